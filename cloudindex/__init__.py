@@ -1,0 +1,61 @@
+"""Finds the point clouds nearest to a query under the Chamfer distance.
+
+The names in `__all__` are the whole public interface. Every submodule is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from cloudindex.errors import CloudIndexError
+
+if TYPE_CHECKING:
+    from cloudindex.analysis import generation_metrics, pairwise
+    from cloudindex.evaluation import Report, evaluate
+    from cloudindex.index import Index, build, open
+    from cloudindex.matches import Matches
+    from cloudindex.pairs import Estimate, chamfer, estimate_chamfer, nearest_points
+    from cloudindex.plot import plot_matches, plot_recall
+    from cloudindex.readers.files import read_cloud
+
+__version__ = "0.1.0"
+__all__ = [
+    "CloudIndexError",
+    "Estimate",
+    "Index",
+    "Matches",
+    "Report",
+    "build",
+    "chamfer",
+    "estimate_chamfer",
+    "evaluate",
+    "generation_metrics",
+    "nearest_points",
+    "open",
+    "pairwise",
+    "plot_matches",
+    "plot_recall",
+    "read_cloud",
+]
+
+# Imported on first use, so that `import cloudindex` and `--help` do not wait for Numba.
+_HOMES = {
+    "analysis": ("generation_metrics", "pairwise"),
+    "evaluation": ("Report", "evaluate"),
+    "index": ("Index", "build", "open"),
+    "matches": ("Matches",),
+    "pairs": ("Estimate", "chamfer", "estimate_chamfer", "nearest_points"),
+    "plot": ("plot_matches", "plot_recall"),
+    "readers.files": ("read_cloud",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            globals()[name] = value = getattr(importlib.import_module(f"cloudindex.{module}"), name)
+            return value
+    raise AttributeError(f"module 'cloudindex' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,5 @@
+"""`python -m cloudindex`."""
+
+from cloudindex.cli.main import main
+
+main()

@@ -1,0 +1,48 @@
+"""The demo: the whole product on generated shapes."""
+
+import tempfile
+import time
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import cloudindex
+from cloudindex.cli import options as o
+from cloudindex.cli.output import say, show
+from cloudindex.errors import CloudIndexError
+from cloudindex.terminal import plain
+
+POINTS, QUERIES = 4096, 45
+PICTURE = "cloudindex-demo.png"
+
+
+def demo(
+    clouds: Annotated[int, Option(min=1, help="Shapes to generate.")] = 3000,
+    plot: Annotated[str, Option(metavar="FILE", help="The picture, if Matplotlib is installed.")] = PICTURE,
+    as_json: o.Json = False,
+) -> None:
+    """Generate shapes, index them, search and evaluate. It downloads nothing."""
+    from cloudindex.shapes import shapes
+    from cloudindex.summary import sentence
+
+    queries = [points for _, points in shapes(QUERIES, POINTS, seed=1)]
+    with tempfile.TemporaryDirectory(prefix="cloudindex-") as folder:
+        say(f"Generating and indexing {clouds:,} chairs, tables, lamps, airplanes and more.")
+        index = cloudindex.build(shapes(clouds, POINTS, seed=0), Path(folder, "demo.zarr"), progress=True)
+        say(sentence(index._taken))
+        index.search(queries[1])  # The first search also loads the kernels.
+        started = time.perf_counter()
+        matches = index.search(queries[0], k=5)
+        took = (time.perf_counter() - started) * 1000
+        say(f"Searching for {QUERIES} new shapes, and checking the answers against an exact search.")
+        report = cloudindex.evaluate(index, queries, progress=True)
+        data = {"clouds": len(index), "matches": [match._asdict() for match in matches], "report": report.to_dict()}
+        show(as_json, data, f"\nNearest to a new chair, in {took:.1f} ms:\n{matches}\n\n{report}")
+        try:
+            cloudindex.plot_matches(index, queries[0], matches, plot)
+            say(f"Wrote {plain(plot)}.")
+        except CloudIndexError as error:
+            if plot != PICTURE:
+                raise
+            say(plain(str(error)))

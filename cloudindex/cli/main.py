@@ -1,0 +1,66 @@
+"""The entry point: its commands, and errors as messages."""
+
+import io
+import sys
+from collections.abc import Callable
+from typing import Annotated
+
+import typer
+
+import cloudindex
+from cloudindex.cli import comparing, demo, keeping, searching
+from cloudindex.cli.output import say
+from cloudindex.errors import CloudIndexError, OptionError
+from cloudindex.terminal import plain
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+COMMANDS: dict[str, Callable[..., None]] = {
+    "demo": demo.demo,
+    "build": keeping.build,
+    "search": searching.search,
+    "eval": searching.evaluate,
+    "info": keeping.info,
+    "add": keeping.add,
+    "remove": keeping.remove,
+    "compact": keeping.compact,
+    "verify": keeping.verify,
+    "duplicates": searching.duplicates,
+    "distance": comparing.distance,
+    "metrics": comparing.metrics,
+}
+for _name, _command in COMMANDS.items():
+    app.command(_name)(_command)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"cloudindex {cloudindex.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Find the point clouds nearest to a query under the Chamfer distance."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. The exit code is 1 for a failure, 2 for wrong usage, and 130 after Ctrl-C."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        app(arguments, prog_name="cloudindex")
+    except (CloudIndexError, OSError) as error:
+        say(f"Error: {plain(str(error))}")
+        sys.exit(2 if isinstance(error, OptionError) else 1)
+    except MemoryError:
+        say("Error: out of memory. Use fewer threads or smaller clouds.")
+        sys.exit(1)

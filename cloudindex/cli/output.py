@@ -1,0 +1,60 @@
+"""What commands print, and the index that they open."""
+
+import csv
+import json
+import re
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import cloudindex
+from cloudindex.errors import CloudIndexError
+from cloudindex.extras import need
+from cloudindex.terminal import plain
+
+CONNECT_SECONDS = 10
+# What a spreadsheet would take for a formula, a number, a truth value or a date.
+NOT_TEXT = re.compile(r"(?i)[\W\d]|(true|false)\s*$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\W\d]+$")
+
+
+def show(as_json: bool, data: Any, text: object) -> None:
+    """A command's result, for machines or for people."""
+    print(json.dumps(data, indent=2) if as_json else text)
+
+
+def say(text: str) -> None:
+    """A remark that is not part of the result."""
+    print(text, file=sys.stderr)
+
+
+def show_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """A table in which text stays text in a spreadsheet: where it might not, it gets a leading apostrophe."""
+    writer = csv.writer(sys.stdout, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerow(header)
+    for row in rows:
+        writer.writerow(
+            ["'" * bool(NOT_TEXT.match(cell)) + plain(cell) if isinstance(cell, str) else cell for cell in row]
+        )
+
+
+@contextmanager
+def cluster(scheduler: str | None) -> Iterator[Any]:
+    """A client of the scheduler, if there is one."""
+    if scheduler is None:
+        yield None
+        return
+    distributed = need("distributed", "dask", "--scheduler")
+    try:
+        client = distributed.Client(scheduler, timeout=CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise CloudIndexError(f"No Dask scheduler answers at {scheduler} ({error}). Check the address.") from None
+    with client:
+        yield client
+
+
+@contextmanager
+def opened(path: str, threads: int | None, scheduler: str | None) -> Iterator["cloudindex.Index"]:
+    """An index, on a cluster if there is one."""
+    with cluster(scheduler) as client:
+        yield cloudindex.open(path, threads=threads, executor=client)

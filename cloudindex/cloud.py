@@ -1,0 +1,84 @@
+"""What a valid cloud is, and its normalisations."""
+
+from typing import Any
+
+import numpy as np
+
+from cloudindex.errors import ArgumentError
+
+MAX_POINTS = 500_000_000
+MAX_DIMENSION = 1024
+MAX_COORDINATE = 1e15  # Squared distances, summed over all dimensions, must fit a float32.
+SPATIAL = 3  # Up to this dimension clouds get trees and grids.
+
+
+def as_array(value: Any, name: str) -> np.ndarray:
+    """Any array-like of real numbers as an array, without a copy where it can be helped."""
+    if np.ma.is_masked(value):
+        raise ArgumentError(f"{name} has masked values. Drop those rows first.")
+    try:
+        if hasattr(value, "detach"):  # A tensor, perhaps one that records gradients or holds bfloat16.
+            value = value.detach()
+            value = value.float() if value.element_size() == 2 else value
+        array = np.asarray(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ArgumentError(f"{name} is not an array of numbers ({error}). Give equal rows, on the CPU.") from None
+    if array.dtype.kind not in "fiu":
+        raise ArgumentError(f"{name} holds {array.dtype} values. Give an array of real numbers.")
+    return array
+
+
+def check_shape(shape: tuple[int, ...], name: str, most_points: int = MAX_POINTS) -> None:
+    """Refuse a shape that is not (points, dimensions) within the limits."""
+    if 0 in shape:
+        raise ArgumentError(f"{name} is empty: its shape is {shape}. A cloud needs at least one point.")
+    if len(shape) != 2:
+        remedy = "Use reshape(1, -1) for one point, reshape(-1, 1) for 1-D points." if len(shape) == 1 else ""
+        raise ArgumentError(f"{name} has shape {shape}, but a cloud is (points, dimensions). {remedy or 'Give one.'}")
+    if shape[1] > MAX_DIMENSION:
+        raise ArgumentError(
+            f"{name} has {shape[1]:,} columns, above the limit of {MAX_DIMENSION:,} dimensions. "
+            "If its points are columns, transpose it."
+        )
+    if shape[0] > most_points:
+        raise ArgumentError(f"{name} has {shape[0]:,} points, above the limit of {MAX_POINTS:,}. Split or thin it.")
+
+
+def as_cloud(value: Any, name: str) -> np.ndarray:
+    """A checked, contiguous (n, d) array: float32 if that holds the input's type exactly, else float64."""
+    array = as_array(value, name)
+    check_shape(array.shape, name)
+    if not -MAX_COORDINATE <= float(array.min()) <= float(array.max()) <= MAX_COORDINATE:
+        row = int(np.argmin((np.abs(array.astype(np.float64)) <= MAX_COORDINATE).all(axis=1)))
+        if np.isfinite(array[row]).all():
+            raise ArgumentError(f"{name} has a coordinate beyond ±{MAX_COORDINATE:g} in row {row}. Rescale or drop it.")
+        raise ArgumentError(
+            f"{name} has NaN or infinity in row {row}. Drop such rows: points[np.isfinite(points).all(axis=1)]."
+        )
+    return np.ascontiguousarray(array, np.float32 if np.can_cast(array.dtype, np.float32) else np.float64)
+
+
+def check_dimension(shape: tuple[int, ...], name: str, dimension: int, holder: str) -> None:
+    """Refuse a cloud whose dimension differs from that of what it is compared with."""
+    if shape[1] != dimension:
+        remedy = "Transpose it." if shape[0] == dimension else "Choose the coordinate columns, so that both agree."
+        raise ArgumentError(
+            f"{name} has {shape[1]} columns, but {holder} holds {dimension}-dimensional points. {remedy}"
+        )
+
+
+def normalized(points: np.ndarray, how: str) -> np.ndarray:
+    """The cloud moved and scaled by one of the NORMALIZATIONS. A cloud with no extent lands on the origin."""
+    if how == "none":
+        return points
+    # NumPy reduces long rows many times faster than three-wide columns.
+    columns = np.array(points.T, np.float64, order="C")
+    columns -= columns[:, :1].copy()  # Exact for copies of one point, whose mean might round.
+    if how == "sphere":
+        columns -= columns.mean(axis=1, keepdims=True)
+        size = np.sqrt(np.einsum("ij,ij->j", columns, columns).max())
+    else:
+        low, high = columns.min(axis=1, keepdims=True), columns.max(axis=1, keepdims=True)
+        columns -= (low + high) / 2
+        size = (high - low).max()
+    return np.ascontiguousarray((columns / (size or 1.0)).T)

@@ -1,0 +1,1 @@
+"""Distances between one pair of clouds."""

@@ -1,0 +1,168 @@
+"""CrudeNN: for each point of a, the distance to some real point of b, found by hashing at several scales."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cloudindex.cloud import SPATIAL
+from cloudindex.distance.dense import dense_neighbours
+from cloudindex.distance.lanes import length_between
+from cloudindex.hashing.family import Family
+from cloudindex.hashing.grid import grid
+from cloudindex.hashing.pstable import embedded, pstable
+from cloudindex.hashing.simhash import simhash
+from cloudindex.kernels.jit import inline, kernel
+from cloudindex.kernels.memory import advance, data, frozen
+from cloudindex.options import L1, L2, SQUARED
+
+FAMILIES: dict[str, Family] = {"grid": grid, "pstable": pstable, "simhash": simhash, "embedded": embedded}
+MOST_LEVELS = 24
+TOP_WINDOW = 128
+STEP = 2.5  # From one scale to the next.
+WORTHWHILE = 0.3  # The share of the crude total that must still be colliding for another level.
+
+
+@dataclass(frozen=True)
+class Hashing:
+    """How hard the crude step tries. With `levels` None, the data decides."""
+
+    family: Family
+    levels: int | None
+    repetitions: int
+    window: int
+
+
+def _window(points: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    """The rows of up to `size` points, evenly spaced from a random start."""
+    rows = (rng.random() + np.arange(min(size, len(points)))) * max(len(points) / size, 1)
+    return np.minimum(rows.astype(np.int64), len(points) - 1)
+
+
+def first_guess(
+    a: np.ndarray, b: np.ndarray, l1: bool, rng: np.random.Generator, threads: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The level at which everything collides: unsquared distances to a window of `b`, and the rows that gave them.
+
+    In few dimensions the points of one cell of `a` share a search, which pays for a much wider window.
+    """
+    metric = L1 if l1 else L2
+    if a.shape[1] > SPATIAL or len(a) < 4 * TOP_WINDOW:
+        window = _window(b, TOP_WINDOW, rng)
+        distances, places = dense_neighbours(a, b.take(window, axis=0), metric, threads)
+        return distances, window[places]
+    sample = a.take(_window(a, 3 * TOP_WINDOW, rng), axis=0)
+    spacing = np.sort(dense_neighbours(sample[::6], sample[1::2], L1)[0])[TOP_WINDOW // 4]
+    leaders, cells = np.empty((2, len(a)), np.int64)
+    leaders = leaders[: _lead(grid(a.shape[1], spacing, rng)(a), leaders, cells)]
+    window = _window(b, min(max(TOP_WINDOW // 2 * len(a) // len(leaders), TOP_WINDOW), 4 * TOP_WINDOW), rng)
+    rows = window[dense_neighbours(a.take(leaders, axis=0), b.take(window, axis=0), metric, threads)[1]].take(cells)
+    distances = np.empty(len(a))
+    _measure(a, b, rows, l1, distances)
+    return distances, rows
+
+
+@kernel
+def _lead(keys: Any, leaders: Any, cells: Any) -> int:
+    """Number the cells, give each its first point as leader, and count them. A cell may be split, which is harmless."""
+    known, numbers, count = np.zeros(4096, np.uint64), np.zeros(4096, np.int64), 0
+    for row in range(len(keys)):
+        slot = keys[row] >> np.uint64(52)
+        if known[slot] != keys[row] | np.uint64(1):
+            known[slot], numbers[slot], leaders[count] = keys[row] | np.uint64(1), count, row
+            count += 1
+        cells[row] = numbers[slot]
+    return count
+
+
+@inline
+def _distance(a: Any, row: int, b: Any, other: int, l1: bool) -> float:
+    dimension = a.shape[1]
+    own, theirs = advance(data(a), row * dimension), advance(data(b), other * dimension)
+    # A constant dimension unrolls the loop.
+    length = length_between(own, theirs, 3, l1) if dimension == 3 else length_between(own, theirs, dimension, l1)
+    return length if l1 else np.sqrt(length)
+
+
+@kernel
+def _measure(a: Any, b: Any, rows: Any, l1: bool, out: Any) -> None:
+    for row in range(len(a)):
+        out[row] = _distance(a, row, b, rows[row], l1)
+
+
+def crude_distances(
+    a: np.ndarray,
+    b: np.ndarray,
+    weights: np.ndarray | None,
+    metric: int,
+    hashing: Hashing,
+    rng: np.random.Generator,
+    threads: int,
+) -> np.ndarray:
+    """Upper bounds on the distances from `a` to `b`, which have one float type, in the metric's units.
+
+    Each scale follows from the bounds so far, so ranges of distance that hold no points cost no levels
+    (the aim of the paper's Lemma A.3). The descent ends when what still collides has little weight.
+    """
+    a, b = frozen(a), frozen(b)
+    bounds, rows = first_guess(a, b, metric == L1, rng, threads)
+
+    weights = frozen(np.ones(len(a)) if weights is None else weights)
+    active, met, scale, step = np.arange(len(a)), np.ones(len(a), bool), np.inf, STEP
+    count, left, retired, typical = _review(active, met, bounds, weights, scale, metric == SQUARED)
+    for level in range(hashing.levels or MOST_LEVELS):
+        if not left > 0 or (hashing.levels is None and left <= WORTHWHILE * (left + retired)):
+            break
+        active, met, scale = active[:count], np.zeros(count, bool), min(scale / step, typical)
+        points = a if count == len(a) else a.take(active, axis=0)
+        for _ in range(hashing.repetitions):
+            keys = hashing.family(a.shape[1], scale, rng)
+            collide(a, b, active, keys(points), keys(b), hashing.window, metric == L1, bounds, rows, met)
+        before = left
+        count, left, leaving, typical = _review(active, met, bounds, weights, scale, metric == SQUARED)
+        retired += leaving
+        # Hurry through scales at which all goes on colliding, and through very long descents.
+        step = step * 2 if left > 0.9 * before or level >= 8 else STEP
+    return bounds**2 if metric == SQUARED else bounds
+
+
+@kernel
+def _review(active: Any, met: Any, bounds: Any, weights: Any, scale: float, squared: bool) -> Any:
+    """Keep the points that met another at this scale, or are known to be near, at the front of `active`.
+
+    Returns their number and mass, the mass of the others, and the bound at which the kept mass lies.
+    """
+    count, kept, retired, moment = 0, 0.0, 0.0, 0.0
+    for place in range(len(active)):
+        point = active[place]
+        bound = bounds[point]
+        mass = weights[point] * bound * (bound if squared else 1.0)
+        stays = (met[place] | (bound < scale)) & (bound > 0)
+        active[count], count = point, count + stays
+        kept, retired, moment = kept + mass * stays, retired + mass * (1 - stays), moment + mass * stays * bound
+    return count, kept, retired, moment / kept
+
+
+@kernel
+def collide(
+    a: Any, b: Any, active: Any, own: Any, theirs: Any, window: int, l1: bool, bounds: Any, rows: Any, met: Any
+) -> None:
+    """Compare each active point with up to `window` points of `b` that share its key, and keep the nearest."""
+    bits = 4
+    while 1 << bits < 2 * len(b):
+        bits += 1
+    drop = np.uint64(64 - bits)
+    heads, chain = np.empty(1 << bits, np.int32), np.empty(len(b), np.int32)
+    for slot in range(len(heads)):
+        heads[slot] = -1
+    for row in range(len(b)):
+        slot = theirs[row] >> drop
+        chain[row], heads[slot] = heads[slot], row
+    for place in range(len(active)):
+        point, other, seen, passed = active[place], np.int64(heads[own[place] >> drop]), 0, 0
+        while other >= 0 and seen < window and passed < 16 * window:
+            if theirs[other] == own[place]:
+                length = _distance(a, point, b, other, l1)
+                rows[point] = other if length < bounds[point] else rows[point]
+                bounds[point], met[place], seen = min(bounds[point], length), True, seen + 1
+            other, passed = np.int64(chain[other]), passed + 1

@@ -1,0 +1,178 @@
+"""Chamfer-Estimate for one direction: importance sampling from crude distances."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cloudindex.cloud import SPATIAL
+from cloudindex.distance.crude import Hashing, crude_distances
+from cloudindex.distance.exact import Cloud, common_type, neighbours, summed_distance
+from cloudindex.kernels.jit import kernel
+
+HASHED_BYTES = 1 << 26  # Of a streamed cloud. Any of its points give upper bounds.
+HASHED_RUNS = 64
+# Each of two directions may miss on either side, so these odds leave 1% in all.
+ODDS = 400
+STAKES = np.array([0.02, 0.05, 0.1, 0.2, 0.4, 0.7, 0.98])[:, None]
+
+
+class Sum(NamedTuple):
+    """An estimated sum, its variance, and the samples that it took."""
+
+    value: float
+    variance: float
+    samples: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The checked options of an estimate. One of `samples` and `eps` is None, and so is `hashing` for uniform draws."""
+
+    metric: int
+    samples: int | None
+    eps: float | None
+    hashing: Hashing | None
+    threads: int
+
+
+def estimate_sum(a: Cloud, b: Cloud, weights: np.ndarray | None, plan: Plan, rng: np.random.Generator) -> Sum:
+    """The sum over `a` of each point's weight, or 1, times its distance to `b`."""
+
+    def exactly() -> Sum:
+        return Sum(summed_distance(a, b, weights, plan.metric, plan.threads), 0.0, len(a))
+
+    affordable = _samples_worth_an_exact_answer(a, b)
+    if (plan.samples or 0) >= len(a) or (plan.eps and np.log(ODDS) / plan.eps >= affordable):
+        return exactly()
+    if not a.streamed:
+        return _estimate_block(a.rows(0, len(a)), b, weights, plan, affordable, rng) or exactly()
+    if plan.eps:
+        return exactly()  # A guarantee needs a crude distance for every point, which costs about as much.
+    return _estimate_streamed(a, b, weights, plan, rng)
+
+
+def _samples_worth_an_exact_answer(a: Cloud, b: Cloud) -> float:
+    # A tree spends on a point about what a sample spends on 250 points of `b`.
+    return min(len(a) / 2, 250 * (len(a) + len(b)) / len(b) * 2 if a.shape[1] <= SPATIAL else np.inf)
+
+
+def _hashed_points(b: Cloud) -> np.ndarray:
+    if not b.streamed:
+        return b.rows(0, len(b))
+    run = max(HASHED_BYTES // HASHED_RUNS // (8 * b.shape[1]), 1)
+    return np.concatenate([b.rows(start, start + run) for start in range(0, len(b), max(len(b) // HASHED_RUNS, run))])
+
+
+def _masses(
+    points: np.ndarray, others: np.ndarray, weights: np.ndarray | None, plan: Plan, rng: np.random.Generator
+) -> Any:
+    """Each point's crude distance, and that times its weight. Uniform sampling takes every distance for 1."""
+    bounds = np.ones(len(points))
+    if plan.hashing:
+        bounds = crude_distances(*common_type(points, others), weights, plan.metric, plan.hashing, rng, plan.threads)
+    return bounds, bounds if weights is None else bounds * weights
+
+
+def _estimate_block(
+    points: np.ndarray, b: Cloud, weights: np.ndarray | None, plan: Plan, affordable: float, rng: np.random.Generator
+) -> Sum | None:
+    """None if the exact answer turns out cheaper."""
+    bounds, masses = _masses(points, _hashed_points(b), weights, plan, rng)
+    everything = float(masses.sum())
+    if everything == 0:
+        return Sum(0.0, 0.0, 0)
+
+    def ratios(rows: np.ndarray) -> np.ndarray:
+        return neighbours(points[rows], b, plan.metric, plan.threads)[0] / bounds[rows]
+
+    if plan.samples:
+        stratified = plan.hashing is not None
+        rows = _stratified(bounds, masses, plan.samples, rng) if stratified else _independent(masses, plan.samples, rng)
+        return summarise(everything, ratios(rows), stratified)
+    assert plan.eps
+    seen = np.empty(0)
+    while not _is_certain(np.minimum(seen, 1), plan.eps):
+        # Every round is a pass over `b`, so few large rounds are better than many small ones.
+        more = max(int(np.log(ODDS) / plan.eps), 32, len(seen) // 2)
+        if len(seen) + more > affordable:
+            return None
+        seen = np.concatenate([seen, ratios(_independent(masses, more, rng))])
+    return summarise(everything, seen, False)
+
+
+def _estimate_streamed(a: Cloud, b: Cloud, weights: np.ndarray | None, plan: Plan, rng: np.random.Generator) -> Sum:
+    """Each sample moves to the next block with that block's share of the mass so far, so one pass is enough."""
+    assert plan.samples
+    others, everything = _hashed_points(b), 0.0
+    chosen, crude = np.zeros((plan.samples, a.shape[1])), np.ones(plan.samples)
+    for start, points in a.blocks():
+        bounds, masses = _masses(
+            points, others, None if weights is None else weights[start : start + len(points)], plan, rng
+        )
+        everything += float(masses.sum())
+        moving = np.flatnonzero(rng.random(plan.samples) * everything < masses.sum())
+        rows = _independent(masses, len(moving), rng)
+        chosen[moving], crude[moving] = points[rows], bounds[rows]
+    if everything == 0:
+        return Sum(0.0, 0.0, 0)
+    return summarise(everything, neighbours(chosen, b, plan.metric, plan.threads)[0] / crude, False)
+
+
+def draw(masses: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    """The places at which the running total of `masses` passes each mark, given as a share of the whole."""
+    running = np.cumsum(masses)
+    return np.searchsorted(running, np.minimum(marks * running[-1], np.nextafter(running[-1], 0)), side="right")
+
+
+def _independent(masses: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    return draw(masses, rng.random(count))
+
+
+def _stratified(bounds: np.ndarray, masses: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """One draw from each equal share of the mass, in order of crude distance: like bounds are alike in their error."""
+    order = np.empty(len(bounds), np.int64)
+    _order_roughly(bounds.view(np.int64), order)
+    return order[draw(masses[order], (np.arange(count) + rng.random(count)) / count)]
+
+
+@kernel
+def _order_roughly(bits: Any, order: Any) -> None:
+    """A counting sort of positive floats by their leading bits: 16 steps to a doubling, down from the largest."""
+    top, starts = 0, np.zeros(1025, np.int64)
+    for value in bits:
+        top = max(top, value >> 48)
+    for value in bits:
+        starts[min(top - (value >> 48), 1023) + 1] += 1
+    for step in range(1024):
+        starts[step + 1] += starts[step]
+    for row in range(len(bits)):
+        step = min(top - (bits[row] >> 48), 1023)
+        order[starts[step]] = row
+        starts[step] += 1
+
+
+def summarise(everything: float, ratios: np.ndarray, stratified: bool) -> Sum:
+    """The estimate from the total mass and the samples' ratios of true to crude distance."""
+    count, mean = len(ratios), float(ratios.sum()) / len(ratios)
+    # With one draw a stratum, neighbouring strata stand in for repeated draws.
+    scatter = float(np.square(ratios[1:] - ratios[:-1]).sum() / 2 if stratified else np.square(ratios - mean).sum())
+    # Samples that all agree may still have missed a part of about one sample's weight.
+    variance = scatter / (count - 1) / count if scatter > 1e-12 * mean**2 else (max(mean, 1.0) / count) ** 2
+    return Sum(everything * mean, everything**2 * variance, count)
+
+
+def _is_certain(ratios: np.ndarray, eps: float) -> bool:
+    """Whether the mean of values in [0, 1] is known within 1 ± eps.
+
+    A bettor who stakes against a supposed mean cannot expect to gain if it is the true one, so by Ville's
+    inequality their wealth ever reaches ODDS with a chance of at most 1 / ODDS, however often we look.
+    """
+    if not ratios.any():
+        return False
+    low, high = ratios.mean() / (1 + eps), ratios.mean() / (1 - eps)
+
+    def is_refuted(gains: np.ndarray) -> bool:
+        return bool(np.exp(np.minimum(np.log1p(STAKES * gains).sum(axis=1), 100)).mean() >= ODDS)
+
+    return is_refuted(ratios / low - 1) and (high >= 1 or is_refuted((high - ratios) / (1 - high)))

@@ -1,0 +1,92 @@
+"""Exact nearest neighbours between two clouds, by the method that suits their dimension and size."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from cloudindex.cloud import SPATIAL, as_cloud, check_shape
+from cloudindex.distance.dense import dense_neighbours
+from cloudindex.distance.pair import tree_distances, tree_neighbours
+from cloudindex.distance.tree import Tree, plant
+from cloudindex.errors import ArgumentError
+
+BLOCK_BYTES = 1 << 26
+FEW = 256  # Up to this many points are compared with everything, sooner than a tree is built.
+
+
+class Cloud:
+    """A cloud that is read in checked blocks: one if it is in memory, many if it is mapped or a Zarr array."""
+
+    def __init__(self, source: Any, name: str) -> None:
+        stored = isinstance(source, np.memmap) or (hasattr(source, "chunks") and hasattr(source, "shape"))
+        if stored:
+            check_shape(tuple(source.shape), name, most_points=2**62)
+            if np.dtype(source.dtype).kind not in "fiu":
+                raise ArgumentError(f"{name} holds {source.dtype} values. Give an array of real numbers.")
+        self._source, self._name = source if stored else as_cloud(source, name), name
+        self.shape: tuple[int, ...] = tuple(self._source.shape)
+        self._step = BLOCK_BYTES // (self.shape[1] * np.dtype(self._source.dtype).itemsize) if stored else len(self)
+        self.streamed = self._step < len(self)
+        self._trees: dict[np.dtype, Tree] = {}
+        if stored and not self.streamed:
+            self._source = as_cloud(source[:], name)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def rows(self, start: int, end: int) -> np.ndarray:
+        """Some consecutive points."""
+        points = self._source[start:end]
+        return as_cloud(points, f"{self._name}[{start}:{end}]") if self.streamed else points
+
+    def blocks(self) -> Iterator[tuple[int, np.ndarray]]:
+        """Each block with the number of its first row."""
+        for start in range(0, len(self), self._step):
+            yield start, self.rows(start, start + self._step)
+
+    def tree(self, block: np.ndarray) -> Tree:
+        """The tree of a block. That of a cloud in memory is kept, for the other direction."""
+        if self.streamed:
+            return plant(block)
+        if block.dtype not in self._trees:
+            self._trees[block.dtype] = plant(block)
+        return self._trees[block.dtype]
+
+
+def common_type(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Both clouds in float32 if that loses nothing, and else in float64."""
+    if a.dtype == b.dtype == np.float32 and any(np.abs(part).max() > 1e-9 for part in (a[0], b[0], a, b)):
+        return a, b  # Any smaller, and squares would underflow.
+    return a.astype(np.float64, copy=False), b.astype(np.float64, copy=False)
+
+
+def neighbours(points: np.ndarray, b: Cloud, metric: int, threads: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's distance to `b`, and its nearest neighbour's row."""
+    distances, rows = np.full(len(points), np.inf), np.zeros(len(points), np.int64)
+    for start, block in b.blocks():
+        own, block = common_type(points, block)
+        if own.shape[1] <= SPATIAL and len(own) > FEW:
+            found, places = tree_neighbours(own, b.tree(block), metric, threads)
+        else:
+            found, places = dense_neighbours(own, block, metric, threads)
+        np.copyto(rows, places + start, where=found < distances)
+        np.minimum(distances, found, out=distances)
+    return distances, rows
+
+
+def summed_distance(a: Cloud, b: Cloud, weights: np.ndarray | None, metric: int, threads: int) -> float:
+    """The sum over `a` of each point's weight, or 1, times its distance to `b`."""
+    result = 0.0
+    for start, points in a.blocks():
+        order: Any = slice(None)
+        if a.shape[1] <= SPATIAL and not b.streamed:
+            points, others = common_type(points, b.rows(0, len(b)))
+            tree = a.tree(points)
+            distances, order = tree_distances(tree, b.tree(others), metric, threads), tree.rows
+        else:
+            distances, _ = neighbours(points, b, metric, threads)
+        if weights is not None:
+            distances = distances * weights[start : start + len(points)][order]
+        result += float(distances.sum(dtype=np.float64))
+    return result

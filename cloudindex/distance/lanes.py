@@ -1,0 +1,88 @@
+"""Distances in any dimension, for 64 points at a time against many rows.
+
+The 64 lie transposed, as (dimension, 64). Differences are taken directly, so nothing cancels.
+Lengths are L1 if `l1`, and else squared L2.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cloudindex.kernels.jit import helper, inline
+from cloudindex.kernels.memory import advance
+from cloudindex.kernels.vector import LANES, absolute, load, muladd, store, total
+
+WIDTH = 4 * LANES
+ROWS = 4
+
+
+@inline
+def length_between(a: Any, b: Any, dimension: int, l1: bool) -> float:
+    """The length between two points."""
+    result, done = 0.0, dimension & -LANES
+    if done:
+        sums = load(a, 0) * 0
+        for at in range(0, done, LANES):
+            difference = load(a, at) - load(b, at)
+            sums = sums + absolute(difference) if l1 else muladd(difference, difference, sums)
+        result += total(sums)
+    while done < dimension:
+        gap = np.float64(a[done]) - b[done]
+        result, done = result + (abs(gap) if l1 else gap * gap), done + 1
+    return result
+
+
+@helper
+def transpose(points: Any, count: int, dimension: int, lanes: Any) -> None:
+    """Lay out up to 64 rows. The last fills the lanes that are left."""
+    for lane in range(WIDTH):
+        row, axis = advance(points, min(lane, count - 1) * dimension), 0
+        while axis < dimension:
+            lanes[axis * WIDTH + lane], axis = row[axis], axis + 1
+
+
+@inline
+def _step(sums: Any, values: Any, coordinate: Any, l1: bool) -> Any:
+    a, b, c, d = values[0] - coordinate, values[1] - coordinate, values[2] - coordinate, values[3] - coordinate
+    if l1:
+        return sums[0] + absolute(a), sums[1] + absolute(b), sums[2] + absolute(c), sums[3] + absolute(d)
+    return muladd(a, a, sums[0]), muladd(b, b, sums[1]), muladd(c, c, sums[2]), muladd(d, d, sums[3])
+
+
+@inline
+def load_wide(source: Any, at: int) -> Any:
+    """64 values, as four vectors."""
+    return load(source, at), load(source, at + 16), load(source, at + 32), load(source, at + 48)
+
+
+@inline
+def store_wide(target: Any, at: int, values: Any) -> None:
+    """The inverse of `load_wide`."""
+    store(target, at, values[0])
+    store(target, at + 16, values[1])
+    store(target, at + 32, values[2])
+    store(target, at + 48, values[3])
+
+
+@inline
+def _tile(lanes: Any, rows: Any, last: int, dimension: int, l1: bool, out: Any) -> None:
+    zero = load(lanes, 0) * 0
+    first = second = third = fourth = (zero, zero, zero, zero)
+    one, two, three = min(1, last) * dimension, min(2, last) * dimension, min(3, last) * dimension
+    for axis in range(dimension):
+        values = load_wide(lanes, axis * WIDTH)
+        first, second = _step(first, values, rows[axis], l1), _step(second, values, rows[one + axis], l1)
+        third, fourth = _step(third, values, rows[two + axis], l1), _step(fourth, values, rows[three + axis], l1)
+    store_wide(out, 0, first)
+    store_wide(out, WIDTH, second)
+    store_wide(out, 2 * WIDTH, third)
+    store_wide(out, 3 * WIDTH, fourth)
+
+
+@inline
+def tile(lanes: Any, rows: Any, count: int, dimension: int, l1: bool, out: Any) -> None:
+    """The lengths (4, 64) from the first four of `count` rows to the lanes. The last row stands in for missing ones."""
+    if l1:
+        _tile(lanes, rows, count - 1, dimension, True, out)
+    else:
+        _tile(lanes, rows, count - 1, dimension, False, out)

@@ -1,0 +1,200 @@
+"""Puts a 3-D cloud in k-d order, in blocks of 16 points under a 16-way tree of boxes.
+
+blocks: (ceil(n / 16), 3, 16), the x, y and z of each block apart. The last point fills the last block.
+boxes:  (groups, 6, 16), the lower and upper corners of 16 boxes a group. The groups around blocks
+        come first, then those around groups, and so on up to a level of at most TOP groups.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cloudindex.kernels.jit import as_int, helper, inline, kernel
+from cloudindex.kernels.memory import advance, aligned, data, frozen, pointer, scratch
+from cloudindex.kernels.vector import (
+    LANES,
+    at_most,
+    bit_count,
+    greatest,
+    if_below,
+    least,
+    load,
+    load4,
+    maximum,
+    minimum,
+    spread,
+    store,
+)
+
+TOP = 4
+BLOCK = 3 * LANES
+GROUP = 6 * LANES
+
+
+class Tree(NamedTuple):
+    """A cloud ready for exact searches. `rows` gives each point's row in the input."""
+
+    blocks: np.ndarray
+    boxes: np.ndarray
+    rows: np.ndarray
+
+
+def group_count(count: Any) -> Any:
+    """How many groups of boxes clouds of `count` points have; an integer or an array of them."""
+    level = (count + 255) // 256
+    groups = level
+    for _ in range(6):  # Enough levels for 2**32 points.
+        level = (level > TOP) * ((level + 15) // 16)
+        groups = groups + level
+    return groups
+
+
+def empty_tree(count: int, dtype: Any) -> Tree:
+    """Room for the tree of `count` points."""
+    blocks, boxes = aligned(((count + 15) // 16, 3, LANES), dtype), aligned((group_count(count), 6, LANES), dtype)
+    return Tree(blocks, boxes, np.empty(count, np.int32))
+
+
+def plant(points: np.ndarray) -> Tree:
+    """The tree of an (n, 1 to 3) float32 or float64 array. Missing coordinates are 0."""
+    tree = empty_tree(len(points), points.dtype)
+    _plant(frozen(points), np.empty(work_size(len(points)), points.dtype), *tree)
+    return tree
+
+
+def work_size(count: int) -> int:
+    """The working room that `grow` needs, in values of the points' type."""
+    return 9 * count + 2 * LANES
+
+
+def unblock(blocks: np.ndarray, count: int) -> np.ndarray:
+    """Blocks as (count, 3) rows."""
+    return blocks.reshape(-1, 3, LANES).transpose(0, 2, 1).reshape(-1, 3)[:count]
+
+
+@helper
+def threshold(keys: Any, count: int, wanted: int, low: Any, high: Any) -> tuple[Any, int]:
+    """The `wanted`-th smallest key, or a value just above it, and how many keys are at most that.
+
+    `low` and `high` enclose the keys, which have room for 16 more.
+    """
+    for lane in range(LANES):
+        keys[count + lane] = np.inf
+    under, through, step = 0, count, 0
+    while low < high:
+        # Interpolation is quick on even data, and halving bounds the passes on any other.
+        share = 0.5 if step % 3 == 2 else (wanted - under) / (through - under)
+        keys[count + LANES - 1] = low + (high - low) * share
+        guess = keys[count + LANES - 1]
+        keys[count + LANES - 1] = np.inf
+        if not guess < high:
+            guess = low
+        left, right, seen = spread(low), spread(high), 0
+        for start in range(0, count, LANES):
+            key = load(keys, start)
+            seen += bit_count(at_most(key, guess))
+            left = maximum(if_below(guess, key, low, key), left)
+            right = minimum(if_below(guess, key, key, high), right)
+        if seen == wanted:
+            return guess, seen
+        if seen < wanted:
+            low, under = least(right), seen
+        else:
+            high, through = greatest(left), seen
+        step += 1
+    return low, through
+
+
+@helper
+def _split(source: Any, target: Any, keys: Any, count: int, wanted: int) -> None:
+    """Copy (x, y, z, row) records to `target`, the `wanted` lowest on the longest axis first."""
+    low = high = low2 = high2 = load4(source, 4 * count - 4)
+    for row in range(0, count - 1, 2):
+        one, two = load4(source, 4 * row), load4(source, 4 * row + 4)
+        low, high, low2, high2 = minimum(one, low), maximum(one, high), minimum(two, low2), maximum(two, high2)
+    store(keys, 0, minimum(low, low2))
+    store(keys, 4, maximum(high, high2))
+    axis = 1 if keys[5] - keys[1] > keys[4] - keys[0] else 0
+    axis = 2 if keys[6] - keys[2] > keys[4 + axis] - keys[axis] else axis
+    first, last = keys[axis], keys[4 + axis]
+    for row in range(count):
+        keys[row] = source[4 * row + axis]
+    limit, through = threshold(keys, count, wanted, first, last)
+    surplus, left = through - wanted, 0
+    if surplus == 0:
+        for row in range(count):
+            goes_left = as_int(keys[row] <= limit)
+            right = wanted + row - left
+            store(target, 4 * (right + ((left - right) & -goes_left)), load4(source, 4 * row))
+            left += goes_left
+        return
+    for row in range(count):
+        passed_over = as_int((keys[row] == limit) & (surplus > 0))
+        goes_left = as_int(keys[row] <= limit) - passed_over
+        right = wanted + row - left
+        store(target, 4 * (right + ((left - right) & -goes_left)), load4(source, 4 * row))
+        left += goes_left
+        surplus -= passed_over
+
+
+@inline
+def _enclose(boxes: Any, box: int, source: Any, upper: int) -> None:
+    """Set a box around a block (upper = 0), or around a group of boxes (upper = BLOCK)."""
+    at = (box >> 4) * GROUP + (box & 15)
+    for axis in range(3):
+        boxes[at + axis * LANES] = least(load(source, axis * LANES))
+        boxes[at + BLOCK + axis * LANES] = greatest(load(source, upper + axis * LANES))
+
+
+@kernel
+def _plant(points: Any, work: Any, blocks: Any, boxes: Any, rows: Any) -> None:
+    grow(points, work, blocks, boxes, rows)
+
+
+@helper
+def grow(points: Any, work: Any, blocks: Any, boxes: Any, rows: Any) -> None:
+    """Fill an empty tree."""
+    count, dimension = points.shape
+    records, out, corners = data(work), data(blocks), data(boxes)
+    # A record's fourth place holds the bits of its row number.
+    numbers, words = pointer(records, np.int32), work.itemsize // 4
+    for row in range(count):
+        records[4 * row] = points[row, 0]
+        records[4 * row + 1] = points[row, 1] if dimension > 1 else 0
+        records[4 * row + 2] = points[row, 2] if dimension > 2 else 0
+        records[4 * row + 3] = 0
+        numbers[(4 * row + 3) * words] = row
+    widest = LANES
+    while count > widest * LANES * TOP:
+        widest *= LANES
+    starts, sizes, sides = scratch(np.int64, 64), scratch(np.int64, 64), scratch(np.int64, 64)
+    starts[0], sizes[0], sides[0], depth = 0, count, 0, 1
+    while depth:
+        depth -= 1
+        start, size, side = starts[depth], sizes[depth], sides[depth]
+        while size > LANES:
+            # Cuts fall between the boxes of the highest level that this part still spans.
+            unit = widest
+            while unit >= size:
+                unit >>= 4
+            left = ((size + unit - 1) // unit) // 2 * unit
+            source, target = advance(records, 4 * (side + start)), advance(records, 4 * (count - side + start))
+            _split(source, target, advance(records, 8 * count), size, left)
+            side = count - side
+            starts[depth], sizes[depth], sides[depth] = start + left, size - left, side
+            depth, size = depth + 1, left
+        for lane in range(LANES):
+            row = start + min(lane, size - 1)
+            for axis in range(3):
+                out[3 * start + axis * LANES + lane] = records[4 * (side + row) + axis]
+            rows[row] = numbers[(4 * (side + row) + 3) * words]
+    for group in range(len(boxes)):
+        for place in range(BLOCK):
+            corners[group * GROUP + place], corners[group * GROUP + BLOCK + place] = np.inf, -np.inf
+    for block in range(len(blocks)):
+        _enclose(corners, block, advance(out, block * BLOCK), 0)
+    first, groups = 0, (len(blocks) + 15) // 16
+    while groups > TOP:
+        for group in range(groups):
+            _enclose(corners, (first + groups) * LANES + group, advance(corners, (first + group) * GROUP), BLOCK)
+        first, groups = first + groups, (groups + 15) // 16

@@ -1,0 +1,47 @@
+"""Randomly shifted grids, the paper's family for L1."""
+
+from typing import Any
+
+import numpy as np
+
+from cloudindex.hashing.family import Hash
+from cloudindex.kernels.jit import inline, kernel
+from cloudindex.kernels.memory import frozen
+
+
+def grid(dimension: int, scale: float, rng: np.random.Generator) -> Hash:
+    """Cubic cells of side `scale`. Two points collide with a probability of at least 1 - their L1 distance / side."""
+    shift, salts = rng.random(dimension), rng.bit_generator.random_raw(dimension) | np.uint64(1)
+
+    def keys(points: np.ndarray) -> np.ndarray:
+        out = np.empty(len(points), np.uint64)
+        _cell_keys(frozen(points), 1 / max(scale, 1e-280), shift, salts, out)
+        return out
+
+    return keys
+
+
+@inline
+def _part(value: Any, inverse: float, shift: float, salt: Any) -> Any:
+    # The bits of the cell's number as a float, which cannot overflow however fine the grid is.
+    bits = np.float64(np.floor(value * inverse + shift)).view(np.uint64)
+    return (bits ^ bits >> np.uint64(32)) * salt
+
+
+@kernel
+def _cell_keys(points: Any, inverse: float, shift: Any, salts: Any, out: Any) -> None:
+    count, dimension = points.shape
+    if dimension == 3:  # With the inner loop written out, the outer one is vectorised.
+        flat = points.reshape(-1)
+        for row in range(count):
+            out[row] = (
+                _part(flat[3 * row], inverse, shift[0], salts[0])
+                + _part(flat[3 * row + 1], inverse, shift[1], salts[1])
+                + _part(flat[3 * row + 2], inverse, shift[2], salts[2])
+            )
+        return
+    for row in range(count):
+        key = np.uint64(0)
+        for axis in range(dimension):
+            key += _part(points[row, axis], inverse, shift[axis], salts[axis])
+        out[row] = key

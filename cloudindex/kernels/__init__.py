@@ -1,0 +1,1 @@
+"""JIT options, vector instructions and threads."""

@@ -1,0 +1,84 @@
+"""The Numba options of every kernel.
+
+No `parallel=True`: its thread layers abort under concurrent callers or after a fork.
+No `fastmath`: the clamps that keep damaged data inside its arrays rely on how NaN compares.
+"""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import codegen, compiler, event, types
+
+as_int: Any = np.int64
+"""Converts to an integer in a kernel, where NumPy's and Python's are the same type."""
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# Helpers allocate nothing, so they need neither reference counts nor a way in from Python.
+_HELPER = {**_OPTIONS, "no_cpython_wrapper": True, "_nrt": False}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls. It releases the GIL and is cached on disk."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # Neither the package's folder nor the home folder is writable.
+        return numba.njit(**_OPTIONS)(function)
+
+
+class _LinkOnly(codegen.JITCodeLibrary):
+    """Keeps a helper's code for linking into kernels, and generates none for the helper itself.
+
+    Numba would optimise and assemble each helper again with all that it calls, which doubles the
+    time of a first run. If its internals move, this class does nothing.
+    """
+
+    def _optimize_final_module(self) -> None:
+        if hasattr(self, "_shared_module"):
+            for function in self._final_module.functions:
+                if not function.is_declaration and function.linkage.name == "external":
+                    function.linkage = "linkonce_odr"  # Unused, so the passes below drop it at once.
+            self._shared_module = self._final_module.clone()
+        super()._optimize_final_module()
+
+
+class _HelperCompiler(compiler.Compiler):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.library = _LinkOnly(self.state.targetctx.codegen(), "helper")
+
+
+def helper(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile a function that only kernels call."""
+    dispatcher = numba.njit(pipeline_class=_HelperCompiler, **_HELPER, **options)(function)
+    # Otherwise each constant argument gets a compilation of its own.
+    by_types = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda kinds, keywords: by_types(tuple(map(types.unliteral, kinds)), keywords)
+    return dispatcher
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a small helper into its callers, so that its vectors stay in registers."""
+    return helper(function, forceinline=True)
+
+
+class _Notice(event.Listener):
+    """Explains the pause, once, when a kernel is not in the cache."""
+
+    given = False
+
+    def on_start(self, started: Any) -> None:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if not self.given and module.startswith("cloudindex."):
+            self.given = True
+            logging.getLogger("cloudindex").warning(
+                "cloudindex is compiling its kernels for this CPU. Later runs reuse them."
+            )
+
+    def on_end(self, ended: Any) -> None:
+        """Nothing to say: the work goes on."""
+
+
+event.register("numba:compile", _Notice())

@@ -1,0 +1,138 @@
+"""Raw pointers for kernels.
+
+A search touches clouds in many mapped files. A table of their addresses lets one call reach
+all of them, where arrays would cost a call from Python for each file.
+"""
+
+import ctypes
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from cloudindex.kernels.jit import inline
+
+CACHE_LINE = 64
+
+
+def address(array: np.ndarray) -> int:
+    """Where a contiguous array starts. The caller must keep the array alive."""
+    return int(array.ctypes.data)
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array that starts on a cache line, so that no vector load spans two."""
+    raw = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, raw, -address(raw) % CACHE_LINE)
+
+
+def view_at(start: int, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """The array at an address, whose owner the caller must keep alive."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    return np.frombuffer((ctypes.c_char * size).from_address(int(start)), dtype).reshape(shape)
+
+
+def frozen(array: np.ndarray) -> np.ndarray:
+    """A contiguous, read-only view. Numba compiles anew for each layout and for writable arrays."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+@intrinsic
+def data(typing: Any, array: Any) -> Any:
+    """A pointer to a contiguous array. The caller must keep the array alive."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.make_array(array)(context, builder, values[0]).data
+
+    return (types.CPointer(array.dtype)(array), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def pointer(typing: Any, source: Any, dtype: Any) -> Any:
+    """An address, or another pointer, as a pointer to `dtype`."""
+    result = types.CPointer(dtype.instance_type)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        convert = builder.bitcast if isinstance(source, types.CPointer) else builder.inttoptr
+        return convert(values[0], context.get_value_type(result))
+
+    return result(source, dtype), emit
+
+
+@intrinsic
+def advance(typing: Any, start: Any, offset: Any) -> Any:
+    """A pointer to start[offset]."""
+    return start(start, types.int64), lambda context, builder, _, values: builder.gep(values[0], [values[1]])
+
+
+@intrinsic(prefer_literal=True)
+def scratch(typing: Any, like: Any, size: Any) -> Any:
+    """Room on the caller's stack for `size` values, of a dtype or of a pointer's type."""
+    element = like.dtype
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        room = cgutils.alloca_once(builder, context.get_value_type(element), size=size.literal_value)
+        room.align = CACHE_LINE
+        return room
+
+    return types.CPointer(element)(like, size), emit
+
+
+@intrinsic
+def pair_at(typing: Any, start: Any, offset: Any) -> Any:
+    """Two bytes from start[offset] on, as a little-endian uint16."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(builder.bitcast(builder.gep(values[0], [values[1]]), ir.IntType(16).as_pointer()), align=1)
+
+    return types.uint16(start, types.int64), emit
+
+
+@intrinsic
+def prefetch(typing: Any, start: Any, offset: Any) -> Any:
+    """Start loading the cache line of start[offset]. Any address is safe."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        address = builder.bitcast(builder.gep(values[0], [values[1]]), cgutils.voidptr_t)
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(3), word(1)])
+
+    return types.void(start, types.int64), emit
+
+
+def _counter(context: Any, builder: Any, kind: Any, values: Any) -> Any:
+    return builder.gep(context.make_array(kind)(context, builder, values[0]).data, [values[1]])
+
+
+@intrinsic
+def increment(typing: Any, counters: Any, place: Any) -> Any:
+    """Add 1 to an int64 that threads share, and return what it was."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.atomic_rmw("add", _counter(context, builder, counters, values), ir.IntType(64)(1), "acq_rel")
+
+    return types.int64(counters, types.int64), emit
+
+
+@intrinsic
+def peek(typing: Any, counters: Any, place: Any) -> Any:
+    """Read an int64 that threads share."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load_atomic(_counter(context, builder, counters, values), "acquire", 8)
+
+    return types.int64(counters, types.int64), emit
+
+
+@inline
+def claim(ticket: Any) -> int:
+    """The next task's number."""
+    return increment(ticket, 0)

@@ -1,0 +1,264 @@
+"""Explicit vectors for kernels. LLVM lowers them to whatever instructions the CPU has.
+
+Numba's own vectoriser does not reach loops with early exits, masks or gathers.
+The operators + - * work lane by lane, and a scalar operand is spread over all lanes.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 16
+_I32 = ir.IntType(32)
+
+
+class Vector(types.Type):
+    """The Numba type of `lanes` floats in registers."""
+
+    def __init__(self, dtype: Any, lanes: int = LANES) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(name=f"Vector({dtype}, {lanes})")
+
+
+@register_model(Vector)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+
+
+def _shuffle(builder: Any, value: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_I32, len(lanes)), lanes))
+
+
+def _spread(context: Any, builder: Any, value: Any, given: Any, vector: Vector) -> Any:
+    if isinstance(given, Vector):
+        return value
+    empty = ir.Constant(context.get_value_type(vector), ir.Undefined)
+    scalar = context.cast(builder, value, given, vector.dtype)
+    return _shuffle(builder, builder.insert_element(empty, scalar, _I32(0)), [0] * vector.lanes)
+
+
+def _call(builder: Any, name: str, *values: Any) -> Any:
+    kind = values[0].type
+    suffix = f"v{kind.count}f{32 if kind.element == ir.FloatType() else 64}"
+    signature = ir.FunctionType(kind, [kind] * len(values))
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}"), values)
+
+
+def _lanewise(function: Any, arity: int, emit: Callable[..., Any], result: Any = None) -> Any:
+    """Teach Numba `function` over any mix of vectors and scalars that holds a vector."""
+
+    def first_vector(given: Any) -> Any:
+        return next((kind for kind in given if isinstance(kind, Vector)), None)
+
+    def infer(*given: Any) -> Any:
+        vector = first_vector(given)
+        return vector and (result or vector)
+
+    typers = [
+        lambda a: infer(a),
+        lambda a, b: infer(a, b),
+        lambda a, b, c: infer(a, b, c),
+        lambda a, b, c, d: infer(a, b, c, d),
+    ]
+    type_callable(function)(lambda context: typers[arity - 1])
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = first_vector(signature.args)
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, *(_spread(context, builder, value, kind, vector) for value, kind in pairs))
+
+    for position in range(arity):
+        lower_builtin(function, *[types.Number] * position, Vector, *[types.Any] * (arity - position - 1))(lower)
+    return function
+
+
+def _operation(name: str, arity: int, emit: Callable[..., Any], result: Any = None) -> Any:
+    def function(*values: Any) -> Any:
+        raise TypeError(f"{name} exists only inside kernels")
+
+    function.__name__ = function.__qualname__ = name
+    return _lanewise(function, arity, emit, result)
+
+
+def _min(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+def _max(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _bits(comparison: str) -> Callable[..., Any]:
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        mask = builder.bitcast(builder.fcmp_ordered(comparison, a, b), ir.IntType(a.type.count))
+        return builder.zext(mask, ir.IntType(64))
+
+    return emit
+
+
+for _plain, _inplace, _instruction in [
+    (operator.add, operator.iadd, ir.IRBuilder.fadd),
+    (operator.sub, operator.isub, ir.IRBuilder.fsub),
+    (operator.mul, operator.imul, ir.IRBuilder.fmul),
+]:
+    _lanewise(_plain, 2, _instruction)
+    _lanewise(_inplace, 2, _instruction)
+
+# minimum and maximum give their second operand where the first is NaN.
+minimum = _operation("minimum", 2, _min)
+maximum = _operation("maximum", 2, _max)
+absolute = _operation("absolute", 1, lambda builder, a: _call(builder, "fabs", a))
+sqrt = _operation("sqrt", 1, lambda builder, a: _call(builder, "sqrt", a))
+# muladd(a, b, c) is a * b + c.
+muladd = _operation("muladd", 3, lambda builder, *values: _call(builder, "fmuladd", *values))
+# below, at_most and equal give an integer with one bit for each lane where a < b, a <= b or a == b.
+below = _operation("below", 2, _bits("<"), types.int64)
+at_most = _operation("at_most", 2, _bits("<="), types.int64)
+equal = _operation("equal", 2, _bits("=="), types.int64)
+# if_below(a, b, x, y) is x where a < b, and y elsewhere.
+if_below = _operation("if_below", 4, lambda builder, a, b, x, y: builder.select(builder.fcmp_ordered("<", a, b), x, y))
+# truncate(a) drops the fraction of values within the range of int32.
+truncate = _operation(
+    "truncate", 1, lambda builder, a: builder.sitofp(builder.fptosi(a, ir.VectorType(_I32, a.type.count)), a.type)
+)
+
+
+def _reduction(combine: Callable[..., Any]) -> Any:
+    @intrinsic
+    def reduce(typing: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            value, half = values[0], vector.lanes // 2
+            while half:
+                low, high = (_shuffle(builder, value, list(range(start, start + half))) for start in (0, half))
+                value, half = combine(builder, low, high), half // 2
+            return builder.extract_element(value, _I32(0))
+
+        return vector.dtype(vector), emit
+
+    return reduce
+
+
+least = _reduction(_min)
+greatest = _reduction(_max)
+total = _reduction(ir.IRBuilder.fadd)
+
+
+def _at(builder: Any, pointer: Any, offset: Any, kind: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [offset]), kind.as_pointer())
+
+
+def _loader(lanes: int) -> Any:
+    @intrinsic
+    def load(typing: Any, pointer: Any, offset: Any) -> Any:
+        """Consecutive values from pointer[offset] on. Integers become float32."""
+        floating = isinstance(pointer.dtype, types.Float)
+        vector = Vector(pointer.dtype if floating else types.float32, lanes)
+
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            kind = ir.VectorType(context.get_value_type(pointer.dtype), lanes)
+            value = builder.load(_at(builder, values[0], values[1], kind), align=1)
+            return value if floating else builder.uitofp(value, context.get_value_type(vector))
+
+        return vector(pointer, types.int64), emit
+
+    return load
+
+
+load = _loader(LANES)
+load4 = _loader(4)
+
+
+@intrinsic
+def store(typing: Any, pointer: Any, offset: Any, vector: Any) -> Any:
+    """Write a vector from pointer[offset] on."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _at(builder, values[0], values[1], values[2].type), align=1)
+
+    return (types.void(pointer, types.int64, vector), emit) if pointer.dtype == vector.dtype else None
+
+
+@intrinsic
+def spread(typing: Any, value: Any) -> Any:
+    """A float in every lane."""
+    vector = Vector(value)
+    return vector(value), lambda context, builder, signature, values: _spread(
+        context, builder, values[0], value, vector
+    )
+
+
+@intrinsic
+def lane_numbers(typing: Any, like: Any) -> Any:
+    """0, 1, 2, ... in a vector of the same type as `like`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return ir.Constant(values[0].type, [float(lane) for lane in range(like.lanes)])
+
+    return like(like), emit
+
+
+@intrinsic
+def running_total(typing: Any, vector: Any) -> Any:
+    """Each lane plus all lanes before it."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        value, step = values[0], 1
+        while step < LANES:
+            lanes = [lane - step if lane >= step else LANES for lane in range(LANES)]
+            order = ir.Constant(ir.VectorType(_I32, LANES), lanes)
+            value = builder.fadd(value, builder.shuffle_vector(value, ir.Constant(value.type, None), order))
+            step *= 2
+        return value
+
+    return vector(vector), emit
+
+
+@intrinsic
+def row_minima(typing: Any, pointer: Any) -> Any:
+    """The least value in each row of a 16 by 16 matrix, far cheaper than 16 calls of `least`."""
+    vector = Vector(pointer.dtype)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = context.get_value_type(vector)
+        rows = [builder.load(_at(builder, values[0], _I32(row * LANES), kind), align=1) for row in range(LANES)]
+        for half in (8, 4, 2, 1):
+            # Fold two vectors into one: lanes with this bit clear hold the first, the rest the second.
+            low = [LANES + lane - half if lane & half else lane for lane in range(LANES)]
+            orders = [ir.Constant(ir.VectorType(_I32, LANES), [lane + step for lane in low]) for step in (0, half)]
+            rows = [
+                _min(builder, *(builder.shuffle_vector(rows[row], rows[row + half], order) for order in orders))
+                for row in range(half)
+            ]
+        return rows[0]
+
+    return vector(pointer), emit
+
+
+@intrinsic
+def store_whole(typing: Any, pointer: Any, offset: Any, vector: Any) -> Any:
+    """Write a vector of whole numbers as 32-bit integers."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        words = builder.fptosi(values[2], ir.VectorType(_I32, LANES))
+        builder.store(words, _at(builder, values[0], values[1], words.type), align=1)
+
+    return types.void(pointer, types.int64, vector), emit
+
+
+@intrinsic
+def first_bit(typing: Any, bits: Any) -> Any:
+    """The position of the lowest set bit, or 64 if there is none."""
+    return types.int64(types.int64), lambda context, builder, _, values: builder.cttz(values[0], cgutils.false_bit)
+
+
+@intrinsic
+def bit_count(typing: Any, bits: Any) -> Any:
+    """How many bits are set."""
+    return types.int64(types.int64), lambda context, builder, _, values: builder.ctpop(values[0])

@@ -1,0 +1,84 @@
+"""The named choices of the public calls, and the checks on plain arguments."""
+
+import math
+import numbers
+import os
+from typing import Any
+
+import numpy as np
+
+from cloudindex.errors import OptionError
+
+METRICS = ("l1", "l2", "sqeuclidean")
+L1, L2, SQUARED = range(3)  # Kernels take a metric by its position.
+DIRECTIONS = ("both", "forward", "backward")
+REDUCTIONS = ("mean", "sum")
+NORMALIZATIONS = ("none", "sphere", "box")
+MAX_SAMPLES = 10_000_000
+
+
+def choice(name: str, value: Any, allowed: tuple[str, ...]) -> str:
+    """`value`, if it is one of the allowed words."""
+    if not isinstance(value, str) or value not in allowed:
+        raise OptionError(f"{name} is {value!r}. Use one of {', '.join(map(repr, allowed))}.")
+    return value
+
+
+def metric_code(metric: Any) -> int:
+    """The number by which kernels know a metric."""
+    return METRICS.index(choice("metric", metric, METRICS))
+
+
+def whole(name: str, value: Any, least: int = 1, most: int = 2**63 - 1) -> int:
+    """`value`, if it is an integer in range."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise OptionError(f"{name} is {value!r}. Use a whole number of {least} or more.")
+    if int(value) > most:
+        raise OptionError(f"{name} is {value!r}, above the limit. Use at most {most:,}.")
+    return int(value)
+
+
+def nonnegative(name: str, value: Any) -> float:
+    """`value`, if it is a finite number of 0 or more."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+        raise OptionError(f"{name} is {value!r}. Use a finite number of 0 or more.")
+    return float(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """`value`, if it is a truth value. The word "no" must not pass for yes."""
+    if not isinstance(value, int | np.bool_):
+        raise OptionError(f"{name} is {value!r}. Use True or False.")
+    return bool(value)
+
+
+def strings(name: str, value: Any) -> list[str]:
+    """One string, or any number of them, as a list."""
+    try:
+        values = [value] if isinstance(value, str | bytes) else list(value)
+    except TypeError:
+        values = [value]
+    for item in values:
+        if not isinstance(item, str):
+            raise OptionError(f"{name} holds {item!r}, which is not text. Give a string or a list of strings.")
+    return [str(item) for item in values]
+
+
+def is_path(value: Any) -> bool:
+    """Whether an argument names a file or folder."""
+    return isinstance(value, str | os.PathLike)
+
+
+def sides(direction: Any) -> tuple[bool, bool]:
+    """Whether the forward and the backward half count."""
+    choice("direction", direction, DIRECTIONS)
+    return direction != "backward", direction != "forward"
+
+
+def thread_count(threads: Any) -> int:
+    """The threads asked for, or else all the cores that this process may use."""
+    if threads is not None:
+        return whole("threads", threads, most=4096)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

@@ -1,0 +1,151 @@
+"""Pictures, drawn without a display."""
+
+import io
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cloudindex.errors import ArgumentError, CloudIndexError, OptionError
+from cloudindex.evaluation import Report
+from cloudindex.extras import need
+from cloudindex.index import Index
+from cloudindex.matches import Matches
+from cloudindex.options import choice, is_path
+from cloudindex.pairs import nearest_points
+from cloudindex.terminal import counted, plain
+
+FORMATS = (".png", ".svg")
+MOST_POINTS, MOST_MATCHES = 8192, 35
+TITLE = 30  # Characters a line.
+AZIMUTH, ELEVATION = np.radians(-55), np.radians(22)
+# Each turns the up axis into z, and keeps the handedness.
+TURNS: dict[str, Any] = {"x": [[0, 1, 0], [0, 0, 1], [1, 0, 0]], "y": [[0, 0, 1], [1, 0, 0], [0, 1, 0]], "z": np.eye(3)}
+PAPER = 30, 0.98
+
+
+def check_target(path: Any) -> None:
+    """Refuse, before the long work, a picture that cannot be written."""
+    need("matplotlib.figure", "plot", "A picture")
+    if path is None:
+        return
+    if not is_path(path) or Path(path).suffix.lower() not in FORMATS:
+        raise OptionError(
+            f"The picture's path is {os.fspath(path) if is_path(path) else path!r}. Give a .png or .svg file."
+        )
+    if not Path(path).expanduser().parent.is_dir():
+        raise ArgumentError(f"{path} cannot be written: its folder does not exist. Create it, or choose another.")
+
+
+def _figure(**options: Any) -> Any:
+    class Picture(need("matplotlib.figure", "plot", "A picture").Figure):  # type: ignore[misc]
+        def _repr_png_(self) -> bytes:
+            """A notebook shows a figure by itself only once pyplot has been used."""
+            self.savefig(content := io.BytesIO(), format="png")
+            return content.getvalue()
+
+    return Picture(layout="constrained", dpi=130, **options)
+
+
+def _saved(figure: Any, path: Any) -> Any:
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            if path is not None:
+                figure.savefig(Path(path).expanduser())
+    except OSError as error:
+        raise CloudIndexError(f"{path} cannot be written: {error.strerror}. Choose another path.") from None
+    return figure
+
+
+def _viewpoint(query: np.ndarray, up: str) -> np.ndarray:
+    """The (d, 3) matrix from a point to how far right, up and near it appears. Lengths are true."""
+    dimension = query.shape[1]
+    if dimension < 3:
+        return np.eye(dimension, 3)
+    near = np.array([np.cos(AZIMUTH) * np.cos(ELEVATION), np.sin(AZIMUTH) * np.cos(ELEVATION), np.sin(ELEVATION)])
+    right = np.array([-np.sin(AZIMUTH), np.cos(AZIMUTH), 0])
+    if dimension == 3:
+        return np.transpose(TURNS[up]) @ np.stack([right, np.cross(near, right), near], axis=1)
+    centred = query - query.mean(axis=0)
+    return np.linalg.eigh(centred.T @ centred)[1][:, :-4:-1]
+
+
+def _thinned(points: np.ndarray) -> np.ndarray:
+    return points[np.random.default_rng(0).permutation(len(points))[:MOST_POINTS]]
+
+
+def _title(text: str) -> str:
+    text = plain(text)
+    text = text if len(text) <= 2 * TITLE else "…" + text[1 - 2 * TITLE :]
+    return text if len(text) <= TITLE else f"{text[:TITLE]}\n{text[TITLE:]}"
+
+
+def _draw(axes: Any, seen: np.ndarray, colours: np.ndarray) -> None:
+    """Far points go first and fade, which shows depth without bending proportions."""
+    order, depth = np.argsort(seen[:, 2]), seen[:, 2] - seen[:, 2].min()
+    fade = 0.3 * (1 - depth / depth.max())[:, None] if depth.max() else 0
+    colours = colours[..., :3] * (1 - fade) + fade + np.zeros((len(seen), 3))
+    size = np.clip(9000 / len(seen), 1.5, 16)
+    axes.scatter(*seen[order, :2].T, c=colours[order].clip(0, 1), s=size, linewidths=0, rasterized=True)
+
+
+def plot_matches(index: Index, query: Any, matches: Matches, path: Any = None, *, up: str = "z") -> Any:
+    """Draw a query beside its first 35 matches, coloured by each point's distance to the query.
+
+    `up` is the axis that points up: "y" for ShapeNet, "z" for ModelNet. It writes a .png or .svg
+    to `path` if one is given, and returns the Matplotlib figure.
+    """
+    check_target(path)
+    if not (isinstance(index, Index) and isinstance(matches, Matches)):
+        raise ArgumentError("plot_matches takes an Index, a query, and the Matches that search gave for it.")
+    own, shown = index._snapshot.query(query), matches[:MOST_MATCHES]
+    view = _viewpoint(own.astype(np.float64), choice("up", up, tuple(TURNS)))
+    clouds = [_thinned(index[name]) for name in shown.ids]
+    distances = [nearest_points(cloud, own, metric=index.metric)[0] for cloud in clouds]
+    seen = [(cloud - own.mean(axis=0, dtype=np.float64)) @ view for cloud in (_thinned(own), *clouds)]
+    low, high = np.quantile(np.concatenate(seen)[:, :2], [0.0002, 0.9998], axis=0)
+    middle, reach = (low + high) / 2, (high - low).max() * 0.54 or 1.0
+    rows = -(-len(seen) // 6)
+    columns = -(-len(seen) // rows)
+    figure = _figure(figsize=(2.2 * columns + 0.9, 2.6 * rows))
+    top = float(np.quantile(np.concatenate([[0.0], *distances]), 0.99)) or 1.0
+    scale = need("matplotlib.cm", "plot", "A picture").ScalarMappable(cmap="plasma")
+    scale.set_clim(0, top)
+    titles = [f"query\n{_title(Path(query).name) if is_path(query) else ''}"]
+    titles += [f"{_title(match.id)}\n{match.distance:.4g}" for match in shown]
+    colours = [np.array([0.2, 0.23, 0.27]), *map(scale.to_rgba, distances)]
+    for place, (points, colour, title) in enumerate(zip(seen, colours, titles, strict=True), 1):
+        axes = figure.add_subplot(rows, columns, place, aspect="equal")
+        _draw(axes, points, colour)
+        axes.set(xlim=(middle[0] - reach, middle[0] + reach), ylim=(middle[1] - reach, middle[1] + reach))
+        axes.set_title(title, fontsize=9, parse_math=False, usetex=False)
+        axes.set_axis_off()
+    figure.colorbar(
+        scale, ax=figure.axes, extend="max", shrink=0.8, pad=0.01, label=f"{index.metric} distance to the query"
+    )
+    return _saved(figure, path)
+
+
+def plot_recall(report: Report, path: Any = None) -> Any:
+    """Draw both recalls against k, with the paper's figure marked. `path` and the result are as in `plot_matches`."""
+    check_target(path)
+    if not isinstance(report, Report):
+        raise ArgumentError(f"report is a {type(report).__name__}. Give what evaluate returned.")
+    figure = _figure(figsize=(6.4, 4))
+    axes = figure.add_subplot()
+    curves = {
+        "recall": (report.recall_at, "o-"),
+        "candidate recall, before the rerank": (report.candidate_recall_at, "s--"),
+    }
+    for label, (curve, style) in curves.items():
+        axes.plot(list(curve), list(curve.values()), style, markersize=4 if len(curve) <= 50 else 0, label=label)
+    axes.plot(*PAPER, "k*", markersize=12, label="the paper on ShapeNet: candidate recall 0.98 at k = 30")
+    lowest = min(0.9, *report.recall_at.values(), *report.candidate_recall_at.values())
+    axes.set(xlabel="k", ylabel="recall at k", xlim=(0, None), ylim=(lowest - 0.05, 1.01))
+    axes.set_title(f"{counted(report.queries, 'query', 'queries')}, median {report.p50_ms:.1f} ms")
+    axes.grid(alpha=0.3)
+    axes.legend(loc="lower right")
+    return _saved(figure, path)

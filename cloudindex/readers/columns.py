@@ -1,0 +1,133 @@
+"""Which columns of a table are coordinates."""
+
+import numbers
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cloudindex.cloud import MAX_DIMENSION
+from cloudindex.errors import OptionError
+from cloudindex.readers.base import Columns, Item, Malformed, ReadOptions
+
+WORDS = ("all", "transposed")
+FEW = 12  # Up to this many columns may be x, y, z with extras. More are a vector.
+AXES = [
+    ("x", "easting", "east", "longitude", "lon"),
+    ("y", "northing", "north", "latitude", "lat"),
+    ("z", "elevation", "height", "altitude", "alt"),
+]
+EXTRA = re.compile(
+    r"|unnamed.*|i|id|index|row|n[xyz]|normals?[xyz]?|[rgb]|red|green|blue|alpha|rgba?|colou?rs?|intensity|reflectance"
+    r"|labels?|seg|class(ification)?|category|(gps)?time(stamp)?|ring|curvature"
+)
+
+
+def parse_columns(value: Any) -> Columns:
+    """The user's `columns` as a count, one of the WORDS, positions or names."""
+    given = value
+    if isinstance(value, str) and value not in WORDS:
+        parts = [part.strip() for part in value.split(",")]
+        if all(re.fullmatch(r"-?[0-9]{1,9}", part) for part in parts if part):
+            value = [int(part) for part in parts if part] if len(parts) > 1 or not value else int(value)
+        else:
+            value = parts
+    if value is None or isinstance(value, str):
+        return value
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool) and 1 <= int(value) <= MAX_DIMENSION:
+        return int(value)
+    if isinstance(value, Sequence | np.ndarray) and np.ndim(value) == 1 and 0 < len(set(value)) == len(value):
+        if all(isinstance(item, numbers.Integral) and int(item) >= 0 for item in value):
+            return [int(item) for item in value]
+        if all(isinstance(item, str) for item in value):
+            return [str(item) for item in value]
+    raise OptionError(
+        f"columns is {given!r}. Use a count (3), distinct positions (0,1,2), names (x,y,z), 'all' or 'transposed'."
+    )
+
+
+def _bare(name: str) -> str:
+    """A column's name without case, units and punctuation: "X (m)" is x."""
+    return re.sub(r"[^a-z0-9]", "", re.sub(r"[(\[].*", "", name.lower()))
+
+
+def named_axes(names: Sequence[str]) -> list[int] | None:
+    """The positions of the x, y and perhaps z columns."""
+    bare = [
+        re.sub(r"^(?:pos(?:ition)?|points?|coords?|p)?([xyz])(?:coord(?:inate)?|m|mm)?$", r"\1", _bare(name))
+        for name in names
+    ]
+    found = [next((bare.index(word) for word in words if word in bare), None) for words in AXES]
+    return None if None in found[:2] else [place for place in found if place is not None]
+
+
+def asked_for(width: int, names: Sequence[str] | None, options: ReadOptions) -> list[int] | None:
+    """The positions that the user chose, or None where the file decides."""
+    columns = options.columns
+    if columns is None or columns == "transposed":
+        return None
+    if isinstance(columns, str):
+        return list(range(width))
+    if isinstance(columns, int):
+        if names and columns <= 5 and (axes := named_axes(names)):
+            return axes[:columns]
+        columns = list(range(min(columns, options.dimension or columns)))
+    lowered = [name.lower() for name in names or []]
+    places = [c if isinstance(c, int) else lowered.index(c.lower()) if c.lower() in lowered else width for c in columns]
+    if max(places) < width:
+        return places
+    if width == options.dimension and not options.walking:
+        return None  # A query that holds just the coordinates.
+    held = f"the columns {', '.join(names[:20])}" if names else f"{width} unnamed columns"
+    raise Malformed(f"columns asks for {options.columns}, but it has {held}", "Change columns.")
+
+
+def by_name(names: Sequence[str], options: ReadOptions) -> list[int]:
+    """The coordinate columns of a format that always names them."""
+    places = asked_for(len(names), names, options) if options.columns != "all" else None
+    places = places or named_axes(names)
+    if places is None:
+        raise Malformed(f"it has no x and y among its fields ({', '.join(names[:20])})", "Name them with columns.")
+    return places
+
+
+def has_normals(table: np.ndarray) -> bool:
+    """Whether the second three of few columns are unit vectors."""
+    if not 6 <= table.shape[1] <= FEW:
+        return False
+    with np.errstate(all="ignore"):
+        lengths = np.linalg.norm(table[:64, 3:6].astype(np.float64), axis=1)
+    return bool(np.mean(np.abs(lengths - 1) < 0.01) > 0.9)
+
+
+def is_extra(name: str) -> bool:
+    """Whether a name says that its column or array holds no coordinates."""
+    return bool(EXTRA.fullmatch(_bare(name)))
+
+
+def from_array(array: np.ndarray, options: ReadOptions, key: str = "") -> Item:
+    """The cloud in an array with two axes, or in one with named fields."""
+    if array.dtype.names:
+        names = array.dtype.names
+        return Item(np.column_stack([array[names[place]].ravel() for place in by_name(names, options)]), key)
+    rows, width = array.shape
+    if options.columns == "transposed" and (options.walking or width != options.dimension):
+        return Item(array.T, key)
+    if places := asked_for(width, None, options):
+        return Item(array[:, places], key)
+    if width == options.dimension and not options.walking:
+        return Item(array, key)
+    if rows == 3 and width > MAX_DIMENSION:
+        return Item(array.T, key, "arrays of 3 rows and too many columns for a vector were read as transposed")
+    if rows == 3 and width > FEW and width != options.dimension:
+        raise Malformed(
+            f"its shape (3, {width}) may be {width} transposed points or 3 vectors",
+            "Set columns to 'transposed' or to 'all'.",
+        )
+    if has_normals(array):
+        return Item(array[:, :3], key, "columns 3 to 5 hold unit normals and were left out; columns='all' keeps them")
+    if 3 < width <= FEW:
+        doubt = "if they are x, y, z and extras, set columns to 3; 'all' confirms it"
+        return Item(array, key, f"all {width} columns were taken as coordinates, which is ambiguous: {doubt}")
+    return Item(array, key)

@@ -1,0 +1,132 @@
+"""Reads a file with the reader for its extension."""
+
+import logging
+import os
+import stat
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, suppress
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cloudindex.cloud import as_cloud
+from cloudindex.errors import ArgumentError, ReadError
+from cloudindex.options import is_path, whole
+from cloudindex.readers.arrays import read_hdf5, read_npy, read_npz
+from cloudindex.readers.base import Item, Malformed, NotACloud, ReadOptions
+from cloudindex.readers.columns import parse_columns
+from cloudindex.readers.glb import read_glb
+from cloudindex.readers.obj import read_obj
+from cloudindex.readers.off import read_off
+from cloudindex.readers.pcd import read_pcd
+from cloudindex.readers.ply import read_ply
+from cloudindex.readers.scans import read_bin, read_las
+from cloudindex.readers.stl import read_stl
+from cloudindex.readers.text import read_text
+from cloudindex.terminal import plain
+
+MAX_MESH_POINTS = 100_000_000
+READERS: dict[str, Callable[[Path, ReadOptions], Iterator[Item]]] = {
+    ".npy": read_npy,
+    ".npz": read_npz,
+    **dict.fromkeys((".h5", ".hdf5"), read_hdf5),
+    **dict.fromkeys((".xyz", ".pts", ".txt", ".csv", ".tsv", ".asc"), read_text),
+    ".ply": read_ply,
+    ".pcd": read_pcd,
+    ".obj": read_obj,
+    ".off": read_off,
+    ".stl": read_stl,
+    ".glb": read_glb,
+    **dict.fromkeys((".las", ".laz"), read_las),
+    ".bin": read_bin,
+}
+
+
+class SideFileError(ReadError):
+    """The file is sound, but holds something other than clouds."""
+
+
+def read_options(mesh_points: Any, columns: Any, seed: Any) -> ReadOptions:
+    """The user's choices, checked."""
+    return ReadOptions(
+        whole("mesh_points", mesh_points, most=MAX_MESH_POINTS), parse_columns(columns), whole("seed", seed, 0)
+    )
+
+
+def _finite(item: Item, path: Path) -> Item:
+    """The item as a valid cloud, without the rows that mark missing returns."""
+    points, name = item.points, f"{path} ({item.key})" if item.key else str(path)
+    with suppress(ArgumentError):
+        return item._replace(points=as_cloud(points, name))
+    if points.dtype.kind == "f" and points.size:
+        points = points[np.isfinite(points).all(axis=1)]
+        if not len(points):
+            raise ReadError(f"{name} has NaN or infinity in every row. A cloud needs at least one finite point.")
+    try:
+        return item._replace(points=as_cloud(points, name), dropped=len(item.points) - len(points))
+    except ArgumentError as error:
+        raise ReadError(str(error)) from None
+
+
+def read_file(
+    path: Path, options: ReadOptions, skip: Callable[[str, ReadError], None] | None = None
+) -> Generator[Item, None, None]:
+    """Each cloud of a file, checked. With `skip`, a bad cloud in a stack is handed over with its key, not raised."""
+    try:
+        if not stat.S_ISREG(path.stat().st_mode):
+            raise Malformed("it is not a regular file", "Give a file that holds a cloud.")
+        if path.suffix.lower() not in READERS:
+            raise Malformed("its extension is not that of a known format", f"Use one of {' '.join(READERS)}.")
+        items = READERS[path.suffix.lower()](path, options)
+        while True:
+            with np.errstate(all="ignore"):  # Bad values are refused afterwards, by name.
+                item = next(items, None)
+                if item is None:
+                    return
+                try:
+                    item = _finite(item, path)
+                except ReadError as error:
+                    if not (skip and item.key):
+                        raise
+                    skip(item.key, error)
+                    continue
+            yield item
+    except Malformed as error:
+        raise (SideFileError if isinstance(error, NotACloud) else ReadError)(
+            f"{path} cannot be read: {error}"
+        ) from None
+    except OSError as error:
+        raise ReadError(
+            f"{path} cannot be read: {error.strerror or error}. Check the path and its permissions."
+        ) from None
+    except MemoryError:
+        raise ReadError(f"{path} cannot be read: it does not fit in memory. Split or thin it.") from None
+
+
+def read_one(path: str | os.PathLike[str], options: ReadOptions) -> np.ndarray:
+    """The only cloud of a file. What the reader had to decide or drop is logged."""
+    if "\0" in os.fspath(path):
+        raise ArgumentError(f"The path {path!r} has a zero byte. Give the name of a file.")
+    with closing(read_file(Path(os.path.expanduser(path)), options)) as items:
+        item, *more = islice(items, 2)
+    if more:
+        raise ReadError(f"{path} holds several clouds. Load the one that you want, or give the file to build or eval.")
+    dropped = f"{item.dropped:,} rows with NaN or infinity were dropped" if item.dropped else ""
+    for message in filter(None, (item.note, dropped)):
+        logging.getLogger("cloudindex").warning("%s: %s.", plain(os.fspath(path)), message)
+    return item.points
+
+
+def read_cloud(
+    path: str | os.PathLike[str], *, mesh_points: int = 8192, columns: Any = None, seed: int = 0
+) -> np.ndarray:
+    """Read a file as an (n, d) array, in the file's order and precision.
+
+    A mesh gives `mesh_points` points, spread evenly by area and fixed by `seed`. `columns` chooses
+    the coordinates: a count, positions, names, "all" or "transposed". Rows with NaN are dropped.
+    """
+    if not is_path(path):
+        raise ArgumentError(f"path is a {type(path).__name__}. Give the name of a file.")
+    return np.require(read_one(path, read_options(mesh_points, columns, seed)), requirements="W")

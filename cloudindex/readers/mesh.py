@@ -1,0 +1,127 @@
+"""Samples a mesh's surface evenly by area.
+
+The mesh readers are our own because trimesh misreads negative OBJ indices, fails on binary PLY
+with mixed polygons, covers concave polygons wrongly, and takes longer to import than a search.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cloudindex.cloud import MAX_COORDINATE
+from cloudindex.kernels.jit import inline, kernel
+from cloudindex.readers.base import Item, Malformed, ReadOptions
+
+MAX_CONCAVE = 10_000  # Corners of one concave polygon, whose triangles take quadratic time to find.
+
+
+def spans(starts: np.ndarray, sizes: np.ndarray, step: int = 1) -> np.ndarray:
+    """start, start + step, ... for each start, `size` times, all joined."""
+    return np.repeat(starts - (np.cumsum(sizes) - sizes) * step, sizes) + np.arange(sizes.sum()) * step
+
+
+def sample_mesh(vertices: np.ndarray, corners: np.ndarray, sizes: np.ndarray, options: ReadOptions) -> Item:
+    """Points on polygons, whose `corners` follow one another. With no polygons, the vertices are the cloud."""
+    if not (sizes >= 3).any():
+        return Item(vertices)
+    with np.errstate(invalid="ignore"):
+        sound = (corners >= 0) & (corners < len(vertices)) & (corners == np.floor(corners))
+    if not sound.all():
+        raise Malformed(
+            f"a face refers to vertex {corners[~sound][0]:g} (from 0), but it has {len(vertices):,} vertices"
+        )
+    corners, dimension = corners.astype(np.int64), vertices.shape[1]
+    if dimension > 3:
+        raise Malformed(f"it is a mesh in {dimension} dimensions", "Choose at most three columns.")
+    vertices = np.pad(vertices.astype(np.float64), ((0, 0), (0, 3 - dimension)))
+    if not (np.abs(vertices) <= MAX_COORDINATE).all(axis=1)[corners].all():
+        raise Malformed(f"a face has a vertex that is NaN or beyond ±{MAX_COORDINATE:g}")
+    if (sizes == 3).all():
+        triangles = corners.reshape(-1, 3)
+    else:
+        triangles = np.empty((np.maximum(sizes - 2, 0).sum(), 3), np.int64)
+        if not _triangulate(vertices, corners, sizes.astype(np.int64), triangles):
+            raise Malformed(f"a concave face has more than {MAX_CONCAVE:,} corners", "Export it as triangles.")
+    origin = vertices[triangles[:, 0]]
+    u, v = vertices[triangles[:, 1]] - origin, vertices[triangles[:, 2]] - origin
+    areas = np.cumsum(np.linalg.norm(np.cross(u, v), axis=1))
+    if not areas[-1] > 0:
+        raise Malformed("its faces have no area", "Export its vertices without faces.")
+    rng, count = np.random.default_rng(options.seed), options.mesh_points
+    # One draw from each equal share of the area, shuffled so that any first rows are even too.
+    marks = (np.arange(count) + rng.random(count)) / count * areas[-1]
+    faces = rng.permutation(np.minimum(np.searchsorted(areas, marks, side="right"), len(areas) - 1))
+    s, t = rng.random((2, count, 1))
+    s, t = np.where(s + t > 1, 1 - s, s), np.where(s + t > 1, 1 - t, t)
+    return Item((origin[faces] + s * u[faces] + t * v[faces])[:, :dimension])
+
+
+@inline
+def _turn(flat: Any, a: int, b: int, c: int) -> float:
+    return (flat[b, 0] - flat[a, 0]) * (flat[c, 1] - flat[a, 1]) - (flat[b, 1] - flat[a, 1]) * (flat[c, 0] - flat[a, 0])
+
+
+@inline
+def _same(flat: Any, a: int, b: int) -> bool:
+    return flat[a, 0] == flat[b, 0] and flat[a, 1] == flat[b, 1]
+
+
+@inline
+def _is_ear(flat: Any, after: Any, a: int, b: int, c: int) -> bool:
+    if _turn(flat, a, b, c) <= 0:
+        return _turn(flat, a, b, c) == 0
+    other = after[c]
+    while other != a:
+        # The bridge to a hole visits its ends twice.
+        shared = _same(flat, other, a) or _same(flat, other, b) or _same(flat, other, c)
+        if not shared and min(_turn(flat, a, b, other), _turn(flat, b, c, other), _turn(flat, c, a, other)) >= 0:
+            return False
+        other = after[other]
+    return True
+
+
+@inline
+def _flatten(vertices: Any, corners: Any, first: int, size: int, flat: Any) -> None:
+    """Project a polygon along the axis nearest its normal, so that it runs anticlockwise."""
+    axis, normal, base = 0, 0.0, corners[first]
+    for along in range(3):
+        u, v, area = (along + 1) % 3, (along + 2) % 3, 0.0
+        for corner in range(first + 1, first + size - 1):
+            a, b = corners[corner], corners[corner + 1]
+            area += (vertices[a, u] - vertices[base, u]) * (vertices[b, v] - vertices[base, v])
+            area -= (vertices[a, v] - vertices[base, v]) * (vertices[b, u] - vertices[base, u])
+        if abs(area) > abs(normal):
+            axis, normal = along, area
+    for corner in range(size):
+        flat[corner, 0] = vertices[corners[first + corner], (axis + 1) % 3]
+        flat[corner, 1] = vertices[corners[first + corner], (axis + 2) % 3] * (1 if normal >= 0 else -1)
+
+
+@kernel
+def _triangulate(vertices: Any, corners: Any, sizes: Any, triangles: Any) -> bool:
+    """Clip ears. A convex polygon, or one that crosses itself and runs out of ears, becomes a fan."""
+    flat, after = np.empty((sizes.max(), 2)), np.empty(sizes.max(), np.int64)
+    first = done = 0
+    for size in sizes:
+        if size >= 3:
+            _flatten(vertices, corners, first, size, flat)
+            fan = True
+            for corner in range(size):
+                after[corner] = (corner + 1) % size
+                fan &= _turn(flat, corner, (corner + 1) % size, (corner + 2) % size) >= 0
+                fan &= _turn(flat, 0, corner, (corner + 1) % size) >= 0
+            if not fan and size > MAX_CONCAVE:
+                return False
+            a, left, tries = 0, size, 0
+            while left >= 3:
+                b = after[a]
+                c = after[b]
+                if fan or left == 3 or _is_ear(flat, after, a, b, c):
+                    for place, corner in enumerate((a, b, c)):
+                        triangles[done, place] = corners[first + corner]
+                    after[a], done, left, tries = c, done + 1, left - 1, 0
+                else:
+                    a, tries = b, tries + 1
+                    fan = tries > left
+        first += size
+    return True

@@ -1,0 +1,119 @@
+"""PCL's PCD: ASCII, binary and compressed. (pypcd4 refuses version .5 and tabs.)"""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cloudindex.kernels.jit import as_int, kernel
+from cloudindex.readers.base import MAX_FILE, Item, Malformed, ReadOptions, check_claim, contents, header_count
+from cloudindex.readers.columns import by_name
+from cloudindex.readers.tokens import decoded, tokenize
+
+TYPES = {"f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8"}
+LZF_RATIO = 88  # Three bytes of LZF stand for at most 264.
+
+
+def read_pcd(path: Path, options: ReadOptions) -> Iterator[Item]:
+    """The points. An organised cloud comes row by row."""
+    content = contents(path)
+    if not content[:4].isascii() or b"\0" in content[:4]:
+        content = decoded(content)
+    end = re.search(rb"(?i)[\r\n][ \t]*DATA[ \t]+(\w+)[ \t]*(\r\n|\r|\n|$)", content[: 1 << 20])
+    if not end:
+        raise Malformed("it has no PCD header")
+    lines = [line.split() for line in content[: end.start()].decode("latin-1").splitlines()]
+    header = {words[0].upper(): words[1:] for words in lines if words}
+    names = header.get("FIELDS") or header.get("COLUMNS") or []
+    repeats = [header_count(word) for word in header.get("COUNT", ["1"] * len(names))]
+    kinds, sizes = header.get("TYPE", ["F"] * len(names)), header.get("SIZE", ["4"] * len(names))
+    if not len(names) == len(repeats) == len(kinds) == len(sizes):
+        raise Malformed("its FIELDS, SIZE, TYPE and COUNT differ in length")
+    codes = [kind.lower() + size for kind, size in zip(kinds, sizes, strict=True)]
+    places = by_name(names, options)
+    if not set(codes) <= TYPES or any(repeats[place] != 1 for place in places):
+        raise Malformed("its header has a field of an unknown type, or a coordinate that is not one number")
+    if header.get("POINTS"):
+        count = header_count(header["POINTS"][0])
+    else:
+        count = header_count((header.get("WIDTH") or [""])[0]) * header_count((header.get("HEIGHT") or ["1"])[0])
+    if not count:
+        raise Malformed("it has no points")
+    encoding = end[1].lower()
+    if encoding == b"ascii":
+        yield Item(_from_text(content, end.end(), count, names, repeats, places))
+        return
+    dtypes = [np.dtype("<" + code) for code in codes]
+    widths = [dtype.itemsize * repeat for dtype, repeat in zip(dtypes, repeats, strict=True)]
+    body = np.frombuffer(content, np.uint8, offset=end.end())
+    if encoding == b"binary":
+        check_claim(count, len(body) // sum(widths), "points")
+        columns = [np.ndarray(count, dtypes[i], body, sum(widths[:i]), (sum(widths),)) for i in places]
+    elif encoding == b"binary_compressed":
+        body = _decompress(body)
+        if len(body) != count * sum(widths):  # PCL leaves its padding fields out.
+            widths = [width * (name != "_") for width, name in zip(widths, names, strict=True)]
+        if len(body) != count * sum(widths):
+            raise Malformed(f"its header claims {count:,} points, which its compressed data does not hold")
+        columns = [np.ndarray(count, dtypes[i], body, count * sum(widths[:i])) for i in places]
+    else:
+        raise Malformed(f"its DATA is {encoding.decode()!r}, not ascii, binary or binary_compressed")
+    yield Item(np.stack(columns, axis=1))
+
+
+def _from_text(
+    content: bytes, start: int, count: int, names: list[str], repeats: list[int], places: list[int]
+) -> np.ndarray:
+    tokens = tokenize(content)
+    first = int(np.searchsorted(tokens.offsets, start))
+    check_claim(count, len(tokens.offsets) - first, "points")
+    if len(tokens.offsets) - first > count:
+        raise Malformed(f"its header counts {count:,} points, but {tokens.line(first + count)} follows them")
+    widths = np.diff(tokens.starts[first:])
+    if widths[0] != sum(repeats):
+        repeats = [repeat * (name != "_") for repeat, name in zip(repeats, names, strict=True)]
+    if (widths != min(sum(repeats), len(content))).any() or not all(repeats[place] for place in places):
+        line = tokens.line(first + int(np.argmax(widths != min(sum(repeats), len(content)))))
+        raise Malformed(f"{line} does not have the {sum(repeats)} values that its header lists")
+    return np.stack([tokens.numbers(tokens.starts[first:-1] + sum(repeats[:place])) for place in places], axis=1)
+
+
+def _decompress(body: np.ndarray) -> np.ndarray:
+    packed, size = (int.from_bytes(body[at : at + 4].tobytes(), "little") for at in (0, 4))
+    check_claim(packed, len(body) - 8, "compressed bytes")
+    check_claim(size, min(packed * LZF_RATIO, MAX_FILE), "bytes of data")
+    out = np.empty(size, np.uint8)
+    if not _unpack_lzf(body[8 : 8 + packed], out):
+        raise Malformed("its compressed data is damaged")
+    return out
+
+
+@kernel
+def _unpack_lzf(packed: Any, out: Any) -> bool:
+    """Whether the stream is sound and fills `out` exactly."""
+    at = done = 0
+    while at < len(packed):
+        control = as_int(packed[at])
+        at += 1
+        if control < 32:
+            size = control + 1
+            if at + size > len(packed) or done + size > len(out):
+                return False
+            for byte in range(size):
+                out[np.uint64(done + byte)] = packed[np.uint64(at + byte)]
+            at += size
+        else:
+            long = as_int(control >> 5 == 7)
+            if at + long >= len(packed):
+                return False
+            size = (control >> 5) + long * packed[at] + 2
+            source = done - ((control & 31) << 8) - packed[at + long] - 1
+            if source < 0 or done + size > len(out):
+                return False
+            for byte in range(size):
+                out[np.uint64(done + byte)] = out[np.uint64(source + byte)]
+            at += long + 1
+        done += size
+    return done == len(out)

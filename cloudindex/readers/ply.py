@@ -1,0 +1,191 @@
+"""PLY: ASCII and both byte orders, as points or as a mesh. (plyfile is under the GPL.)"""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cloudindex.kernels.jit import kernel
+from cloudindex.readers.base import Item, Malformed, ReadOptions, check_claim, contents, header_count
+from cloudindex.readers.columns import by_name
+from cloudindex.readers.mesh import sample_mesh, spans
+from cloudindex.readers.tokens import Tokens, decoded, tokenize
+
+_NAMED = {
+    "char": "i1",
+    "uchar": "u1",
+    "short": "i2",
+    "ushort": "u2",
+    "int": "i4",
+    "uint": "u4",
+    "float": "f4",
+    "double": "f8",
+}
+TYPES = _NAMED | {np.dtype(code).name: code for code in [*_NAMED.values(), "i8", "u8"]}
+ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
+
+
+class Property(NamedTuple):
+    name: str
+    dtype: np.dtype
+    length_size: int
+    """The bytes of a list's length, or 0 for a single value."""
+
+
+class Element(NamedTuple):
+    name: str
+    rows: int
+    properties: list[Property]
+
+
+def read_ply(path: Path, options: ReadOptions) -> Iterator[Item]:
+    """The surface, or the vertices if there are no faces."""
+    content = contents(path)
+    if not content.startswith(b"ply"):
+        content = decoded(content)
+    end = re.search(rb"[\r\n][ \t]*end_header[ \t]*", content[: 1 << 20])
+    if not end or content.lstrip()[:3].lower() != b"ply":
+        raise Malformed("it has no PLY header")
+    order, elements = _parse_header(content[: end.start()])
+    # A binary body may begin with any byte, so the header's own style of line break decides.
+    start = end.end() + (2 if content[end.end() : end.end() + 2] == b"\r\n" and b"\r\n" in content[: end.end()] else 1)
+    body = _Text(content, end.end()) if order == "=" else _Binary(content, start, order)
+    vertices, corners, sizes = None, np.empty(0), np.empty(0, np.int64)
+    wanted = [place for place, element in enumerate(elements) if element.name in ("vertex", "face") and element.rows]
+    for element in elements[: max(wanted, default=-1) + 1]:
+        names = [field.name for field in element.properties]
+        body.enter(element)
+        if element.name == "vertex":
+            vertices = np.stack([body.column(place) for place in by_name(names, options)], axis=1)
+        elif element.name == "face" and element.rows:
+            lists = [place for place, field in enumerate(element.properties) if field.length_size]
+            if not lists:
+                raise Malformed("its faces have no list of vertices")
+            corners, sizes = body.lists(
+                next((place for place in lists if names[place].startswith("vertex_ind")), lists[0])
+            )
+    if vertices is None:
+        raise Malformed("it has no vertices")
+    yield sample_mesh(vertices, corners, sizes, options)
+
+
+def _parse_header(header: bytes) -> tuple[str, list[Element]]:
+    order, elements = "", list[Element]()
+    for line in header.splitlines():
+        match line.decode("latin-1").lower().split():
+            case ["format", name, *_] if name in ORDERS:
+                order = ORDERS[name]
+            case ["element", name, rows]:
+                elements.append(Element(name, header_count(rows), []))
+            case ["property", "list", length, kind, name] if (
+                elements and kind in TYPES and TYPES.get(length, "f")[0] != "f"
+            ):
+                size = np.dtype(TYPES[length]).itemsize
+                elements[-1].properties.append(Property(name, np.dtype(order + TYPES[kind]), size))
+            case ["property", kind, name, *_] if elements and kind in TYPES:
+                elements[-1].properties.append(Property(name, np.dtype(order + TYPES[kind]), 0))
+            case ["format" | "element" | "property", *_]:
+                raise Malformed(f"its header line {line[:60].decode('latin-1')!r} is not valid PLY")
+    if not order:
+        raise Malformed("its header names no format")
+    return order, elements
+
+
+def _things(element: Element) -> str:
+    return "points" if element.name == "vertex" else f"rows of {element.name!r}"
+
+
+class _Binary:
+    """Walks the elements of a binary body."""
+
+    def __init__(self, content: bytes, start: int, order: str) -> None:
+        self._bytes, self._end, self._big = np.frombuffer(content, np.uint8), start, order == ">"
+
+    def enter(self, element: Element) -> None:
+        self._element, self._start = element, self._end
+        self._sizes = np.array([(f.length_size, f.dtype.itemsize) for f in element.properties], np.int64).reshape(-1, 2)
+        self._row = sum(field.length_size or field.dtype.itemsize for field in element.properties)
+        check_claim(element.rows, (len(self._bytes) - self._start) // max(self._row, 1), _things(element))
+        self._end, self._places = self._start + element.rows * self._row, None
+        if self._sizes[:, 0].any():
+            self._places, self._lengths = np.empty((2, element.rows, len(self._sizes)), np.int64)
+            self._end = _walk_bytes(self._bytes, self._start, self._sizes, self._big, self._places, self._lengths)
+            if self._end < 0:
+                raise Malformed(f"it ends in the middle of its {_things(element)}")
+
+    def _at(self, places: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        return np.ndarray(max(len(self._bytes) - dtype.itemsize + 1, 0), dtype, self._bytes, strides=(1,))[places]
+
+    def column(self, place: int) -> np.ndarray:
+        field = self._element.properties[place]
+        if field.length_size:
+            raise Malformed(f"its property {field.name} is a list, not a coordinate")
+        if self._places is not None or not self._element.rows:
+            return self._at(np.empty(0, int) if self._places is None else self._places[:, place], field.dtype)
+        offset = self._start + int(self._sizes[:place, 1].sum())
+        return np.ndarray(self._element.rows, field.dtype, self._bytes, offset, (self._row,))
+
+    def lists(self, place: int) -> tuple[np.ndarray, np.ndarray]:
+        assert self._places is not None
+        dtype, sizes = self._element.properties[place].dtype, self._lengths[:, place]
+        return self._at(spans(self._places[:, place], sizes, dtype.itemsize), dtype), sizes
+
+
+class _Text:
+    """Walks the elements of an ASCII body."""
+
+    def __init__(self, content: bytes, start: int) -> None:
+        self._tokens: Tokens = tokenize(content)
+        self._end = int(self._tokens.starts[np.searchsorted(self._tokens.offsets, start)])
+
+    def enter(self, element: Element) -> None:
+        values, start, width = self._tokens.values, self._end, len(element.properties)
+        check_claim(element.rows, (len(values) - start) // max(width, 1), _things(element))
+        is_list = np.array([field.length_size > 0 for field in element.properties], bool)
+        self._places, self._lengths = np.empty((2, element.rows, width), np.int64)
+        self._end = _walk_tokens(values, start, is_list, self._places, self._lengths)
+        # Rows may be spread over lines, but one that ends in mid-line has lost or gained a value.
+        if self._end < 0 or self._tokens.starts[np.searchsorted(self._tokens.starts, self._end)] != self._end:
+            raise Malformed(f"its {_things(element)} do not have the values that its header lists")
+
+    def column(self, place: int) -> np.ndarray:
+        if (self._lengths[:, place] != 1).any():
+            raise Malformed("one of its coordinates is a list")
+        return self._tokens.numbers(self._places[:, place])
+
+    def lists(self, place: int) -> tuple[np.ndarray, np.ndarray]:
+        sizes = self._lengths[:, place]
+        return self._tokens.numbers(spans(self._places[:, place], sizes)), sizes
+
+
+@kernel
+def _walk_bytes(content: Any, at: int, sizes: Any, big: bool, places: Any, lengths: Any) -> int:
+    """Find where each value or list starts, and return the end, or -1 if that is past the file's."""
+    for row in range(len(places)):
+        for field in range(len(sizes)):
+            prefix = sizes[field, 0]
+            length = 0 if prefix else 1
+            if at + prefix > len(content):
+                return -1
+            for byte in range(prefix):
+                length = length << 8 | content[at + (byte if big else prefix - 1 - byte)]
+            if not 0 <= length <= (len(content) - at - prefix) // sizes[field, 1]:
+                return -1
+            places[row, field], lengths[row, field] = at + prefix, length
+            at += prefix + length * sizes[field, 1]
+    return at
+
+
+@kernel
+def _walk_tokens(values: Any, at: int, is_list: Any, places: Any, lengths: Any) -> int:
+    """Like `_walk_bytes`, over tokens."""
+    for row in range(len(places)):
+        for field in range(len(is_list)):
+            if at >= len(values) or (is_list[field] and not 0 <= values[at] < len(values) - at):
+                return -1
+            length = np.int64(values[at]) if is_list[field] else 1
+            places[row, field], lengths[row, field] = at + is_list[field], length
+            at += is_list[field] + length
+    return at

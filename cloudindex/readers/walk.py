@@ -1,0 +1,107 @@
+"""Finds the cloud files of a folder, in a fixed order."""
+
+import fnmatch
+import os
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from cloudindex.errors import ArgumentError
+from cloudindex.readers.files import READERS
+
+SIDE_NAME = re.compile(r"(readme|licen[cs]e|copying|changelog|requirements|cmakelists)([._-].*)?\.txt", re.IGNORECASE)
+
+
+class Listed(NamedTuple):
+    """A file that may hold clouds: its path under the root, and what tells whether it has changed."""
+
+    name: str
+    size: int
+    changed: int
+
+    @property
+    def id(self) -> str:
+        return self.name.rpartition(".")[0]
+
+
+@dataclass
+class Listing:
+    """What a walk found."""
+
+    root: Path
+    files: list[Listed] = field(default_factory=list)
+    passed_over: int = 0
+    unreadable: dict[str, str] = field(default_factory=dict)
+
+
+def _matcher(globs: Sequence[str]) -> re.Pattern[str]:
+    """Matches "/" + a path if a glob matches it or one of its folders, at any depth unless it starts with /."""
+    patterns = []
+    for glob in globs:
+        glob = re.sub(r"^\./", "/", glob).rstrip("/").replace("**/", "*")
+        anchored = glob if glob.startswith(("/", "*")) else f"*/{glob}"
+        patterns += [fnmatch.translate(anchored), fnmatch.translate(f"{anchored}/*")]
+    return re.compile("|".join(patterns) or "(?!)")
+
+
+def selector(include: Sequence[str], exclude: Sequence[str]) -> Callable[..., bool]:
+    """Tells whether the globs let something in, given each name that it goes by."""
+    wanted, unwanted = _matcher(include), _matcher(exclude)
+
+    def selected(*names: str) -> bool:
+        if exclude and any(unwanted.match(f"/{name}") for name in names):
+            return False
+        return not include or any(wanted.match(f"/{name}") for name in names)
+
+    return selected
+
+
+def _listed(name: str, status: os.stat_result) -> Listed:
+    # A copy can keep the modification time, but not the inode's.
+    return Listed(name, status.st_size, max(status.st_mtime_ns, status.st_ctime_ns))
+
+
+def walk(source: str | os.PathLike[str], include: Sequence[str] = (), exclude: Sequence[str] = ()) -> Listing:
+    """The files under a folder, or one file by itself."""
+    root = Path(os.path.abspath(os.path.expanduser(source)))
+    if not os.fspath(source) or not os.path.exists(root):
+        raise ArgumentError(f"{os.fspath(source)!r} does not exist. Give a folder of clouds, or a file.")
+    if not root.is_dir():
+        return Listing(root.parent, [_listed(root.name, root.stat())])
+    listing, selected = Listing(root), selector(include, exclude)
+    real_root = root.resolve()
+    seen, waiting = set[Path](), [""]
+    while waiting:
+        prefix = waiting.pop()
+        try:
+            with os.scandir(root / prefix) as scan:
+                entries = sorted(scan, key=lambda entry: entry.name, reverse=True)
+        except OSError as error:
+            listing.unreadable[prefix] = f"{root / prefix} cannot be listed: {error.strerror}. Check its permissions."
+            continue
+        for entry in entries:
+            name, (stem, suffix) = prefix + entry.name, os.path.splitext(entry.name)
+            hidden = entry.name.startswith(".") or entry.name == "__MACOSX"
+            known = suffix.lower() in READERS and not SIDE_NAME.fullmatch(entry.name)
+            taken = known and selected(name, prefix + stem)
+            try:
+                if not hidden and entry.is_dir():
+                    real = Path(entry.path).resolve()
+                    # A link into the tree, or up to above it, leads only to what the walk meets anyway.
+                    loops = entry.is_symlink() and (real.is_relative_to(real_root) or real_root.is_relative_to(real))
+                    if not loops and real not in seen and not (real / "zarr.json").exists():
+                        seen.add(real)
+                        waiting.append(f"{name}/")
+                elif taken and not hidden:
+                    listing.files.append(_listed(name, entry.stat()))
+                else:
+                    listing.passed_over += 1
+            except OSError as error:
+                if taken:
+                    listing.unreadable[name] = (
+                        f"{entry.path} cannot be read: {error.strerror}. Repair or remove the link."
+                    )
+    listing.files.sort()
+    return listing

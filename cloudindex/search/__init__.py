@@ -1,0 +1,1 @@
+"""Searching many clouds, given as arrays."""

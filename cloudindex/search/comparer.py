@@ -1,0 +1,121 @@
+"""One query set against some rows of a collection: the stages that the pipeline calls."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from cloudindex.options import SQUARED
+from cloudindex.search.collection import Collection, Request
+from cloudindex.search.shortlist import Best, Sieve, shortlist
+
+TOLERANCE = 4e-6  # A distance that rounding may have moved by more than this share is measured again.
+ROUNDS = (48, 160, 640, 4096)
+
+
+@lru_cache(maxsize=32)
+def draws_for(seed: int, samples: int) -> np.ndarray:
+    """The uniform numbers (2 sides, samples, 2) of a round, which all candidates share."""
+    return np.random.default_rng([seed, samples]).random((2, samples, 2))
+
+
+class Comparer(ABC):
+    """The stages, wherever they run. `rows` are the clouds that may be returned, and `count` the query's points."""
+
+    def __init__(self, collection: Collection, rows: np.ndarray, count: int, request: Request) -> None:
+        self.collection, self.rows, self.count, self.request = collection, rows, count, request
+        self._counts = collection.column("counts")
+
+    def rounds(self, rows: np.ndarray) -> list[int]:
+        """The growing sample counts that are well short of the cost of measuring these rows."""
+        sizes = [self.count] * self.request.forward + [self._counts[rows].mean()] * self.request.backward
+        return [ROUNDS[0], *(samples for samples in ROUNDS[1:] if samples * 10 < sum(sizes) / len(sizes))]
+
+    @abstractmethod
+    def screen(self, watched: int) -> Best:
+        """The screen, for a search that cares about the `watched` nearest."""
+
+    @abstractmethod
+    def estimate(self, rows: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
+        """Unbiased estimates and their variances."""
+
+    @abstractmethod
+    def measure(self, rows: np.ndarray) -> np.ndarray:
+        """Exact distances, but for `blur`."""
+
+    @abstractmethod
+    def within(self, limit: float, skip: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Every row but `skip` that is within `limit`, or that only `blur` puts beyond it, and its distance."""
+
+    def blur(self, rows: np.ndarray, distances: np.ndarray | float) -> np.ndarray:
+        """How far rounding may have moved these measured distances."""
+        return np.zeros(len(rows))
+
+    def unblur(self, rows: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        """The measured distances, free of any blur that matters."""
+        return distances
+
+
+class LocalComparer(Comparer):
+    """A comparer that has the clouds' arrays at hand."""
+
+    def __init__(self, collection: Collection, rows: np.ndarray, count: int, metric: int, request: Request) -> None:
+        super().__init__(collection, rows, count, request)
+        self.metric = metric
+
+    @abstractmethod
+    def sieves(self) -> list[Sieve]:
+        """The steps of the screen, cheapest first."""
+
+    @abstractmethod
+    def floors(self, rows: np.ndarray, limit: float) -> np.ndarray:
+        """Cheap, true lower bounds."""
+
+    @abstractmethod
+    def measure_within(self, rows: np.ndarray, floors: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        """Like `measure`, but a cloud beyond its limit may get any lower bound that is also beyond it."""
+
+    @abstractmethod
+    def rounding(self, rows: np.ndarray) -> np.ndarray:
+        """How far float32 may move one point's unsquared distance, for each cloud."""
+
+    @abstractmethod
+    def measure_precisely(self, row: int) -> float:
+        """One exact distance, in float64."""
+
+    def screen(self, watched: int) -> Best:
+        return shortlist(self.sieves(), self.rows, watched)
+
+    def within(self, limit: float, skip: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.delete(self.rows, self.rows.searchsorted(skip))
+        if not len(rows):
+            return rows, np.empty(0)
+        floors, limits = self.floors(rows, limit), limit * (1 + TOLERANCE) + self.blur(rows, limit)
+        hopeful = floors <= limits
+        rows, limits = rows[hopeful], limits[hopeful]
+        distances = self.measure_within(rows, floors[hopeful], limits)
+        return rows[distances <= limits], distances[distances <= limits]
+
+    def blur(self, rows: np.ndarray, distances: np.ndarray | float) -> np.ndarray:
+        each = self.rounding(rows)
+        if not each.any():
+            return each
+        weights = self.request.weights(self.count, self._counts[rows])
+        mass = weights[:, 0] * self.count + weights[:, 1] * self._counts[rows]
+        return each * (2 * np.sqrt(distances * mass) + each * mass if self.metric == SQUARED else mass)
+
+    def unblur(self, rows: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        distances = distances.copy()
+        for place in np.flatnonzero(self.blur(rows, distances) > TOLERANCE * distances):
+            distances[place] = self.measure_precisely(int(rows[place]))
+        return distances
+
+    def batches(self, rows: np.ndarray, fields: tuple[str, ...], points: int) -> Iterator[tuple[slice, np.ndarray]]:
+        """Runs of `rows` with their addresses. A run has about `points` points, so that Ctrl-C is noticed soon."""
+        work, start = np.cumsum(self._counts[rows] + self.count), 0
+        while start < len(rows):
+            end = max(int(work.searchsorted(work[start] + points)), start + self.request.threads)
+            for run, addresses in self.collection.batches(rows[start:end], fields):
+                yield slice(start + run.start, start + run.stop), addresses
+            start = end

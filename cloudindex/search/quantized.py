@@ -1,0 +1,235 @@
+"""The stages of a search among clouds of more than three dimensions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cloudindex.distance.dense import dense_neighbours
+from cloudindex.distance.estimate import draw, summarise
+from cloudindex.distance.lanes import ROWS, WIDTH
+from cloudindex.hashing.quantizer import CODE_CENTRES, groups
+from cloudindex.kernels.memory import aligned, frozen, view_at
+from cloudindex.kernels.threads import share
+from cloudindex.options import L1, L2, SQUARED
+from cloudindex.search import scans, vectors
+from cloudindex.search.collection import Collection, Request
+from cloudindex.search.comparer import LocalComparer, draws_for
+from cloudindex.search.shortlist import Sieve
+
+SCREENED = 4 * WIDTH  # Distinct query points that the screen's forward half works with.
+WORK_A_CALL = 1 << 33  # Coordinate differences between two returns to Python.
+# Cells of a small segment are nearly its points, so its scores do not compare with a large one's.
+FEW_POINTS = 1 << 14
+REACH = 0.0
+SHADE = 1 - 1e-4  # Covers float32 rounding in a bound.
+
+
+def _in_lanes(points: np.ndarray) -> np.ndarray:
+    """Points as (chunks, d, 64). The last fills the lanes that are left."""
+    rows = np.minimum(np.arange(-(-len(points) // WIDTH) * WIDTH), len(points) - 1)
+    lanes = aligned((len(rows) // WIDTH, points.shape[1], WIDTH), np.float32)
+    lanes[:] = points[rows].reshape(-1, WIDTH, points.shape[1]).transpose(0, 2, 1)
+    return lanes
+
+
+def _padded(weights: np.ndarray) -> np.ndarray:
+    return np.concatenate([weights, np.zeros(-len(weights) % WIDTH)]).astype(np.float32)
+
+
+class QuantizedComparer(LocalComparer):
+    """A comparer that works from learned cells and product-quantized codes."""
+
+    def __init__(
+        self, collection: Collection, rows: np.ndarray, points: np.ndarray, metric: int, request: Request
+    ) -> None:
+        super().__init__(collection, rows, len(points), metric, request)
+        self._record = vectors.prepare(points)
+        rounded = self._record["points"]
+        # Repeated points, as words are, count once with a weight. The shuffle makes any first ones a fair sample.
+        _, firsts, times = np.unique(rounded.view(f"V{rounded[0].nbytes}")[:, 0], return_index=True, return_counts=True)
+        order = np.argsort(draws_for(0, 1 << len(firsts).bit_length())[0, : len(firsts), 0] / times)
+        self._points, self._times = rounded[firsts[order]], times[order]
+        self._lanes, self._weights = _in_lanes(self._points), _padded(self._times)
+        self._unsquared = L1 if metric == L1 else L2
+        self._tables: dict[tuple[str, int], tuple[np.ndarray, np.ndarray]] = {}
+
+    def _lengths(self, lanes: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+        share(
+            self.request.threads, scans.fill_lengths, np.ascontiguousarray(lanes), frozen(rows), self.metric == L1, out
+        )
+
+    def _remembered(
+        self, name: str, learned: np.ndarray, make: Callable[[], tuple[np.ndarray, np.ndarray]]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        key = name, learned.ctypes.data
+        if key not in self._tables:
+            self._tables = (self._tables if len(self._tables) < 16 else {}) | {key: make()}
+        return self._tables[key]
+
+    def _cell_table(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The unsquared distances from the centres to the screened points, and to the nearest of all."""
+
+        def make() -> tuple[np.ndarray, np.ndarray]:
+            lanes = self._lanes[: SCREENED // WIDTH]
+            table = aligned((len(lanes), len(centres) + ROWS, WIDTH), np.float32)
+            table[:, len(centres) :] = 0
+            self._lengths(lanes, centres, table)
+            if self.metric != L1:
+                np.sqrt(table, out=table)
+            closest = dense_neighbours(centres, self._points, self._unsquared, self.request.threads)[0]
+            return table, closest.astype(np.float32)
+
+        return self._remembered("cells", centres, make)
+
+    def _code_tables(self, codebook: np.ndarray) -> np.ndarray:
+        def make() -> tuple[np.ndarray, np.ndarray]:
+            parts = groups(codebook.shape[1])
+            tables = aligned((len(parts), len(self._lanes), CODE_CENTRES + ROWS, WIDTH), np.float32)
+            for byte, group in enumerate(parts):
+                self._lengths(self._lanes[:, group], codebook[:, group], tables[byte])
+            return tables, tables
+
+        return self._remembered("codes", codebook, make)[0]
+
+    def _combined(self, rows: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        return (sums * self.request.weights(self.count, self._counts[rows])).sum(axis=1)
+
+    def _by_cells(self, rows: np.ndarray, bound: bool) -> np.ndarray:
+        scores, weights = np.zeros(len(rows)), self._weights[:SCREENED]
+        if not bound:
+            weights = weights * np.float32(self.count / weights.sum())
+        for places, shared in self.collection.groups(rows):
+            own = rows[places]
+            if len(shared("cells")) < FEW_POINTS and not bound:
+                continue  # A score of 0 passes them all on.
+            table, closest = self._cell_table(shared("centres"))
+            fields = (self.collection.addresses(field)[own] for field in ("cells", "radii"))
+            sums, reach = np.empty((len(own), 2)), -1 / SHADE if bound else REACH
+            share(
+                self.request.threads,
+                scans.by_cells,
+                *fields,
+                self._counts[own],
+                table,
+                closest,
+                weights,
+                reach,
+                self.metric,
+                sums,
+            )
+            scores[places] = self._combined(own, sums)
+        return np.nan_to_num(scores)
+
+    def _by_codes(self, rows: np.ndarray, limit: float) -> np.ndarray:
+        scores = np.empty(len(rows))
+        for places, shared in self.collection.groups(rows):
+            own = rows[places]
+            codes, counts, sums = self.collection.addresses("codes")[own], self._counts[own], np.empty((len(own), 2))
+            tables = self._code_tables(shared("codebook"))
+            share(
+                self.request.threads,
+                scans.by_codes,
+                codes,
+                counts,
+                tables,
+                self._weights,
+                self.metric,
+                counts.max(),
+                sums,
+            )
+            scores[places] = self._combined(own, sums)
+        return scores
+
+    def sieves(self) -> list[Sieve]:
+        """Cells, then codes if the query is small enough for their tables."""
+        cells = Sieve(lambda rows, limit: self._by_cells(rows, bound=False))
+        return [cells, Sieve(self._by_codes, 300, 4)] if len(self._points) <= SCREENED else [cells]
+
+    def estimate(self, rows: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
+        """Chamfer-Estimate, for the pairs where it is cheaper than the one pass that measures both directions."""
+        values, variances = np.zeros((2, len(rows)))
+        counts, distinct = self._counts[rows], len(self._points)
+        small = counts * distinct < 2 * max(samples, WIDTH) * (counts + distinct)
+        values[small] = self.measure(rows[small])
+        large = np.flatnonzero(~small)
+        for part, addresses in self.batches(rows[large], ("points", "cells", "radii"), 1 << 20):
+            for places, shared in self.collection.groups(rows[large[part]]):
+                for place, own in zip(large[part][places].tolist(), addresses[places], strict=True):
+                    values[place], variances[place] = self._estimate(
+                        own, int(counts[place]), shared("centres"), samples
+                    )
+        return values, variances
+
+    def _estimate(self, addresses: np.ndarray, count: int, centres: np.ndarray, samples: int) -> tuple[float, float]:
+        points = view_at(addresses[0], (count, centres.shape[1]), np.float32)
+        cells = np.minimum(view_at(addresses[1], (count,), np.uint16), len(centres) - 1)
+        radii = view_at(addresses[2], (count,), np.float32)
+        value = variance = 0.0
+        times: Any
+        for side, weight in enumerate(self.request.weights(self.count, np.array([count]))[0]):
+            if not weight:
+                continue
+            # The way through a centre to a real point is never shorter than the true distance.
+            if side:
+                source, target, times, crude = points, self._points, 1, self._cell_table(centres)[1][cells] + radii
+            else:
+                source, target, times, crude = (
+                    self._points,
+                    points,
+                    self._times,
+                    self._crude_forward(centres, cells, radii),
+                )
+            crude = np.nan_to_num(crude.astype(np.float64)).clip(0) ** (2 if self.metric == SQUARED else 1)
+            if crude.any():
+                order = np.argsort(crude)
+                marks = (np.arange(samples) + draws_for(self.request.seed, samples)[side, :, 0]) / samples
+                drawn = order[draw((crude * times)[order], marks)]
+                found = dense_neighbours(source[drawn], target, self.metric, self.request.threads)[0]
+                half = summarise(float((crude * times).sum()), found / crude[drawn], stratified=True)
+                value, variance = value + weight * half.value, variance + weight**2 * half.variance
+        return value, variance
+
+    def _crude_forward(self, centres: np.ndarray, cells: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        """From each query point through its own cell's centre, or the occupied one nearest to that, to the cloud."""
+        way, own = self._remembered("own", centres, lambda: dense_neighbours(self._points, centres, self._unsquared))
+        onward = np.full(len(centres), np.inf, np.float32)
+        np.minimum.at(onward, cells, radii)
+        lost = np.flatnonzero(np.isinf(onward[own]))
+        crude, occupied = way + onward[own], np.unique(cells[:: len(cells) // WIDTH + 1])
+        if len(lost):
+            found, nearest = dense_neighbours(self._points[lost], centres[occupied], self._unsquared)
+            crude[lost] = found + onward[occupied[nearest]]
+        return crude
+
+    def measure(self, rows: np.ndarray) -> np.ndarray:
+        """Exact distances in float32 arithmetic."""
+        distances = np.empty(len(rows))
+        for part, addresses in self.batches(rows, ("points",), WORK_A_CALL // self._lanes.size):
+            counts, sums = self._counts[rows[part]], np.empty((len(addresses), 2))
+            query = self._lanes, self._weights, self.metric
+            share(self.request.threads, scans.by_points, addresses.ravel(), counts, *query, counts.max(), sums)
+            distances[part] = self._combined(rows[part], sums)
+        return distances
+
+    def floors(self, rows: np.ndarray, limit: float) -> np.ndarray:
+        """By the triangle inequality, through each point's centre."""
+        return self._by_cells(rows, bound=True) * SHADE
+
+    def measure_within(self, rows: np.ndarray, floors: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        """Exact distances: in many dimensions partial sums save too little."""
+        return self.measure(rows)
+
+    def rounding(self, rows: np.ndarray) -> np.ndarray:
+        """Only residuals, and the underflow of tiny squares, matter."""
+        own, theirs = self._record["rounding"][0], self.collection.column("rounding")[rows]
+        reach = theirs[:, 0].astype(np.float64) + own[0]
+        return ((theirs[:, 1] + own[1] > 0) * reach * 2.0**-23 + (reach < 1e-9) * 1e-18) * self._points.shape[1]
+
+    def measure_precisely(self, row: int) -> float:
+        """An exact distance in float64 arithmetic."""
+        pair = [vectors.restore(record).astype(np.float64) for record in (self._record, self.collection.record(row))]
+        sums = [
+            dense_neighbours(pair[side], pair[1 - side], self.metric, self.request.threads)[0].sum() for side in (0, 1)
+        ]
+        return float(self._combined(np.array([row]), np.array([sums]))[0])

@@ -1,0 +1,96 @@
+"""The screen: a chain of sieves, each passing its best on to a finer one.
+
+No sieve is trusted to a fixed depth. If the finer one finds its leaders late in the list that it
+was given, the coarser one could not tell them apart, and the list doubles.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+Best = Callable[[int], tuple[np.ndarray, np.ndarray]]
+"""The given number of most promising rows, or all if there are fewer, in order and with their scores."""
+
+SAMPLE = 32  # One row in this many shows where a large collection's best end.
+
+
+class Sieve(NamedTuple):
+    """A step of the screen. To pass on n clouds it scores at least `base + ratio * n` of the step before."""
+
+    score: Callable[[np.ndarray, float], np.ndarray]
+    """Orders rows roughly as their distances do. A score above the given limit may be any that is."""
+    base: int = 0
+    ratio: int = 0
+
+
+def _smallest(values: np.ndarray, count: int) -> np.ndarray:
+    places = np.argpartition(values, count)[:count] if count < len(values) else np.arange(len(values))
+    return places[np.argsort(values[places])]
+
+
+def is_among(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Like `np.isin` for some `others`, without its overhead on short lists."""
+    others = np.sort(others)
+    return others[np.minimum(others.searchsorted(rows), len(others) - 1)] == rows
+
+
+class _First:
+    """Scores all rows."""
+
+    def __init__(self, sieve: Sieve, rows: np.ndarray) -> None:
+        self._score, self._all = sieve.score, rows
+        self._rows, self._scores = rows[:0], np.empty(0)
+
+    def best(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        count = min(count, len(self._all))
+        if len(self._rows) < count and len(self._all) > 20 * max(count, 1000):
+            # A limit lets the sieve give up on most rows early. Its margin serves a longer list too.
+            sample = self._score(self._all[::SAMPLE].copy(), np.inf)
+            self._keep(float(np.partition(sample, 3 * count // SAMPLE + 8)[3 * count // SAMPLE + 8]))
+        if len(self._rows) < count:
+            self._keep(np.inf)
+        places = _smallest(self._scores, count)
+        return self._rows[places], self._scores[places]
+
+    def _keep(self, limit: float) -> None:
+        self._rows, self._scores = self._all, self._score(self._all, limit)
+        if limit < np.inf:
+            places = np.flatnonzero(self._scores <= limit)
+            self._rows, self._scores = self._rows[places], self._scores[places]
+
+
+class _Later:
+    """Scores the best of the sieve before."""
+
+    def __init__(self, sieve: Sieve, before: Best, rows: np.ndarray, watched: int) -> None:
+        self._sieve, self._before, self._all, self._watched = sieve, before, rows, watched
+        self._rows, self._scores = rows[:0], np.empty(0)
+
+    def best(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        depth = self._sieve.base + self._sieve.ratio * count
+        while True:
+            if len(self._rows) < min(depth, len(self._all)):
+                self._extend(self._before(depth)[0] if depth < len(self._all) else self._all)
+            places = _smallest(self._scores, count)
+            leaders = places[: max(2 * self._watched, count // 8)]
+            if (
+                len(self._rows) == len(self._all)
+                or np.count_nonzero(3 * leaders >= 2 * len(self._rows)) <= len(leaders) // 50
+            ):
+                return self._rows[places], self._scores[places]
+            depth = 2 * len(self._rows)
+
+    def _extend(self, listed: np.ndarray) -> None:
+        fresh = listed[~is_among(listed, self._rows)] if len(self._rows) else listed
+        if len(fresh):
+            self._rows = np.concatenate([self._rows, fresh])
+            self._scores = np.concatenate([self._scores, self._sieve.score(fresh, np.inf)])
+
+
+def shortlist(sieves: list[Sieve], rows: np.ndarray, watched: int) -> Best:
+    """The screen over `rows`, for a search that cares about the `watched` nearest."""
+    best = _First(sieves[0], rows).best
+    for sieve in sieves[1:]:
+        best = _Later(sieve, best, rows, watched).best
+    return best

@@ -1,0 +1,131 @@
+"""The stages of a search among clouds of up to three dimensions."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cloudindex.kernels.threads import share
+from cloudindex.options import L1
+from cloudindex.search import bounds, layout, rank, rerank, screen, signature
+from cloudindex.search.collection import Collection, Request
+from cloudindex.search.comparer import LocalComparer, draws_for
+from cloudindex.search.prepare import handle_of, prepare
+from cloudindex.search.shortlist import Sieve
+
+# Points visited between two returns to Python, where Ctrl-C is noticed.
+POINTS_A_CALL = 8_000_000
+
+
+class SpatialComparer(LocalComparer):
+    """A `Comparer` that works from trees and grid tables."""
+
+    def __init__(
+        self, collection: Collection, rows: np.ndarray, points: np.ndarray, metric: int, seed: int, request: Request
+    ) -> None:
+        super().__init__(collection, rows, len(points), metric, request)
+        self._origins = collection.column("origins")
+        self._record = prepare(points, metric, seed, self._fine_rows())
+        self._query = handle_of(self._record), self._record["origins"][0], metric
+
+    def _fine_rows(self) -> int:
+        """The size of the query's fine table, which pays as the collection grows. L2 tables cost more to fill."""
+        points = int(self._some_counts().mean() * len(self.rows))
+        rows = min(points // 50_000, 768) if self.metric == L1 else min(points // 200_000, 256)
+        if self.request.exact:
+            rows = max(min(points // (40_000 if self.metric == L1 else 200_000), 8192), rows)
+        return max(rows, 64)
+
+    def _some_counts(self) -> np.ndarray:
+        return self._counts[self.rows[:: len(self.rows) // 256 + 1]]
+
+    def _batches(self, rows: np.ndarray) -> Iterator[tuple[slice, tuple]]:
+        """Runs of `rows`, each with the arguments that the kernels begin with."""
+        for part, addresses in self.batches(rows, layout.HANDLE, POINTS_A_CALL):
+            counts, handles = self._counts[rows[part]], np.empty((len(addresses), layout.FINE_SIZE + 1), np.int64)
+            handles[:, : layout.COUNT], handles[:, layout.COUNT] = addresses, counts
+            handles[:, layout.FINE_SIZE] = layout.fine_rows(counts) * 64
+            yield part, (handles, self._origins[rows[part]], *self._query, self.request.weights(self.count, counts))
+
+    def sieves(self) -> list[Sieve]:
+        """Signatures, which say little about one direction alone; sketches; then the fine tables."""
+        first = [Sieve(self._by_signature)] if self.request.forward and self.request.backward else []
+        last = (
+            [Sieve(self._by_table, 64, 2)]
+            if self.request.forward and layout.fine_rows(self._some_counts().max())
+            else []
+        )
+        return [*first, Sieve(self._by_sketch, 1000, 4), *last]
+
+    def _by_signature(self, rows: np.ndarray, limit: float) -> np.ndarray:
+        out = np.empty(len(rows), np.float32)
+        stored = self._origins, self.collection.column("frames"), self.collection.column("signatures")
+        own = (self._record[field][0] for field in ("origins", "frames", "signatures"))
+        share(self.request.threads, signature.compare, *stored, rows, *own, limit, out)
+        return out
+
+    def _by_sketch(self, rows: np.ndarray, limit: float) -> np.ndarray:
+        return self._coarse(rows, np.zeros((0, 1), np.int64))
+
+    def _by_table(self, rows: np.ndarray, limit: float) -> np.ndarray:
+        runs = self.collection.batches(rows, ("grids",))
+        return np.concatenate([self._coarse(rows[run], grids) for run, grids in runs])
+
+    def _coarse(self, rows: np.ndarray, grids: np.ndarray) -> np.ndarray:
+        out, request = np.empty(len(rows)), self.request
+        stored = self.collection.addresses("sketches"), self._origins, self._counts
+        fine = np.column_stack([grids, layout.fine_rows(self._counts[rows[: len(grids)]]) * 64])
+        options = request.forward, request.backward, request.summed
+        share(request.threads, screen.coarse_chamfer, *stored, rows, fine, *self._query, *options, out)
+        return out
+
+    def estimate(self, rows: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
+        """Chamfer-Estimate."""
+        (values, variances), draws = np.empty((2, len(rows))), draws_for(self.request.seed, samples)
+        for part, arguments in self._batches(rows):
+            *clouds, weights = arguments
+            # A side with hardly more points than samples is cheaper to measure.
+            small = np.column_stack([np.full(len(weights), self.count), self._counts[rows[part]]]) <= 2 * samples
+            out, sums = np.zeros((len(weights), 2, 2)), np.zeros_like(weights)
+            share(self.request.threads, rank.estimate_all, *clouds, weights * ~small, draws, out)
+            if small.any():
+                share(self.request.threads, rerank.measure_all, *clouds, weights * small, sums)
+            values[part] = ((out[:, :, 0] + sums) * weights).sum(axis=1)
+            variances[part] = (out[:, :, 1] * weights**2).sum(axis=1)
+        return values, variances
+
+    def measure(self, rows: np.ndarray) -> np.ndarray:
+        """Exact distances in float32 arithmetic."""
+        distances = np.empty(len(rows))
+        for part, arguments in self._batches(rows):
+            out = np.zeros_like(arguments[-1])
+            share(self.request.threads, rerank.measure_all, *arguments, out)
+            distances[part] = (out * arguments[-1]).sum(axis=1)
+        return distances
+
+    def floors(self, rows: np.ndarray, limit: float) -> np.ndarray:
+        """Bounds on the forward half."""
+        out, scale = np.zeros(len(rows)), 1 if self.request.summed else self.count
+        if self.request.forward:
+            stored = self.collection.addresses("sketches"), self._origins
+            share(self.request.threads, bounds.sketch_floors, *stored, rows, *self._query, limit * scale * 1.01, out)
+        return out / scale
+
+    def measure_within(self, rows: np.ndarray, floors: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        """Exact distances of the clouds that no bound rules out."""
+        out, sums = np.empty(len(rows)), floors * (1 if self.request.summed else self.count)
+        for part, arguments in self._batches(rows):
+            share(self.request.threads, bounds.measure_within, *arguments, sums[part], limits[part], out[part])
+        return out
+
+    def rounding(self, rows: np.ndarray) -> np.ndarray:
+        """Differences of stored float32 values round harmlessly. Moving between origins and residuals do not."""
+        own, theirs = self._record["rounding"][0], self.collection.column("rounding")[rows]
+        reach = theirs[:, 0].astype(np.float64) + own[0]
+        moved = (self._origins[rows] != self._query[1]).any(axis=1) | (theirs[:, 1] + own[1] > 0)
+        return moved * reach * 2.0**-20 + (reach < 1e-9) * 1e-18  # Squares of tiny clouds underflow.
+
+    def measure_precisely(self, row: int) -> float:
+        """An exact distance in float64 arithmetic."""
+        weights = self.request.weights(self.count, self._counts[row : row + 1])[0]
+        cloud = self.collection.record(row)
+        return rerank.measure_precisely(self._record, cloud, self.metric, weights, self.request.threads)

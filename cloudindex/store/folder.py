@@ -1,0 +1,184 @@
+"""An index in a local folder."""
+
+import contextlib
+import fcntl
+import logging
+import os
+import shutil
+import stat
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cloudindex.errors import StoreError
+from cloudindex.store.mapping import map_file
+from cloudindex.store.place import METADATA, SEGMENT_NAME
+
+# Writers lock the metadata of an empty group, since Zarr warns about any other file in a store.
+LOCK = "lock"
+LOCK_METADATA = b'{"zarr_format": 3, "node_type": "group", "attributes": {}}'
+DRAFT = "draft.json"
+PATIENCE = 60.0  # Seconds that a writer waits for another.
+
+_held_locks: set[int] = set()
+
+
+def _drop_inherited_locks() -> None:
+    """A forked child that outlives a killed writer must not keep its lock alive."""
+    while _held_locks:
+        os.close(_held_locks.pop())
+
+
+os.register_at_fork(after_in_child=_drop_inherited_locks)
+
+
+def sync(path: Path) -> None:
+    """Put a file's bytes, or a folder's entries, on the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+        if hasattr(fcntl, "F_FULLFSYNC"):  # On macOS fsync stops at the drive's cache.
+            with contextlib.suppress(OSError):
+                fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+    finally:
+        os.close(descriptor)
+
+
+def write(descriptor: int, content: Any) -> None:
+    """Write all of the bytes."""
+    rest = memoryview(content).cast("B")
+    while len(rest):
+        rest = rest[os.write(descriptor, rest) :]
+
+
+def write_file(path: Path, content: Any, append: bool = False) -> None:
+    """Write a file, or add to its end. It is not synced."""
+    descriptor = os.open(
+        path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW | (os.O_APPEND if append else os.O_TRUNC), 0o666
+    )
+    try:
+        write(descriptor, content)
+    finally:
+        os.close(descriptor)
+
+
+class Folder:
+    """A `Place` on a POSIX file system."""
+
+    mapped = True
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.root = Path(os.path.abspath(os.path.expanduser(path)))
+        self.name = str(self.root)
+        self._made: list[Path] = []
+
+    def read(self, key: str) -> bytes:
+        return (self.root / key).read_bytes()
+
+    def sizes(self, segment: str, keys: Sequence[str]) -> dict[str, int]:
+        sizes = {}
+        for key in keys:
+            with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+                status = os.stat(f"{self.name}/{segment}/{key}")
+                if stat.S_ISREG(status.st_mode):
+                    sizes[key] = status.st_size
+        return sizes
+
+    def load(self, key: str, start: int, end: int) -> np.ndarray:
+        return map_file(f"{self.name}/{key}", end)[start:]
+
+    def load_ranges(self, ranges: Sequence[tuple[str, int, int]]) -> list[np.ndarray]:
+        return [self.load(*span) for span in ranges]
+
+    def read_manifest(self) -> tuple[bytes, Any]:
+        return self.read(METADATA), True  # The lock, not a token, keeps writers apart.
+
+    def swap_manifest(self, content: bytes, token: Any) -> None:
+        sync(self.root)  # The new segments' own entries.
+        self._replace(self.root, content)
+
+    @staticmethod
+    def _replace(folder: Path, content: bytes) -> None:
+        write_file(folder / DRAFT, content)
+        sync(folder / DRAFT)
+        os.replace(folder / DRAFT, folder / METADATA)
+        sync(folder)
+
+    def staging(self, segment: str) -> Path:
+        (self.root / segment).mkdir()
+        return self.root / segment
+
+    def publish(self, segment: str, folder: Path, metadata: bytes) -> None:
+        for path in [*folder.glob("*/*"), *folder.iterdir(), folder]:
+            sync(path)
+        self._replace(folder, metadata)
+
+    def segments(self) -> list[str]:
+        return sorted(name for name in os.listdir(self.root) if SEGMENT_NAME.fullmatch(name))
+
+    def delete(self, segment: str) -> None:
+        # The metadata goes first, so that a half-deleted segment never looks finished.
+        folder = self.root / segment
+        with contextlib.suppress(OSError):
+            (folder if folder.is_symlink() else folder / METADATA).unlink()
+        shutil.rmtree(folder, ignore_errors=True)
+
+    def is_foreign(self) -> bool:
+        if not self.root.is_dir():
+            return os.path.lexists(self.root)
+        names = os.listdir(self.root)
+        if LOCK not in names:
+            return bool(names)
+        # A build makes the lock before all else, and may have been stopped just then.
+        marker = self.root / LOCK / METADATA
+        if marker.is_file() and marker.read_bytes() == LOCK_METADATA:
+            return False
+        return names != [LOCK] or not marker.parent.is_dir() or not set(os.listdir(marker.parent)) <= {METADATA}
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[None]:
+        self._made = [folder for folder in (self.root, *self.root.parents) if not folder.exists()]
+        (self.root / LOCK).mkdir(parents=True, exist_ok=True)
+        marker = self.root / LOCK / METADATA
+        descriptor = os.open(marker, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+        _held_locks.add(descriptor)
+        try:
+            self._wait_for(descriptor)
+            if os.fstat(descriptor).st_nlink == 0:
+                raise StoreError(f"{self.name} was deleted while this writer waited for it. Try again.")
+            if os.pread(descriptor, 1024, 0) != LOCK_METADATA:
+                write(descriptor, LOCK_METADATA)
+                os.ftruncate(descriptor, len(LOCK_METADATA))
+                for path in (marker, marker.parent, self.root, *(folder.parent for folder in self._made)):
+                    sync(path)
+            yield
+        finally:
+            if descriptor in _held_locks:
+                _held_locks.remove(descriptor)
+                os.close(descriptor)
+
+    def _wait_for(self, descriptor: int) -> None:
+        """Take the lock, which the kernel frees when its holder dies."""
+        started, told = time.monotonic(), False
+        while True:
+            try:
+                return fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                waited = time.monotonic() - started
+            if waited > PATIENCE:
+                raise StoreError(f"{self.name} is locked by another writer. Try again when it has finished.")
+            if waited > 2 and not told:
+                told = True
+                logging.getLogger("cloudindex").warning("Waiting for another writer to finish with %s.", self.name)
+            time.sleep(0.01)
+
+    def abandon(self) -> None:
+        with contextlib.suppress(OSError):
+            (self.root / DRAFT).unlink(missing_ok=True)
+            if os.listdir(self.root) == [LOCK]:
+                shutil.rmtree(self.root / LOCK)
+                for folder in self._made:
+                    folder.rmdir()

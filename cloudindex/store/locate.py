@@ -1,0 +1,30 @@
+"""From a path or URL to the place that it names."""
+
+import os
+import re
+from typing import Any
+
+from cloudindex.errors import ArgumentError
+from cloudindex.options import is_path
+from cloudindex.store.folder import Folder
+from cloudindex.store.place import METADATA, Place
+
+
+def locate(path: Any) -> Place:
+    """The place of an index, which need not exist."""
+    if not is_path(path) or not os.fspath(path) or "\0" in os.fspath(path):
+        raise ArgumentError(f"path is {path!r}. Give the index's folder, such as 'shapes.zarr'.")
+    if os.fspath(path).startswith("s3://"):
+        from cloudindex.store.bucket import Bucket
+
+        return Bucket(os.fspath(path))
+    if scheme := re.match(r"([a-zA-Z][a-zA-Z0-9+]+)://", os.fspath(path)):
+        raise ArgumentError(f"path is a {scheme[1]}:// URL. Give a local folder or an s3:// URL.")
+    return Folder(path)
+
+
+def holds_index(path: Any) -> bool:
+    """Whether a path or URL names an index, rather than files of clouds."""
+    return is_path(path) and (
+        os.fspath(path).startswith("s3://") or os.path.isfile(os.path.join(os.path.expanduser(path), METADATA))
+    )

@@ -1,0 +1,124 @@
+"""The manifest: the attributes of the root group, which name the live segments."""
+
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+from cloudindex.cloud import MAX_DIMENSION
+from cloudindex.errors import DamageError, StoreError
+from cloudindex.options import METRICS, NORMALIZATIONS
+from cloudindex.store.place import METADATA, SEGMENT_NAME, Place, checksum
+
+FORMAT_VERSION = 1
+KEY = "cloudindex"
+RESTORE = "Restore the index from a copy, or build it again with overwrite."
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The choices of a build that hold for every cloud and query of the index."""
+
+    metric: str
+    normalize: str
+    mesh_points: int
+    columns: int | str | list[int] | list[str] | None
+    seed: int
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A live segment: its name, the checksum of its metadata, and the rows that no longer count."""
+
+    name: str
+    checksum: int
+    removed: list[int] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """One committed state."""
+
+    commit: str
+    settings: Settings
+    dimension: int
+    segments: list[Entry]
+    skipped: dict[str, str]
+    """The cause for each broken file."""
+    retired: dict[str, float]
+    """When each segment that is only kept for its readers stopped being live."""
+
+
+def _canonical(value: Any) -> bytes:
+    return json.dumps(value, sort_keys=True, separators=(",", ":"), default=vars).encode()
+
+
+def group_metadata(attributes: Any) -> bytes:
+    """The metadata of a Zarr group with our attributes."""
+    return _canonical({"zarr_format": 3, "node_type": "group", "attributes": {KEY: attributes}})
+
+
+def encode(manifest: Manifest) -> bytes:
+    """The root's metadata."""
+    body = vars(manifest) | {"format_version": FORMAT_VERSION}
+    return group_metadata(body | {"checksum": checksum(_canonical(body))})
+
+
+def is_count(value: Any, least: int = 0) -> bool:
+    """Whether a value from JSON is a whole number of at least `least`."""
+    return type(value) is int and least <= value < 2**63
+
+
+def decode(content: bytes, name: str) -> Manifest:
+    """The manifest in the root's metadata, checked."""
+    damaged = DamageError(f"{name} is damaged: its manifest, {METADATA}, was altered or cut short. {RESTORE}")
+    try:
+        body = json.loads(content).get("attributes", {}).get(KEY)
+    except (ValueError, AttributeError, RecursionError):
+        raise damaged from None
+    if not isinstance(body, dict):
+        raise StoreError(f"{name} is a Zarr store but not a cloudindex index. Give the path that build wrote.")
+    version = body.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise StoreError(
+            f"{name} has format version {version}, newer than the {FORMAT_VERSION} that this cloudindex reads. "
+            "Upgrade cloudindex."
+        )
+    if body.pop("checksum", None) != checksum(_canonical(body)) or body.pop("format_version", None) != FORMAT_VERSION:
+        raise damaged
+    try:
+        body["settings"] = Settings(**body["settings"])
+        body["segments"] = [Entry(**entry) for entry in body["segments"]]
+        manifest = Manifest(**body)
+        if _is_sound(manifest):
+            return manifest
+    except (TypeError, KeyError, AttributeError):
+        pass
+    raise damaged
+
+
+def _is_sound(manifest: Manifest) -> bool:
+    settings, names = manifest.settings, [entry.name for entry in manifest.segments]
+    return (
+        settings.metric in METRICS
+        and settings.normalize in NORMALIZATIONS
+        and is_count(settings.seed)
+        and is_count(settings.mesh_points, 1)
+        and is_count(manifest.dimension, 1)
+        and manifest.dimension <= MAX_DIMENSION
+        and len(set(names)) == len(names)
+        and all(SEGMENT_NAME.fullmatch(name) for name in [*names, *manifest.retired.keys()])
+        and all(is_count(row) for entry in manifest.segments for row in entry.removed)
+    )
+
+
+def read(place: Place) -> tuple[Manifest, Any]:
+    """The last committed manifest, and the token that replaces it."""
+    try:
+        content, token = place.read_manifest()
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        raise StoreError(
+            f"{place.name} is not an index: it has no {METADATA}. Check the path, or run build to make or finish one."
+        ) from None
+    except OSError as error:
+        raise StoreError(f"{place.name} cannot be read: {error.strerror or error}. Check its permissions.") from None
+    return decode(content, place.name), token

@@ -1,0 +1,244 @@
+"""Reads one segment, and finds its damage."""
+
+import json
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from cloudindex.errors import DamageError
+from cloudindex.lazy import lazy
+from cloudindex.store.manifest import KEY, RESTORE, is_count
+from cloudindex.store.place import ARRAY_NAME, METADATA, Place, checksum
+
+Record = dict[str, np.ndarray]
+Schema = dict[str, tuple[str, tuple[int, ...]]]
+"""The dtype and the shape of a row, by array."""
+
+PIECE = 1 << 26  # Bytes checked at a time.
+READ_TOGETHER = 64  # Clouds
+
+
+def shard_key(array: str, axes: int) -> str:
+    """Where in its segment an array's bytes are."""
+    return f"{array}/c{'.0' * axes}"
+
+
+def encode_id(name: str) -> np.ndarray:
+    """An id's rows of the `ids` array: UTF-8 and a closing zero."""
+    return np.frombuffer(name.encode("utf-8", "surrogatepass") + b"\0", np.uint8)
+
+
+class Segment:
+    """A finished segment. Opening checks every size and offset, but not the bulk of the bytes.
+
+    A field is an array whose rows belong to clouds: `offsets` says which, and `checksums` guards them.
+    """
+
+    def __init__(self, place: Place, name: str, expected: int | None, schema: Schema) -> None:
+        self.place, self.name = place, name
+        self._loaded: dict[str, np.ndarray] = {}
+        self._checked: set[str] = set()
+        self._vouched: set[int] = set()
+        try:
+            content = place.read(f"{name}/{METADATA}")
+            self.checksum = checksum(content)
+            if expected not in (None, self.checksum):
+                raise self.damage(f"{METADATA} was altered")
+            self._describe(json.loads(content)["attributes"][KEY], schema)
+            self._check_sizes()
+            if place.mapped:  # Now, so that no later commit can take the files away.
+                for array in self._arrays:
+                    self.array(array)
+            self.offsets = self.checked("offsets")
+        except (FileNotFoundError, NotADirectoryError):
+            raise self.damage("a file is missing") from None
+        except OSError as error:
+            raise self.damage(f"it cannot be read ({error.strerror or error})") from None
+        except (ValueError, TypeError, KeyError, AttributeError, IndexError):
+            raise self.damage(f"{METADATA} does not describe a segment") from None
+        ends = [self._arrays[field]["shape"][0] if field in self._arrays else 0 for field in self.fields]
+        if self.offsets[0].any() or (self.offsets[1:] < self.offsets[:-1]).any() or self.offsets[-1].tolist() != ends:
+            raise self.damage("its offsets do not fit its arrays")
+
+    def damage(self, cause: str) -> DamageError:
+        """The error for damage in this segment."""
+        cause = f"in {self.name}, {cause}"
+        return DamageError(f"{self.place.name} is damaged: {cause}. {RESTORE}", cause)
+
+    def _describe(self, body: dict[str, Any], schema: Schema) -> None:
+        self.count: int = body["clouds"]
+        self.fields: list[str] = body["fields"]
+        self._arrays: dict[str, Any] = body["arrays"]
+        width = (len(self.fields),)
+        bookkeeping = {
+            "offsets": ("<i8", width),
+            "checksums": ("<u4", width),
+            "ids": ("|u1", ()),
+            "receipt": ("|u1", ()),
+        }
+        self._schema: Schema = schema | bookkeeping
+        for name, array in self._arrays.items():
+            rows, *row_shape = array["shape"]
+            if not (
+                ARRAY_NAME.fullmatch(name)
+                and self._schema[name] == (array["dtype"], tuple(row_shape))
+                and is_count(rows, 1)
+                and rows * self._row_bytes(name) <= array["shard"][0]
+            ):
+                raise ValueError(name)
+        tables = self._arrays["offsets"]["shape"][0] - 1, self._arrays["checksums"]["shape"][0]
+        if tables != (self.count, self.count) or "ids" not in self.fields or not set(self.fields) <= set(self._schema):
+            raise ValueError(tables)
+
+    def _row_bytes(self, name: str) -> int:
+        dtype, row_shape = self._schema[name]
+        return np.dtype(dtype).itemsize * math.prod(row_shape)
+
+    def _key(self, name: str) -> str:
+        return shard_key(name, len(self._schema[name][1]) + 1)
+
+    def _files(self) -> dict[str, list[int]]:
+        """The size and checksum of every file but the segment's own metadata."""
+        shards = {self._key(name): array["shard"] for name, array in self._arrays.items()}
+        return shards | {f"{name}/{METADATA}": array["metadata"] for name, array in self._arrays.items()}
+
+    def _check_sizes(self) -> None:
+        files = self._files()
+        sizes = self.place.sizes(self.name, list(files))
+        for key, (size, _) in files.items():
+            if key not in sizes:
+                raise self.damage(f"{key} is missing")
+            if sizes[key] != size:
+                raise self.damage(f"{key} has {sizes[key]:,} bytes instead of {size:,}")
+
+    def _typed(self, name: str, content: np.ndarray) -> np.ndarray:
+        dtype, row_shape = self._schema[name]
+        return content.view(dtype).reshape(-1, *row_shape)
+
+    def _shard(self, name: str) -> np.ndarray:
+        if name not in self._loaded:
+            # Of two threads' copies the first must stay: kernels may hold its address.
+            content = self.place.load(f"{self.name}/{self._key(name)}", 0, self._arrays[name]["shard"][0])
+            self._loaded.setdefault(name, content)
+        return self._loaded[name]
+
+    def array(self, name: str) -> np.ndarray:
+        """A whole array, which stays in memory from now on. One that was left out has no rows."""
+        if name not in self._arrays:
+            return self._typed(name, np.empty(0, np.uint8))
+        return self._typed(name, self._shard(name)[: self._arrays[name]["shape"][0] * self._row_bytes(name)])
+
+    def checked(self, name: str) -> np.ndarray:
+        """Like `array`, and true to its checksum."""
+        if name in self._arrays and name not in self._checked:
+            if checksum(self._shard(name)) != self._arrays[name]["shard"][1]:
+                raise self.damage(f"{self._key(name)} does not match its checksum")
+            self._checked.add(name)
+        return self.array(name)
+
+    @property
+    def size(self) -> int:
+        """Bytes in the store."""
+        return sum(array["shard"][0] for array in self._arrays.values())
+
+    @lazy
+    def ids(self) -> list[str]:
+        """One id a row, those of removed rows included."""
+        try:
+            ids = self.checked("ids").tobytes().decode("utf-8", "surrogatepass").split("\0")[:-1]
+        except UnicodeDecodeError:
+            ids = []
+        if len(ids) != self.count:
+            raise self.damage("its ids do not fit its clouds")
+        return ids
+
+    @lazy
+    def rows(self) -> dict[str, int]:
+        """The row of each id."""
+        return dict(zip(self.ids, range(self.count), strict=True))
+
+    def lengths(self, field: str) -> np.ndarray:
+        """How many rows of a field each cloud has."""
+        return np.diff(self.offsets[:, self.fields.index(field)])
+
+    def addresses(self, field: str) -> np.ndarray:
+        """Where in memory each cloud's rows of a field start."""
+        return self.array(field).ctypes.data + self.offsets[:-1, self.fields.index(field)] * self._row_bytes(field)
+
+    def _ranges(self, row: int, fields: Sequence[str]) -> dict[str, tuple[str, int, int]]:
+        """The byte ranges of those of a cloud's fields that are not in memory."""
+        ranges = {}
+        for field in fields:
+            start, end = self.offsets[row : row + 2, self.fields.index(field)].tolist()
+            if field not in self._loaded and end > start:
+                size = self._row_bytes(field)
+                ranges[field] = f"{self.name}/{self._key(field)}", start * size, end * size
+        return ranges
+
+    def records(self, rows: Sequence[int], fields: Sequence[str]) -> Iterator[Record]:
+        """Some clouds' fields, true to their checksums."""
+        for start in range(0, len(rows), READ_TOGETHER):
+            yield from read_records([(self, row) for row in rows[start : start + READ_TOGETHER]], fields)
+
+    def _record(self, row: int, fields: Sequence[str], fetched: dict[str, np.ndarray]) -> Record:
+        record, expected = {}, self.checked("checksums")[row].tolist()
+        starts, ends = self.offsets[row : row + 2].tolist()
+        for field in fields:
+            column = self.fields.index(field)
+            if starts[column] == ends[column]:
+                rows = self._typed(field, np.empty(0, np.uint8))
+            else:
+                rows = (
+                    self._typed(field, fetched[field])
+                    if field in fetched
+                    else self.array(field)[starts[column] : ends[column]]
+                )
+            if checksum(rows) != expected[column]:
+                raise DamageError(
+                    f"{self.place.name} is damaged: the {field} of cloud {self.ids[row]!r} fail their checksum. "
+                    "Run verify to find all such clouds, and add them again with replace."
+                )
+            record[field] = rows
+        return record
+
+    def vouch_for(self, row: int, fields: Sequence[str]) -> None:
+        """Check a cloud's mapped fields, unless that has been done. Fetched ones are checked as they arrive."""
+        if self.place.mapped and row not in self._vouched:
+            self._record(row, fields, {})
+            self._vouched.add(row)
+
+    def audit(self, removed: Sequence[int]) -> tuple[list[str], list[str]]:
+        """Read every byte: the files that differ from what was written, and the live ids that this affects."""
+        broken = []
+        for key, (size, expected) in self._files().items():
+            found = 0
+            for start in range(0, size, PIECE):
+                found = checksum(self.place.load(f"{self.name}/{key}", start, min(start + PIECE, size)), found)
+            if found != expected:
+                broken.append(key)
+        return [f"{self.name}/{key}" for key in broken], self._affected(broken, set(removed)) if broken else []
+
+    def _affected(self, broken: list[str], removed: set[int]) -> list[str]:
+        names = [name for name in self._arrays if self._key(name) in broken and name != "receipt"]
+        live = [row for row in range(self.count) if row not in removed]
+        if not set(names) <= set(self.fields):  # All clouds depend on the shared arrays.
+            return [self.ids[row] for row in live]
+        affected = []
+        for row in live:
+            try:
+                read_records([(self, row)], names)
+            except DamageError:
+                affected.append(self.ids[row])
+        return affected
+
+
+def read_records(clouds: Sequence[tuple[Segment, int]], fields: Sequence[str]) -> list[Record]:
+    """Fields of clouds of one index, true to their checksums. What is not in memory is requested all at once."""
+    wanted = [segment._ranges(row, fields) for segment, row in clouds]
+    contents = iter(clouds[0][0].place.load_ranges([span for ranges in wanted for span in ranges.values()]))
+    return [
+        segment._record(row, fields, {field: next(contents) for field in ranges})
+        for (segment, row), ranges in zip(clouds, wanted, strict=True)
+    ]
