@@ -81,4 +81,4 @@ def normalized(points: np.ndarray, how: str) -> np.ndarray:
         low, high = columns.min(axis=1, keepdims=True), columns.max(axis=1, keepdims=True)
         columns -= (low + high) / 2
         size = (high - low).max()
-    return np.ascontiguousarray((columns / (size or 1.0)).T)
+    return np.ascontiguousarray((columns / (size or 1.0)).T, points.dtype)

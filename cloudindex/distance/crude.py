@@ -143,6 +143,15 @@ def _review(active: Any, met: Any, bounds: Any, weights: Any, scale: float, squa
     return count, kept, retired, moment / kept
 
 
+@inline
+def _slot(heads: Any, keys: Any, key: Any, drop: Any) -> Any:
+    """Where the chain of the points with this key starts, or would."""
+    slot = np.int64(key >> drop)
+    while heads[slot] >= 0 and keys[heads[slot]] != key:
+        slot = (slot + 1) & (len(heads) - 1)
+    return slot
+
+
 @kernel
 def collide(
     a: Any, b: Any, active: Any, own: Any, theirs: Any, window: int, l1: bool, bounds: Any, rows: Any, met: Any
@@ -156,13 +165,12 @@ def collide(
     for slot in range(len(heads)):
         heads[slot] = -1
     for row in range(len(b)):
-        slot = theirs[row] >> drop
+        slot = _slot(heads, theirs, theirs[row], drop)
         chain[row], heads[slot] = heads[slot], row
     for place in range(len(active)):
-        point, other, seen, passed = active[place], np.int64(heads[own[place] >> drop]), 0, 0
-        while other >= 0 and seen < window and passed < 16 * window:
-            if theirs[other] == own[place]:
-                length = _distance(a, point, b, other, l1)
-                rows[point] = other if length < bounds[point] else rows[point]
-                bounds[point], met[place], seen = min(bounds[point], length), True, seen + 1
-            other, passed = np.int64(chain[other]), passed + 1
+        point, other, seen = active[place], np.int64(heads[_slot(heads, theirs, own[place], drop)]), 0
+        met[place] |= other >= 0
+        while other >= 0 and seen < window:
+            length = _distance(a, point, b, other, l1)
+            rows[point] = other if length < bounds[point] else rows[point]
+            bounds[point], other, seen = min(bounds[point], length), np.int64(chain[other]), seen + 1

@@ -25,7 +25,7 @@ from cloudindex.readers.ply import read_ply
 from cloudindex.readers.scans import read_bin, read_las
 from cloudindex.readers.stl import read_stl
 from cloudindex.readers.text import read_text
-from cloudindex.terminal import plain
+from cloudindex.terminal import counted, plain
 
 MAX_MESH_POINTS = 100_000_000
 READERS: dict[str, Callable[[Path, ReadOptions], Iterator[Item]]] = {
@@ -113,7 +113,7 @@ def read_one(path: str | os.PathLike[str], options: ReadOptions) -> np.ndarray:
         item, *more = islice(items, 2)
     if more:
         raise ReadError(f"{path} holds several clouds. Load the one that you want, or give the file to build or eval.")
-    dropped = f"{item.dropped:,} rows with NaN or infinity were dropped" if item.dropped else ""
+    dropped = f"dropped {counted(item.dropped, 'row')} with NaN or infinity" if item.dropped else ""
     for message in filter(None, (item.note, dropped)):
         logging.getLogger("cloudindex").warning("%s: %s.", plain(os.fspath(path)), message)
     return item.points

@@ -53,7 +53,10 @@ def sample_mesh(vertices: np.ndarray, corners: np.ndarray, sizes: np.ndarray, op
     faces = rng.permutation(np.minimum(np.searchsorted(areas, marks, side="right"), len(areas) - 1))
     s, t = rng.random((2, count, 1))
     s, t = np.where(s + t > 1, 1 - s, s), np.where(s + t > 1, 1 - t, t)
-    return Item((origin[faces] + s * u[faces] + t * v[faces])[:, :dimension])
+    points = (origin[faces] + s * u[faces] + t * v[faces])[:, :dimension]
+    # Random points need no more than float32, unless the mesh is far from the origin.
+    near = np.abs(points[0]).max() < 16 * np.abs(points - points[0]).max()
+    return Item(points.astype(np.float32) if near else points)
 
 
 @inline

@@ -7,10 +7,10 @@ from functools import lru_cache
 import numpy as np
 
 from cloudindex.options import SQUARED
-from cloudindex.search.collection import Collection, Request
+from cloudindex.search.collection import Collection, Record, Request
 from cloudindex.search.shortlist import Best, Sieve, shortlist
 
-TOLERANCE = 4e-6  # A distance that rounding may have moved by more than this share is measured again.
+TOLERANCE = 8e-6  # A distance that rounding may have moved by more than this share is measured again.
 ROUNDS = (48, 160, 640, 4096)
 
 
@@ -60,9 +60,9 @@ class Comparer(ABC):
 class LocalComparer(Comparer):
     """A comparer that has the clouds' arrays at hand."""
 
-    def __init__(self, collection: Collection, rows: np.ndarray, count: int, metric: int, request: Request) -> None:
-        super().__init__(collection, rows, count, request)
-        self.metric = metric
+    def __init__(self, collection: Collection, rows: np.ndarray, record: Record, metric: int, request: Request) -> None:
+        super().__init__(collection, rows, int(record["counts"][0]), request)
+        self._record, self.metric = record, metric
 
     @abstractmethod
     def sieves(self) -> list[Sieve]:
@@ -77,12 +77,13 @@ class LocalComparer(Comparer):
         """Like `measure`, but a cloud beyond its limit may get any lower bound that is also beyond it."""
 
     @abstractmethod
-    def rounding(self, rows: np.ndarray) -> np.ndarray:
-        """How far float32 may move one point's unsquared distance, for each cloud."""
-
-    @abstractmethod
     def measure_precisely(self, row: int) -> float:
         """One exact distance, in float64."""
+
+    def rounding(self, rows: np.ndarray) -> np.ndarray:
+        """How far float32 may move one point's unsquared distance, for each cloud."""
+        reach, residual = (self.collection.column("rounding").take(rows, axis=0) + self._record["rounding"]).T
+        return residual.astype(np.float64) + (reach < 1e-9) * 1e-16  # The squares of tiny clouds underflow.
 
     def screen(self, watched: int) -> Best:
         return shortlist(self.sieves(), self.rows, watched)

@@ -17,9 +17,6 @@ from cloudindex.search.collection import Record
 from cloudindex.search.sketch import digest
 from cloudindex.search.tables import SPARE
 
-# Residuals are kept where float32 would move points by more than this share of a block's size.
-ROUNDING = 1e-6
-
 
 @lru_cache(maxsize=16)
 def _shifts(seed: int) -> np.ndarray:
@@ -37,6 +34,11 @@ def _origin(points: np.ndarray) -> np.ndarray:
         return middle
     step = 2.0 ** np.ceil(np.log2(spread) + 1)
     return np.round(middle / step) * step
+
+
+def longest(residuals: np.ndarray, metric: int) -> float:
+    """The greatest unsquared length along axis 1: the most that float32 has moved a point."""
+    return float(np.linalg.norm(residuals.astype(np.float64), 1 if metric == L1 else 2, axis=1).max())
 
 
 def prepare(points: np.ndarray, metric: int, seed: int, fine_rows: int | None = None) -> Record:
@@ -63,12 +65,11 @@ def prepare(points: np.ndarray, metric: int, seed: int, fine_rows: int | None = 
     digest(frozen(offsets), metric, *method, _shifts(seed), work, *tree, *summaries.values())
     residuals = tree.blocks[:0]
     if rounded:
-        lost, radii = points - offsets, summaries["balls"][:, 3].ravel()[: len(tree.blocks)]
-        if np.abs(lost).mean() > ROUNDING * np.partition(radii, len(radii) // 4)[len(radii) // 4]:
-            rows = np.zeros((len(tree.blocks) * LANES, 3), np.float32)
-            rows[:count, :dimension] = lost[tree.rows]
-            residuals = np.ascontiguousarray(rows.reshape(-1, LANES, 3).transpose(0, 2, 1))
-            summaries["rounding"][0, 1] = 1
+        lost = np.zeros((len(tree.blocks) * LANES, 3), np.float32)
+        lost[:count, :dimension] = (points - offsets).take(tree.rows, axis=0)
+        if lost.any():
+            residuals = np.ascontiguousarray(lost.reshape(-1, LANES, 3).transpose(0, 2, 1))
+            summaries["rounding"][0, 1] = longest(residuals, metric)
     counts = np.array([count], np.int64)
     return summaries | {
         "counts": counts,

@@ -43,8 +43,7 @@ class QuantizedComparer(LocalComparer):
     def __init__(
         self, collection: Collection, rows: np.ndarray, points: np.ndarray, metric: int, request: Request
     ) -> None:
-        super().__init__(collection, rows, len(points), metric, request)
-        self._record = vectors.prepare(points)
+        super().__init__(collection, rows, vectors.prepare(points, metric), metric, request)
         rounded = self._record["points"]
         # Repeated points, as words are, count once with a weight. The shuffle makes any first ones a fair sample.
         _, firsts, times = np.unique(rounded.view(f"V{rounded[0].nbytes}")[:, 0], return_index=True, return_counts=True)
@@ -219,12 +218,6 @@ class QuantizedComparer(LocalComparer):
     def measure_within(self, rows: np.ndarray, floors: np.ndarray, limits: np.ndarray) -> np.ndarray:
         """Exact distances: in many dimensions partial sums save too little."""
         return self.measure(rows)
-
-    def rounding(self, rows: np.ndarray) -> np.ndarray:
-        """Only residuals, and the underflow of tiny squares, matter."""
-        own, theirs = self._record["rounding"][0], self.collection.column("rounding")[rows]
-        reach = theirs[:, 0].astype(np.float64) + own[0]
-        return ((theirs[:, 1] + own[1] > 0) * reach * 2.0**-23 + (reach < 1e-9) * 1e-18) * self._points.shape[1]
 
     def measure_precisely(self, row: int) -> float:
         """An exact distance in float64 arithmetic."""

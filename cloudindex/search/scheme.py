@@ -99,7 +99,7 @@ class QuantizedScheme(Scheme):
         return {"counts": 1, "rounding": 1} | dict.fromkeys(("points", "residuals", "cells", "radii", "codes"), counts)
 
     def prepare(self, points: np.ndarray) -> Record:
-        return vectors.prepare(points)
+        return vectors.prepare(points, self.metric)
 
     def restore(self, record: Record) -> np.ndarray:
         return vectors.restore(record)

@@ -16,27 +16,23 @@ from cloudindex.search.shortlist import Sieve
 POINTS_A_CALL = 8_000_000
 
 
+def table_rows(points: int, metric: int, exact: bool) -> int:
+    """The size of a query's fine table, which pays as the points to be searched grow. L2 tables cost more to fill."""
+    rows = min(points // 50_000, 768) if metric == L1 else min(points // 200_000, 256)
+    return max(rows, 64, exact * min(points // (40_000 if metric == L1 else 200_000), 8192))
+
+
 class SpatialComparer(LocalComparer):
     """A `Comparer` that works from trees and grid tables."""
 
     def __init__(
         self, collection: Collection, rows: np.ndarray, points: np.ndarray, metric: int, seed: int, request: Request
     ) -> None:
-        super().__init__(collection, rows, len(points), metric, request)
+        self._some_counts = collection.column("counts")[rows[:: len(rows) // 256 + 1]]
+        table = table_rows(int(self._some_counts.mean() * len(rows)), metric, request.exact)
+        super().__init__(collection, rows, prepare(points, metric, seed, table), metric, request)
         self._origins = collection.column("origins")
-        self._record = prepare(points, metric, seed, self._fine_rows())
         self._query = handle_of(self._record), self._record["origins"][0], metric
-
-    def _fine_rows(self) -> int:
-        """The size of the query's fine table, which pays as the collection grows. L2 tables cost more to fill."""
-        points = int(self._some_counts().mean() * len(self.rows))
-        rows = min(points // 50_000, 768) if self.metric == L1 else min(points // 200_000, 256)
-        if self.request.exact:
-            rows = max(min(points // (40_000 if self.metric == L1 else 200_000), 8192), rows)
-        return max(rows, 64)
-
-    def _some_counts(self) -> np.ndarray:
-        return self._counts[self.rows[:: len(self.rows) // 256 + 1]]
 
     def _batches(self, rows: np.ndarray) -> Iterator[tuple[slice, tuple]]:
         """Runs of `rows`, each with the arguments that the kernels begin with."""
@@ -50,9 +46,7 @@ class SpatialComparer(LocalComparer):
         """Signatures, which say little about one direction alone; sketches; then the fine tables."""
         first = [Sieve(self._by_signature)] if self.request.forward and self.request.backward else []
         last = (
-            [Sieve(self._by_table, 64, 2)]
-            if self.request.forward and layout.fine_rows(self._some_counts().max())
-            else []
+            [Sieve(self._by_table, 64, 2)] if self.request.forward and layout.fine_rows(self._some_counts.max()) else []
         )
         return [*first, Sieve(self._by_sketch, 1000, 4), *last]
 
@@ -118,11 +112,9 @@ class SpatialComparer(LocalComparer):
         return out
 
     def rounding(self, rows: np.ndarray) -> np.ndarray:
-        """Differences of stored float32 values round harmlessly. Moving between origins and residuals do not."""
-        own, theirs = self._record["rounding"][0], self.collection.column("rounding")[rows]
-        reach = theirs[:, 0].astype(np.float64) + own[0]
-        moved = (self._origins[rows] != self._query[1]).any(axis=1) | (theirs[:, 1] + own[1] > 0)
-        return moved * reach * 2.0**-20 + (reach < 1e-9) * 1e-18  # Squares of tiny clouds underflow.
+        """Moving points from one origin to another rounds them too."""
+        reach = self.collection.column("rounding")[rows, 0] + self._record["rounding"][0, 0]
+        return super().rounding(rows) + (self._origins[rows] != self._query[1]).any(axis=1) * reach * 2.0**-20
 
     def measure_precisely(self, row: int) -> float:
         """An exact distance in float64 arithmetic."""

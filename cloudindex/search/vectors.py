@@ -10,9 +10,9 @@ from cloudindex.distance.dense import dense_neighbours
 from cloudindex.hashing.quantizer import code_length, learn_centres, quantize
 from cloudindex.options import L1, L2
 from cloudindex.search.collection import Record
+from cloudindex.search.prepare import longest
 
 MOST_CELLS = 2048
-ROUNDING = 1e-6  # Residuals are kept where float32 would move points by more than this share of their spacing.
 ASSIGNED_BYTES = 1 << 25
 
 
@@ -27,16 +27,12 @@ def arrays(dimension: int) -> dict[str, tuple[str, tuple[int, ...]]]:
     }
 
 
-def prepare(points: np.ndarray) -> Record:
+def prepare(points: np.ndarray, metric: int) -> Record:
     """The record of a checked cloud."""
     rounded = points.astype(np.float32, copy=False)
-    residuals = rounded[:0]
-    if rounded is not points:
-        # Gaps along one axis stand for the spacing. Sorting makes the choice independent of the points' order.
-        lost, gaps = points - rounded, np.diff(np.unique(points[:, 0]))
-        if np.abs(lost).mean() > ROUNDING * (np.median(gaps) * len(gaps) if len(gaps) else 0):
-            residuals = lost.astype(np.float32)
-    rounding = np.array([[max(rounded.max(), -rounded.min()), len(residuals) > 0]], np.float32)
+    exact = rounded is points or np.array_equal(rounded, points)
+    residuals = rounded[:0] if exact else (points - rounded).astype(np.float32)
+    rounding = np.array([[max(rounded.max(), -rounded.min()), 0 if exact else longest(residuals, metric)]], np.float32)
     return {
         "counts": np.array([len(points)], np.int64),
         "rounding": rounding,

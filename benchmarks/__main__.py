@@ -1,0 +1,48 @@
+"""Each benchmark prints its tables as Markdown."""
+
+import argparse
+import importlib
+import os
+import tempfile
+from pathlib import Path
+
+BENCHMARKS = {
+    "search": "search, exact search and the kernels, against peers",
+    "build": "build time, memory, size, and a new process",
+    "scale": "search time as the collection grows tenfold, and after single adds",
+    "readers": "reading files, against other libraries",
+    "paper": "the paper's experiments, and retrieval in high dimensions",
+    "analysis": "generation metrics and duplicates",
+    "cluster": "Dask against threads, and the cost of a query on S3",
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument(
+        "name", choices=BENCHMARKS, help="\n".join(f"{name}: {text}" for name, text in BENCHMARKS.items())
+    )
+    parser.add_argument("collection", nargs="?", type=Path, help="a folder of clouds; generated shapes without it")
+    parser.add_argument("--queries", type=Path, help="a folder of queries; without it, some clouds are held out")
+    parser.add_argument("--truth", type=Path, help="true answers, as a table of query, rank, id and distance")
+    parser.add_argument("--index", type=Path, help="where to keep the collection's index, to reuse it")
+    parser.add_argument("--clouds", type=int, default=5000, help="how many shapes to generate")
+    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--documents", type=Path, help="paper: a folder with collection/ and queries/ of word vectors")
+    parser.add_argument("--vectors", type=Path, help="paper: an .npz with `base` and `queries`")
+    parser.add_argument("--large", type=int, default=1_000_000, help="paper: the size of the set on disk")
+    parser.add_argument("--only", help="paper: run the experiments with this in their name")
+    parser.add_argument("--plot", type=Path, help="search, paper: draw the curves")
+    arguments = parser.parse_args()
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", str(arguments.threads))
+    os.environ["OMP_NUM_THREADS"] = "1"  # pykdtree runs on one thread, or else one query a thread.
+    from benchmarks.common import hardware
+
+    print(hardware())
+    with tempfile.TemporaryDirectory(prefix="cloudindex-") as scratch:
+        arguments.scratch = Path(scratch)
+        importlib.import_module(f"benchmarks.{arguments.name}").run(arguments)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,59 @@
+"""Reading 8k-point files, against the libraries that read them right."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas
+import point_cloud_utils
+import pypcd4
+import trimesh
+
+import cloudindex
+from benchmarks.common import POINTS, medians, table
+from cloudindex.shapes import shape
+
+TEXT = {
+    "np.loadtxt": lambda path: np.loadtxt(path),
+    "pandas": lambda path: pandas.read_csv(path, sep=" ", header=None).to_numpy(),
+}
+PLY = {
+    "trimesh": lambda path: trimesh.load(path, process=False).vertices,
+    "point-cloud-utils": lambda path: point_cloud_utils.load_mesh_v(str(path)),
+}
+PCD = {"pypcd4": lambda path: pypcd4.PointCloud.from_path(path).numpy(("x", "y", "z"))}
+
+
+def write_all(folder: Path, points: np.ndarray) -> dict[str, dict[str, Any]]:
+    np.savetxt(folder / "six-decimals.xyz", points, "%.6f")
+    np.savetxt(folder / "full-precision.xyz", points)
+    for encoding in ("ascii", "binary"):
+        trimesh.PointCloud(points).export(folder / f"{encoding}.ply", encoding=encoding)
+    for encoding in ("ascii", "binary", "binary_compressed"):
+        pypcd4.PointCloud.from_xyz_points(points).save(folder / f"{encoding}.pcd", pypcd4.Encoding(encoding))
+    return {path.name: {".xyz": TEXT, ".ply": PLY, ".pcd": PCD}[path.suffix] for path in sorted(folder.iterdir())}
+
+
+def run(arguments: Namespace) -> None:
+    points, rows = shape("chair", POINTS, np.random.default_rng(0)), []
+    for name, libraries in write_all(arguments.scratch, points).items():
+        readers = {"ours": cloudindex.read_cloud} | libraries
+        for reader in readers.values():
+            np.testing.assert_allclose(reader(arguments.scratch / name), points, atol=1e-6)
+        times = medians(readers, [(arguments.scratch / name,)] * 100)
+        best = min(libraries, key=times.__getitem__)
+        rows.append([name, times["ours"], best, times[best], times[best] / times["ours"]])
+    table(["File", "Ours, ms", "Fastest peer", "Peer, ms", "Speed against it"], rows)
+    (folder := arguments.scratch / "text").mkdir()
+    for number in range(1500):
+        (folder / f"{number}.xyz").write_bytes((arguments.scratch / "six-decimals.xyz").read_bytes())
+
+    def builder(threads: int) -> Any:
+        return lambda: cloudindex.build(folder, arguments.scratch / "index", overwrite=True, threads=threads)
+
+    times = medians({str(threads): builder(threads) for threads in (1, arguments.threads)}, [()] * 3)
+    table(
+        ["Build from 1,500 text files: threads", "s", "Against one thread"],
+        [[name, ms / 1000, times["1"] / ms] for name, ms in times.items()],
+    )

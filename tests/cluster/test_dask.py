@@ -1,0 +1,116 @@
+import json
+import os
+import signal
+
+import numpy as np
+import pytest
+
+import cloudindex
+from cloudindex.cli.main import main
+from cloudindex.cluster import remote, tasks
+from cloudindex.search.spatial import SpatialComparer
+from cloudindex.shapes import shapes
+from tests.reference import as_contents, assert_top, blobs, contents, save_all
+
+
+@pytest.fixture(scope="module")
+def many():
+    return dict(shapes(600, 200, seed=6))
+
+
+@pytest.fixture(scope="module")
+def folder(many, tmp_path_factory):
+    return save_all(many, tmp_path_factory.mktemp("many"))
+
+
+@pytest.fixture(scope="module")
+def both(client, folder, queries, tmp_path_factory):
+    """One index, on the cluster and locally."""
+    scratch = tmp_path_factory.mktemp("cluster")
+    cloudindex.build(blobs(range(99), points=200), scratch / "warm").search(
+        queries[0], exact=True
+    )  # Compiles for the workers.
+    spread = cloudindex.build(folder, scratch / "index", executor=client)
+    spread.remove(["car/0003", "table/0060"])
+    return spread, cloudindex.open(scratch / "index")
+
+
+def kill_a_worker(client):
+    os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
+
+
+def test_answers_equal_the_local_ones(both, queries):
+    spread, local = both
+    assert len(local._snapshot.segments) >= 4
+    for options in ({}, {"among": "c*", "direction": "forward"}, {"among": ["mug/0001"]}, {"among": []}):
+        assert spread.search_many(queries, exact=True, **options) == local.search_many(queries, exact=True, **options)
+    assert spread.search(queries[0]) == local.search(queries[0], exact=True)
+    assert cloudindex.evaluate(spread, count=12).recall >= 0.99
+    pairs = local.duplicates(0.16)
+    assert len(pairs) > 10 and spread.duplicates(0.16) == pairs
+
+
+def test_the_rerank_is_not_repeated_for_each_segment(both, queries, monkeypatch):
+    measured = {"spread": 0, "local": 0}
+
+    for name, kind in [("spread", remote._RemoteComparer), ("local", SpatialComparer)]:
+
+        def counting(self, rows, name=name, real=kind.measure):
+            measured[name] += len(rows)
+            return real(self, rows)
+
+        monkeypatch.setattr(kind, "measure", counting)
+    for index in both:
+        index.search_many(queries)
+    assert 0 < measured["spread"] <= 1.2 * measured["local"]
+
+
+def test_a_task_that_runs_twice_does_no_harm(client, both, tmp_path, path, monkeypatch):
+    submit = tasks.submit
+    monkeypatch.setattr(tasks, "submit", lambda *arguments: submit(*arguments).result() and submit(*arguments))
+    index = cloudindex.build(save_all(blobs("abc"), tmp_path / "first"), path, executor=client)
+    index.add(save_all(blobs("de"), tmp_path / "second"))
+    assert contents(index) == as_contents(blobs("abc") | blobs("de"))
+    assert len(list(path.glob("segment-*"))) == len(index._snapshot.segments)
+
+
+def test_a_cluster_on_a_bucket_from_the_command_line(client, both, url, tmp_path, capsys):
+    clouds = blobs("abcdef")
+    data = save_all(clouds, tmp_path / "data")
+    for arguments in (["build", data, url], ["search", url, data / "c.npy", "-k", 2]):
+        with pytest.raises(SystemExit, match="0"):
+            main([*map(str, arguments), "--json", "--scheduler", client.scheduler.address])
+        printed = json.loads(capsys.readouterr().out)
+    assert printed[0]["matches"][0] == {"id": "c", "distance": 0}
+    assert_top(cloudindex.open(url).search(clouds["a"]), clouds, clouds["a"], 10)
+
+
+def test_errors_come_back_as_they_are(client, both, tmp_path, path):
+    data = save_all(blobs("ab") | {"c": np.ones((2, 2))}, tmp_path / "data")
+    with pytest.raises(ValueError, match="c.npy has 2 columns"):
+        cloudindex.build(data, path, executor=client, strict=True)
+    with pytest.raises(ValueError, match="distributed.Client"):
+        cloudindex.build(data, path, executor="tcp://127.0.0.1:1")
+
+
+def test_a_killed_worker_changes_no_result(client, both, many, folder, queries, path, monkeypatch):
+    kills = []
+
+    def kill_once(done, total):
+        if done and not kills:
+            kills.append(kill_a_worker(client))
+
+    assert contents(cloudindex.build(folder, path, executor=client, progress=kill_once)) == as_contents(many)
+    client.wait_for_workers(2, timeout=60)
+    submit, sent = tasks.submit, []
+
+    def kill_in_mid_search(*arguments, **keywords):
+        sent.append(submit(*arguments, **keywords))
+        if len(sent) == 4:
+            kills.append(kill_a_worker(client))
+        return sent[-1]
+
+    monkeypatch.setattr(tasks, "submit", kill_in_mid_search)
+    assert both[0].search_many(queries, exact=True) == both[1].search_many(queries, exact=True)
+    assert len(kills) == 2
+    client.wait_for_workers(2, timeout=60)

@@ -1,0 +1,77 @@
+"""Slow, plainly right answers, and small helpers."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public test data is not beside the checkout")
+METRICS = ["l1", "l2", "sqeuclidean"]
+DIRECTIONS = ["both", "forward", "backward"]
+SCIPY = {"l1": "cityblock", "l2": "euclidean", "sqeuclidean": "sqeuclidean"}
+
+
+def nearest(a, b, metric="l1"):
+    a, b = np.asarray(a, np.float64), np.asarray(b, np.float64)
+    if len(a) * len(b) < 200_000 or a.shape[1] > 3:
+        return cdist(a, b, SCIPY[metric]).min(axis=1)
+    return cKDTree(b).query(a, p=1 if metric == "l1" else 2)[0] ** (2 if metric == "sqeuclidean" else 1)
+
+
+def chamfer(a, b, metric="l1", direction="both", reduction="mean"):
+    halves = [(a, b)] * (direction != "backward") + [(b, a)] * (direction != "forward")
+    return sum(getattr(np, reduction)(nearest(*half, metric)) for half in halves)
+
+
+def top(clouds, query, k, **options):
+    ranked = sorted((chamfer(query, points, **options), name) for name, points in clouds.items())[:k]
+    return [name for _, name in ranked], [distance for distance, _ in ranked]
+
+
+def assert_top(matches, clouds, query, k, **options):
+    """The distances are the k smallest, and each is that of its id."""
+    np.testing.assert_allclose(matches.distances, top(clouds, query, k, **options)[1], rtol=1e-5)
+    np.testing.assert_allclose(
+        matches.distances, [chamfer(query, clouds[name], **options) for name in matches.ids], rtol=1e-5
+    )
+    assert len(set(matches.ids)) == len(matches)
+
+
+def in_order(points):
+    return np.asarray(points)[np.lexsort(np.asarray(points).T)]
+
+
+def contents(index):
+    return {name: in_order(index[name]).tobytes() for name in index.ids}
+
+
+def as_contents(clouds):
+    return {name: in_order(points).tobytes() for name, points in clouds.items()}
+
+
+def blobs(names, seed=0, points=20, dimension=3):
+    rng = np.random.default_rng(seed)
+    return {
+        str(name): rng.random((points, dimension), np.float32) + rng.random(dimension, np.float32) for name in names
+    }
+
+
+def save_all(clouds, folder):
+    for name, points in clouds.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        np.save(folder / f"{name}.npy", points)
+    return folder
+
+
+def files_of(folder):
+    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def environment(**more):
+    """For a subprocess that imports this checkout."""
+    return os.environ | {"PYTHONPATH": str(ROOT)} | more

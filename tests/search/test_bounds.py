@@ -1,0 +1,63 @@
+from unittest import mock
+
+import numpy as np
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from cloudindex.search import spatial
+from cloudindex.search.collection import Request
+from cloudindex.search.scheme import scheme_for
+from cloudindex.search.shelf import Shelf
+from tests import reference
+from tests.reference import DIRECTIONS, METRICS
+
+STYLES = {
+    "blob": lambda x, rng: x,
+    "flat": lambda x, rng: x * (np.arange(x.shape[1]) > 0),
+    "lattice": lambda x, rng: np.round(x * 2),
+    "strays": lambda x, rng: x * np.where(rng.random((len(x), 1)) < 0.02, 300, 1),
+    "small": lambda x, rng: x * 1e-4 + 1,
+    "shell": lambda x, rng: x / np.linalg.norm(x, axis=1, keepdims=True) * 3,
+    "aside": lambda x, rng: x + 7,
+}
+
+
+@settings(max_examples=150)
+@given(
+    seed=st.integers(0, 1000),
+    dimension=st.sampled_from([1, 2, 3, 3, 3, 6]),
+    styles=st.tuples(*[st.sampled_from(list(STYLES))] * 2),
+    sizes=st.tuples(*[st.sampled_from([1, 5, 40, 300, 2100])] * 2),
+    place=st.sampled_from([0, 100, 5e6]),
+    metric=st.sampled_from(METRICS),
+    direction=st.sampled_from(DIRECTIONS),
+    table_rows=st.sampled_from([64, 1600]),
+)
+def test_no_lower_bound_exceeds_the_true_distance(seed, dimension, styles, sizes, place, metric, direction, table_rows):
+    rng = np.random.default_rng(seed)
+    query, cloud = (
+        STYLES[style](rng.normal(size=(size, dimension)), rng) + place
+        for style, size in zip(styles, sizes, strict=True)
+    )
+    scheme, rows = scheme_for(dimension, METRICS.index(metric), seed), np.array([0])
+    request = Request(forward=direction != "backward", backward=direction != "forward")
+
+    with mock.patch.object(spatial, "table_rows", return_value=table_rows):
+        comparer = scheme.comparer(Shelf(scheme, [cloud], 1), rows, query, request)
+    truth = reference.chamfer(query, cloud, metric, direction)
+    ceiling = truth * (1 + 1e-5) + comparer.blur(rows, truth)[0]
+    floors = comparer.floors(rows, np.inf)
+    assert floors[0] <= ceiling
+    # Each limit stops the passes at another bound.
+    for share in (0, 0.1, 0.5, 0.8, 0.95, 0.999):
+        assert comparer.measure_within(rows, floors, np.array([share * truth]))[0] <= ceiling
+    assert comparer.within(truth, rows[:0])[0].tolist() == [0]
+
+
+def test_bounds_do_rule_clouds_out():
+    rng = np.random.default_rng(0)
+    for dimension in (3, 6):
+        query, cloud = rng.normal(size=(2, 200, dimension))
+        scheme, rows = scheme_for(dimension, 0, 0), np.array([0])
+        comparer = scheme.comparer(Shelf(scheme, [cloud + 10], 1), rows, query, Request(backward=False))
+        assert comparer.floors(rows, np.inf)[0] > 0.7 * reference.chamfer(query, cloud + 10, direction="forward")

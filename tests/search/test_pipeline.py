@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+
+import cloudindex
+from cloudindex.search import layout
+from cloudindex.search.collection import Request
+from cloudindex.search.scheme import scheme_for
+from cloudindex.search.shelf import Shelf
+from cloudindex.shapes import shapes
+from tests import reference
+from tests.reference import DIRECTIONS, METRICS, assert_top
+
+
+@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("dimension", [1, 2, 3, 9])
+def test_every_option_agrees_with_brute_force(metric, dimension, path):
+    rng = np.random.default_rng(dimension)
+    sizes = [1, 2, 16, 17, 700, *rng.integers(1, 150, 55)]
+    clouds = {f"c{n}": rng.normal(rng.normal(size=dimension), 1, (size, dimension)) for n, size in enumerate(sizes)}
+    index, query = cloudindex.build(clouds, path, metric=metric), rng.normal(size=(600, dimension))
+    for direction in DIRECTIONS:
+        for reduction in ("mean", "sum"):
+            options = {"direction": direction, "reduction": reduction}
+            for exact in (False, True):
+                assert_top(index.search(query, 5, exact=exact, **options), clouds, query, 5, metric=metric, **options)
+
+
+@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("dimension", [3, 6])
+def test_far_from_the_origin(metric, dimension, path):
+    rng, site = np.random.default_rng(0), np.resize([512_345.678, 5_432_109.876, 310.0], dimension)
+    base = rng.random((500, dimension)) * 40
+    clouds = {f"near{n}": site + base + rng.normal(size=base.shape) * 0.01 for n in range(12)}
+    clouds["two sites"] = np.concatenate([site + base, base])
+    clouds["missing return"] = np.concatenate([site + base, np.zeros((1, dimension))])
+    index = cloudindex.build(clouds, path, metric=metric)
+    for query in (site + base + 0.003, clouds["two sites"] + 0.003):
+        for direction in ("both", "forward"):
+            assert_top(
+                index.search(query, 4, direction=direction), clouds, query, 4, metric=metric, direction=direction
+            )
+    for name, points in clouds.items():
+        assert list(index.search(points, 1)) == list(index.search(index[name], 1)) == [(name, 0)]
+        assert reference.nearest(index[name], points).max() < 1e-4
+
+
+def test_the_papers_pipeline(index, clouds, queries):
+    for query in queries:
+        matches = index.search(query, 3, candidates=len(index), samples=50, rerank=30)
+        assert_top(matches, clouds, query, 3)
+    assert len(index.search(queries[0], 20, candidates=5, rerank=2, samples=1)) == 20
+
+
+@pytest.mark.parametrize("dimension", [3, 8])
+@pytest.mark.parametrize("metric", range(3))
+def test_stored_estimates_are_unbiased(metric, dimension):
+    rng = np.random.default_rng(1)
+    query, cloud = rng.normal(size=(2, 2500, dimension)).astype(np.float32)
+    cloud[:3] *= 40
+    scheme, rows = scheme_for(dimension, metric, 0), np.array([0])
+    shelf = Shelf(scheme, [cloud], 1)
+    comparer, found = scheme.comparer(shelf, rows, query, Request()), []
+    for seed in range(200):
+        comparer.request = Request(seed=seed)
+        found.append(comparer.estimate(rows, 48))
+    values, variances = np.array(found)[:, :, 0].T
+    assert abs(values.mean() - reference.chamfer(query, cloud, METRICS[metric])) < 4 * values.std() / 200**0.5
+    assert 0 < values.std() < 1.3 * variances.mean() ** 0.5
+    assert values.std() < 0.2 * values.mean()
+
+
+def test_the_stored_tables_steer_the_screen():
+    scheme, clouds = scheme_for(3, 0, 0), [points for _, points in shapes(9, 2500, seed=0)]
+    shelf, rows = Shelf(scheme, clouds, 1), np.arange(9)
+    comparer = scheme.comparer(shelf, rows, clouds[4], Request(backward=False))
+    assert [sieve.score(rows, np.inf).argmin() for sieve in comparer.sieves()] == [4, 4]
+    shelf.record(4)["grids"][1:] = shelf.record(4)["sketches"][0, layout.MIDDLE_AT + 64 :] = 255
+    assert all(sieve.score(rows, np.inf).argmin() != 4 for sieve in comparer.sieves())
+
+
+def test_ties_go_to_the_smaller_id(clouds, path):
+    copies = {f"copy{n:03}": clouds["mug/0001"] for n in reversed(range(300))}
+    index = cloudindex.build(clouds | copies, path)
+    for exact in (False, True):
+        assert index.search(clouds["mug/0001"] + np.float32(0.01), 3, exact=exact).ids == [
+            "copy000",
+            "copy001",
+            "copy002",
+        ]

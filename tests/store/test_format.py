@@ -1,0 +1,47 @@
+import json
+import shutil
+import tarfile
+
+import numpy as np
+import pytest
+import zarr
+
+import cloudindex
+from cloudindex.store import writer
+from tests.reference import ROOT, blobs
+
+FIXTURES = ROOT / "tests/fixtures"
+
+
+@pytest.mark.parametrize("name", ["l1-3d", "l2-2d", "sqeuclidean-6d"])
+def test_format_1_gives_its_recorded_answers(name, tmp_path):
+    with tarfile.open(FIXTURES / "format-1.tar.xz") as archive:
+        for member in archive:
+            if member.isfile():
+                (tmp_path / member.name).parent.mkdir(parents=True, exist_ok=True)
+                with open(tmp_path / member.name, "wb") as file:
+                    shutil.copyfileobj(archive.extractfile(member), file)
+    recorded, index = json.loads((tmp_path / f"{name}.json").read_text()), cloudindex.open(tmp_path / f"{name}.zarr")
+    index.verify()
+    assert sorted(index.ids) == recorded["ids"]
+    for step in ("as stored", "compacted"):
+        for case in recorded["searches"]:
+            for exact in (False, True):
+                matches = index.search(case["query"], len(case["ids"]), exact=exact)
+                assert matches.ids == case["ids"], step
+                np.testing.assert_allclose(matches.distances, case["distances"], rtol=1e-5)
+        index.compact()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dimension", [3, 6])
+def test_zarr_reads_every_array_as_we_map_it(dimension, path, monkeypatch):
+    monkeypatch.setattr(writer, "CHUNK_BYTES", 5000)
+    index = cloudindex.build(blobs("abc", points=2100, dimension=dimension), path)
+    (segment,) = index._snapshot.segments
+    arrays = {
+        name: node for name, node in zarr.open_group(path, mode="r").members(None) if isinstance(node, zarr.Array)
+    }
+    assert len(arrays) > 10 and arrays[f"{segment.name}/points"].nchunks > 10
+    for name, array in arrays.items():
+        np.testing.assert_array_equal(array[:], segment.array(name.partition("/")[2]))

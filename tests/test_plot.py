@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+
+import cloudindex
+from tests.reference import blobs
+
+
+def test_matches_share_one_view_and_scale(index, queries, tmp_path):
+    matches = index.search(queries[0], 3)
+    figure = cloudindex.plot_matches(index, queries[0], matches, tmp_path / "out.png")
+    panels = figure.axes[:-1]
+    assert [axes.get_title().split("\n")[0] for axes in panels] == ["query", *matches.ids]
+    assert f"{matches.distances[0]:.4g}" in panels[1].get_title()
+    assert len({(axes.get_xlim(), axes.get_ylim(), axes.get_aspect()) for axes in panels}) == 1
+    assert (tmp_path / "out.png").read_bytes()[:4] == figure._repr_png_()[:4] == b"\x89PNG"
+
+
+@pytest.mark.parametrize("up", "xyz")
+def test_the_up_axis_points_up(up, index):
+    pole = np.linspace(0, 1, 20)[:, None] * np.eye(3)["xyz".index(up)]
+    seen = cloudindex.plot_matches(index, pole, index.search(pole, 1), up=up).axes[0].collections[0].get_offsets()
+    assert np.ptp(seen[:, 0]) < 1e-9 < 0.9 < np.ptp(seen[:, 1])
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3, 8])
+def test_any_dimension_and_any_id(dimension, path, tmp_path):
+    index = cloudindex.build(blobs([r"$\frac{$", "名前" * 50], points=1, dimension=dimension), path)
+    query = np.zeros((1, dimension))
+    cloudindex.plot_matches(index, query, index.search(query), tmp_path / "out.svg")
+    assert r"$\frac{$" in (tmp_path / "out.svg").read_text()
+
+
+def test_recall_marks_the_paper(index, queries, tmp_path):
+    report = cloudindex.evaluate(index, queries)
+    lines = cloudindex.plot_recall(report, tmp_path / "recall.svg").axes[0].lines
+    assert lines[0].get_ydata().tolist() == list(report.recall_at.values())
+    assert lines[2].get_xydata().tolist() == [[30, 0.98]]
+    with pytest.raises(ValueError, match=r"\.png or \.svg"):
+        cloudindex.plot_recall(report, tmp_path / "recall.doc")

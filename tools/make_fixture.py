@@ -1,0 +1,60 @@
+"""Writes the indexes of the current format version to tests/fixtures, with answers from SciPy.
+
+The fixture of a released version must never be written again.
+"""
+
+import json
+import tarfile
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+import cloudindex
+from cloudindex.shapes import shape, shapes
+from cloudindex.store.manifest import FORMAT_VERSION
+
+TARGET = Path(__file__).parents[1] / f"tests/fixtures/format-{FORMAT_VERSION}.tar.xz"
+
+
+def write(folder: Path, metric: str, dimension: int) -> None:
+    """An index with two segments, a removed row and every optional array, and its answers."""
+    rng, name = np.random.default_rng(0), f"{metric}-{dimension}d"
+    clouds = dict(shapes(45, 40, seed=0)) | {"large": shape("chair", 2048, rng)}
+    clouds["strays"] = np.concatenate([shape("mug", 200, rng), np.full((1, 3), 50, np.float32)])
+    clouds["two sites"] = np.concatenate([shape("car", 64, rng) + np.full(3, site) for site in (0.1, 1e6)])
+    queries = [shape(kind, 40, rng) for kind in ("chair", "mug", "table")] + [clouds["two sites"] + 0.01]
+
+    def cut(points: np.ndarray) -> np.ndarray:
+        return np.tile(points, 2)[:, :dimension]
+
+    def distance(query: np.ndarray, points: np.ndarray) -> float:
+        matrix = cdist(cut(query), cut(points), {"l1": "cityblock", "l2": "euclidean"}.get(metric, metric))
+        return matrix.min(axis=0).mean() + matrix.min(axis=1).mean()
+
+    items = [(key, cut(points)) for key, points in clouds.items()]
+    index = cloudindex.build(items[:40], folder / f"{name}.zarr", metric=metric)
+    index.add(items[40:])
+    index.remove("lamp/0000")
+    del clouds["lamp/0000"]
+    searches = []
+    for query, k in zip(queries, (5, 5, 5, 1), strict=True):
+        nearest = sorted((distance(query, points), key) for key, points in clouds.items())[:k]
+        searches.append(
+            {"query": cut(query).tolist(), "ids": [key for _, key in nearest], "distances": [d for d, _ in nearest]}
+        )
+    (folder / f"{name}.json").write_text(json.dumps({"ids": sorted(clouds), "searches": searches}))
+
+
+def main() -> None:
+    TARGET.parent.mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(TARGET, "x:xz") as archive:
+        for metric, dimension in [("l1", 3), ("l2", 2), ("sqeuclidean", 6)]:
+            write(Path(folder), metric, dimension)
+        for path in sorted(Path(folder).iterdir()):
+            archive.add(path, path.name)
+
+
+if __name__ == "__main__":
+    main()
