@@ -25,7 +25,7 @@ STAGES = {
     "_by_sketch": "screen: sketches",
     "_by_table": "screen: fine tables",
     "estimate": "estimate",
-    "measure": "rerank",
+    "contest": "rerank",
     "floors": "bounds from sketches",
     "measure_within": "bounds from blocks and points",
 }

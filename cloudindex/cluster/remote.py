@@ -110,7 +110,11 @@ class _RemoteComparer(Comparer):
         return self._for_rows("estimate", rows, samples)
 
     def measure(self, rows: np.ndarray) -> np.ndarray:
-        return self._for_rows("measure", rows, None)[1]
+        return self.contest(rows, np.inf)[0]
+
+    def contest(self, rows: np.ndarray, limit: float) -> Pair:
+        distances, lost = self._for_rows("contest", rows, limit)
+        return distances, lost > 0
 
     def within(self, limit: float, skip: np.ndarray) -> Pair:
         owners, inner = self._shares.owner[skip], self._shares.inner

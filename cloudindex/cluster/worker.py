@@ -114,12 +114,16 @@ class _Session:
             return self._screens[slot](second)
         if stage == "estimate":
             return comparer.estimate(np.array(first), second)
-        if stage == "measure":
-            rows, distances = np.array(first), comparer.measure(np.array(first))
-        else:
-            rows, distances = comparer.within(first, np.array(second, np.int64))
+        if stage == "contest":
+            distances, lost = comparer.contest(np.array(first), second)
+            distances[~lost] = self._final(comparer, np.array(first)[~lost], distances[~lost])
+            return distances, lost
+        rows, distances = comparer.within(first, np.array(second, np.int64))
+        return rows, self._final(comparer, rows, distances)
+
+    def _final(self, comparer: LocalComparer, rows: np.ndarray, distances: np.ndarray) -> np.ndarray:
         self._snapshot.vouch_for(rows)
-        return rows, comparer.unblur(rows, distances)
+        return comparer.unblur(rows, distances)
 
 
 def run_stages(name: str, brief: Brief | None, calls: list[tuple[int, str, Any, Any]]) -> Results | None:

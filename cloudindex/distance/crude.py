@@ -17,7 +17,7 @@ from cloudindex.kernels.memory import advance, data, frozen
 from cloudindex.options import L1, L2, SQUARED
 
 FAMILIES: dict[str, Family] = {"grid": grid, "pstable": pstable, "simhash": simhash, "embedded": embedded}
-MOST_LEVELS = 24
+MOST_LEVELS = 32
 TOP_WINDOW = 128
 STEP = 2.5  # From one scale to the next.
 WORTHWHILE = 0.3  # The share of the crude total that must still be colliding for another level.
@@ -118,11 +118,15 @@ def crude_distances(
         for _ in range(hashing.repetitions):
             keys = hashing.family(a.shape[1], scale, rng)
             collide(a, b, active, keys(points), keys(b), hashing.window, metric == L1, bounds, rows, met)
-        before = left
+        before, saved = left, active.copy()
         count, left, leaving, typical = _review(active, met, bounds, weights, scale, metric == SQUARED)
+        if step > 2 * STEP and leaving > left:  # The stride was too long, and passed over the scale that matters.
+            active, scale, step = saved, scale * step, STEP
+            count, left, _, typical = _review(active, np.ones_like(met), bounds, weights, scale, metric == SQUARED)
+            continue
         retired += leaving
         # Hurry through scales at which all goes on colliding, and through very long descents.
-        step = step * 2 if left > 0.9 * before or level >= 8 else STEP
+        step = step * 2 if left > 0.9 * before or level >= 4 else STEP
     return bounds**2 if metric == SQUARED else bounds
 
 

@@ -24,6 +24,7 @@ from cloudindex.search.layout import (
     finest_tables,
     gather_blocks,
     in_units,
+    longest,
     look_up,
     members,
     middle_tables,
@@ -143,11 +144,8 @@ def measure_within(
     `weights` (clouds, 2) scale the forward and the backward sum, and `floors` are known bounds on
     the forward sum.
     """
-    longest = 0
-    for place in range(len(handles)):
-        longest = max(longest, handles[place, COUNT])
-    forward = np.empty(query[COUNT] // 16 + LANES, np.float32)
-    backward = np.empty(longest // 16 + LANES, np.float32)
+    forward = np.empty(longest(handles, query) // 16 + LANES, np.float32)
+    backward = np.empty(len(forward), np.float32)
     while True:
         place = claim(ticket)
         if place >= len(handles):

@@ -11,7 +11,7 @@ from cloudindex.search.collection import Collection, Record, Request
 from cloudindex.search.shortlist import Best, Sieve, shortlist
 
 TOLERANCE = 8e-6  # A distance that rounding may have moved by more than this share is measured again.
-ROUNDS = (48, 160, 640, 4096)
+ROUNDS = (48, 160, 2048)
 
 
 @lru_cache(maxsize=32)
@@ -30,7 +30,7 @@ class Comparer(ABC):
     def rounds(self, rows: np.ndarray) -> list[int]:
         """The growing sample counts that are well short of the cost of measuring these rows."""
         sizes = [self.count] * self.request.forward + [self._counts[rows].mean()] * self.request.backward
-        return [ROUNDS[0], *(samples for samples in ROUNDS[1:] if samples * 10 < sum(sizes) / len(sizes))]
+        return [ROUNDS[0], *(samples for samples in ROUNDS[1:] if samples * 16 < sum(sizes) / len(sizes))]
 
     @abstractmethod
     def screen(self, watched: int) -> Best:
@@ -47,6 +47,10 @@ class Comparer(ABC):
     @abstractmethod
     def within(self, limit: float, skip: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Every row but `skip` that is within `limit`, or that only `blur` puts beyond it, and its distance."""
+
+    def contest(self, rows: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
+        """Like `measure`, but a cloud that is clearly headed beyond `limit` may be given up. Also says which were."""
+        return self.measure(rows), np.zeros(len(rows), bool)
 
     def blur(self, rows: np.ndarray, distances: np.ndarray | float) -> np.ndarray:
         """How far rounding may have moved these measured distances."""

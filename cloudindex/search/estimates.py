@@ -8,6 +8,7 @@ from cloudindex.search.shortlist import is_among
 REACH = 3.0  # Standard errors by which a candidate must miss the top k before it is dropped.
 # Few samples can agree by chance, so no sample is believed to scatter less than this share of the value.
 LEAST_SCATTER = 0.15
+GIVEN_UP, MEASURED = 2.0**62, 2.0**63  # In the place of the samples spent on a candidate.
 
 
 def kth(values: np.ndarray, k: int) -> float:
@@ -46,17 +47,22 @@ class Estimates:
         self._estimated[places] = self.values[places]
         self.errors[places] = np.sqrt(new**2 * variances + ((1 - new) * self.errors[places]) ** 2)
 
-    def measure(self, places: np.ndarray) -> None:
-        """Replace estimates by exact distances."""
+    def measure(self, places: np.ndarray, limit: float = np.inf) -> None:
+        """Replace estimates by exact distances, or else settle that they are beyond `limit`."""
         places = places[~self.measured[places]]
         if len(places):
-            self.values[places] = self._comparer.measure(self.rows[places])
-            self.errors[places], self._spent[places] = 0, np.inf
+            self.values[places], lost = self._comparer.contest(self.rows[places], limit)
+            self.errors[places], self._spent[places] = 0, np.where(lost, GIVEN_UP, MEASURED)
 
     @property
     def measured(self) -> np.ndarray:
         """Which candidates have their exact distance."""
-        return self._spent == np.inf
+        return self._spent == MEASURED
+
+    def doubtful(self, limit: float) -> np.ndarray:
+        """The places of the candidates that may be within `limit` and are not settled, likeliest first."""
+        places = np.flatnonzero(self.reaching(limit) & (self._spent < GIVEN_UP))
+        return places[np.argsort(self.values[places])]
 
     def of(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values and errors of some candidates."""

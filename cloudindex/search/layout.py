@@ -64,6 +64,15 @@ def row_counts(counts: np.ndarray) -> dict[str, Any]:
 
 
 @inline
+def longest(handles: Any, query: Any) -> int:
+    """The most points that the query or any of the clouds has."""
+    most = query[COUNT]
+    for place in range(len(handles)):
+        most = max(most, handles[place, COUNT])
+    return most
+
+
+@inline
 def tree_of(handle: Any) -> Any:
     """The cloud as `distance.nearest` takes it."""
     return pointer(handle[POINTS], np.float32), pointer(handle[BOXES], np.float32), handle[COUNT]

@@ -18,7 +18,7 @@ def search(comparer: Comparer) -> Found:
     # Ten contenders tell better than one how far the screen can be trusted.
     watched = max(request.k, 10)
     screen, estimates = comparer.screen(watched), Estimates(comparer)
-    depth = max(request.candidates or 12 + 2 * watched, request.k, request.rerank or 0)
+    depth = max(request.candidates or 24 + 2 * watched, request.k, request.rerank or 0)
     while True:
         listed, scores = screen(depth) if depth < len(rows) else (rows, np.empty(0))
         estimate(comparer, estimates, listed)
@@ -55,13 +55,15 @@ def estimate(comparer: Comparer, estimates: Estimates, listed: np.ndarray) -> No
 def rerank(comparer: Comparer, estimates: Estimates) -> None:
     """Measure the best by estimate and, unless their number was given, all others that may beat them."""
     request = comparer.request
-    estimates.measure(np.argsort(estimates.values, kind="stable")[: max(request.k, request.rerank or 0)])
+    if request.rerank or not estimates.measured.any():
+        estimates.measure(np.argsort(estimates.values, kind="stable")[: max(request.k, request.rerank or 0)])
     while request.rerank is None:
-        doubtful = np.flatnonzero(estimates.reaching(_limit(comparer, estimates)) & ~estimates.measured)
+        limit = _limit(comparer, estimates)
+        doubtful = estimates.doubtful(limit)
         if not len(doubtful):
             return
         # The likeliest go first, since each that succeeds lowers the limit for the rest.
-        estimates.measure(doubtful[np.argsort(estimates.values[doubtful])][: max(len(doubtful) // 2, 8)])
+        estimates.measure(doubtful[: max(len(doubtful) // 2, 16)], limit)
 
 
 def _has_settled(estimates: Estimates, listed: np.ndarray, scores: np.ndarray, k: int, watched: int) -> bool:

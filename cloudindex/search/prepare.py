@@ -36,7 +36,7 @@ def _origin(points: np.ndarray) -> np.ndarray:
     return np.round(middle / step) * step
 
 
-def longest(residuals: np.ndarray, metric: int) -> float:
+def furthest(residuals: np.ndarray, metric: int) -> float:
     """The greatest unsquared length along axis 1: the most that float32 has moved a point."""
     return float(np.linalg.norm(residuals.astype(np.float64), 1 if metric == L1 else 2, axis=1).max())
 
@@ -69,7 +69,7 @@ def prepare(points: np.ndarray, metric: int, seed: int, fine_rows: int | None = 
         lost[:count, :dimension] = (points - offsets).take(tree.rows, axis=0)
         if lost.any():
             residuals = np.ascontiguousarray(lost.reshape(-1, LANES, 3).transpose(0, 2, 1))
-            summaries["rounding"][0, 1] = longest(residuals, metric)
+            summaries["rounding"][0, 1] = furthest(residuals, metric)
     counts = np.array([count], np.int64)
     return summaries | {
         "counts": counts,

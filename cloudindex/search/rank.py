@@ -12,7 +12,7 @@ import numpy as np
 from cloudindex.distance.nearest import nearby_block, nearest_one
 from cloudindex.distance.tree import BLOCK
 from cloudindex.hashing.table import RUN, STEP
-from cloudindex.kernels.jit import inline, kernel
+from cloudindex.kernels.jit import helper, inline, kernel
 from cloudindex.kernels.memory import advance, claim, data, pointer, prefetch, scratch
 from cloudindex.kernels.vector import (
     LANES,
@@ -25,6 +25,7 @@ from cloudindex.kernels.vector import (
     muladd,
     running_total,
     store,
+    total,
 )
 from cloudindex.options import L1, L2
 from cloudindex.search.layout import (
@@ -36,6 +37,7 @@ from cloudindex.search.layout import (
     finest_tables,
     gather_blocks,
     in_units,
+    longest,
     look_up,
     members,
     shift_between,
@@ -51,8 +53,8 @@ def _prefetch_block(blocks: Any, block: int) -> None:
         prefetch(blocks, block * BLOCK + line * LANES)
 
 
-@inline
-def _weigh(handle: Any, shift: Any, tables: Any, metric: int, weights: Any) -> float:
+@helper
+def weigh(handle: Any, shift: Any, tables: Any, metric: int, weights: Any) -> float:
     """Give each block its crude summed distance, which is never 0, and return the total."""
     balls, count, result = pointer(handle[BALLS], np.float32), handle[COUNT], 0.0
     points, rows = scratch(np.float32, 768), (count + 255) >> 8
@@ -62,9 +64,9 @@ def _weigh(handle: Any, shift: Any, tables: Any, metric: int, weights: Any) -> f
     for row in range(rows):
         radius = load(balls, row * BALLS_ROW + 48)
         typical = in_units(muladd(radius, 0.25, load(weights, row * LANES)), metric)
-        store(weights, row * LANES, maximum(typical, 1e-36) * members(row, count, radius))
-    for block in range((count + 15) >> 4):
-        result += weights[block]
+        sums = maximum(typical, 1e-36) * members(row, count, radius)
+        store(weights, row * LANES, sums)
+        result += total(sums)
     return result
 
 
@@ -90,7 +92,7 @@ def _estimate(handle: Any, shift: Any, other: Any, metric: int, draws: Any, samp
     tree, tables, l1 = tree_of(other), finest_tables(other), metric == L1
     for line in range(0, min(other[FINE_SIZE], 1 << 14), 64):
         prefetch(pointer(other[FINE], np.uint8), line)
-    everything = _weigh(handle, shift, tables, metric, weights)
+    everything = weigh(handle, shift, tables, metric, weights)
     balls, header = pointer(handle[BALLS], np.float32), pointer(tables[0], np.float32)
     wide = 3 * max(header[STEP], header[STEP + 1], header[STEP + 2])
     places, starts, scales = scratch(np.int64, 32), scratch(np.int64, 32), scratch(np.float64, 32)
@@ -130,10 +132,7 @@ def estimate_all(
     ticket: Any, handles: Any, origins: Any, query: Any, origin: Any, metric: int, weights: Any, draws: Any, out: Any
 ) -> None:
     """Estimates and variances (clouds, 2 sides, 2) of the sides whose weight is not 0. `draws` is (2, samples, 2)."""
-    longest = query[COUNT]
-    for place in range(len(handles)):
-        longest = max(longest, handles[place, COUNT])
-    room = np.empty(longest // 16 + LANES, np.float32)
+    room = np.empty(longest(handles, query) // 16 + LANES, np.float32)
     samples = draws.shape[1]
     while True:
         place = claim(ticket)

@@ -7,37 +7,103 @@ import numpy as np
 from cloudindex.distance.nearest import block_sum, load_block, nearest_block
 from cloudindex.distance.pair import tree_distances
 from cloudindex.distance.tree import plant
-from cloudindex.kernels.jit import kernel
+from cloudindex.kernels.jit import inline, kernel
 from cloudindex.kernels.memory import advance, claim, data, prefetch
 from cloudindex.kernels.vector import LANES
 from cloudindex.search.collection import Record
-from cloudindex.search.layout import shift_between, tree_of
+from cloudindex.search.layout import COUNT, finest_tables, longest, shift_between, tree_of
 from cloudindex.search.prepare import restore
+from cloudindex.search.rank import weigh
+
+ROUNDS = 8  # A contested cloud is measured in this many interleaved parts.
+REACH = 3.0  # Standard errors by which the projected distance must exceed the limit.
+
+
+@inline
+def _measure_part(source: Any, shift: Any, target: Any, metric: int, part: int, parts: int, sums: Any) -> None:
+    """Replace the sums of one block in every `parts`, a power of two, by their exact ones."""
+    blocks, _, count = tree_of(source)
+    tree, size = tree_of(target), (count + 15) >> 4
+    for run in range((size + parts - 1) // parts):
+        # The target is read in no order, so it is fetched ahead while the first blocks are done.
+        for line in range(32 * run, min(32 * run + 32, 3 * min(tree[2] >> 4, 2048)) if part == 0 else 0):
+            prefetch(tree[0], line * LANES)
+        block = _member(run, part, parts)
+        if block < size:
+            x, y, z = load_block(blocks, block, shift)
+            sums[block] = block_sum(nearest_block(tree, x, y, z, metric), block, count)
+
+
+@inline
+def _member(run: int, part: int, parts: int) -> int:
+    """A part's block in a run. It varies with the run, since blocks at one place in their runs are alike."""
+    return run * parts + ((5 * part + (run * 2654435761 >> 13)) & (parts - 1))
+
+
+@inline
+def _project(sums: Any, crude: Any, size: int, done: int) -> tuple[float, float]:
+    """The sum over all blocks, and its variance, from the exact parts and how far their crude sums were off."""
+    result = misses = squares = seen = ceiling = 0.0
+    for block in range(size):
+        ceiling += crude[block] * (4 / size)
+    for run in range((size + ROUNDS - 1) // ROUNDS):
+        for part in range(ROUNDS):
+            block = _member(run, part, ROUNDS)
+            if block < size:
+                # A few far blocks must not carry the projection before they have been measured.
+                guess = min(np.float64(crude[block]), ceiling)
+                miss = sums[block] - guess if part < done else 0.0
+                result, misses, squares, seen = (
+                    result + guess,
+                    misses + miss,
+                    squares + miss * miss,
+                    seen + (part < done),
+                )
+    if seen < 8:
+        return 0.0, 0.0
+    scatter = max(squares / seen - (misses / seen) ** 2, (0.1 * result / size) ** 2)
+    return result + misses / seen * size, scatter * size * (size - seen) / (seen - 1)
 
 
 @kernel
 def measure_all(
-    ticket: Any, handles: Any, origins: Any, query: Any, origin: Any, metric: int, weights: Any, out: Any
+    ticket: Any, handles: Any, origins: Any, query: Any, origin: Any, metric: int, weights: Any, limit: float, out: Any
 ) -> None:
-    """The forward and backward sums (clouds, 2), where their weight is not 0."""
+    """Each cloud's forward and backward sum, where their weight is not 0, and then a 0: `out` is (clouds, 3).
+
+    With a finite `limit`, a cloud is given up once it is clearly headed beyond it. Its sums are
+    then projections, followed by a 1. Unlike samples, the parts measured so far are not wasted on a winner.
+    """
+    size = longest(handles, query) // 16 + LANES
+    room, parts = np.empty(4 * size, np.float32), ROUNDS if limit < np.inf else 1
     while True:
         task = claim(ticket)
-        if task >= 2 * len(handles):
+        place = task if parts > 1 else task >> 1
+        if place >= len(handles):
             return
-        place, side = task >> 1, task & 1
-        if weights[place, side]:
-            cloud = advance(data(handles), place * handles.shape[1])
-            source, target = (cloud, data(query)) if side else (data(query), cloud)
-            blocks, _, count = tree_of(source)
-            shift = shift_between(origins, place, origin, 1 - 2 * side)
-            tree, result = tree_of(target), 0.0
-            for block in range((count + 15) >> 4):
-                # The target is read in no order, so it is fetched ahead, in its first sixteenth of the time.
-                for line in range(48 * block, min(48 * block + 48, 3 * min(tree[2] >> 4, 2048))):
-                    prefetch(tree[0], line * LANES)
-                x, y, z = load_block(blocks, block, shift)
-                result += block_sum(nearest_block(tree, x, y, z, metric), block, count)
-            out[place, side] = result
+        cloud = advance(data(handles), place * handles.shape[1])
+        for part in range(parts):
+            projected = variance = 0.0
+            for side in range(2):
+                if weights[place, side] == 0 or (parts == 1 and side != task & 1):
+                    continue
+                source, target = (cloud, data(query)) if side else (data(query), cloud)
+                shift, blocks = shift_between(origins, place, origin, 1 - 2 * side), (source[COUNT] + 15) >> 4
+                sums, crude = advance(data(room), side * size), advance(data(room), (2 + side) * size)
+                if part == 0 and parts > 1:
+                    weigh(source, shift, finest_tables(target), metric, crude)
+                _measure_part(source, shift, target, metric, part, parts, sums)
+                value, scatter = _project(sums, crude, blocks, part + 1) if part < parts - 1 else (0.0, 0.0)
+                for block in range(blocks if part == parts - 1 else 0):
+                    value += sums[block]
+                out[place, side] = value
+                projected, variance = (
+                    projected + weights[place, side] * value,
+                    variance + weights[place, side] ** 2 * scatter,
+                )
+            if part < parts - 1 and projected - REACH * np.sqrt(variance) > limit:
+                out[place, 2] = 1
+                break
 
 
 def measure_precisely(query: Record, cloud: Record, metric: int, weights: np.ndarray, threads: int) -> float:

@@ -79,22 +79,27 @@ class SpatialComparer(LocalComparer):
             *clouds, weights = arguments
             # A side with hardly more points than samples is cheaper to measure.
             small = np.column_stack([np.full(len(weights), self.count), self._counts[rows[part]]]) <= 2 * samples
-            out, sums = np.zeros((len(weights), 2, 2)), np.zeros_like(weights)
+            out, sums = np.zeros((len(weights), 2, 2)), np.zeros((len(weights), 3))
             share(self.request.threads, rank.estimate_all, *clouds, weights * ~small, draws, out)
             if small.any():
-                share(self.request.threads, rerank.measure_all, *clouds, weights * small, sums)
-            values[part] = ((out[:, :, 0] + sums) * weights).sum(axis=1)
+                share(self.request.threads, rerank.measure_all, *clouds, weights * small, np.inf, sums)
+            values[part] = ((out[:, :, 0] + sums[:, :2]) * weights).sum(axis=1)
             variances[part] = (out[:, :, 1] * weights**2).sum(axis=1)
         return values, variances
 
     def measure(self, rows: np.ndarray) -> np.ndarray:
         """Exact distances in float32 arithmetic."""
-        distances = np.empty(len(rows))
+        return self.contest(rows, np.inf)[0]
+
+    def contest(self, rows: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
+        """Measures each cloud part by part."""
+        distances, lost = np.empty(len(rows)), np.empty(len(rows), bool)
+        limit = limit + self.blur(rows, limit).max() if limit < np.inf else limit
         for part, arguments in self._batches(rows):
-            out = np.zeros_like(arguments[-1])
-            share(self.request.threads, rerank.measure_all, *arguments, out)
-            distances[part] = (out * arguments[-1]).sum(axis=1)
-        return distances
+            out = np.zeros((len(arguments[-1]), 3))
+            share(self.request.threads, rerank.measure_all, *arguments, limit, out)
+            distances[part], lost[part] = (out[:, :2] * arguments[-1]).sum(axis=1), out[:, 2]
+        return distances, lost
 
     def floors(self, rows: np.ndarray, limit: float) -> np.ndarray:
         """Bounds on the forward half."""

@@ -10,7 +10,7 @@ from cloudindex.distance.dense import dense_neighbours
 from cloudindex.hashing.quantizer import code_length, learn_centres, quantize
 from cloudindex.options import L1, L2
 from cloudindex.search.collection import Record
-from cloudindex.search.prepare import longest
+from cloudindex.search.prepare import furthest
 
 MOST_CELLS = 2048
 ASSIGNED_BYTES = 1 << 25
@@ -32,7 +32,7 @@ def prepare(points: np.ndarray, metric: int) -> Record:
     rounded = points.astype(np.float32, copy=False)
     exact = rounded is points or np.array_equal(rounded, points)
     residuals = rounded[:0] if exact else (points - rounded).astype(np.float32)
-    rounding = np.array([[max(rounded.max(), -rounded.min()), 0 if exact else longest(residuals, metric)]], np.float32)
+    rounding = np.array([[max(rounded.max(), -rounded.min()), 0 if exact else furthest(residuals, metric)]], np.float32)
     return {
         "counts": np.array([len(points)], np.int64),
         "rounding": rounding,

@@ -55,11 +55,11 @@ def test_the_rerank_is_not_repeated_for_each_segment(both, queries, monkeypatch)
 
     for name, kind in [("spread", remote._RemoteComparer), ("local", SpatialComparer)]:
 
-        def counting(self, rows, name=name, real=kind.measure):
+        def counting(self, rows, limit, name=name, real=kind.contest):
             measured[name] += len(rows)
-            return real(self, rows)
+            return real(self, rows, limit)
 
-        monkeypatch.setattr(kind, "measure", counting)
+        monkeypatch.setattr(kind, "contest", counting)
     for index in both:
         index.search_many(queries)
     assert 0 < measured["spread"] <= 1.2 * measured["local"]
