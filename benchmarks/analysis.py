@@ -12,7 +12,7 @@ from cloudindex.shapes import shapes
 from cloudindex.sources import named_clouds
 
 SET, POINTS = 1000, 2048
-PLANTED, JITTER, THRESHOLD = 100, 0.002, 0.02
+PLANTED, JITTER, THRESHOLD = 100, 0.002, 0.04
 
 
 def metrics(arguments: Namespace) -> list[object]:
@@ -59,7 +59,8 @@ def duplicates(arguments: Namespace) -> list[object]:
     real = [pair for pair in pairs if "planted/" not in pair.a + pair.b]
     involved = len({name for pair in real for name in pair[:2]})
     print(
-        f"\nWithin {THRESHOLD}: {found} of {PLANTED} planted copies, and {len(real):,} real pairs among {involved:,} clouds,"
+        f"\nWithin {THRESHOLD}: {found} of {PLANTED} planted copies, "
+        f"and {len(real):,} real pairs among {involved:,} clouds,"
     )
     print(f"{sum(pair.distance == 0 for pair in real):,} of them at distance 0.")
     sample = [index[name] for name in rng.choice(index.ids, 700)]

@@ -81,5 +81,6 @@ def run(arguments: Namespace) -> None:
     ]
     table(["What", "Ours", "Against", "Theirs", "Ratio"], rows)
     print(
-        f"\n{index}\nPeak memory of the build: {peak[0]:.0f} MB. The first search, with compiling: {first / 1000:.1f} s."
+        f"\n{index}\nPeak memory of the build: {peak[0]:.0f} MB. "
+        f"The first search, with compiling: {first / 1000:.1f} s."
     )

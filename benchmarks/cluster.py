@@ -45,7 +45,8 @@ def on_dask(arguments: Namespace, index: cloudindex.Index, queries: list[np.ndar
     ]
     table(["Job", "Local threads, s", "Dask workers, s", "Share of the local throughput"], rows)
     print(
-        f"\nOn Dask: recall@10 {recall:.4f}, exact answers equal to the local ones: {same}, a single search {single:.0f} ms."
+        f"\nOn Dask: recall@10 {recall:.4f}, exact answers equal to the local ones: {same}, "
+        f"a single search {single:.0f} ms."
     )
 
 

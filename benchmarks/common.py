@@ -24,7 +24,8 @@ POINTS, QUERIES = 8192, 200
 def hardware() -> str:
     cpu = Path("/proc/cpuinfo")
     name = re.search(r"model name\s*: (.*)", cpu.read_text()) if cpu.exists() else None
-    return f"{name[1] if name else platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, Numba {numba.__version__}"
+    versions = f"Python {platform.python_version()}, Numba {numba.__version__}"
+    return f"{name[1] if name else platform.machine()}, {os.cpu_count()} cores, {versions}"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -33,7 +33,7 @@ def random_pairs(folder: Path, count: int) -> Pairs:
 def documents(arguments: Namespace, part: str) -> list[np.ndarray]:
     """Word vectors of real texts, or of generated ones whose words follow Zipf's law."""
     if arguments.documents:
-        return [cloudindex.read_cloud(path) for path in sorted((arguments.documents / part).iterdir())]
+        return [cloudindex.read_cloud(path) for path in sorted((arguments.documents / part).rglob("*.npy"))]
     words, rng = np.random.default_rng(0).normal(size=(8000, 50)).astype(np.float32), np.random.default_rng(len(part))
     return [words[rng.zipf(1.2, 2000) % len(words)] for _ in range(70 if part == "collection" else 12)]
 
@@ -66,7 +66,7 @@ def on_shapes(arguments: Namespace, curves: dict[str, Any]) -> Iterator[Row]:
     for label, options in [("default options", {}), ("levels=1", {"levels": 1})]:
         samples = next(
             count
-            for count in (16, 24, 32, 48, 64, 128, 256)
+            for count in (16, 24, 32, 40, 48, 64, 128, 256)
             if errors(pairs, 5, samples=count, **options).mean() <= 0.02
         )
         with one_core():
@@ -74,7 +74,8 @@ def on_shapes(arguments: Namespace, curves: dict[str, Any]) -> Iterator[Row]:
                 {"ours": partial(cloudindex.estimate_chamfer, samples=samples, **options), "peer": peers.pykdtree_pair},
                 pairs * 3,
             )
-        result = f"{times['peer'] / times['ours']:.1f} times faster than pykdtree ({samples} samples, {times['ours']:.2f} ms)"
+        result = f"{times['peer'] / times['ours']:.1f} times faster than pykdtree"
+        result += f" ({samples} samples, {times['ours']:.2f} ms)"
         yield [f"Time to 2% mean error, hashing included, {label}", "5 times faster than a KD-tree", result]
     rng, ratios = np.random.default_rng(0), []
     for levels in (1, 2, 3, 5, 7):
@@ -167,13 +168,18 @@ def from_disk(arguments: Namespace, curves: dict[str, Any]) -> Iterator[Row]:
     stored.flush()
     b = np.load(path, mmap_mode="r")
     peer, truth = timed(blas_scan, a, b)
+    estimate = partial(cloudindex.estimate_chamfer, a, b, metric="l2", direction="forward")
     with peak_memory() as peak:
-        runs = [
-            timed(cloudindex.estimate_chamfer, a, b, samples=64, metric="l2", direction="forward", seed=seed)
-            for seed in range(10)
-        ]
-    ours, error = np.median([ms for ms, _ in runs]), np.mean([abs(found.value / truth - 1) for _, found in runs])
-    result = f"{peer / ours:.0f} times blocked BLAS ({ours / 1000:.1f} s) at {error:.1%} error, in {peak[0]:.0f} MB"
+        for samples in (128, 256, 512):
+            runs = [timed(estimate, samples=samples, seed=seed) for seed in range(10)]
+            ours, error = (
+                np.median([ms for ms, _ in runs]),
+                np.mean([abs(found.value / truth - 1) for _, found in runs]),
+            )
+            if error <= 0.02:
+                break
+    result = f"{peer / ours:.0f} times blocked BLAS at {error:.1%} error"
+    result += f" ({samples} samples, {ours / 1000:.1f} s, {peak[0]:.0f} MB)"
     yield [f"10,000 against {size:,} unit vectors on disk, d = 96", "2 to 50 times brute force, at 1e9", result]
 
 
@@ -211,17 +217,19 @@ def retrieval(arguments: Namespace, curves: dict[str, Any]) -> Iterator[Row]:
     queries = [
         text[start : start + 64] for text in documents(arguments, "queries") for start in range(0, len(text) - 63, 200)
     ]
-    rows = passages.reshape(-1, passages.shape[2])
-    norms = np.square(rows).sum(axis=1, keepdims=True)
+    # The peer's best case: norms folded into the product, blocks that stay in the cache, minima over whole rows.
+    norms = np.square(passages).sum(axis=2, keepdims=True)
+    extended = np.concatenate([passages, norms, np.ones_like(norms)], axis=2)
+    blocks = [
+        block.transpose(1, 0, 2).reshape(64 * len(block), -1)
+        for block in np.array_split(extended, len(passages) // 192)
+    ]
 
     def scan(query: np.ndarray) -> np.ndarray:
-        distances, own, doubled = [], np.square(query).sum(axis=1), -2 * query.T
-        for start in range(0, len(rows), 64 * 64):  # Blocks that stay in the cache.
-            squares = rows[start : start + 64 * 64] @ doubled
-            squares += norms[start : start + 64 * 64]
-            squares += own
-            squares = squares.reshape(-1, 64, 64)
-            distances.append(sum(np.sqrt(squares.min(axis=axis).clip(0)).mean(axis=1) for axis in (1, 2)))
+        own, distances = np.column_stack([-2 * query, np.ones(64, query.dtype), np.square(query).sum(axis=1)]), []
+        for block in blocks:
+            squares = (own @ block.T).reshape(64, 64, -1)
+            distances.append(sum(np.sqrt(squares.min(axis=axis).clip(0)).mean(axis=0) for axis in (0, 1)))
         return np.argpartition(np.concatenate(distances), 10)[:10]
 
     for metric in ("l2", "l1"):
@@ -233,7 +241,8 @@ def retrieval(arguments: Namespace, curves: dict[str, Any]) -> Iterator[Row]:
         )
         report = cloudindex.evaluate(index, queries)
         peer = medians({"scan": scan}, [(query,) for query in queries[::5]])["scan"]
-        result = f"recall@10 {report.recall:.3f}, {peer / report.p50_ms:.1f} times a BLAS scan in L2 ({report.p50_ms:.1f} ms)"
+        result = f"recall@10 {report.recall:.3f}, {peer / report.p50_ms:.1f} times a BLAS scan in L2"
+        result += f" ({report.p50_ms:.1f} ms)"
         yield [f"Retrieval among {len(passages):,} passages of 64 tokens, {metric}", "", result]
 
 

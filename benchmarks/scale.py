@@ -53,5 +53,6 @@ def run(arguments: Namespace) -> None:
     ]
     table([f"Index, {POINTS:,} points a cloud", "Segments", "p50 ms", "Ratio", "Recall@10"], rows)
     print(
-        f"\nOne add: {np.mean(adds[:100]):.0f} ms on average over the first hundred, {np.mean(adds[-100:]):.0f} ms over the last."
+        f"\nOne add: {np.mean(adds[:100]):.0f} ms on average over the first hundred, "
+        f"{np.mean(adds[-100:]):.0f} ms over the last."
     )

@@ -45,7 +45,7 @@ def _load(
         for name, points in named_clouds(source, argument, options):
             dimension = dimension or points.shape[1]
             check_dimension(points.shape, f"cloud {name!r} of {argument}", dimension, "the first cloud")
-            clouds.append(normalized(points, how).copy())
+            clouds.append(normalized(points, how))
         if not clouds:
             raise no_clouds(argument, "Give at least one.")
         sets.append(clouds)
@@ -102,7 +102,7 @@ def generation_metrics(
 
     A tie goes to the earlier cloud, with the reference set first.
     """
-    threads, request = thread_count(threads), Request(k=1, exact=True)
+    threads, request = thread_count(threads), Request(k=1, exact=True, candidates=8)
     scheme, (real, made) = _load(
         {"reference": reference, "generated": generated}, metric, normalize, mesh_points, columns
     )
@@ -116,8 +116,12 @@ def generation_metrics(
         across = pipeline.search(comparer)
         own = np.flatnonzero(is_real == is_real[row])
         comparer.rows = own[own != row]
-        nearest = float(across.distances[0])
-        kin = float(pipeline.search(comparer).distances[0]) if len(comparer.rows) else np.inf
+        nearest, kin = float(across.distances[0]), np.inf
+        if len(comparer.rows):
+            # Any nearer cloud of its own set settles the matter. Only that there is none needs proof.
+            comparer.request = Request(k=1, candidates=8)
+            kin = pipeline.search(comparer).distances[0]
+            kin = kin if kin < nearest else pipeline.near(comparer, nearest).distances.min(initial=np.inf)
         return int(across.rows[0]), nearest, bool(kin <= nearest if is_real[row] else kin < nearest)
 
     found = []

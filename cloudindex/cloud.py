@@ -14,7 +14,7 @@ SPATIAL = 3  # Up to this dimension clouds get trees and grids.
 
 def as_array(value: Any, name: str) -> np.ndarray:
     """Any array-like of real numbers as an array, without a copy where it can be helped."""
-    if np.ma.is_masked(value):
+    if type(value) is not np.ndarray and np.ma.is_masked(value):
         raise ArgumentError(f"{name} has masked values. Drop those rows first.")
     try:
         if hasattr(value, "detach"):  # A tensor, perhaps one that records gradients or holds bfloat16.

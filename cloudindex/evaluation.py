@@ -59,7 +59,7 @@ def _questions(snapshot: Snapshot, queries: Any, count: int | None, seed: int) -
     if queries is None:
         return [Question(None, int(row)) for row in rng.permutation(snapshot.count)[: count or DRAWN]]
     clouds = named_clouds(queries, "queries", snapshot.read_options())
-    questions = [Question(snapshot.fit(points, f"query {name!r}").copy()) for name, points in clouds]
+    questions = [Question(snapshot.fit(points, f"query {name!r}")) for name, points in clouds]
     return [questions[place] for place in rng.permutation(len(questions))[:count]]
 
 

@@ -31,7 +31,7 @@ def metric_code(metric: Any) -> int:
 
 def whole(name: str, value: Any, least: int = 1, most: int = 2**63 - 1) -> int:
     """`value`, if it is an integer in range."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or int(value) < least:
         raise OptionError(f"{name} is {value!r}. Use a whole number of {least} or more.")
     if int(value) > most:
         raise OptionError(f"{name} is {value!r}, above the limit. Use at most {most:,}.")

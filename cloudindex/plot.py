@@ -43,7 +43,7 @@ def _figure(**options: Any) -> Any:
     class Picture(need("matplotlib.figure", "plot", "A picture").Figure):  # type: ignore[misc]
         def _repr_png_(self) -> bytes:
             """A notebook shows a figure by itself only once pyplot has been used."""
-            self.savefig(content := io.BytesIO(), format="png")
+            self.savefig(content := io.BytesIO(), format="png", bbox_inches="tight")
             return content.getvalue()
 
     return Picture(layout="constrained", dpi=130, **options)
@@ -54,7 +54,7 @@ def _saved(figure: Any, path: Any) -> Any:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")
             if path is not None:
-                figure.savefig(Path(path).expanduser())
+                figure.savefig(Path(path).expanduser(), bbox_inches="tight")
     except OSError as error:
         raise CloudIndexError(f"{path} cannot be written: {error.strerror}. Choose another path.") from None
     return figure
@@ -110,7 +110,7 @@ def plot_matches(index: Index, query: Any, matches: Matches, path: Any = None, *
     middle, reach = (low + high) / 2, (high - low).max() * 0.54 or 1.0
     rows = -(-len(seen) // 6)
     columns = -(-len(seen) // rows)
-    figure = _figure(figsize=(2.2 * columns + 0.9, 2.6 * rows))
+    figure = _figure(figsize=(2.2 * columns + 0.9, 2.8 * rows + 0.1))
     top = float(np.quantile(np.concatenate([[0.0], *distances]), 0.99)) or 1.0
     scale = need("matplotlib.cm", "plot", "A picture").ScalarMappable(cmap="plasma")
     scale.set_clim(0, top)

@@ -162,8 +162,10 @@ class Snapshot:
         """The places in `rows` of each segment's clouds, and a getter of its arrays."""
         numbers = self.homes[rows, 0]
         order = np.argsort(numbers, kind="stable")
-        for places in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
-            yield places, self.segments[numbers[places[0]]].checked
+        ends = np.cumsum(np.bincount(numbers)).tolist()
+        for segment, start, end in zip(self.segments, [0, *ends], ends, strict=False):
+            if end > start:
+                yield order[start:end], segment.checked
 
     def record(self, row: int) -> Record:
         """All arrays of one cloud, true to their checksums."""

@@ -48,10 +48,9 @@ def named_clouds(source: Any, name: str, options: ReadOptions) -> Iterator[tuple
             isinstance(entry, tuple) and len(entry) == 2 and isinstance(entry[0], str)
         )
         key, value = entry if paired else (position, entry)
-        yield (
-            os.fspath(value) if is_path(value) and not paired else str(key),
-            one_cloud(value, f"{name}[{key!r}]", options),
-        )
+        # A copy, since a generator may fill the same buffer again while this cloud is still in use.
+        points = one_cloud(value, f"{name}[{key!r}]", options).copy()
+        yield os.fspath(value) if is_path(value) and not paired else str(key), points
 
 
 def _from_files(source: Any, options: ReadOptions) -> Iterator[tuple[str, np.ndarray]]:

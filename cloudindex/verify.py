@@ -27,6 +27,8 @@ def verify(place: Place, threads: int, progress: Progress) -> None:
             break
         if not causes:
             break  # Otherwise a writer may have deleted segments on the way, and the new commit gets its turn.
+    if place.mapped and place.is_foreign():
+        causes.append("its lock was altered, which any commit repairs")
     if causes:
         named = ", ".join(map(repr, ids[:NAMED])) + ", ..." * (len(ids) > NAMED)
         effect = f"This affects {counted(len(ids), 'cloud')}: {named}. " if ids else ""

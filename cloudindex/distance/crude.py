@@ -17,10 +17,10 @@ from cloudindex.kernels.memory import advance, data, frozen
 from cloudindex.options import L1, L2, SQUARED
 
 FAMILIES: dict[str, Family] = {"grid": grid, "pstable": pstable, "simhash": simhash, "embedded": embedded}
-MOST_LEVELS = 32
-TOP_WINDOW = 128
+MOST_LEVELS = 48
+TOP_WINDOW, FIRST_HASHED = 128, 3072
 STEP = 2.5  # From one scale to the next.
-WORTHWHILE = 0.3  # The share of the crude total that must still be colliding for another level.
+WORTHWHILE = 0.5  # The share of the crude total that must still be colliding for another level.
 
 
 @dataclass(frozen=True)
@@ -113,11 +113,15 @@ def crude_distances(
     for level in range(hashing.levels or MOST_LEVELS):
         if not left > 0 or (hashing.levels is None and left <= WORTHWHILE * (left + retired)):
             break
-        active, met, scale = active[:count], np.zeros(count, bool), min(scale / step, typical)
+        active, met, scale = active[:count], np.zeros(count, bool), min(scale / step, typical if level else typical / 2)
         points = a if count == len(a) else a.take(active, axis=0)
+        # The first cells are wide, and in few dimensions a part of `b` fills them as well as all of it.
+        others = b.take(_window(b, FIRST_HASHED, rng), axis=0) if level == 0 and a.shape[1] <= SPATIAL else b
         for _ in range(hashing.repetitions):
             keys = hashing.family(a.shape[1], scale, rng)
-            collide(a, b, active, keys(points), keys(b), hashing.window, metric == L1, bounds, rows, met)
+            collide(
+                a, frozen(others), active, keys(points), keys(others), hashing.window, metric == L1, bounds, rows, met
+            )
         before, saved = left, active.copy()
         count, left, leaving, typical = _review(active, met, bounds, weights, scale, metric == SQUARED)
         if step > 2 * STEP and leaving > left:  # The stride was too long, and passed over the scale that matters.
@@ -138,7 +142,7 @@ def _review(active: Any, met: Any, bounds: Any, weights: Any, scale: float, squa
     """
     count, kept, retired, moment = 0, 0.0, 0.0, 0.0
     for place in range(len(active)):
-        point = active[place]
+        point = np.uint64(active[place])
         bound = bounds[point]
         mass = weights[point] * bound * (bound if squared else 1.0)
         stays = (met[place] | (bound < scale)) & (bound > 0)
@@ -150,9 +154,9 @@ def _review(active: Any, met: Any, bounds: Any, weights: Any, scale: float, squa
 @inline
 def _slot(heads: Any, keys: Any, key: Any, drop: Any) -> Any:
     """Where the chain of the points with this key starts, or would."""
-    slot = np.int64(key >> drop)
-    while heads[slot] >= 0 and keys[heads[slot]] != key:
-        slot = (slot + 1) & (len(heads) - 1)
+    slot = key >> drop
+    while (heads[slot] >= 0) & (keys[np.uint64(max(heads[slot], 0))] != key):
+        slot = (slot + np.uint64(1)) & np.uint64(len(heads) - 1)
     return slot
 
 
@@ -171,10 +175,15 @@ def collide(
     for row in range(len(b)):
         slot = _slot(heads, theirs, theirs[row], drop)
         chain[row], heads[slot] = heads[slot], row
+    # Those that collide are listed first, without a branch that would be mispredicted half the time.
+    colliding, firsts, count = np.empty(len(active), np.uint32), np.empty(len(active), np.int32), np.uint64(0)
     for place in range(len(active)):
-        point, other, seen = active[place], np.int64(heads[_slot(heads, theirs, own[place], drop)]), 0
-        met[place] |= other >= 0
-        while other >= 0 and seen < window:
-            length = _distance(a, point, b, other, l1)
-            rows[point] = other if length < bounds[point] else rows[point]
-            bounds[point], other, seen = min(bounds[point], length), np.int64(chain[other]), seen + 1
+        other = heads[_slot(heads, theirs, own[place], drop)]
+        colliding[count], firsts[count], met[place] = active[place], other, met[place] | (other >= 0)
+        count += np.uint64(other >= 0)
+    for place in range(count):
+        point, other, seen = colliding[place], np.int64(firsts[place]), 0
+        while (other >= 0) & (seen < window):
+            length, bound, row = _distance(a, np.int64(point), b, other, l1), bounds[point], rows[point]
+            rows[point], bounds[point] = row + ((other - row) & -np.int64(length < bound)), min(bound, length)
+            other, seen = np.int64(chain[np.uint64(other)]), seen + 1

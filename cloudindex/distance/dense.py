@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.distance.lanes import ROWS, WIDTH, length_between, tile, transpose
-from cloudindex.kernels.jit import kernel
+from cloudindex.distance.lanes import ROWS, WIDTH, length_between, load_wide, lower, store_wide, tile, transpose
+from cloudindex.kernels.jit import as_int, kernel
 from cloudindex.kernels.memory import advance, claim, data, frozen, scratch
 from cloudindex.kernels.threads import share
-from cloudindex.kernels.vector import LANES, below, first_bit, if_below, least, load, minimum, muladd, store
+from cloudindex.kernels.vector import LANES, below, first_bit, if_below, least, load, minimum, muladd
 from cloudindex.options import L1, L2
 
 SLAB_BYTES = 1 << 24  # Of `b`, between two returns to Python.
@@ -34,6 +34,9 @@ def _by_differences(
     a: np.ndarray, b: np.ndarray, l1: bool, threads: int, lengths: np.ndarray, rows: np.ndarray
 ) -> None:
     step = SLAB_BYTES // b[0].nbytes
+    if threads == 1 and len(b) <= step and len(a) * b.size <= WORK_A_CALL:
+        share(1, _search, a, b, l1, lengths[None], rows[None])
+        return
     for start in range(0, len(b), step):
         slab = b[start : start + step]
         run = max(WORK_A_CALL // slab.size // WIDTH, 1) * WIDTH
@@ -53,7 +56,7 @@ def _search(ticket: Any, a: Any, b: Any, l1: bool, lengths: Any, places: Any) ->
     pieces, dimension = len(lengths), a.shape[1]
     room = np.empty(dimension * WIDTH + LANES, a.dtype)
     lanes = advance(data(room), (-np.int64(room.ctypes.data) & 63) // room.itemsize)
-    found, best, chosen = scratch(lanes, 256), scratch(lanes, 64), scratch(lanes, 64)
+    found = scratch(lanes, 256)
     while True:
         task = claim(ticket)
         first, piece = task // pieces * WIDTH, task % pieces
@@ -61,19 +64,31 @@ def _search(ticket: Any, a: Any, b: Any, l1: bool, lengths: Any, places: Any) ->
             return
         transpose(advance(data(a), first * dimension), len(a) - first, dimension, lanes)
         start, end = len(b) * piece // pieces, len(b) * (piece + 1) // pieces
-        for lane in range(WIDTH):
-            best[lane], chosen[lane] = np.inf, start
+        # Only the best four rows are noted on the way, and told apart at the end.
+        zero = load(lanes, 0) * 0
+        nearest = zero + np.inf, zero + np.inf, zero + np.inf, zero + np.inf
+        names = zero + start, zero + start, zero + start, zero + start
         for row in range(start, end, ROWS):
             tile(lanes, advance(data(b), row * dimension), end - row, dimension, l1, found)
-            for at in range(0, WIDTH, LANES):
-                nearest, names = load(best, at), load(chosen, at)
-                for offset in range(ROWS):
-                    length = load(found, offset * WIDTH + at)
-                    nearest, names = minimum(length, nearest), if_below(length, nearest, row + offset, names)
-                store(best, at, nearest)
-                store(chosen, at, names)
+            lows = lower(
+                lower(load_wide(found, 0), load_wide(found, WIDTH)),
+                lower(load_wide(found, 2 * WIDTH), load_wide(found, 3 * WIDTH)),
+            )
+            names = (
+                if_below(lows[0], nearest[0], row, names[0]),
+                if_below(lows[1], nearest[1], row, names[1]),
+                if_below(lows[2], nearest[2], row, names[2]),
+                if_below(lows[3], nearest[3], row, names[3]),
+            )
+            nearest = lower(nearest, lows)
+        store_wide(found, 0, names)
         for lane in range(min(WIDTH, len(a) - first)):
-            lengths[piece, first + lane], places[piece, first + lane] = best[lane], np.int64(chosen[lane])
+            point, row, best = advance(data(a), (first + lane) * dimension), as_int(found[lane]), np.inf
+            chosen = row
+            for other in range(row, min(row + ROWS, end)):
+                length = length_between(point, advance(data(b), other * dimension), dimension, l1)
+                chosen, best = other if length < best else chosen, min(length, best)
+            lengths[piece, first + lane], places[piece, first + lane] = best, chosen
 
 
 def _by_products(a: np.ndarray, b: np.ndarray, lengths: np.ndarray, rows: np.ndarray) -> None:

@@ -8,10 +8,12 @@ import numpy as np
 from cloudindex.cloud import SPATIAL
 from cloudindex.distance.crude import Hashing, crude_distances
 from cloudindex.distance.exact import Cloud, common_type, neighbours, summed_distance
-from cloudindex.kernels.jit import kernel
+from cloudindex.kernels.jit import inline, kernel
+from cloudindex.kernels.memory import frozen
 
 HASHED_BYTES = 1 << 26  # Of a streamed cloud. Any of its points give upper bounds.
 HASHED_RUNS = 64
+STEPS = 512
 # Each of two directions may miss on either side, so these odds leave 1% in all.
 ODDS = 400
 STAKES = np.array([0.02, 0.05, 0.1, 0.2, 0.4, 0.7, 0.98])[:, None]
@@ -131,25 +133,40 @@ def _independent(masses: np.ndarray, count: int, rng: np.random.Generator) -> np
 
 def _stratified(bounds: np.ndarray, masses: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """One draw from each equal share of the mass, in order of crude distance: like bounds are alike in their error."""
-    order = np.empty(len(bounds), np.int64)
-    _order_roughly(bounds.view(np.int64), order)
-    return order[draw(masses[order], (np.arange(count) + rng.random(count)) / count)]
+    rows = np.full(count, masses.argmax())  # For a mark that rounding lets no row pass.
+    _draw_in_order(bounds.view(np.int64), frozen(masses), (np.arange(count) + rng.random(count)) / count, rows)
+    return rows
+
+
+@inline
+def _step_of(bits: int, top: int) -> Any:
+    """A rough rank of a positive float, by its leading bits: 16 steps to a doubling, down from the largest."""
+    return np.uint64(min(top - (bits >> 48), STEPS - 1))
 
 
 @kernel
-def _order_roughly(bits: Any, order: Any) -> None:
-    """A counting sort of positive floats by their leading bits: 16 steps to a doubling, down from the largest."""
-    top, starts = 0, np.zeros(1025, np.int64)
-    for value in bits:
-        top = max(top, value >> 48)
-    for value in bits:
-        starts[min(top - (value >> 48), 1023) + 1] += 1
-    for step in range(1024):
-        starts[step + 1] += starts[step]
+def _draw_in_order(bits: Any, masses: Any, marks: Any, rows: Any) -> None:
+    """Like `draw` on rows sorted by their steps, without sorting: each step keeps its own running total."""
+    top, running, due, coming = 0, np.zeros(STEPS), np.zeros(STEPS), np.zeros(STEPS, np.int64)
     for row in range(len(bits)):
-        step = min(top - (bits[row] >> 48), 1023)
-        order[starts[step]] = row
-        starts[step] += 1
+        top = max(top, bits[row] >> 48)
+    for row in range(len(bits)):
+        running[_step_of(bits[row], top)] += masses[row]
+    everything, before, mark = 0.0, 0.0, 0
+    for step in range(STEPS):
+        everything += running[step]
+    for step in range(STEPS):
+        while mark < len(marks) and marks[mark] * everything < before:
+            mark += 1
+        coming[step], due[step] = mark, marks[mark] * everything if mark < len(marks) else np.inf
+        running[step], before = before, before + running[step]
+    for row in range(len(bits)):
+        own = _step_of(bits[row], top)
+        running[own] += masses[row]
+        while running[own] > due[own]:
+            rows[coming[own]] = row
+            coming[own] += 1
+            due[own] = marks[coming[own]] * everything if coming[own] < len(marks) else np.inf
 
 
 def summarise(everything: float, ratios: np.ndarray, stratified: bool) -> Sum:

@@ -10,7 +10,7 @@ import numpy as np
 
 from cloudindex.kernels.jit import helper, inline
 from cloudindex.kernels.memory import advance
-from cloudindex.kernels.vector import LANES, absolute, load, muladd, store, total
+from cloudindex.kernels.vector import LANES, absolute, load, minimum, muladd, store, total
 
 WIDTH = 4 * LANES
 ROWS = 4
@@ -62,6 +62,12 @@ def store_wide(target: Any, at: int, values: Any) -> None:
     store(target, at + 16, values[1])
     store(target, at + 32, values[2])
     store(target, at + 48, values[3])
+
+
+@inline
+def lower(a: Any, b: Any) -> Any:
+    """The lesser of each of 64 pairs."""
+    return minimum(b[0], a[0]), minimum(b[1], a[1]), minimum(b[2], a[2]), minimum(b[3], a[3])
 
 
 @inline

@@ -253,6 +253,21 @@ def store_whole(typing: Any, pointer: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def lower_bytes(typing: Any, best: Any, row: Any, less: Any) -> Any:
+    """best[i] = min(best[i], max(row[i] - less, 0)), for 64 bytes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        kind = ir.VectorType(ir.IntType(8), 64)
+        target, source = (builder.bitcast(value, kind.as_pointer()) for value in values[:2])
+        less = _shuffle(builder, builder.insert_element(ir.Constant(kind, None), values[2], _I32(0)), [0] * 64)
+        row, best = builder.load(source, align=1), builder.load(target, align=1)
+        row = builder.sub(builder.select(builder.icmp_unsigned(">", row, less), row, less), less)
+        builder.store(builder.select(builder.icmp_unsigned("<", row, best), row, best), target, align=1)
+
+    return types.void(best, row, types.uint8), emit
+
+
+@intrinsic
 def first_bit(typing: Any, bits: Any) -> Any:
     """The position of the lowest set bit, or 64 if there is none."""
     return types.int64(types.int64), lambda context, builder, _, values: builder.cttz(values[0], cgutils.false_bit)

@@ -1,5 +1,6 @@
 """What every reader takes and gives."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -52,10 +53,11 @@ class Item(NamedTuple):
 
 def contents(path: Path) -> bytes:
     """A whole file, if it is within the limit."""
-    size = path.stat().st_size
-    if size > MAX_FILE:
-        raise Malformed(f"it has {size:,} bytes, above the limit of {MAX_FILE >> 30} GiB", "Split or thin it.")
-    return path.read_bytes()
+    with open(path, "rb", buffering=0) as file:
+        size = os.fstat(file.fileno()).st_size
+        if size <= MAX_FILE:
+            return file.readall()
+    raise Malformed(f"it has {size:,} bytes, above the limit of {MAX_FILE >> 30} GiB", "Split or thin it.")
 
 
 def check_claim(claimed: int, held: int, things: str) -> None:

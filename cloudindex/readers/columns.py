@@ -26,6 +26,8 @@ EXTRA = re.compile(
 
 def parse_columns(value: Any) -> Columns:
     """The user's `columns` as a count, one of the WORDS, positions or names."""
+    if value is None:
+        return None
     given = value
     if isinstance(value, str) and value not in WORDS:
         parts = [part.strip() for part in value.split(",")]
@@ -33,7 +35,7 @@ def parse_columns(value: Any) -> Columns:
             value = [int(part) for part in parts if part] if len(parts) > 1 or not value else int(value)
         else:
             value = parts
-    if value is None or isinstance(value, str):
+    if isinstance(value, str):
         return value
     if isinstance(value, numbers.Integral) and not isinstance(value, bool) and 1 <= int(value) <= MAX_DIMENSION:
         return int(value)
@@ -54,6 +56,8 @@ def _bare(name: str) -> str:
 
 def named_axes(names: Sequence[str]) -> list[int] | None:
     """The positions of the x, y and perhaps z columns."""
+    if list(names[:3]) == ["x", "y", "z"]:
+        return [0, 1, 2]
     bare = [
         re.sub(r"^(?:pos(?:ition)?|points?|coords?|p)?([xyz])(?:coord(?:inate)?|m|mm)?$", r"\1", _bare(name))
         for name in names
@@ -90,6 +94,19 @@ def by_name(names: Sequence[str], options: ReadOptions) -> list[int]:
     if places is None:
         raise Malformed(f"it has no x and y among its fields ({', '.join(names[:20])})", "Name them with columns.")
     return places
+
+
+def packed_columns(content: Any, count: int, fields: list[tuple[np.dtype, int, int]]) -> np.ndarray:
+    """Binary columns as an array. Each field is a dtype, its first offset, and the bytes from one row to the next."""
+    dtype, start, _ = fields[0]
+    if fields == [
+        (dtype, start + place * dtype.itemsize, len(fields) * dtype.itemsize) for place in range(len(fields))
+    ]:
+        return np.ndarray((count, len(fields)), dtype, content, start).copy()
+    out = np.empty((count, len(fields)), np.result_type(*(field[0] for field in fields)))
+    for place, (dtype, start, stride) in enumerate(fields):
+        out[:, place] = np.ndarray(count, dtype, content, start, (stride,))
+    return out
 
 
 def has_normals(table: np.ndarray) -> bool:

@@ -77,9 +77,10 @@ def read_file(
     try:
         if not stat.S_ISREG(path.stat().st_mode):
             raise Malformed("it is not a regular file", "Give a file that holds a cloud.")
-        if path.suffix.lower() not in READERS:
+        reader = READERS.get(path.suffix.lower())
+        if reader is None:
             raise Malformed("its extension is not that of a known format", f"Use one of {' '.join(READERS)}.")
-        items = READERS[path.suffix.lower()](path, options)
+        items = reader(path, options)
         while True:
             with np.errstate(all="ignore"):  # Bad values are refused afterwards, by name.
                 item = next(items, None)
@@ -109,7 +110,9 @@ def read_one(path: str | os.PathLike[str], options: ReadOptions) -> np.ndarray:
     """The only cloud of a file. What the reader had to decide or drop is logged."""
     if "\0" in os.fspath(path):
         raise ArgumentError(f"The path {path!r} has a zero byte. Give the name of a file.")
-    with closing(read_file(Path(os.path.expanduser(path)), options)) as items:
+    with closing(
+        read_file(path if isinstance(path, Path) and "~" not in str(path) else Path(path).expanduser(), options)
+    ) as items:
         item, *more = islice(items, 2)
     if more:
         raise ReadError(f"{path} holds several clouds. Load the one that you want, or give the file to build or eval.")
@@ -129,4 +132,5 @@ def read_cloud(
     """
     if not is_path(path):
         raise ArgumentError(f"path is a {type(path).__name__}. Give the name of a file.")
-    return np.require(read_one(path, read_options(mesh_points, columns, seed)), requirements="W")
+    points = read_one(path, read_options(mesh_points, columns, seed))
+    return points if points.flags.writeable else points.copy()

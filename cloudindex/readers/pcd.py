@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from cloudindex.kernels.jit import as_int, kernel
+from cloudindex.kernels.memory import advance, data, pointer
+from cloudindex.kernels.vector import load4, store
 from cloudindex.readers.base import MAX_FILE, Item, Malformed, ReadOptions, check_claim, contents, header_count
-from cloudindex.readers.columns import by_name
+from cloudindex.readers.columns import by_name, packed_columns
 from cloudindex.readers.tokens import decoded, tokenize
 
 TYPES = {"f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8"}
+HEADER_END = re.compile(rb"(?i)[\r\n][ \t]*DATA[ \t]+(\w+)[ \t]*(\r\n|\r|\n|$)")
 LZF_RATIO = 88  # Three bytes of LZF stand for at most 264.
 
 
@@ -21,7 +24,7 @@ def read_pcd(path: Path, options: ReadOptions) -> Iterator[Item]:
     content = contents(path)
     if not content[:4].isascii() or b"\0" in content[:4]:
         content = decoded(content)
-    end = re.search(rb"(?i)[\r\n][ \t]*DATA[ \t]+(\w+)[ \t]*(\r\n|\r|\n|$)", content[: 1 << 20])
+    end = HEADER_END.search(content, 0, 1 << 20)
     if not end:
         raise Malformed("it has no PCD header")
     lines = [line.split() for line in content[: end.start()].decode("latin-1").splitlines()]
@@ -50,17 +53,17 @@ def read_pcd(path: Path, options: ReadOptions) -> Iterator[Item]:
     body = np.frombuffer(content, np.uint8, offset=end.end())
     if encoding == b"binary":
         check_claim(count, len(body) // sum(widths), "points")
-        columns = [np.ndarray(count, dtypes[i], body, sum(widths[:i]), (sum(widths),)) for i in places]
+        columns = [(dtypes[i], sum(widths[:i]), sum(widths)) for i in places]
     elif encoding == b"binary_compressed":
         body = _decompress(body)
         if len(body) != count * sum(widths):  # PCL leaves its padding fields out.
             widths = [width * (name != "_") for width, name in zip(widths, names, strict=True)]
         if len(body) != count * sum(widths):
             raise Malformed(f"its header claims {count:,} points, which its compressed data does not hold")
-        columns = [np.ndarray(count, dtypes[i], body, count * sum(widths[:i])) for i in places]
+        columns = [(dtypes[i], count * sum(widths[:i]), widths[i]) for i in places]
     else:
         raise Malformed(f"its DATA is {encoding.decode()!r}, not ascii, binary or binary_compressed")
-    yield Item(np.stack(columns, axis=1))
+    yield Item(packed_columns(body, count, columns))
 
 
 def _from_text(
@@ -101,8 +104,15 @@ def _unpack_lzf(packed: Any, out: Any) -> bool:
             size = control + 1
             if at + size > len(packed) or done + size > len(out):
                 return False
-            for byte in range(size):
-                out[np.uint64(done + byte)] = packed[np.uint64(at + byte)]
+            if at + 32 <= len(packed) and done + 32 <= len(out):  # Copying too much is quicker than counting.
+                store(
+                    pointer(advance(data(out), done), np.float64),
+                    0,
+                    load4(pointer(advance(data(packed), at), np.float64), 0),
+                )
+            else:
+                for byte in range(size):
+                    out[done + byte] = packed[at + byte]
             at += size
         else:
             long = as_int(control >> 5 == 7)

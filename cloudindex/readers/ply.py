@@ -9,7 +9,7 @@ import numpy as np
 
 from cloudindex.kernels.jit import kernel
 from cloudindex.readers.base import Item, Malformed, ReadOptions, check_claim, contents, header_count
-from cloudindex.readers.columns import by_name
+from cloudindex.readers.columns import by_name, packed_columns
 from cloudindex.readers.mesh import sample_mesh, spans
 from cloudindex.readers.tokens import Tokens, decoded, tokenize
 
@@ -58,7 +58,7 @@ def read_ply(path: Path, options: ReadOptions) -> Iterator[Item]:
         names = [field.name for field in element.properties]
         body.enter(element)
         if element.name == "vertex":
-            vertices = np.stack([body.column(place) for place in by_name(names, options)], axis=1)
+            vertices = body.columns(by_name(names, options))
         elif element.name == "face" and element.rows:
             lists = [place for place, field in enumerate(element.properties) if field.length_size]
             if not lists:
@@ -118,14 +118,15 @@ class _Binary:
     def _at(self, places: np.ndarray, dtype: np.dtype) -> np.ndarray:
         return np.ndarray(max(len(self._bytes) - dtype.itemsize + 1, 0), dtype, self._bytes, strides=(1,))[places]
 
-    def column(self, place: int) -> np.ndarray:
-        field = self._element.properties[place]
-        if field.length_size:
-            raise Malformed(f"its property {field.name} is a list, not a coordinate")
-        if self._places is not None or not self._element.rows:
-            return self._at(np.empty(0, int) if self._places is None else self._places[:, place], field.dtype)
-        offset = self._start + int(self._sizes[:place, 1].sum())
-        return np.ndarray(self._element.rows, field.dtype, self._bytes, offset, (self._row,))
+    def columns(self, places: list[int]) -> np.ndarray:
+        fields = self._element.properties
+        if any(fields[place].length_size for place in places) or not self._element.rows:
+            raise Malformed("it has no vertices, or one of their coordinates is a list")
+        if self._places is not None:
+            return np.stack([self._at(self._places[:, place], fields[place].dtype) for place in places], axis=1)
+        starts = [self._start + sum(field.dtype.itemsize for field in fields[:place]) for place in places]
+        columns = [(fields[place].dtype, start, self._row) for place, start in zip(places, starts, strict=True)]
+        return packed_columns(self._bytes, self._element.rows, columns)
 
     def lists(self, place: int) -> tuple[np.ndarray, np.ndarray]:
         assert self._places is not None
@@ -150,10 +151,10 @@ class _Text:
         if self._end < 0 or self._tokens.starts[np.searchsorted(self._tokens.starts, self._end)] != self._end:
             raise Malformed(f"its {_things(element)} do not have the values that its header lists")
 
-    def column(self, place: int) -> np.ndarray:
-        if (self._lengths[:, place] != 1).any():
+    def columns(self, places: list[int]) -> np.ndarray:
+        if (self._lengths[:, places] != 1).any():
             raise Malformed("one of its coordinates is a list")
-        return self._tokens.numbers(self._places[:, place])
+        return self._tokens.numbers(self._places.take(places, axis=1))
 
     def lists(self, place: int) -> tuple[np.ndarray, np.ndarray]:
         sizes = self._lengths[:, place]

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,33 +10,58 @@ import numpy as np
 
 from cloudindex.readers.base import Item, Malformed, NotACloud, ReadOptions, check_claim, contents
 from cloudindex.readers.columns import FEW, asked_for, has_normals, is_extra, named_axes
-from cloudindex.readers.tokens import BLANKS, COMMA, EMPTY, POINT, WORD, Tokens, decoded, tokenize
+from cloudindex.readers.tokens import BLANKS, COMMA, EMPTY, POINT, WORD, Tokens, decoded, looks_numeric, tokenize
 
 XYZ_FIRST = (".xyz", ".pts", ".asc")  # These formats say that the first three columns are the coordinates.
 SAMPLE = 1024
+# Spreadsheets' error cells, and how Windows prints NaN and infinity. Their # does not start a comment.
+NO_VALUE = re.compile(rb"#(?:N/A|DIV/0!|VALUE!|NUM!|REF!|NULL!|NAME\?)|1\.#(?:QNAN|SNAN|IND|INF)\d*")
 FIX = "Correct or delete that line."
 
 
 def read_text(path: Path, options: ReadOptions) -> Iterator[Item]:
     """The cloud in a text file."""
     text, suffix = decoded(contents(path)), path.suffix.lower()
+    if b"#" in text:
+        text = NO_VALUE.sub(b"nan", text)
     separator = _separator(text)
+    try:
+        yield _cloud(text, separator, suffix, options)
+    except Malformed:
+        plainer = _without_thousands_marks(text, separator)
+        if plainer == text:
+            raise
+        yield _cloud(plainer, separator, suffix, options)
+
+
+def _without_thousands_marks(text: bytes, separator: int) -> bytes:
+    """A mark is taken for a thousands mark only if some number shows a decimal mark after it."""
+    cell = rb'(?<=")[-+]?%s(?=")' if separator == ord(",") else rb"(?<![\d.,])%s(?![\d.,])"
+    for mark, decimal in [(b",", b"."), (b".", b","), (b"'", b"."), *[(b" ", b".,")] * (separator != BLANKS)]:
+        grouped, fraction = rb"\d{1,3}(?:[%s]\d{3})+" % mark, rb"(?:[%s]\d+)" % decimal
+        if re.search(cell % (grouped + fraction), text):
+            break
+    else:
+        return text
+    return re.sub(cell % (grouped + fraction + b"?"), lambda found: found[0].replace(mark, b""), text)
+
+
+def _cloud(text: bytes, separator: int, suffix: str, options: ReadOptions) -> Item:
     tokens = tokenize(text, separator)
     if not len(tokens.offsets):
         raise Malformed("it is empty")
     widths = np.diff(tokens.starts)
-    model = _typical_line(tokens, widths)
-    numeric = np.flatnonzero(tokens.kinds[tokens.starts[model] : tokens.starts[model + 1]] <= COMMA).tolist()
-    _refuse_side_file(tokens, numeric, widths[model], suffix, options)
-    first = _first_data_line(tokens, numeric, widths[model])
+    numeric, width = _typical_line(tokens, widths)
+    _refuse_side_file(tokens, numeric, width, suffix, options)
+    first = _first_data_line(tokens, numeric, width)
     lines = np.arange(first, len(widths))
     if suffix == ".pts" and len(numeric) > 1:
         lines = _without_counts(tokens, lines, widths)
-    names = _header(text[: tokens.offsets[first]], separator, numeric[-1] + 1, widths[model])
-    _check_widths(tokens, lines, widths, numeric[-1] + 1, max(widths[model], len(names or [])))
+    names = _header(text[: tokens.offsets[first]], separator, numeric[-1] + 1, width)
+    _check_widths(tokens, lines, widths, numeric[-1] + 1, max(width, len(names or [])))
     places, note = _coordinates(tokens, lines, numeric, names, suffix, options)
     points = _values(tokens, lines, widths, places)
-    yield Item(points.T if options.columns == "transposed" else points, note=note)
+    return Item(points.T if options.columns == "transposed" else points, note=note)
 
 
 def _separator(text: bytes) -> int:
@@ -56,18 +82,23 @@ def _separator(text: bytes) -> int:
 
     best = max([*present, BLANKS], key=merit)
     # Empty cells between tabs are missing values if every line has as many cells, and else mere alignment.
-    if best == BLANKS and ord("\t") in present and merit(ord("\t")) > merit(BLANKS) - 0.5:
+    if best == BLANKS and ord("\t") in present and merit(ord("\t")) > 0.6 * merit(BLANKS):
         return ord("\t") if len(set(np.diff(tokenize(sample, ord("\t")).starts)[-20:])) == 1 else BLANKS
     return best
 
 
-def _typical_line(tokens: Tokens, widths: np.ndarray) -> int:
-    """A line with the most usual count of numbers, among the lines that have any."""
-    lines = np.arange(len(widths) - 1, -1, -max(len(widths) // 32, 1))
-    counts = np.array([np.count_nonzero(tokens.kinds[tokens.starts[i] : tokens.starts[i + 1]] <= COMMA) for i in lines])
-    votes = np.bincount(counts)
-    votes[0] = 0
-    return int(lines[np.argmax(counts == len(votes) - 1 - np.argmax(votes[::-1]))])
+def _typical_line(tokens: Tokens, widths: np.ndarray) -> tuple[list[int], int]:
+    """The columns that hold numbers, and the count of all columns, in the most usual kind of line that has numbers."""
+    by_width = defaultdict(list)
+    for line in range(len(widths) - 1, -1, -max(len(widths) // 32, 1)):
+        numbers = tokens.kinds[tokens.starts[line] : tokens.starts[line + 1]] <= COMMA
+        if numbers.any():
+            by_width[len(numbers)].append(numbers)
+    if not by_width:
+        return [], int(widths[0])
+    width = max(by_width, key=lambda width: (len(by_width[width]), by_width[width][0].sum()))
+    # A column with a broken number is still one of numbers: it must be refused, not left out.
+    return np.flatnonzero(np.mean(by_width[width], axis=0) >= 0.2).tolist(), width
 
 
 def _refuse_side_file(tokens: Tokens, numeric: list[int], width: int, suffix: str, options: ReadOptions) -> None:
@@ -90,6 +121,8 @@ def _first_data_line(tokens: Tokens, numeric: list[int], width: int) -> int:
             continue  # Rows and columns.
         if kinds[0] == EMPTY and numeric[0] == 0 and values[1:].tolist() == list(range(width - 1)) and width > 1:
             continue  # How pandas heads unnamed columns.
+        if len(kinds) == width and all(map(looks_numeric, kinds[numeric[:3]], values[numeric[:3]])):
+            return line
         if 2 * numbers > len(numeric[:3]) and (len(kinds) == width or kinds[0] != WORD):
             return line
     raise Malformed("it has no rows of numbers")

@@ -31,6 +31,11 @@ def word_value(word: bytes) -> float:
     return float(int.from_bytes(bytes(char | 32 for char in word[:6]), "big"))
 
 
+def looks_numeric(kind: int, value: float) -> bool:
+    """Whether a token is a number, or a word that starts like one."""
+    return kind <= COMMA or (kind == WORD and int(value).to_bytes(6, "big").lstrip(b"\0(")[:1].isdigit())
+
+
 _NAN, _INF, _INFINITY = map(word_value, (b"nan", b"inf", b"infinity"))
 _NA, _N_A, _NULL = map(word_value, (b"na", b"n/a", b"null"))
 

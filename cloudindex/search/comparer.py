@@ -118,7 +118,7 @@ class LocalComparer(Comparer):
 
     def batches(self, rows: np.ndarray, fields: tuple[str, ...], points: int) -> Iterator[tuple[slice, np.ndarray]]:
         """Runs of `rows` with their addresses. A run has about `points` points, so that Ctrl-C is noticed soon."""
-        work, start = np.cumsum(self._counts[rows] + self.count), 0
+        work, start = (self._counts[rows] + self.count).cumsum(), 0
         while start < len(rows):
             end = max(int(work.searchsorted(work[start] + points)), start + self.request.threads)
             for run, addresses in self.collection.batches(rows[start:end], fields):

@@ -17,21 +17,19 @@ def kth(values: np.ndarray, k: int) -> float:
 
 
 class Estimates:
-    """The candidates so far: their rows, estimated distances and standard errors."""
+    """The candidates so far: their rows, distances, the standard errors of estimates, and the blur of measurements."""
 
     def __init__(self, comparer: Comparer) -> None:
         self._comparer = comparer
         self.rows = np.empty(0, np.int64)
-        self.values, self.errors, self._estimated, self._spent = np.empty((4, 0))
+        self.values, self.errors, self.blur, self._estimated, self._spent = self._state = np.empty((5, 0))
 
     def extend(self, rows: np.ndarray) -> None:
         """Take in those of the rows that are new. They wait for their first round."""
         fresh = rows[~is_among(rows, self.rows)] if len(self.rows) else rows
         self.rows = np.concatenate([self.rows, fresh])
-        self.values, self.errors, self._estimated, self._spent = (
-            np.concatenate([old, np.zeros(len(fresh))])
-            for old in (self.values, self.errors, self._estimated, self._spent)
-        )
+        self._state = np.concatenate([self._state, np.zeros((5, len(fresh)))], axis=1)
+        self.values, self.errors, self.blur, self._estimated, self._spent = self._state
 
     def sharpen(self, samples: int, limit: float) -> None:
         """Give a round of samples to the candidates that are new, or neither clearly within `limit` nor beyond."""
@@ -52,6 +50,7 @@ class Estimates:
         places = places[~self.measured[places]]
         if len(places):
             self.values[places], lost = self._comparer.contest(self.rows[places], limit)
+            self.blur[places] = self._comparer.blur(self.rows[places], self.values[places].clip(0))
             self.errors[places], self._spent[places] = 0, np.where(lost, GIVEN_UP, MEASURED)
 
     @property

@@ -81,8 +81,7 @@ def _has_settled(estimates: Estimates, listed: np.ndarray, scores: np.ndarray, k
 
 def _limit(comparer: Comparer, estimates: Estimates) -> float:
     """No cloud beyond this can be among the k nearest."""
-    distances = estimates.values[estimates.measured]
-    return kth(distances + comparer.blur(estimates.rows[estimates.measured], distances), comparer.request.k)
+    return kth((estimates.values + estimates.blur)[estimates.measured], comparer.request.k)
 
 
 def full_scan(comparer: Comparer) -> Found:

@@ -21,7 +21,6 @@ SCREENED = 4 * WIDTH  # Distinct query points that the screen's forward half wor
 WORK_A_CALL = 1 << 33  # Coordinate differences between two returns to Python.
 # Cells of a small segment are nearly its points, so its scores do not compare with a large one's.
 FEW_POINTS = 1 << 14
-REACH = 0.0
 SHADE = 1 - 1e-4  # Covers float32 rounding in a bound.
 
 
@@ -51,45 +50,41 @@ class QuantizedComparer(LocalComparer):
         self._points, self._times = rounded[firsts[order]], times[order]
         self._lanes, self._weights = _in_lanes(self._points), _padded(self._times)
         self._unsquared = L1 if metric == L1 else L2
-        self._tables: dict[tuple[str, int], tuple[np.ndarray, np.ndarray]] = {}
+        self._tables: dict[tuple[str, int], Any] = {}
+        self._measured: dict[int, float] = {}
 
-    def _lengths(self, lanes: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
-        share(
-            self.request.threads, scans.fill_lengths, np.ascontiguousarray(lanes), frozen(rows), self.metric == L1, out
-        )
+    def _lengths(self, lanes: np.ndarray, rows: np.ndarray, out: np.ndarray, threads: int) -> None:
+        share(threads, scans.fill_lengths, np.ascontiguousarray(lanes), frozen(rows), self.metric == L1, out)
 
-    def _remembered(
-        self, name: str, learned: np.ndarray, make: Callable[[], tuple[np.ndarray, np.ndarray]]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        key = name, learned.ctypes.data
+    def _remembered(self, make: Callable[[np.ndarray], Any], learned: np.ndarray) -> Any:
+        """What `make` gives for a segment's centres or codebook. Stages come back to the same segments."""
+        key = make.__name__, learned.ctypes.data
         if key not in self._tables:
-            self._tables = (self._tables if len(self._tables) < 16 else {}) | {key: make()}
+            self._tables = (self._tables if len(self._tables) < 32 else {}) | {key: make(learned)}
         return self._tables[key]
 
-    def _cell_table(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The unsquared distances from the centres to the screened points, and to the nearest of all."""
+    def _cell_table(self, centres: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+        """What `scans.by_cells` needs: the table, its quantum, and each centre's distance to the query."""
+        lanes = self._lanes[: SCREENED // WIDTH]
+        table = aligned((len(lanes), len(centres) + ROWS, WIDTH), np.float32)
+        table[:, len(centres) :] = 0
+        self._lengths(lanes, centres, table, self.request.threads)
+        if self.metric != L1:
+            np.sqrt(table, out=table)
+        quantum = max(float(table[0, : len(centres)].ravel()[::67].mean()) / 160, 1e-30)
+        steps = aligned(table.shape, np.uint8)
+        np.minimum(np.multiply(table, 1 / quantum, out=table), 255, out=steps, casting="unsafe")
+        return steps, quantum, dense_neighbours(centres, self._points, self._unsquared, self.request.threads)[0]
 
-        def make() -> tuple[np.ndarray, np.ndarray]:
-            lanes = self._lanes[: SCREENED // WIDTH]
-            table = aligned((len(lanes), len(centres) + ROWS, WIDTH), np.float32)
-            table[:, len(centres) :] = 0
-            self._lengths(lanes, centres, table)
-            if self.metric != L1:
-                np.sqrt(table, out=table)
-            closest = dense_neighbours(centres, self._points, self._unsquared, self.request.threads)[0]
-            return table, closest.astype(np.float32)
-
-        return self._remembered("cells", centres, make)
+    def _own_cells(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return dense_neighbours(self._points, centres, self._unsquared)
 
     def _code_tables(self, codebook: np.ndarray) -> np.ndarray:
-        def make() -> tuple[np.ndarray, np.ndarray]:
-            parts = groups(codebook.shape[1])
-            tables = aligned((len(parts), len(self._lanes), CODE_CENTRES + ROWS, WIDTH), np.float32)
-            for byte, group in enumerate(parts):
-                self._lengths(self._lanes[:, group], codebook[:, group], tables[byte])
-            return tables, tables
-
-        return self._remembered("codes", codebook, make)[0]
+        parts = groups(codebook.shape[1])
+        tables = aligned((len(parts), len(self._lanes), CODE_CENTRES + ROWS, WIDTH), np.float32)
+        for byte, group in enumerate(parts):
+            self._lengths(self._lanes[:, group], codebook[:, group], tables[byte], 1)
+        return tables
 
     def _combined(self, rows: np.ndarray, sums: np.ndarray) -> np.ndarray:
         return (sums * self.request.weights(self.count, self._counts[rows])).sum(axis=1)
@@ -102,18 +97,16 @@ class QuantizedComparer(LocalComparer):
             own = rows[places]
             if len(shared("cells")) < FEW_POINTS and not bound:
                 continue  # A score of 0 passes them all on.
-            table, closest = self._cell_table(shared("centres"))
             fields = (self.collection.addresses(field)[own] for field in ("cells", "radii"))
-            sums, reach = np.empty((len(own), 2)), -1 / SHADE if bound else REACH
+            tables, sums = self._remembered(self._cell_table, shared("centres")), np.empty((len(own), 2))
             share(
                 self.request.threads,
                 scans.by_cells,
                 *fields,
                 self._counts[own],
-                table,
-                closest,
+                *tables,
                 weights,
-                reach,
+                bound,
                 self.metric,
                 sums,
             )
@@ -125,7 +118,7 @@ class QuantizedComparer(LocalComparer):
         for places, shared in self.collection.groups(rows):
             own = rows[places]
             codes, counts, sums = self.collection.addresses("codes")[own], self._counts[own], np.empty((len(own), 2))
-            tables = self._code_tables(shared("codebook"))
+            tables = self._remembered(self._code_tables, shared("codebook"))
             share(
                 self.request.threads,
                 scans.by_codes,
@@ -143,7 +136,7 @@ class QuantizedComparer(LocalComparer):
     def sieves(self) -> list[Sieve]:
         """Cells, then codes if the query is small enough for their tables."""
         cells = Sieve(lambda rows, limit: self._by_cells(rows, bound=False))
-        return [cells, Sieve(self._by_codes, 300, 4)] if len(self._points) <= SCREENED else [cells]
+        return [cells, Sieve(self._by_codes, 300, 3)] if len(self._points) <= SCREENED else [cells]
 
     def estimate(self, rows: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
         """Chamfer-Estimate, for the pairs where it is cheaper than the one pass that measures both directions."""
@@ -151,6 +144,7 @@ class QuantizedComparer(LocalComparer):
         counts, distinct = self._counts[rows], len(self._points)
         small = counts * distinct < 2 * max(samples, WIDTH) * (counts + distinct)
         values[small] = self.measure(rows[small])
+        self._measured.update(zip(rows[small].tolist(), values[small].tolist(), strict=True))
         large = np.flatnonzero(~small)
         for part, addresses in self.batches(rows[large], ("points", "cells", "radii"), 1 << 20):
             for places, shared in self.collection.groups(rows[large[part]]):
@@ -171,7 +165,12 @@ class QuantizedComparer(LocalComparer):
                 continue
             # The way through a centre to a real point is never shorter than the true distance.
             if side:
-                source, target, times, crude = points, self._points, 1, self._cell_table(centres)[1][cells] + radii
+                source, target, times, crude = (
+                    points,
+                    self._points,
+                    1,
+                    self._remembered(self._cell_table, centres)[2][cells] + radii,
+                )
             else:
                 source, target, times, crude = (
                     self._points,
@@ -191,7 +190,7 @@ class QuantizedComparer(LocalComparer):
 
     def _crude_forward(self, centres: np.ndarray, cells: np.ndarray, radii: np.ndarray) -> np.ndarray:
         """From each query point through its own cell's centre, or the occupied one nearest to that, to the cloud."""
-        way, own = self._remembered("own", centres, lambda: dense_neighbours(self._points, centres, self._unsquared))
+        way, own = self._remembered(self._own_cells, centres)
         onward = np.full(len(centres), np.inf, np.float32)
         np.minimum.at(onward, cells, radii)
         lost = np.flatnonzero(np.isinf(onward[own]))
@@ -202,7 +201,9 @@ class QuantizedComparer(LocalComparer):
         return crude
 
     def measure(self, rows: np.ndarray) -> np.ndarray:
-        """Exact distances in float32 arithmetic."""
+        """Exact distances in float32 arithmetic. Small clouds have had theirs in the place of an estimate."""
+        if self._measured.keys() >= set(rows[: len(self._measured) + 1].tolist()):
+            return np.array([self._measured[row] for row in rows.tolist()])
         distances = np.empty(len(rows))
         for part, addresses in self.batches(rows, ("points",), WORK_A_CALL // self._lanes.size):
             counts, sums = self._counts[rows[part]], np.empty((len(addresses), 2))

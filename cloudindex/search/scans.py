@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.distance.lanes import ROWS, WIDTH, load_wide, tile
+from cloudindex.distance.lanes import ROWS, WIDTH, load_wide, lower, tile
 from cloudindex.kernels.jit import as_int, inline, kernel
 from cloudindex.kernels.memory import advance, claim, data, pointer, prefetch, scratch
-from cloudindex.kernels.vector import LANES, least, load, maximum, minimum, spread, sqrt, total
+from cloudindex.kernels.vector import LANES, least, load, lower_bytes, maximum, minimum, spread, sqrt, total
 from cloudindex.options import L1, L2, SQUARED
 
 STRIDE = 16
@@ -21,16 +21,6 @@ STRIDE = 16
 def _nothing() -> Any:
     far = spread(np.float32(np.inf))
     return far, far, far, far
-
-
-@inline
-def _lower(best: Any, found: Any) -> Any:
-    return (
-        minimum(found[0], best[0]),
-        minimum(found[1], best[1]),
-        minimum(found[2], best[2]),
-        minimum(found[3], best[3]),
-    )
 
 
 @inline
@@ -73,17 +63,19 @@ def by_cells(
     radii: Any,
     counts: Any,
     table: Any,
+    quantum: float,
     closest: Any,
     weights: Any,
-    reach: float,
+    bound: bool,
     metric: int,
     out: Any,
 ) -> None:
-    """Takes each point to be at its centre's distance plus `reach` times its radius. A reach of -1 bounds.
+    """Takes each point to be at its centre or, for a `bound`, nearer than that by its radius.
 
-    `table` has the unsquared distances from the centres to the query, and `closest` the least for each centre.
+    `table` has the unsquared distances from the centres to the query, rounded down to bytes of one `quantum`
+    each, and `closest` the least for each centre.
     """
-    last, factor = len(closest) - 1, np.float32(reach)
+    last, best, steps = len(closest) - 1, scratch(np.uint8, 64), 1.0001 / quantum
     while True:
         first = claim(ticket) * STRIDE
         if first >= len(counts):
@@ -96,14 +88,19 @@ def by_cells(
                 0.0,
             )
             for chunk in range(len(table)):
-                best, rows = _nothing(), advance(data(table), chunk * table.shape[1] * WIDTH)
+                rows = advance(data(table), chunk * table.shape[1] * WIDTH)
+                for lane in range(WIDTH):
+                    best[lane] = 255
                 for point in range(counts[place]):
-                    a, b, c, d = load_wide(rows, min(as_int(own[point]), last) * WIDTH)
-                    extra = radius[point] * factor
-                    best = _lower(best, (a + extra, b + extra, c + extra, d + extra))
-                forward += _weighted(best, data(weights), chunk, False, metric == SQUARED)
+                    less = as_int(min(np.ceil(radius[point] * steps), 255.0)) if bound else 0
+                    lower_bytes(best, advance(rows, min(as_int(own[point]), last) * WIDTH), less)
+                a, b, c, d = load_wide(best, 0)
+                forward += _weighted(
+                    (a * quantum, b * quantum, c * quantum, d * quantum), data(weights), chunk, False, metric == SQUARED
+                )
             for point in range(counts[place]):
-                distance = max(np.float64(closest[min(as_int(own[point]), last)] + radius[point] * factor), 0.0)
+                distance = np.float64(closest[np.uint64(min(as_int(own[point]), last))])
+                distance = max(distance - radius[point] * 1.0001, 0.0) if bound else distance
                 backward += distance * distance if metric == SQUARED else distance
             out[place, 0], out[place, 1] = forward, backward
 
@@ -138,7 +135,7 @@ def by_codes(ticket: Any, codes: Any, counts: Any, tables: Any, weights: Any, me
                 for byte in range(1, size):
                     more = load_wide(rows, byte * stride + as_int(own[point * size + byte]) * WIDTH)
                     a, b, c, d = a + more[0], b + more[1], c + more[2], d + more[3]
-                best = _lower(best, (a, b, c, d))
+                best = lower(best, (a, b, c, d))
                 _note(data(nearest), point, chunk, (a, b, c, d))
             forward += _weighted(best, data(weights), chunk, metric == L2, False)
         out[place, 0], out[place, 1] = forward, _backward(data(nearest), counts[place], metric)
@@ -163,7 +160,7 @@ def by_points(
                 tile(query, advance(own, first * dimension), count - first, dimension, metric == L1, found)
                 for point in range(first, min(first + ROWS, count)):
                     lengths = load_wide(found, (point - first) * WIDTH)
-                    best = _lower(best, lengths)
+                    best = lower(best, lengths)
                     _note(data(nearest), point, chunk, lengths)
             forward += _weighted(best, data(weights), chunk, metric == L2, False)
         out[place, 0], out[place, 1] = forward, _backward(data(nearest), count, metric)

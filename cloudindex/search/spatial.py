@@ -48,7 +48,7 @@ class SpatialComparer(LocalComparer):
         last = (
             [Sieve(self._by_table, 64, 2)] if self.request.forward and layout.fine_rows(self._some_counts.max()) else []
         )
-        return [*first, Sieve(self._by_sketch, 1000, 4), *last]
+        return [*first, Sieve(self._by_sketch, 1000 + len(self.rows) // 100, 4), *last]
 
     def _by_signature(self, rows: np.ndarray, limit: float) -> np.ndarray:
         out = np.empty(len(rows), np.float32)
@@ -94,7 +94,8 @@ class SpatialComparer(LocalComparer):
     def contest(self, rows: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
         """Measures each cloud part by part."""
         distances, lost = np.empty(len(rows)), np.empty(len(rows), bool)
-        limit = limit + self.blur(rows, limit).max() if limit < np.inf else limit
+        if limit < np.inf:
+            limit += self.blur(rows, limit).max()
         for part, arguments in self._batches(rows):
             out = np.zeros((len(arguments[-1]), 3))
             share(self.request.threads, rerank.measure_all, *arguments, limit, out)

@@ -45,7 +45,8 @@ def ply(order, vertices=POINTS, faces=(), end="\n"):
 
 
 def pcd(encoding, points=POINTS):
-    header = f"# .PCD\nVERSION .5\nFIELDS rgb _ x y z\nSIZE 4 1 4 4 8\nTYPE U U F F F\nCOUNT 1 2 1 1 1\nWIDTH {len(points)}\n"
+    header = "# .PCD\nVERSION .5\nFIELDS rgb _ x y z\nSIZE 4 1 4 4 8\nTYPE U U F F F\n"
+    header += f"COUNT 1 2 1 1 1\nWIDTH {len(points)}\n"
     header += f"HEIGHT 1\nPOINTS {len(points)}\nDATA {encoding}\n"
     if encoding == "ascii":
         return (header + rows(np.pad(points, ((0, 0), (3, 0))), "\t")).encode()
@@ -60,7 +61,8 @@ def pcd(encoding, points=POINTS):
 
 def obj():
     first, second = ("".join(f"v {row}" for row in rows(part).splitlines(True)) for part in (ELL + 50, ELL))
-    return f"mtllib absent.mtl\no unused\n{first}o ell\n{second}vn 0 0 1\nusemtl wood\nf -6//1 -5/1/1 -4 \\\n-3 -2 -1\n".encode()
+    face = "vn 0 0 1\nusemtl wood\nf -6//1 -5/1/1 -4 \\\n-3 -2 -1\n"
+    return f"mtllib absent.mtl\no unused\n{first}o ell\n{second}{face}".encode()
 
 
 def off():

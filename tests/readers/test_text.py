@@ -41,6 +41,7 @@ SAVINGS = {
     "other names": "a,b,c\n" + COMMAS,
     "labels": rows(POINTS, " ", " chair\n"),
     "missing returns": "nan nan nan\n" + SPACES + "1 NaN 2\n",
+    "error cells": "#N/A,1,2\n" + COMMAS + "1,2,-1.#IND00\n",
     "missing cells": COMMAS + "1,,2\nNA,NA,NA\n",
 }
 
@@ -53,6 +54,14 @@ def read(folder, text, **options):
 @pytest.mark.parametrize("saving", SAVINGS)
 def test_every_saving_gives_the_same_points(saving, tmp_path):
     np.testing.assert_array_equal(read(tmp_path, SAVINGS[saving]), POINTS)
+
+
+@pytest.mark.parametrize(
+    ("line", "separator"),
+    [('"1,207.5","2,000",3', ","), ("1.207,5;2.000;3", ";"), ("1 207,5\t2 000\t3", "\t"), ("1,207.5 2,000 3", " ")],
+)
+def test_thousands_marks(line, separator, tmp_path):
+    assert read(tmp_path, line + "\n4 5 6".replace(" ", separator) * 3).tolist()[:2] == [[1207.5, 2000, 3], [4, 5, 6]]
 
 
 def test_columns(tmp_path, caplog):
@@ -73,6 +82,8 @@ def test_columns(tmp_path, caplog):
         (SPACES + "1 2 3 4\n", "line 6"),
         (SPACES + "\n1 2..5 3\n" + SPACES, "line 7"),
         (rows(POINTS, ";") + "1,234;5;6\n", "decimal mark"),
+        ("1,(2.5),3\n4,5,(6)\n7,8,9\n(1),2,3\n", "line 1"),
+        ("about 1\t2\t3\n" + rows(POINTS, "\t"), "line 1"),
         ("", "empty"),
         ("chair\ntable\n", "no columns of numbers"),
     ],

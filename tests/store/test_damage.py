@@ -49,6 +49,15 @@ def test_verify_catches_any_flipped_bit(stored, path):
     cloudindex.open(path).verify()
 
 
+def test_verify_covers_the_lock(path):
+    index = cloudindex.build(blobs("a"), path)
+    (path / "lock/zarr.json").write_bytes(flipped((path / "lock/zarr.json").read_bytes(), 3))
+    with pytest.raises(CloudIndexError, match="lock"):
+        index.verify()
+    index.compact()
+    index.verify()
+
+
 def test_damage_is_named_and_can_be_repaired(stored, path):
     (file,) = path.glob("*/points/c.*")
     good = cloudindex.open(path)["a"]
