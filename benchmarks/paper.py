@@ -1,5 +1,6 @@
 """The experiments of Bakshi et al. (2023) on our data, and retrieval in high dimensions."""
 
+import re
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -63,7 +64,7 @@ def on_shapes(arguments: Namespace, curves: dict[str, Any]) -> Iterator[Row]:
         "5 times",
         f"{saving('shapes', pairs, curves):.1f} times",
     ]
-    for label, options in [("default options", {}), ("levels=1", {"levels": 1})]:
+    for label, options in [("default options", {}), ("levels=0", {"levels": 0})]:
         samples = next(
             count
             for count in (16, 24, 32, 40, 48, 64, 128, 256)
@@ -78,14 +79,14 @@ def on_shapes(arguments: Namespace, curves: dict[str, Any]) -> Iterator[Row]:
         result += f" ({samples} samples, {times['ours']:.2f} ms)"
         yield [f"Time to 2% mean error, hashing included, {label}", "5 times faster than a KD-tree", result]
     rng, ratios = np.random.default_rng(0), []
-    for levels in (1, 2, 3, 5, 7):
+    for levels in (0, 1, 2, 3, 7):
         crude = [
             crude_distances(a, b, None, L1, Hashing(FAMILIES["grid"], levels, 1, 1), rng, 1).mean() for a, b in pairs
         ]
         ratios.append(
             f"{np.mean(crude / np.array([cloudindex.chamfer(*pair, direction='forward') for pair in pairs])):.2f}"
         )
-    yield ["Crude over true distance at 1, 2, 3, 5, 7 levels", "within 2 at 3 levels", ", ".join(ratios)]
+    yield ["Crude over true distance at 0, 1, 2, 3, 7 levels", "within 2 at 3 levels", ", ".join(ratios)]
 
 
 def on_texts(arguments: Namespace, curves: dict[str, Any]) -> Iterator[Row]:
@@ -273,7 +274,7 @@ EXPERIMENTS: list[Callable[..., Iterator[Row]]] = [
 
 def run(arguments: Namespace) -> None:
     curves: dict[str, Any] = {}
-    chosen = [experiment for experiment in EXPERIMENTS if (arguments.only or "") in experiment.__name__]
+    chosen = [experiment for experiment in EXPERIMENTS if re.search(arguments.only or "", experiment.__name__)]
     table(["Experiment", "The paper", "Ours"], (row for experiment in chosen for row in experiment(arguments, curves)))
     if arguments.plot and curves:
         from matplotlib.figure import Figure

@@ -12,8 +12,10 @@ import numpy as np
 import cloudindex
 from benchmarks import peers
 from benchmarks.common import index_and_queries, medians, one_core, table, timed, warm
+from cloudindex.kernels.threads import share
 from cloudindex.search import pipeline
 from cloudindex.search.collection import Request
+from cloudindex.search.rerank import measure_all
 from cloudindex.search.scheme import scheme_for
 from cloudindex.search.shelf import Shelf
 from cloudindex.search.spatial import SpatialComparer
@@ -55,6 +57,9 @@ def run(arguments: Namespace) -> None:
     # Peers get their clouds in no particular order, as files have them.
     near = [(query, rng.permutation(index[index.search(query).ids[4]]).astype(query.dtype)) for query in queries]
     print(f"\n{index}, {len(queries)} queries, {arguments.threads} threads")
+    kernels(index, near[:: max(len(near) // 40, 1)], arguments.threads)
+    if arguments.only == "kernels":
+        return
     index = cloudindex.open(index._snapshot.place.name, threads=arguments.threads)
     index.search(queries[0], exact=True)
     pair_times, runs = [], defaultdict(list)
@@ -72,7 +77,6 @@ def run(arguments: Namespace) -> None:
     print(f"\nOne SciPy pair: {unit:.1f} ms")
     table(["Search", "p50 ms", "p99 ms", "p50 in SciPy pairs", "Recall@10"], rows)
     stages(index, queries)
-    kernels(index, near[:: max(len(near) // 40, 1)], arguments.threads)
     throughput(index, queries, arguments.threads)
     curves |= rivals(index, queries, curves["default"][0], arguments)
     if arguments.plot:
@@ -117,8 +121,10 @@ def kernels(index: cloudindex.Index, near: list[tuple[np.ndarray, np.ndarray]], 
 
     def stored(metric: int) -> Any:
         scheme, rows = scheme_for(index.dimension, metric, 0), np.array([0])
-        ready = {id(a): scheme.comparer(Shelf(scheme, [b], 1), rows, a, Request()) for a, b in near}
-        return lambda a, b: ready[id(a)].measure(rows)
+        # The kernel alone, as a search calls it. The comparers own the memory that the arguments point to.
+        comparers = [scheme.comparer(Shelf(scheme, [b], 1), rows, a, Request()) for a, b in near]
+        ready = {id(a): (own, next(own._batches(rows))[1]) for (a, _), own in zip(near, comparers, strict=True)}
+        return lambda a, b: share(1, measure_all, *ready[id(a)][1], np.inf, np.zeros((1, 3)))
 
     with one_core():
         contenders = {

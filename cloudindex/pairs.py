@@ -130,7 +130,7 @@ def estimate_chamfer(
         raise OptionError(f"eps is {eps!r}. Use a share between 0 and 1, such as 0.05.")
     crude = Hashing(
         FAMILIES[choice("hashing", "grid" if hashing is None else hashing, tuple(FAMILIES))],
-        None if levels is None else whole("levels", levels, most=64),
+        None if levels is None else whole("levels", levels, 0, 64),
         whole("repetitions", repetitions, most=1024),
         whole("window", window, most=1 << 30),
     )

@@ -9,6 +9,7 @@ import queue
 import uuid
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -24,8 +25,8 @@ from cloudindex.search.comparer import Comparer
 from cloudindex.search.shortlist import Best
 from cloudindex.snapshot import Snapshot
 
-BATCH, BATCH_BYTES = 64, 1 << 23
-BATCHES_AT_ONCE = 3  # While one waits for its slowest worker, the others keep the rest busy.
+BATCH, BATCH_BYTES = 96, 9_000_000  # Dask warns about tasks above 10 MB.
+BATCHES_AT_ONCE = 4  # While one waits for its slowest worker, the others keep the rest busy.
 
 Pair = tuple[np.ndarray, np.ndarray]
 Calls = dict[int, tuple[str, Any, Any]]
@@ -51,6 +52,7 @@ class _Shares:
         return Brief(
             self.snapshot.place.name,
             replace(manifest, segments=manifest.segments[share :: len(self.workers)], skipped={}, retired={}),
+            max(len(self.members[share]) / self.snapshot.count, 0.25),
             None if everything else np.packbits(np.isin(self.members[share], self.allowed[share])),
             replace(request, threads=self.workers[share][1]),
             [self._query(share, question) for question in questions],
@@ -98,11 +100,23 @@ class _RemoteComparer(Comparer):
             out[:, owners == share] = pair
         return out[0], out[1]
 
+    def rounds(self, rows: np.ndarray) -> list[int]:
+        """Each round is a trip to the workers, so the first two become one."""
+        rounds = super().rounds(rows)
+        return [2 * rounds[0], *rounds[2:]] if len(rounds) > 1 else rounds
+
     def screen(self, watched: int) -> Best:
+        asked, rows, scores = 0, self.rows[:0], np.empty(0)
+
         def best(count: int) -> Pair:
-            rows, scores = self._merged(dict.fromkeys(self._holders, ("screen", watched, count)))
-            order = np.argsort(scores)[:count]
-            return rows[order], scores[order]
+            nonlocal asked, rows, scores
+            if count > asked:
+                rows, scores = self._merged(dict.fromkeys(self._holders, ("screen", watched, count)))
+                order = np.argsort(scores)
+                # The merged list is sure up to the last score of the share that ended first.
+                ends = [scores[self._shares.owner[rows] == share].max() for share in self._holders]
+                rows, scores, asked = rows[order], scores[order], max(int((scores <= min(ends)).sum()), count)
+            return rows[:count], scores[:count]
 
         return best
 
@@ -139,31 +153,35 @@ class _Batch:
             self._post.put(None)
 
     def answers(self) -> list[Found]:
+        """Pipelines run one at a time, each up to its next call: woken together they would fight for the GIL."""
+        waiting: dict[int, tuple[Calls, Future]] = {}
+
+        def listen(patience: float | None = None) -> None:
+            if letter := self._post.get(timeout=patience):
+                waiting[letter[0]] = letter[1:]
+
         with ThreadPoolExecutor(len(self._questions), thread_name_prefix="cloudindex") as pool:
-            pipelines = [pool.submit(self._pipeline, slot) for slot in range(len(self._questions))]
-            running, failure = len(pipelines), None
-            while running:
-                waiting: list[tuple[int, Calls, Future]] = []
-                try:
-                    while len(waiting) < running:
-                        letter = self._post.get()
-                        waiting += [letter] if letter else []
-                        running -= letter is None
-                    if failure is None:
-                        self._exchange(waiting)
-                except BaseException as error:  # Even Ctrl-C must release the threads that wait.
-                    failure = error
-                for _, _, reply in waiting:
-                    if not reply.done():
-                        reply.set_exception(failure)
-        if failure:
-            raise failure
+            pipelines = []
+            try:
+                for slot in range(len(self._questions)):
+                    pipelines.append(pool.submit(self._pipeline, slot))
+                    listen()
+                while waiting:
+                    for slot, replies in self._exchange({slot: calls for slot, (calls, _) in waiting.items()}).items():
+                        waiting.pop(slot)[1].set_result(replies)
+                        listen()
+            finally:  # Even Ctrl-C must release the threads that wait.
+                while not all(pipeline.done() for pipeline in pipelines):
+                    while waiting:
+                        waiting.popitem()[1][1].cancel()
+                    with suppress(queue.Empty):
+                        listen(0.01)
         return [pipeline.result() for pipeline in pipelines]
 
-    def _exchange(self, waiting: list[tuple[int, Calls, Future]]) -> None:
+    def _exchange(self, asked: dict[int, Calls]) -> dict[int, dict[int, Pair]]:
         shares, by_share = self._shares, dict[int, list[Any]]()
-        replies: dict[int, dict[int, Pair]] = {slot: {} for slot, _, _ in waiting}
-        for slot, calls, _ in waiting:
+        replies: dict[int, dict[int, Pair]] = {slot: {} for slot in asked}
+        for slot, calls in asked.items():
             for share, call in calls.items():
                 by_share.setdefault(share, []).append((slot, *call))
 
@@ -187,8 +205,7 @@ class _Batch:
             firsts, seconds, ends = results
             for call, start, end in zip(by_share[share], [0, *ends], ends, strict=False):
                 replies[call[0]][share] = firsts[start:end], seconds[start:end]
-        for slot, _, reply in waiting:
-            reply.set_result(replies[slot])
+        return replies
 
 
 def answer_all(

@@ -43,6 +43,7 @@ class Brief:
 
     path: str
     share: Manifest
+    portion: float
     allowed: np.ndarray | None
     request: Request
     queries: list[Query]
@@ -102,6 +103,7 @@ class _Session:
             self._comparers[slot] = self._snapshot.scheme.comparer(
                 self._snapshot, rows, np.ascontiguousarray(source), request
             )
+            self._comparers[slot].portion = self.brief.portion
         return self._comparers[slot]
 
     def run(self, call: tuple[int, str, Any, Any]) -> Any:

@@ -110,7 +110,7 @@ def crude_distances(
     weights = frozen(np.ones(len(a)) if weights is None else weights)
     active, met, scale, step = np.arange(len(a)), np.ones(len(a), bool), np.inf, STEP
     count, left, retired, typical = _review(active, met, bounds, weights, scale, metric == SQUARED)
-    for level in range(hashing.levels or MOST_LEVELS):
+    for level in range(MOST_LEVELS if hashing.levels is None else hashing.levels):
         if not left > 0 or (hashing.levels is None and left <= WORTHWHILE * (left + retired)):
             break
         active, met, scale = active[:count], np.zeros(count, bool), min(scale / step, typical if level else typical / 2)

@@ -64,6 +64,9 @@ class Comparer(ABC):
 class LocalComparer(Comparer):
     """A comparer that has the clouds' arrays at hand."""
 
+    portion = 1.0
+    """The share of the whole index that the collection is, and so of the screen's work."""
+
     def __init__(self, collection: Collection, rows: np.ndarray, record: Record, metric: int, request: Request) -> None:
         super().__init__(collection, rows, int(record["counts"][0]), request)
         self._record, self.metric = record, metric
@@ -90,7 +93,8 @@ class LocalComparer(Comparer):
         return residual.astype(np.float64) + (reach < 1e-9) * 1e-16  # The squares of tiny clouds underflow.
 
     def screen(self, watched: int) -> Best:
-        return shortlist(self.sieves(), self.rows, watched)
+        sieves = [sieve._replace(base=int(sieve.base * self.portion)) for sieve in self.sieves()]
+        return shortlist(sieves, self.rows, max(int(watched * self.portion), 4))
 
     def within(self, limit: float, skip: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows = np.delete(self.rows, self.rows.searchsorted(skip))
