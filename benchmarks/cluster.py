@@ -37,8 +37,11 @@ def on_dask(arguments: Namespace, index: cloudindex.Index, queries: list[np.ndar
         def builder(**how: object) -> object:
             return lambda: cloudindex.build(collection(arguments), arguments.scratch / "built", overwrite=True, **how)
 
-        builds = medians({"local": builder(threads=arguments.threads), "dask": builder(executor=client)}, [()])
-    jobs = {"build": builds, f"search_many, {3 * len(queries)} queries": searches}
+        jobs = {f"search_many, {3 * len(queries)} queries": searches}
+        if arguments.only != "search":
+            jobs["build"] = medians(
+                {"local": builder(threads=arguments.threads), "dask": builder(executor=client)}, [()]
+            )
     rows = [
         [name, times["local"] / 1000, times["dask"] / 1000, times["local"] / times["dask"]]
         for name, times in jobs.items()
@@ -78,4 +81,5 @@ def on_s3(index: cloudindex.Index, queries: list[np.ndarray]) -> None:
 def run(arguments: Namespace) -> None:
     index, queries = index_and_queries(arguments)
     on_dask(arguments, index, list(queries.values()))
-    on_s3(index, list(queries.values()))
+    if arguments.only != "search":
+        on_s3(index, list(queries.values()))

@@ -99,7 +99,7 @@ def by_cells(
                     (a * quantum, b * quantum, c * quantum, d * quantum), data(weights), chunk, False, metric == SQUARED
                 )
             for point in range(counts[place]):
-                distance = np.float64(closest[np.uint64(min(as_int(own[point]), last))])
+                distance = closest[np.uint64(min(as_int(own[point]), last))]
                 distance = max(distance - radius[point] * 1.0001, 0.0) if bound else distance
                 backward += distance * distance if metric == SQUARED else distance
             out[place, 0], out[place, 1] = forward, backward
