@@ -31,7 +31,7 @@ def main() -> None:
     parser.add_argument("--documents", type=Path, help="paper: a folder with collection/ and queries/ of word vectors")
     parser.add_argument("--vectors", type=Path, help="paper: an .npz with `base` and `queries`")
     parser.add_argument("--large", type=int, default=1_000_000, help="paper: the size of the set on disk")
-    parser.add_argument("--only", help="paper: a pattern of experiments' names; search: kernels; cluster: search")
+    parser.add_argument("--only", help="paper: a pattern of experiments' names; search: ours; cluster: search")
     parser.add_argument("--plot", type=Path, help="search, paper: draw the curves")
     arguments = parser.parse_args()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", str(arguments.threads))

@@ -58,8 +58,6 @@ def run(arguments: Namespace) -> None:
     near = [(query, rng.permutation(index[index.search(query).ids[4]]).astype(query.dtype)) for query in queries]
     print(f"\n{index}, {len(queries)} queries, {arguments.threads} threads")
     kernels(index, near[:: max(len(near) // 40, 1)], arguments.threads)
-    if arguments.only == "kernels":
-        return
     index = cloudindex.open(index._snapshot.place.name, threads=arguments.threads)
     index.search(queries[0], exact=True)
     pair_times, runs = [], defaultdict(list)
@@ -78,6 +76,8 @@ def run(arguments: Namespace) -> None:
     table(["Search", "p50 ms", "p99 ms", "p50 in SciPy pairs", "Recall@10"], rows)
     stages(index, queries)
     throughput(index, queries, arguments.threads)
+    if arguments.only == "ours":
+        return
     curves |= rivals(index, queries, curves["default"][0], arguments)
     if arguments.plot:
         depths = [

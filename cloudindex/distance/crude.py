@@ -18,7 +18,7 @@ from cloudindex.options import L1, L2, SQUARED
 
 FAMILIES: dict[str, Family] = {"grid": grid, "pstable": pstable, "simhash": simhash, "embedded": embedded}
 MOST_LEVELS = 48
-TOP_WINDOW, FIRST_HASHED = 128, 3072
+TOP_WINDOW = 128
 STEP = 2.5  # From one scale to the next.
 WORTHWHILE = 0.5  # The share of the crude total that must still be colliding for another level.
 
@@ -115,13 +115,9 @@ def crude_distances(
             break
         active, met, scale = active[:count], np.zeros(count, bool), min(scale / step, typical if level else typical / 2)
         points = a if count == len(a) else a.take(active, axis=0)
-        # The first cells are wide, and in few dimensions a part of `b` fills them as well as all of it.
-        others = b.take(_window(b, FIRST_HASHED, rng), axis=0) if level == 0 and a.shape[1] <= SPATIAL else b
         for _ in range(hashing.repetitions):
             keys = hashing.family(a.shape[1], scale, rng)
-            collide(
-                a, frozen(others), active, keys(points), keys(others), hashing.window, metric == L1, bounds, rows, met
-            )
+            collide(a, b, active, keys(points), keys(b), hashing.window, metric == L1, bounds, rows, met)
         before, saved = left, active.copy()
         count, left, leaving, typical = _review(active, met, bounds, weights, scale, metric == SQUARED)
         if step > 2 * STEP and leaving > left:  # The stride was too long, and passed over the scale that matters.

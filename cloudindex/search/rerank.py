@@ -16,6 +16,7 @@ from cloudindex.search.prepare import restore
 from cloudindex.search.rank import weigh
 
 ROUNDS = 8  # A contested cloud is measured in this many interleaved parts.
+FEWEST = 32  # Blocks that must be measured before their errors are trusted to speak for the rest.
 REACH = 3.0  # Standard errors by which the projected distance must exceed the limit.
 
 
@@ -43,7 +44,7 @@ def _member(run: int, part: int, parts: int) -> int:
 @inline
 def _project(sums: Any, crude: Any, size: int, done: int) -> tuple[float, float]:
     """The sum over all blocks, and its variance, from the exact parts and how far their crude sums were off."""
-    result = misses = squares = seen = ceiling = 0.0
+    result = misses = squares = seen = unseen = ceiling = 0.0
     for block in range(size):
         ceiling += crude[block] * (4 / size)
     for run in range((size + ROUNDS - 1) // ROUNDS):
@@ -53,16 +54,18 @@ def _project(sums: Any, crude: Any, size: int, done: int) -> tuple[float, float]
                 # A few far blocks must not carry the projection before they have been measured.
                 guess = min(np.float64(crude[block]), ceiling)
                 miss = sums[block] - guess if part < done else 0.0
+                unseen += 0.0 if part < done else guess * guess
                 result, misses, squares, seen = (
                     result + guess,
                     misses + miss,
                     squares + miss * miss,
                     seen + (part < done),
                 )
-    if seen < 8:
+    if seen < FEWEST:
         return 0.0, 0.0
-    scatter = max(squares / seen - (misses / seen) ** 2, (0.1 * result / size) ** 2)
-    return result + misses / seen * size, scatter * size * (size - seen) / (seen - 1)
+    variance = (squares / seen - (misses / seen) ** 2) * size * (size - seen) / (seen - 1)
+    # However well the measured blocks were guessed, each of the others may be off by a good part.
+    return result + misses / seen * size, max(variance, 0.3**2 * unseen)
 
 
 @kernel

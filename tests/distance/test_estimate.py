@@ -101,8 +101,9 @@ def test_any_spread_takes_few_levels(dimension, monkeypatch):
     monkeypatch.setitem(FAMILIES, "grid", lambda size, scale, rng: scales.append(scale) or grid(size, scale, rng))
     found = cloudindex.estimate_chamfer(a, b, eps=0.1, direction="forward", hashing="grid")
     assert found.value == pytest.approx(reference.chamfer(a, b, direction="forward"), rel=0.1, abs=0)
-    assert found.samples < len(a)
     assert len(scales) < crude.MOST_LEVELS
+    bounds = crude_distances(a, b, None, 0, Hashing(grid, None, 1, 1), rng, 1)
+    assert bounds.sum() < 3 * reference.nearest(a, b).sum()
 
 
 def test_equal_clouds_are_at_zero():

@@ -78,6 +78,19 @@ def test_the_stored_tables_steer_the_screen():
     assert all(sieve.score(rows, np.inf).argmin() != 4 for sieve in comparer.sieves())
 
 
+@pytest.mark.parametrize("points", [256, 1024, 4096])
+def test_a_contest_gives_up_on_losers_and_keeps_winners(points):
+    query, *clouds = (cloud * np.float32([1, 0, 1]) for _, cloud in shapes(91, points, seed=7))
+    scheme, rows = scheme_for(3, 0, 0), np.arange(90)
+    comparer = scheme.comparer(Shelf(scheme, clouds, 1), rows, query, Request())
+    truth = comparer.measure(rows)
+    limit = np.sort(truth)[20]
+    distances, lost = comparer.contest(rows, limit)
+    assert np.array_equal(distances[~lost], truth[~lost])
+    assert not lost[truth <= limit].any()
+    assert lost.sum() > 30 or points == 256
+
+
 def test_ties_go_to_the_smaller_id(clouds, path):
     copies = {f"copy{n:03}": clouds["mug/0001"] for n in reversed(range(300))}
     index = cloudindex.build(clouds | copies, path)
