@@ -1,5 +1,5 @@
 """`python -m cloudindex`."""
 
-from cloudindex.cli.main import main
+from cloudindex.cli.main import run
 
-main()
+run()

@@ -1,5 +1,6 @@
 """The entry point: its commands, and errors as messages."""
 
+import gc
 import io
 import sys
 from collections.abc import Callable
@@ -50,6 +51,15 @@ def _root(
     ] = False,
 ) -> None:
     """Find the point clouds nearest to a query under the Chamfer distance."""
+
+
+def run() -> None:
+    """`main` as a process of its own. Collecting garbage among Numba's imports, and at exit, would add a fifth."""
+    gc.set_threshold(200_000)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: list[str] | None = None) -> None:

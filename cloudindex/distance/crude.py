@@ -20,7 +20,8 @@ FAMILIES: dict[str, Family] = {"grid": grid, "pstable": pstable, "simhash": simh
 MOST_LEVELS = 48
 TOP_WINDOW = 128
 STEP = 2.5  # From one scale to the next.
-WORTHWHILE = 0.5  # The share of the crude total that must still be colliding for another level.
+# The share of the crude total that must still be colliding for another level. In few dimensions samples are cheap.
+WORTHWHILE, WORTHWHILE_SPATIAL = 0.15, 0.5
 
 
 @dataclass(frozen=True)
@@ -110,8 +111,9 @@ def crude_distances(
     weights = frozen(np.ones(len(a)) if weights is None else weights)
     active, met, scale, step = np.arange(len(a)), np.ones(len(a), bool), np.inf, STEP
     count, left, retired, typical = _review(active, met, bounds, weights, scale, metric == SQUARED)
+    worthwhile = WORTHWHILE_SPATIAL if a.shape[1] <= SPATIAL else WORTHWHILE
     for level in range(MOST_LEVELS if hashing.levels is None else hashing.levels):
-        if not left > 0 or (hashing.levels is None and left <= WORTHWHILE * (left + retired)):
+        if not left > 0 or (hashing.levels is None and left <= worthwhile * (left + retired)):
             break
         active, met, scale = active[:count], np.zeros(count, bool), min(scale / step, typical if level else typical / 2)
         points = a if count == len(a) else a.take(active, axis=0)
