@@ -11,7 +11,7 @@ from cloudindex.search.collection import Collection, Record, Request
 from cloudindex.search.shortlist import Best, Sieve, shortlist
 
 TOLERANCE = 8e-6  # A distance that rounding may have moved by more than this share is measured again.
-ROUNDS = (48, 160, 2048)
+ROUND_SAMPLES = (48, 160, 2048)
 
 
 @lru_cache(maxsize=32)
@@ -30,7 +30,7 @@ class Comparer(ABC):
     def rounds(self, rows: np.ndarray) -> list[int]:
         """The growing sample counts that are well short of the cost of measuring these rows."""
         sizes = [self.count] * self.request.forward + [self._counts[rows].mean()] * self.request.backward
-        return [ROUNDS[0], *(samples for samples in ROUNDS[1:] if samples * 16 < sum(sizes) / len(sizes))]
+        return [ROUND_SAMPLES[0], *(samples for samples in ROUND_SAMPLES[1:] if samples * 16 < sum(sizes) / len(sizes))]
 
     @abstractmethod
     def screen(self, watched: int) -> Best:

@@ -3,12 +3,10 @@
 import numpy as np
 
 from cloudindex.search.comparer import Comparer
-from cloudindex.search.shortlist import is_among
 
-REACH = 3.0  # Standard errors by which a candidate must miss the top k before it is dropped.
+ESTIMATE_REACH = 3.0  # Standard errors by which a candidate must miss the top k before it is dropped.
 # Few samples can agree by chance, so no sample is believed to scatter less than this share of the value.
 LEAST_SCATTER = 0.15
-GIVEN_UP, MEASURED = 2.0**62, 2.0**63  # In the place of the samples spent on a candidate.
 
 
 def kth(values: np.ndarray, k: int) -> float:
@@ -21,20 +19,28 @@ class Estimates:
 
     def __init__(self, comparer: Comparer) -> None:
         self._comparer = comparer
+        self._place_of: dict[int, int] = {}
         self.rows = np.empty(0, np.int64)
-        self.values, self.errors, self.blur, self._estimated, self._spent = self._state = np.empty((5, 0))
+        self.values, self.errors, self.blur, self._estimated, self._spent = self._numbers = np.empty((5, 0))
+        self.measured, self._closed = self._flags = np.empty((2, 0), bool)  # Closed: measured, or given up on the way.
 
-    def extend(self, rows: np.ndarray) -> None:
-        """Take in those of the rows that are new. They wait for their first round."""
-        fresh = rows[~is_among(rows, self.rows)] if len(self.rows) else rows
+    def extend(self, rows: np.ndarray) -> np.ndarray:
+        """The places of some rows. Those that are new are taken in, and wait for their first round."""
+        places = np.array([self._place_of.setdefault(row, len(self._place_of)) for row in rows.tolist()])
+        fresh = rows[places >= len(self.rows)]
         self.rows = np.concatenate([self.rows, fresh])
-        self._state = np.concatenate([self._state, np.zeros((5, len(fresh)))], axis=1)
-        self.values, self.errors, self.blur, self._estimated, self._spent = self._state
+        self._numbers = np.concatenate([self._numbers, np.zeros((5, len(fresh)))], axis=1)
+        self._flags = np.concatenate([self._flags, np.zeros((2, len(fresh)), bool)], axis=1)
+        self.values, self.errors, self.blur, self._estimated, self._spent = self._numbers
+        self.measured, self._closed = self._flags
+        return places
 
-    def sharpen(self, samples: int, limit: float) -> None:
-        """Give a round of samples to the candidates that are new, or neither clearly within `limit` nor beyond."""
-        undecided = self.reaching(limit) & (self.values + self.errors >= limit) & (self._spent < samples)
-        places = np.flatnonzero(undecided | (self._spent == 0))
+    def sharpen(self, samples: int, k: int) -> None:
+        """Give a round of samples to the candidates that are new, or neither clearly in the top k nor out of it."""
+        # A cautious k-th distance: the lowest estimates are often the luckiest.
+        limit = kth(self.values + 0.5 * self.errors, k)
+        undecided = self._reaching(limit) & (self.values + self.errors >= limit) & (self._spent < samples)
+        (places,) = (undecided | (self._spent == 0)).nonzero()
         if not len(places):
             return
         values, variances = self._comparer.estimate(self.rows[places], samples)
@@ -49,34 +55,20 @@ class Estimates:
         """Replace estimates by exact distances, or else settle that they are beyond `limit`."""
         places = places[~self.measured[places]]
         if len(places):
-            self.values[places], lost = self._comparer.contest(self.rows[places], limit)
-            self.blur[places] = self._comparer.blur(self.rows[places], self.values[places].clip(0))
-            self.errors[places], self._spent[places] = 0, np.where(lost, GIVEN_UP, MEASURED)
-
-    @property
-    def measured(self) -> np.ndarray:
-        """Which candidates have their exact distance."""
-        return self._spent == MEASURED
+            rows = self.rows[places]
+            values, lost = self._comparer.contest(rows, limit)
+            self.values[places], self.errors[places] = values, 0
+            self.blur[places] = self._comparer.blur(rows, np.maximum(values, 0))
+            self.measured[places], self._closed[places] = ~lost, True
 
     def doubtful(self, limit: float) -> np.ndarray:
-        """The places of the candidates that may be within `limit` and are not settled, likeliest first."""
-        places = np.flatnonzero(self.reaching(limit) & (self._spent < GIVEN_UP))
-        return places[np.argsort(self.values[places])]
-
-    def of(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The values and errors of some candidates."""
-        order = np.argsort(self.rows)
-        places = order[self.rows[order].searchsorted(rows)]
-        return self.values[places], self.errors[places]
+        """The places of the open candidates that may be within `limit`, likeliest first."""
+        (places,) = self._reaching(limit).nonzero()
+        return places[self.values[places].argsort()]
 
     def ranked(self) -> np.ndarray:
         """The rows by their last estimate, whatever measuring has shown since."""
-        return self.rows[np.argsort(self._estimated, kind="stable")]
+        return self.rows[self._estimated.argsort(kind="stable")]
 
-    def reaching(self, limit: float) -> np.ndarray:
-        """Which candidates may well be within `limit`."""
-        return self.values - REACH * self.errors <= limit
-
-    def limit(self, k: int) -> float:
-        """A cautious estimate of the k-th distance: the lowest estimates are often the luckiest."""
-        return kth(self.values + 0.5 * self.errors, k)
+    def _reaching(self, limit: float) -> np.ndarray:
+        return (self.values - ESTIMATE_REACH * self.errors <= limit) & ~self._closed

@@ -8,6 +8,7 @@ from cloudindex.search.estimates import Estimates, kth
 
 SCREEN_REACH = 3.0  # Standard deviations of the screen's error by which the list's end must miss the top k.
 LEAST_MISS = 0.03  # No screen is believed to err by less than this share of a distance.
+WATCHED = 10  # Even for a smaller k: ten contenders tell better than one how far the screen can be trusted.
 
 
 def search(comparer: Comparer) -> Found:
@@ -15,19 +16,15 @@ def search(comparer: Comparer) -> Found:
     request, rows = comparer.request, comparer.rows
     if len(rows) <= request.k and request.samples is None:
         return full_scan(comparer)
-    # Ten contenders tell better than one how far the screen can be trusted.
-    watched = max(request.k, 10)
+    watched = max(request.k, WATCHED)
     screen, estimates = comparer.screen(watched), Estimates(comparer)
     depth = max(request.candidates or 24 + 2 * watched, request.k, request.rerank or 0)
     while True:
         listed, scores = screen(depth) if depth < len(rows) else (rows, np.empty(0))
+        places = estimates.extend(listed)
         estimate(comparer, estimates, listed)
         rerank(comparer, estimates)
-        if (
-            request.candidates
-            or len(listed) == len(rows)
-            or _has_settled(estimates, listed, scores, request.k, watched)
-        ):
+        if request.candidates or len(listed) == len(rows) or _has_settled(estimates, places, scores, request.k):
             break
         depth += max(depth // 2, 16)
     measured, distances = estimates.rows[estimates.measured], estimates.values[estimates.measured]
@@ -47,9 +44,8 @@ def near(comparer: Comparer, limit: float) -> Found:
 def estimate(comparer: Comparer, estimates: Estimates, listed: np.ndarray) -> None:
     """Estimate the listed rows, with more samples for those that stay close to the top k."""
     request = comparer.request
-    estimates.extend(listed)
     for samples in [request.samples] if request.samples else comparer.rounds(listed):
-        estimates.sharpen(samples, estimates.limit(max(request.k, request.rerank or 0)))
+        estimates.sharpen(samples, max(request.k, request.rerank or 0))
 
 
 def rerank(comparer: Comparer, estimates: Estimates) -> None:
@@ -66,11 +62,11 @@ def rerank(comparer: Comparer, estimates: Estimates) -> None:
         estimates.measure(doubtful[: max(len(doubtful) // 2, 16)], limit)
 
 
-def _has_settled(estimates: Estimates, listed: np.ndarray, scores: np.ndarray, k: int, watched: int) -> bool:
+def _has_settled(estimates: Estimates, places: np.ndarray, scores: np.ndarray, k: int) -> bool:
     """Whether the clouds beyond the list can be left: its tail has no part in the top, and scores too badly for one."""
-    values, errors = estimates.of(listed)
-    top = kth(estimates.values, watched)
-    if (values[3 * len(listed) // 4 :] <= top).any():
+    values, errors = estimates.values[places], estimates.errors[places]
+    top = kth(estimates.values, max(k, WATCHED))
+    if (values[3 * len(places) // 4 :] <= top).any():
         return False
     # How far the screen errs, on the clouds whose distances are like those that matter.
     alike = values <= max(2 * top, values.min())

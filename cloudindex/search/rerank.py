@@ -15,9 +15,9 @@ from cloudindex.search.layout import COUNT, finest_tables, longest, shift_betwee
 from cloudindex.search.prepare import restore
 from cloudindex.search.rank import weigh
 
-ROUNDS = 8  # A contested cloud is measured in this many interleaved parts.
+PARTS = 8  # A contested cloud is measured in this many interleaved parts.
 FEWEST = 32  # Blocks that must be measured before their errors are trusted to speak for the rest.
-REACH = 3.0  # Standard errors by which the projected distance must exceed the limit.
+CONTEST_REACH = 3.0  # Standard errors by which the projected distance must exceed the limit.
 
 
 @inline
@@ -47,9 +47,9 @@ def _project(sums: Any, crude: Any, size: int, done: int) -> tuple[float, float]
     result = misses = squares = seen = unseen = ceiling = 0.0
     for block in range(size):
         ceiling += crude[block] * (4 / size)
-    for run in range((size + ROUNDS - 1) // ROUNDS):
-        for part in range(ROUNDS):
-            block = _member(run, part, ROUNDS)
+    for run in range((size + PARTS - 1) // PARTS):
+        for part in range(PARTS):
+            block = _member(run, part, PARTS)
             if block < size:
                 # A few far blocks must not carry the projection before they have been measured.
                 guess = min(np.float64(crude[block]), ceiling)
@@ -78,7 +78,7 @@ def measure_all(
     then projections, followed by a 1. Unlike samples, the parts measured so far are not wasted on a winner.
     """
     size = longest(handles, query) // 16 + LANES
-    room, parts = np.empty(4 * size, np.float32), ROUNDS if limit < np.inf else 1
+    room, parts = np.empty(4 * size, np.float32), PARTS if limit < np.inf else 1
     while True:
         task = claim(ticket)
         place = task if parts > 1 else task >> 1
@@ -104,7 +104,7 @@ def measure_all(
                     projected + weights[place, side] * value,
                     variance + weights[place, side] ** 2 * scatter,
                 )
-            if part < parts - 1 and projected - REACH * np.sqrt(variance) > limit:
+            if part < parts - 1 and projected - CONTEST_REACH * np.sqrt(variance) > limit:
                 out[place, 2] = 1
                 break
 

@@ -29,18 +29,13 @@ def _smallest(values: np.ndarray, count: int) -> np.ndarray:
     return places[np.argsort(values[places])]
 
 
-def is_among(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Like `np.isin` for some `others`, without its overhead on short lists."""
-    others = np.sort(others)
-    return others[np.minimum(others.searchsorted(rows), len(others) - 1)] == rows
-
-
 class _First:
     """Scores all rows."""
 
     def __init__(self, sieve: Sieve, rows: np.ndarray) -> None:
         self._score, self._all = sieve.score, rows
         self._rows, self._scores = rows[:0], np.empty(0)
+        self._order = rows[:0]
 
     def best(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         count = min(count, len(self._all))
@@ -50,11 +45,12 @@ class _First:
             self._keep(float(np.partition(sample, 3 * count // SAMPLE + 8)[3 * count // SAMPLE + 8]))
         if len(self._rows) < count:
             self._keep(np.inf)
-        places = _smallest(self._scores, count)
-        return self._rows[places], self._scores[places]
+        if len(self._order) < count:
+            self._order = _smallest(self._scores, count + count // 4)  # Lists mostly grow in small steps.
+        return self._rows[self._order[:count]], self._scores[self._order[:count]]
 
     def _keep(self, limit: float) -> None:
-        self._rows, self._scores = self._all, self._score(self._all, limit)
+        self._rows, self._scores, self._order = self._all, self._score(self._all, limit), self._all[:0]
         if limit < np.inf:
             places = np.flatnonzero(self._scores <= limit)
             self._rows, self._scores = self._rows[places], self._scores[places]
@@ -65,7 +61,7 @@ class _Later:
 
     def __init__(self, sieve: Sieve, before: Best, rows: np.ndarray, watched: int) -> None:
         self._sieve, self._before, self._all, self._watched = sieve, before, rows, watched
-        self._rows, self._scores = rows[:0], np.empty(0)
+        self._rows, self._scores, self._seen = rows[:0], np.empty(0), np.zeros(rows[-1] + 1, bool)
 
     def best(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         depth = self._sieve.base + self._sieve.ratio * count
@@ -82,14 +78,15 @@ class _Later:
             depth = 2 * len(self._rows)
 
     def _extend(self, listed: np.ndarray) -> None:
-        fresh = listed[~is_among(listed, self._rows)] if len(self._rows) else listed
+        fresh = listed[~self._seen[listed]]
         if len(fresh):
+            self._seen[fresh] = True
             self._rows = np.concatenate([self._rows, fresh])
             self._scores = np.concatenate([self._scores, self._sieve.score(fresh, np.inf)])
 
 
 def shortlist(sieves: list[Sieve], rows: np.ndarray, watched: int) -> Best:
-    """The screen over `rows`, for a search that cares about the `watched` nearest."""
+    """The screen over some sorted `rows`, for a search that cares about the `watched` nearest."""
     best = _First(sieves[0], rows).best
     for sieve in sieves[1:]:
         best = _Later(sieve, best, rows, watched).best
