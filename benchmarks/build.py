@@ -15,6 +15,7 @@ from scipy.spatial import cKDTree
 
 import cloudindex
 from benchmarks.common import collection, medians, table, timed
+from cloudindex.index import snapshot_of
 from cloudindex.readers.walk import walk
 from cloudindex.summary import describe
 
@@ -51,7 +52,7 @@ def run(arguments: Namespace) -> None:
     peer, _ = timed(
         lambda: [cKDTree(np.load(file) if file.suffix == ".npy" else cloudindex.read_cloud(file)).n for file in files]
     )
-    raw = describe(index._snapshot)["points"]["total"] * index.dimension * 4
+    raw = describe(snapshot_of(index))["points"]["total"] * snapshot_of(index).manifest.dimension * 4
     disk = sum(file.stat().st_size for file in path.rglob("*"))
 
     def python(*words: Any, **variables: str) -> Any:

@@ -7,6 +7,7 @@ from distributed import Client, LocalCluster
 
 import cloudindex
 from benchmarks.common import collection, index_and_queries, medians, table, timed, warm
+from cloudindex.index import snapshot_of
 from cloudindex.store.locate import locate
 from tools.local_s3 import local_s3
 
@@ -19,7 +20,7 @@ def on_dask(arguments: Namespace, index: cloudindex.Index, queries: list[np.ndar
         LocalCluster(n_workers=arguments.threads, threads_per_worker=1, **options) as cluster,
         Client(cluster) as client,
     ):
-        spread = cloudindex.open(index._snapshot.place.name, executor=client)
+        spread = cloudindex.open(snapshot_of(index).place.name, executor=client)
         warm(index)
         searches = medians({"local": index.search_many, "dask": spread.search_many}, [(queries * 3,)] * 3)
         truth = index.search_many(queries, exact=True)
@@ -68,7 +69,7 @@ def on_s3(index: cloudindex.Index, queries: list[np.ndarray]) -> None:
         remote = count(lambda: cloudindex.open(url))
         count(lambda: remote.search(queries[0]))
         for query in queries[1 :: len(queries) // 10 + 1]:
-            remote._snapshot.place._connection.cache.clear()
+            snapshot_of(remote).place._connection.cache.clear()
             count(lambda query=query: remote.search(query))
         rows = [
             ["open", *costs[0]],

@@ -8,6 +8,7 @@ import numpy as np
 import cloudindex
 from benchmarks.common import medians, table, timed, warm
 from cloudindex.cloud import normalized
+from cloudindex.index import snapshot_of
 from cloudindex.readers.base import ReadOptions
 from cloudindex.shapes import shapes
 from cloudindex.sources import named_clouds
@@ -48,7 +49,7 @@ def run(arguments: Namespace) -> None:
     times = medians({name: index.search for name, index in indexes.items()}, [(query,) for query in queries] * 2)
     recalls = {name: cloudindex.evaluate(index, queries, count=100).recall for name, index in indexes.items()}
     rows = [
-        [name, len(indexes[name]._snapshot.segments), ms, ms / next(iter(times.values())), f"{recalls[name]:.4f}"]
+        [name, len(snapshot_of(indexes[name]).segments), ms, ms / next(iter(times.values())), f"{recalls[name]:.4f}"]
         for name, ms in times.items()
     ]
     table([f"Index, {POINTS:,} points a cloud", "Segments", "p50 ms", "Ratio", "Recall@10"], rows)

@@ -12,6 +12,7 @@ import numpy as np
 import cloudindex
 from benchmarks import peers
 from benchmarks.common import index_and_queries, medians, one_core, table, timed, warm
+from cloudindex.index import snapshot_of
 from cloudindex.kernels.threads import share
 from cloudindex.search import pipeline
 from cloudindex.search.collection import Request
@@ -58,7 +59,7 @@ def run(arguments: Namespace) -> None:
     near = [(query, rng.permutation(index[index.search(query).ids[4]]).astype(query.dtype)) for query in queries]
     print(f"\n{index}, {len(queries)} queries, {arguments.threads} threads")
     kernels(index, near[:: max(len(near) // 40, 1)], arguments.threads)
-    index = cloudindex.open(index._snapshot.place.name, threads=arguments.threads)
+    index = cloudindex.open(snapshot_of(index).place.name, threads=arguments.threads)
     index.search(queries[0], exact=True)
     pair_times, runs = [], defaultdict(list)
     for number, query in enumerate(queries):
@@ -120,7 +121,7 @@ def stages(index: cloudindex.Index, queries: list[np.ndarray]) -> None:
 def kernels(index: cloudindex.Index, near: list[tuple[np.ndarray, np.ndarray]], threads: int) -> None:
 
     def stored(metric: int) -> Any:
-        scheme, rows = scheme_for(index.dimension, metric, 0), np.array([0])
+        scheme, rows = scheme_for(near[0][0].shape[1], metric, 0), np.array([0])
         # The kernel alone, as a search calls it. The comparers own the memory that the arguments point to.
         comparers = [scheme.comparer(Shelf(scheme, [b], 1), rows, a, Request()) for a, b in near]
         ready = {id(a): (own, next(own._batches(rows))[1]) for (a, _), own in zip(near, comparers, strict=True)}
@@ -144,7 +145,7 @@ def kernels(index: cloudindex.Index, near: list[tuple[np.ndarray, np.ndarray]], 
 
 
 def throughput(index: cloudindex.Index, queries: list[np.ndarray], threads: int) -> None:
-    handles = {count: cloudindex.open(index._snapshot.place.name, threads=count) for count in (1, threads)}
+    handles = {count: cloudindex.open(snapshot_of(index).place.name, threads=count) for count in (1, threads)}
     times = medians({str(count): handle.search_many for count, handle in handles.items()}, [(queries[:200],)] * 5)
     rows = [[count, len(queries[:200]) / ms * 1000, times["1"] / ms] for count, ms in times.items()]
     table(["search_many: threads", "Queries a second", "Against one thread"], rows)
@@ -153,7 +154,7 @@ def throughput(index: cloudindex.Index, queries: list[np.ndarray], threads: int)
 def rivals(
     index: cloudindex.Index, queries: list[np.ndarray], ours: tuple[float, float], arguments: Namespace
 ) -> dict[str, Curve]:
-    snapshot, threads, some = index._snapshot, arguments.threads, queries[:: max(len(queries) // 50, 1)][:50]
+    snapshot, threads, some = snapshot_of(index), arguments.threads, queries[:: max(len(queries) // 50, 1)][:50]
     rng = np.random.default_rng(1)
     sample = [
         (queries[n % len(queries)], rng.permutation(index[name]).astype(queries[0].dtype))

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from cloudindex.index import Index, build, open
     from cloudindex.matches import Matches
     from cloudindex.pairs import Estimate, chamfer, estimate_chamfer, nearest_points
-    from cloudindex.plot import plot_matches, plot_recall
+    from cloudindex.plot import plot_matches
     from cloudindex.readers.files import read_cloud
 
 __version__ = "0.1.0"
@@ -33,7 +33,6 @@ __all__ = [
     "open",
     "pairwise",
     "plot_matches",
-    "plot_recall",
     "read_cloud",
 ]
 
@@ -44,7 +43,7 @@ _HOMES = {
     "index": ("Index", "build", "open"),
     "matches": ("Matches",),
     "pairs": ("Estimate", "chamfer", "estimate_chamfer", "nearest_points"),
-    "plot": ("plot_matches", "plot_recall"),
+    "plot": ("plot_matches",),
     "readers.files": ("read_cloud",),
 }
 

@@ -1,6 +1,6 @@
 """Jobs over sets of clouds that need no index: distance matrices, and the metrics for generated shapes."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -24,10 +24,6 @@ class GenerationMetrics:
     mmd: float
     coverage: float
     one_nna: float
-
-    def to_dict(self) -> dict[str, float]:
-        """The three, ready for JSON."""
-        return asdict(self)
 
 
 def _load(

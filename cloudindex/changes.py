@@ -6,15 +6,16 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from cloudindex import ingest
+from cloudindex.cloud import Record
 from cloudindex.errors import ArgumentError, DamageError, StoreError
 from cloudindex.intake import Intake, Order, take_in
 from cloudindex.snapshot import Snapshot
 from cloudindex.sources import no_clouds
 from cloudindex.store.manifest import Entry, Manifest
 from cloudindex.store.place import Place
-from cloudindex.store.segment import Record, Segment
+from cloudindex.store.segment import Segment
 from cloudindex.store.transaction import Transaction, transaction
-from cloudindex.terminal import Progress
+from cloudindex.terminal import Progress, silent
 
 Part = tuple[Segment, Entry]
 Rewritten = dict[str, list[Entry]]
@@ -134,7 +135,7 @@ def _tidy(change: Transaction, base: Snapshot, parts: list[Part], threads: int) 
     rewritten: Rewritten = {}
     for group in _piled_up(parts):
         with contextlib.suppress(DamageError):  # Tidying must not block the change, which may be the repair.
-            rewritten |= _rewrite(change, base, group, threads, lambda done, total: None)
+            rewritten |= _rewrite(change, base, group, threads, silent)
     return rewritten
 
 

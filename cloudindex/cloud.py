@@ -11,6 +11,9 @@ MAX_DIMENSION = 1024
 MAX_COORDINATE = 1e15  # Squared distances, summed over all dimensions, must fit a float32.
 SPATIAL = 3  # Up to this dimension clouds get trees and grids.
 
+Record = dict[str, np.ndarray]
+"""The arrays of one prepared cloud, by field."""
+
 
 def as_array(value: Any, name: str) -> np.ndarray:
     """Any array-like of real numbers as an array, without a copy where it can be helped."""

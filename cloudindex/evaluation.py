@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cloudindex.errors import ArgumentError
-from cloudindex.index import Index, open
+from cloudindex.index import Index, engine_of, open
 from cloudindex.options import is_path, whole
 from cloudindex.querying import Question, make_request
 from cloudindex.search.collection import Found
@@ -95,24 +95,24 @@ def evaluate(
     """
     if not (isinstance(index, Index) or is_path(index)):
         raise ArgumentError(f"index is a {type(index).__name__}. Give an Index or its path.")
-    opened = index if isinstance(index, Index) else open(index)
-    request = make_request(k, exact, candidates, samples, rerank, direction, reduction, seed, opened._threads)
-    snapshot = opened._snapshot
+    engine = engine_of(index if isinstance(index, Index) else open(index))
+    request = make_request(k, exact, candidates, samples, rerank, direction, reduction, seed, engine.threads)
+    snapshot = engine.snapshot
     rows = snapshot.select(among, exclude)
     asked = _questions(snapshot, queries, None if count is None else whole("count", count), request.seed)
     questions = [question for question in asked if len(question.narrow(rows[:2]))]
     if not questions:
         raise ArgumentError("There is nothing to evaluate. Give at least one query, and one other cloud to find.")
     with reporter(progress, "Evaluating") as tell:
-        list(opened._answer_all(snapshot, questions[:1], rows, request))  # Loading kernels is not latency.
+        list(engine.answer_all(snapshot, questions[:1], rows, request))  # Loading kernels is not latency.
         answers, seconds, figures = list[Found](), [], []
         for question in questions:
             started = time.perf_counter()
-            answers += opened._answer_all(snapshot, [question], rows, request)
+            answers += engine.answer_all(snapshot, [question], rows, request)
             seconds.append(time.perf_counter() - started)
             tell(len(answers), 2 * len(questions))
         proving = replace(request, exact=True, candidates=None, samples=None, rerank=None)
-        for found, truth in zip(answers, opened._answer_all(snapshot, questions, rows, proving), strict=True):
+        for found, truth in zip(answers, engine.answer_all(snapshot, questions, rows, proving), strict=True):
             figures.append(_recalls(found, truth, min(request.k, len(rows))))
             tell(len(answers) + len(figures), 2 * len(questions))
     recall, candidate = (dict(enumerate(figure, 1)) for figure in np.mean(figures, axis=0).tolist())

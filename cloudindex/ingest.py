@@ -5,17 +5,16 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from cloudindex.cloud import check_dimension, normalized
+from cloudindex.cloud import Record, check_dimension, normalized
 from cloudindex.errors import ArgumentError, ReadError
-from cloudindex.kernels.threads import ordered_map
+from cloudindex.kernels.threads import ordered_map, runs
 from cloudindex.readers.base import Item, ReadOptions
 from cloudindex.readers.files import SideFileError, read_file
 from cloudindex.readers.walk import Listed
-from cloudindex.search.collection import Record
 from cloudindex.search.scheme import Scheme
 from cloudindex.snapshot import scheme_of
 from cloudindex.store.manifest import Entry, Settings
@@ -27,7 +26,6 @@ SEGMENT_BYTES = 1 << 28
 SEGMENT_CLOUDS = 16384
 TASK_BYTES, TASK_CLOUDS = 1 << 21, 32  # What a thread takes at a time.
 STACKS = (".npy", ".npz", ".h5", ".hdf5")
-Thing = TypeVar("Thing")
 
 
 @dataclass
@@ -65,19 +63,6 @@ class Recipe:
     def record(self, name: str, points: np.ndarray) -> Record:
         """The record of a checked cloud of the right dimension."""
         return self.scheme.prepare(normalized(points, self.settings.normalize)) | {"ids": encode_id(name)}
-
-
-def runs(things: Iterable[Thing], size: Callable[[Thing], int], most_bytes: int, most: int) -> Iterator[list[Thing]]:
-    """Consecutive things in lists that end once they reach either limit."""
-    run, total = [], 0
-    for thing in things:
-        run.append(thing)
-        total += size(thing)
-        if total >= most_bytes or len(run) >= most:
-            yield run
-            run, total = [], 0
-    if run:
-        yield run
 
 
 def write_records(

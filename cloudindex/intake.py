@@ -16,6 +16,7 @@ from cloudindex.cloud import as_array, as_cloud, check_dimension
 from cloudindex.cluster import tasks as cluster
 from cloudindex.errors import ArgumentError, DamageError, ReadError
 from cloudindex.ingest import Batch, Recipe, Tally
+from cloudindex.kernels.threads import runs
 from cloudindex.options import is_path
 from cloudindex.readers.base import Malformed, ReadOptions
 from cloudindex.readers.columns import from_array
@@ -148,7 +149,7 @@ def _write(
     tick(0)
     # Even a small source should keep every worker busy.
     share = len(files) // (2 * cluster.thread_count(order.executor)) + 1 if order.executor else BATCH_FILES
-    plan = [Batch(purpose, run) for run in ingest.runs(files, weight, BATCH_BYTES, min(share, BATCH_FILES))]
+    plan = [Batch(purpose, run) for run in runs(files, weight, BATCH_BYTES, min(share, BATCH_FILES))]
     if order.executor:
         return cluster.write_batches(order.executor, change.place, recipe, listing.root, plan, tick)
     return [ingest.write_batch(change.place, recipe, listing.root, batch, order.threads, tick) for batch in plan]

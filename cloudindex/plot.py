@@ -11,7 +11,7 @@ import numpy as np
 from cloudindex.errors import ArgumentError, CloudIndexError, OptionError
 from cloudindex.evaluation import Report
 from cloudindex.extras import need
-from cloudindex.index import Index
+from cloudindex.index import Index, snapshot_of
 from cloudindex.matches import Matches
 from cloudindex.options import choice, is_path
 from cloudindex.pairs import nearest_points
@@ -101,10 +101,11 @@ def plot_matches(index: Index, query: Any, matches: Matches, path: Any = None, *
     check_target(path)
     if not (isinstance(index, Index) and isinstance(matches, Matches)):
         raise ArgumentError("plot_matches takes an Index, a query, and the Matches that search gave for it.")
-    own, shown = index._snapshot.query(query), matches[:MOST_MATCHES]
+    snapshot, shown = snapshot_of(index), matches[:MOST_MATCHES]
+    own, metric = snapshot.query(query), snapshot.manifest.settings.metric
     view = _viewpoint(own.astype(np.float64), choice("up", up, tuple(TURNS)))
     clouds = [_thinned(index[name]) for name in shown.ids]
-    distances = [nearest_points(cloud, own, metric=index.metric)[0] for cloud in clouds]
+    distances = [nearest_points(cloud, own, metric=metric)[0] for cloud in clouds]
     seen = [(cloud - own.mean(axis=0, dtype=np.float64)) @ view for cloud in (_thinned(own), *clouds)]
     low, high = np.quantile(np.concatenate(seen)[:, :2], [0.0002, 0.9998], axis=0)
     middle, reach = (low + high) / 2, (high - low).max() * 0.54 or 1.0
@@ -123,17 +124,13 @@ def plot_matches(index: Index, query: Any, matches: Matches, path: Any = None, *
         axes.set(xlim=(middle[0] - reach, middle[0] + reach), ylim=(middle[1] - reach, middle[1] + reach))
         axes.set_title(title, fontsize=9, parse_math=False, usetex=False)
         axes.set_axis_off()
-    figure.colorbar(
-        scale, ax=figure.axes, extend="max", shrink=0.8, pad=0.01, label=f"{index.metric} distance to the query"
-    )
+    figure.colorbar(scale, ax=figure.axes, extend="max", shrink=0.8, pad=0.01, label=f"{metric} distance to the query")
     return _saved(figure, path)
 
 
-def plot_recall(report: Report, path: Any = None) -> Any:
-    """Draw both recalls against k, with the paper's figure marked. `path` and the result are as in `plot_matches`."""
+def plot_recall(report: Report, path: Any) -> Any:
+    """Draw both recalls against k, with the paper's figure marked. The result is as in `plot_matches`."""
     check_target(path)
-    if not isinstance(report, Report):
-        raise ArgumentError(f"report is a {type(report).__name__}. Give what evaluate returned.")
     figure = _figure(figsize=(6.4, 4))
     axes = figure.add_subplot()
     curves = {

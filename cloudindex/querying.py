@@ -1,6 +1,6 @@
 """Runs searches against a snapshot."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, islice
 from typing import Any, NamedTuple
@@ -9,11 +9,9 @@ import numpy as np
 
 from cloudindex.kernels.threads import crew, ordered_map
 from cloudindex.options import MAX_SAMPLES, REDUCTIONS, choice, flag, sides, whole
+from cloudindex.search import pipeline
 from cloudindex.search.collection import Found, Request
-from cloudindex.search.comparer import Comparer
 from cloudindex.snapshot import Snapshot
-
-Method = Callable[[Comparer], Found]
 
 
 class Question(NamedTuple):
@@ -58,11 +56,11 @@ def make_request(
 
 def nothing() -> Found:
     """The answer where there are no clouds to choose from."""
-    return Found(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64))
+    return Found(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64), np.empty(0))
 
 
 def answer_all(
-    snapshot: Snapshot, questions: Iterable[Question], rows: np.ndarray, request: Request, method: Method
+    snapshot: Snapshot, questions: Iterable[Question], rows: np.ndarray, request: Request
 ) -> Iterator[Found]:
     """One answer a question, in order. With enough questions each thread takes whole ones, and none waits."""
     questions = iter(questions)
@@ -76,7 +74,7 @@ def answer_all(
             return nothing()
         with crew(each.threads):
             points = snapshot.points(question.row) if question.points is None else question.points
-            found = method(snapshot.scheme.comparer(snapshot, allowed, points, each))
+            found = pipeline.search(snapshot.scheme.comparer(snapshot, allowed, points, each))
         snapshot.vouch_for(found.rows)
         return found
 

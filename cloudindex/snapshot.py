@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.cloud import MAX_POINTS, check_dimension, normalized
+from cloudindex.cloud import MAX_POINTS, Record, check_dimension, normalized
 from cloudindex.errors import DamageError, UnknownIdError
 from cloudindex.lazy import lazy
 from cloudindex.options import is_path, metric_code, strings
 from cloudindex.readers.base import ReadOptions
-from cloudindex.search.collection import Record
 from cloudindex.search.scheme import Scheme, scheme_for
 from cloudindex.sources import one_cloud
 from cloudindex.store import manifest as manifests

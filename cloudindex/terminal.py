@@ -17,13 +17,17 @@ def plain(text: str) -> str:
     return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
 
 
+def silent(done: int, total: int | None) -> None:
+    """Progress that nobody watches."""
+
+
 @contextmanager
 def reporter(progress: Any, title: str) -> Iterator[Progress]:
     """What to call as work gets done: the user's function, a bar on stderr for True, or nothing."""
     if callable(progress):
         yield progress
     elif progress is None or progress is False:
-        yield lambda done, total: None
+        yield silent
     elif progress is True:
         from rich import console
         from rich import progress as bars

@@ -9,12 +9,12 @@ from cloudindex.store import manifest as manifests
 from cloudindex.store.manifest import RESTORE, Entry, Manifest
 from cloudindex.store.place import METADATA, Place
 from cloudindex.store.segment import shard_key
-from cloudindex.terminal import Progress, counted
+from cloudindex.terminal import Progress, counted, silent
 
 NAMED = 50  # Clouds named in the message. The error's `ids` has them all.
 
 
-def verify(place: Place, threads: int, progress: Progress) -> None:
+def verify(place: Place, threads: int, progress: Progress = silent) -> None:
     """Raise DamageError unless the last commit is, bit for bit, what was written."""
     while True:
         manifest, _ = manifests.read(place)

@@ -56,8 +56,8 @@ def test_generation_metrics(dimension, tmp_path):
     }
     folder = save_all({f"{n:02}": points for n, points in enumerate(real)}, tmp_path)
     for inputs in ((made, list(real)), (Tensor(made), folder)):
-        assert cloudindex.generation_metrics(*inputs).to_dict() == pytest.approx(expected, rel=1e-5)
-    assert cloudindex.generation_metrics(real, real).to_dict() == {"mmd": 0, "coverage": 1, "one_nna": 0}
+        assert vars(cloudindex.generation_metrics(*inputs)) == pytest.approx(expected, rel=1e-5)
+    assert vars(cloudindex.generation_metrics(real, real)) == {"mmd": 0, "coverage": 1, "one_nna": 0}
     with pytest.raises(ValueError, match="single cloud"):
         cloudindex.generation_metrics(made[0], real)
 

@@ -8,6 +8,7 @@ import pytest
 
 import cloudindex
 from cloudindex import CloudIndexError
+from cloudindex.index import snapshot_of
 from tests import reference
 from tests.reference import as_contents, assert_top, blobs, contents, files_of, save_all
 
@@ -43,7 +44,7 @@ def test_filters_apply_before_the_cut(index, clouds, queries):
 def test_answers_do_not_depend_on_threads(index, queries):
     expected = [index.search(query) for query in queries]
     for threads in (1, 2, 5):
-        other = cloudindex.open(index._snapshot.place.name, threads=threads)
+        other = cloudindex.open(snapshot_of(index).place.name, threads=threads)
         assert other.search_many(np.stack(queries)) == [other.search(query) for query in queries] == expected
     with ThreadPoolExecutor(8) as pool:
         assert list(pool.map(index.search, queries * 10)) == expected * 10

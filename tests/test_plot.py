@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import cloudindex
+from cloudindex.plot import plot_recall
 from tests.reference import blobs
 
 
@@ -32,8 +33,8 @@ def test_any_dimension_and_any_id(dimension, path, tmp_path):
 
 def test_recall_marks_the_paper(index, queries, tmp_path):
     report = cloudindex.evaluate(index, queries)
-    lines = cloudindex.plot_recall(report, tmp_path / "recall.svg").axes[0].lines
+    lines = plot_recall(report, tmp_path / "recall.svg").axes[0].lines
     assert lines[0].get_ydata().tolist() == list(report.recall_at.values())
     assert lines[2].get_xydata().tolist() == [[30, 0.98]]
     with pytest.raises(ValueError, match=r"\.png or \.svg"):
-        cloudindex.plot_recall(report, tmp_path / "recall.doc")
+        plot_recall(report, tmp_path / "recall.doc")

@@ -66,6 +66,6 @@ def metrics(
     )
     show(
         as_json,
-        found.to_dict(),
+        asdict(found),
         f"MMD       {found.mmd:.6g}\ncoverage  {found.coverage:.4f}\n1-NNA     {found.one_nna:.4f}",
     )

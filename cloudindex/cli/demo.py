@@ -23,6 +23,7 @@ def demo(
     as_json: o.Json = False,
 ) -> None:
     """Generate shapes, index them, search and evaluate. It downloads nothing."""
+    from cloudindex.index import engine_of
     from cloudindex.shapes import shapes
     from cloudindex.summary import sentence
 
@@ -30,7 +31,7 @@ def demo(
     with tempfile.TemporaryDirectory(prefix="cloudindex-") as folder:
         say(f"Generating and indexing {clouds:,} chairs, tables, lamps, airplanes and more.")
         index = cloudindex.build(shapes(clouds, POINTS, seed=0), Path(folder, "demo.zarr"), progress=True)
-        say(sentence(index._taken))
+        say(sentence(engine_of(index).taken))
         index.search(queries[1])  # The first search also loads the kernels.
         started = time.perf_counter()
         matches = index.search(queries[0], k=5)

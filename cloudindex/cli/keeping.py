@@ -10,6 +10,14 @@ from cloudindex.cli.output import cluster, opened, show
 from cloudindex.terminal import counted, plain
 
 
+def _show_taken(index: "cloudindex.Index", as_json: bool) -> None:
+    from cloudindex.index import engine_of
+    from cloudindex.summary import sentence
+
+    taken = engine_of(index).taken
+    show(as_json, taken, sentence(taken))
+
+
 def build(
     source: o.Source,
     index: o.IndexPath,
@@ -27,8 +35,6 @@ def build(
     as_json: o.Json = False,
 ) -> None:
     """Index a folder of clouds. If interrupted, run it again to carry on."""
-    from cloudindex.summary import sentence
-
     with cluster(scheduler) as client:
         built = cloudindex.build(
             source,
@@ -46,7 +52,7 @@ def build(
             executor=client,
             progress=True,
         )
-    show(as_json, built._taken, sentence(built._taken))
+    _show_taken(built, as_json)
 
 
 def add(
@@ -65,8 +71,6 @@ def add(
     as_json: o.Json = False,
 ) -> None:
     """Add clouds, in one commit."""
-    from cloudindex.summary import sentence
-
     with opened(index, threads, scheduler) as target:
         target.add(
             source,
@@ -78,7 +82,7 @@ def add(
             strict=strict,
             progress=True,
         )
-    show(as_json, target._taken, sentence(target._taken))
+    _show_taken(target, as_json)
 
 
 def remove(
@@ -98,16 +102,14 @@ def remove(
 
 def compact(index: o.IndexPath, threads: o.Threads = None, as_json: o.Json = False) -> None:
     """Give back the space of removed clouds, and join small segments."""
+    from cloudindex.index import engine_of
     from cloudindex.summary import describe
 
-    target = cloudindex.open(index, threads=threads)
-    target.compact(progress=True)
-    facts = describe(target._snapshot)
-    show(
-        as_json,
-        facts,
-        f"{counted(len(target), 'cloud')} in {counted(facts['segments'], 'segment')}, {facts['bytes'] / 1e6:,.1f} MB.",
-    )
+    engine = engine_of(cloudindex.open(index, threads=threads))
+    engine.compact(progress=True)
+    facts = describe(engine.snapshot)
+    held = f"{counted(facts['clouds'], 'cloud')} in {counted(facts['segments'], 'segment')}"
+    show(as_json, facts, f"{held}, {facts['bytes'] / 1e6:,.1f} MB.")
 
 
 def verify(index: o.IndexPath, threads: o.Threads = None, as_json: o.Json = False) -> None:
@@ -130,9 +132,10 @@ def verify(index: o.IndexPath, threads: o.Threads = None, as_json: o.Json = Fals
 
 def info(index: o.IndexPath, as_json: o.Json = False) -> None:
     """Describe an index, and list the files that it skipped."""
+    from cloudindex.index import snapshot_of
     from cloudindex.summary import describe, point_range
 
-    facts = describe(cloudindex.open(index)._snapshot)
+    facts = describe(snapshot_of(cloudindex.open(index)))
     shown = facts | {"points": f"{point_range(facts['points'])} a cloud", "skipped": len(facts["skipped"])}
     lines = [
         f"{name:<16}{value:,}" if isinstance(value, int) else f"{name:<16}{value}"

@@ -44,7 +44,9 @@ def search(
     with opened(index, threads, scheduler) as source:
         queries: list[Any] = list(files)
         if columns is not None:
-            settings = source._snapshot.manifest.settings
+            from cloudindex.index import snapshot_of
+
+            settings = snapshot_of(source).manifest.settings
             queries = [
                 cloudindex.read_cloud(file, mesh_points=settings.mesh_points, columns=columns, seed=settings.seed)
                 for file in files
@@ -114,7 +116,9 @@ def evaluate(
         )
     show(as_json, report.to_dict(), report)
     if plot is not None:
-        cloudindex.plot_recall(report, plot)
+        from cloudindex.plot import plot_recall
+
+        plot_recall(report, plot)
         say(f"Wrote {plain(plot)}.")
 
 
@@ -130,10 +134,12 @@ def duplicates(
     as_json: o.Json = False,
 ) -> None:
     """List every pair of clouds within a distance, and the groups that they form."""
+    from cloudindex.index import engine_of
+
     if as_csv and as_json:
         raise OptionError("--csv and --json exclude each other. Choose one.")
     with opened(index, threads, scheduler) as source:
-        pairs = source.duplicates(threshold, other, progress=True)
+        pairs = engine_of(source).duplicates(threshold, other, progress=True)
     groups = pairs.groups
     if as_csv:
         show_csv(["a", "b", "distance"], pairs)

@@ -1,222 +1,147 @@
 """Searches on a Dask cluster.
 
-The client runs the ordinary pipeline, one thread a query, and the workers run its stages. All queries
-of a batch move in step, so a stage costs one task a worker. The client merges the workers' lists after
-every stage, so only clouds that contend over the whole index are estimated and measured.
+Each worker runs the ordinary pipeline on its share of the segments. All queries of a batch move in step, so
+a stage costs one task a worker. Between stages the client tells each share the others' best values, so only
+clouds that contend over the whole index are estimated and measured. At the end it merges their top-k lists.
 """
 
-import queue
 import uuid
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from cloudindex.cluster import tasks
-from cloudindex.cluster.worker import Brief, Query, Stored, run_stages
-from cloudindex.ingest import runs
-from cloudindex.kernels.threads import ordered_map
-from cloudindex.querying import Method, Question, nothing
+from cloudindex.cluster.worker import Brief, Query, Reply, Rivals, Stored, take_steps
+from cloudindex.errors import CloudIndexError
+from cloudindex.kernels.threads import ordered_map, runs
+from cloudindex.querying import Question, nothing
 from cloudindex.search.collection import Found, Request
-from cloudindex.search.comparer import Comparer
-from cloudindex.search.shortlist import Best
+from cloudindex.search.pipeline import nearest_first
 from cloudindex.snapshot import Snapshot
 
 BATCH, BATCH_BYTES = 96, 9_000_000  # Dask warns about tasks above 10 MB.
 BATCHES_AT_ONCE = 4  # While one waits for its slowest worker, the others keep the rest busy.
-
-Pair = tuple[np.ndarray, np.ndarray]
-Calls = dict[int, tuple[str, Any, Any]]
-"""A stage and its two arguments, by share."""
+DEATHS = 3  # Workers that one task may outlive.
 
 
 class _Shares:
     """The segments dealt out to the workers in turn, so that similar clouds, which are stored together, spread."""
 
-    def __init__(self, client: Any, snapshot: Snapshot, rows: np.ndarray) -> None:
-        self.client, self.snapshot, self.rows = client, snapshot, rows
-        self.workers = list(tasks.workers(client).items())[: max(len(snapshot.segments), 1)]
-        self.owner = snapshot.homes[:, 0] % len(self.workers)
-        self.members = [np.flatnonzero(self.owner == share) for share in range(len(self.workers))]
-        self.allowed = [rows[self.owner[rows] == share] for share in range(len(self.workers))]
+    def __init__(self, client: Any, snapshot: Snapshot, rows: np.ndarray, request: Request) -> None:
+        self.client, self.snapshot, self.request = client, snapshot, request
+        self._threads = tasks.workers(client)
+        self.workers = list(self._threads)[: max(len(snapshot.segments), 1)]
+        self._owner = snapshot.homes[:, 0] % len(self.workers)
+        self.members = [np.flatnonzero(self._owner == share) for share in range(len(self.workers))]
+        allowed = np.zeros(snapshot.count, bool)
+        allowed[rows] = True
+        self.busy = [share for share, members in enumerate(self.members) if allowed[members].any()]
+        self._briefs = {share: self._brief(share, allowed[self.members[share]], len(rows)) for share in self.busy}
 
-    def inner(self, share: int, rows: Any) -> Any:
-        """Rows as the share numbers them."""
-        return self.members[share].searchsorted(rows)
-
-    def brief(self, share: int, questions: list[Question], request: Request) -> Brief:
-        manifest, everything = self.snapshot.manifest, len(self.rows) == self.snapshot.count
+    def _brief(self, share: int, allowed: np.ndarray, everywhere: int) -> Brief:
+        manifest, portion = self.snapshot.manifest, max(np.count_nonzero(allowed) / everywhere, 0.25)
         return Brief(
             self.snapshot.place.name,
             replace(manifest, segments=manifest.segments[share :: len(self.workers)], skipped={}, retired={}),
-            max(len(self.members[share]) / self.snapshot.count, 0.25),
-            None if everything else np.packbits(np.isin(self.members[share], self.allowed[share])),
-            replace(request, threads=self.workers[share][1]),
-            [self._query(share, question) for question in questions],
+            None if allowed.all() else np.packbits(allowed),
+            replace(self.request, portion=portion, threads=self._threads[self.workers[share]]),
+            [],
         )
+
+    def brief(self, share: int, questions: list[Question]) -> Brief:
+        """All that a worker needs to start on some questions."""
+        return replace(self._briefs[share], queries=[self._query(share, question) for question in questions])
 
     def _query(self, share: int, question: Question) -> Query:
         if question.points is not None:
             return Query(question.points, 0, -1)
         segment, row = self.snapshot.homes[question.row].tolist()
         stored = Stored(replace(self.snapshot.manifest.segments[segment], removed=[]), row)
-        inner = int(self.inner(share, question.row))
-        return Query(stored, inner * question.only_later, inner if self.owner[question.row] == share else -1)
+        inner = int(self.members[share].searchsorted(question.row))
+        return Query(stored, inner * question.only_later, inner if self._owner[question.row] == share else -1)
+
+    def reassign(self, share: int) -> None:
+        """Give a share whose worker is gone to the one that has the fewest."""
+        alive = tasks.workers(self.client)
+        if self.workers[share] not in alive:
+            self.workers[share] = min(alive, key=self.workers.count)
 
 
-class _RemoteComparer(Comparer):
-    """Passes each stage to the workers that hold the rows."""
+class _Errand:
+    """One share's part in a batch. It keeps all that the worker was told, so that another can take over."""
 
-    def __init__(
-        self, shares: _Shares, question: Question, request: Request, slot: int, post: queue.SimpleQueue
-    ) -> None:
-        counts = shares.snapshot.column("counts")
-        count = int(counts[question.row]) if question.points is None else len(question.points)
-        super().__init__(shares.snapshot, question.narrow(shares.rows), count, request)
-        self._shares, self._slot, self._post = shares, slot, post
-        self._holders = [share for share, rows in enumerate(shares.allowed) if len(question.narrow(rows))]
+    def __init__(self, shares: _Shares, share: int, questions: list[Question]) -> None:
+        self._shares, self._share, self._questions = shares, share, questions
+        self._name, self._told = uuid.uuid4().hex, list[Rivals]()
 
-    def _ask(self, calls: Calls) -> dict[int, Pair]:
-        reply: Future[dict[int, Pair]] = Future()
-        self._post.put((self._slot, calls, reply))
-        return reply.result()
+    def send(self, rivals: Rivals) -> None:
+        """Start the next step."""
+        self._told.append(rivals)
+        self._submit(len(self._told) - 1)
 
-    def _merged(self, calls: Calls) -> Pair:
-        """The rows that the workers name, and their values."""
-        replies = sorted(self._ask(calls).items())
-        rows = [self._shares.members[share][inner.astype(np.int64)] for share, (inner, _) in replies]
-        return np.concatenate(rows), np.concatenate([values for _, (_, values) in replies])
+    def _submit(self, done: int) -> None:
+        brief = None if done else self._shares.brief(self._share, self._questions)
+        self._worker = self._shares.workers[self._share]
+        arguments = self._name, done, brief, self._told[done:]
+        self._future = tasks.submit(self._shares.client, take_steps, *arguments, worker=self._worker)
 
-    def _for_rows(self, stage: str, rows: np.ndarray, argument: Any) -> Pair:
-        owners, out = self._shares.owner[rows], np.empty((2, len(rows)))
-        calls = {
-            share: (stage, self._shares.inner(share, rows[owners == share]).tolist(), argument)
-            for share in set(owners.tolist())
-        }
-        for share, pair in self._ask(calls).items():
-            out[:, owners == share] = pair
-        return out[0], out[1]
-
-    def rounds(self, rows: np.ndarray) -> list[int]:
-        """Each round is a trip to the workers, so the first two become one."""
-        rounds = super().rounds(rows)
-        return [2 * rounds[0], *rounds[2:]] if len(rounds) > 1 else rounds
-
-    def screen(self, watched: int) -> Best:
-        asked, rows, scores = 0, self.rows[:0], np.empty(0)
-
-        def best(count: int) -> Pair:
-            nonlocal asked, rows, scores
-            if count > asked:
-                rows, scores = self._merged(dict.fromkeys(self._holders, ("screen", watched, count)))
-                order = np.argsort(scores)
-                # The merged list is sure up to the last score of the share that ended first.
-                ends = [scores[self._shares.owner[rows] == share].max() for share in self._holders]
-                rows, scores, asked = rows[order], scores[order], max(int((scores <= min(ends)).sum()), count)
-            return rows[:count], scores[:count]
-
-        return best
-
-    def estimate(self, rows: np.ndarray, samples: int) -> Pair:
-        return self._for_rows("estimate", rows, samples)
-
-    def measure(self, rows: np.ndarray) -> np.ndarray:
-        return self.contest(rows, np.inf)[0]
-
-    def contest(self, rows: np.ndarray, limit: float) -> Pair:
-        distances, lost = self._for_rows("contest", rows, limit)
-        return distances, lost > 0
-
-    def within(self, limit: float, skip: np.ndarray) -> Pair:
-        owners, inner = self._shares.owner[skip], self._shares.inner
-        return self._merged(
-            {share: ("within", limit, inner(share, skip[owners == share]).tolist()) for share in self._holders}
-        )
+    def receive(self) -> Reply:
+        """Wait for the step's result."""
+        for _ in range(DEATHS + 1):
+            if reply := tasks.result_on(self._shares.client, self._future, self._worker):
+                return reply
+            self._shares.reassign(self._share)
+            self._submit(0)
+        raise CloudIndexError("Dask workers keep dying in this search. Check their logs, and their memory limit.")
 
 
-class _Batch:
-    """Some questions, whose pipelines' calls go out together."""
+def _rivals(bests: dict[int, dict[int, list[float]]], depth: int) -> dict[int, Rivals]:
+    """From each slot's best values by share: for each share, those of the slot's overall best that are not its own."""
+    rivals: dict[int, Rivals] = defaultdict(dict)
+    for slot, by_share in bests.items():
+        best = sorted((value, share) for share, values in by_share.items() for value in values)[:depth]
+        for share in by_share:
+            rivals[share][slot] = [value for value, owner in best if owner != share]
+    return rivals
 
-    def __init__(self, shares: _Shares, questions: list[Question], request: Request, method: Method) -> None:
-        self._shares, self._questions, self._request, self._method = shares, questions, request, method
-        self._name, self._briefed = uuid.uuid4().hex, set[int]()
-        self._post: queue.SimpleQueue = queue.SimpleQueue()
 
-    def _pipeline(self, slot: int) -> Found:
-        try:
-            comparer = _RemoteComparer(self._shares, self._questions[slot], self._request, slot, self._post)
-            return self._method(comparer) if len(comparer.rows) else nothing()
-        finally:
-            self._post.put(None)
+def _merged(shares: _Shares, parts: list[Found]) -> Found:
+    rows, distances, ranked, estimates = map(np.concatenate, zip(nothing(), *parts, strict=True))
+    order = np.argsort(estimates, kind="stable")[: shares.request.k]
+    k = shares.request.k if shares.request.radius is None else len(rows)
+    return Found(*nearest_first(rows, distances, shares.snapshot.ids, k), ranked[order], estimates[order])
 
-    def answers(self) -> list[Found]:
-        """Pipelines run one at a time, each up to its next call: woken together they would fight for the GIL."""
-        waiting: dict[int, tuple[Calls, Future]] = {}
 
-        def listen(patience: float | None = None) -> None:
-            if letter := self._post.get(timeout=patience):
-                waiting[letter[0]] = letter[1:]
-
-        with ThreadPoolExecutor(len(self._questions), thread_name_prefix="cloudindex") as pool:
-            pipelines = []
-            try:
-                for slot in range(len(self._questions)):
-                    pipelines.append(pool.submit(self._pipeline, slot))
-                    listen()
-                while waiting:
-                    for slot, replies in self._exchange({slot: calls for slot, (calls, _) in waiting.items()}).items():
-                        waiting.pop(slot)[1].set_result(replies)
-                        listen()
-            finally:  # Even Ctrl-C must release the threads that wait.
-                while not all(pipeline.done() for pipeline in pipelines):
-                    while waiting:
-                        waiting.popitem()[1][1].cancel()
-                    with suppress(queue.Empty):
-                        listen(0.01)
-        return [pipeline.result() for pipeline in pipelines]
-
-    def _exchange(self, asked: dict[int, Calls]) -> dict[int, dict[int, Pair]]:
-        shares, by_share = self._shares, dict[int, list[Any]]()
-        replies: dict[int, dict[int, Pair]] = {slot: {} for slot in asked}
-        for slot, calls in asked.items():
-            for share, call in calls.items():
-                by_share.setdefault(share, []).append((slot, *call))
-
-        def send(share: int) -> Any:
-            brief = None if share in self._briefed else shares.brief(share, self._questions, self._request)
-            self._briefed.add(share)
-            return tasks.submit(
-                shares.client,
-                run_stages,
-                f"{self._name}-{share}",
-                brief,
-                by_share[share],
-                worker=shares.workers[share][0],
-            )
-
-        for share, future in {share: send(share) for share in by_share}.items():
-            results = tasks.result_of(future)
-            if results is None:  # Another worker has taken over.
-                self._briefed.remove(share)
-                results = tasks.result_of(send(share))
-            firsts, seconds, ends = results
-            for call, start, end in zip(by_share[share], [0, *ends], ends, strict=False):
-                replies[call[0]][share] = firsts[start:end], seconds[start:end]
-        return replies
+def _answer_batch(shares: _Shares, questions: list[Question]) -> list[Found]:
+    errands = {share: _Errand(shares, share, questions) for share in shares.busy}
+    parts: list[list[Found]] = [[] for _ in questions]
+    rivals: dict[int, Rivals] = {share: {} for share in errands}
+    while rivals:
+        for share, told in rivals.items():
+            errands[share].send(told)
+        bests: dict[int, dict[int, list[float]]] = defaultdict(dict)
+        for share in sorted(rivals):
+            reply, members = errands[share].receive(), shares.members[share]
+            for slot, values in reply.bests.items():
+                bests[slot][share] = values
+            for slot, (rows, distances, ranked, estimates) in reply.found.items():
+                parts[slot].append(Found(members[rows], np.array(distances), members[ranked], np.array(estimates)))
+        rivals = _rivals(bests, shares.request.depth)
+    return [_merged(shares, own) for own in parts]
 
 
 def answer_all(
-    client: Any, snapshot: Snapshot, questions: Iterable[Question], rows: np.ndarray, request: Request, method: Method
+    client: Any, snapshot: Snapshot, questions: Iterable[Question], rows: np.ndarray, request: Request
 ) -> Iterator[Found]:
     """Like `querying.answer_all`."""
-    shares = _Shares(client, snapshot, rows)
-    batches = runs(
-        questions, lambda question: 0 if question.points is None else question.points.nbytes, BATCH_BYTES, BATCH
-    )
-    for answers in ordered_map(
-        lambda batch: _Batch(shares, batch, request, method).answers(), batches, BATCHES_AT_ONCE
-    ):
+
+    def size(question: Question) -> int:
+        return max(0 if question.points is None else question.points.nbytes, 48 * min(request.depth, len(rows)))
+
+    answer = partial(_answer_batch, _Shares(client, snapshot, rows, request))
+    for answers in ordered_map(answer, runs(questions, size, BATCH_BYTES, BATCH), BATCHES_AT_ONCE):
         yield from answers

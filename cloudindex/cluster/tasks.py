@@ -1,4 +1,4 @@
-"""Dask clients, and the tasks that write segments."""
+"""Dask clients and their tasks, and those that write segments."""
 
 import uuid
 from collections.abc import Callable
@@ -49,15 +49,15 @@ class _Call:
 
 
 def submit(client: Any, function: Callable[..., Any], *arguments: Any, worker: str | None = None) -> Any:
-    """Start a task, on the given worker for as long as that lives."""
-    placing = {"workers": [worker], "allow_other_workers": True} if worker else {}
-    return client.submit(_Call(function, arguments), key=f"cloudindex{function.__name__}-{uuid.uuid4().hex}", **placing)
+    """Start a task. With a `worker` it runs there alone: any other that stole it would open the same segments."""
+    key = f"cloudindex_{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+    return client.submit(_Call(function, arguments), key=key, workers=worker and [worker])
 
 
-def result_of(future: Any) -> Any:
+def result_of(future: Any, timeout: float | None = None) -> Any:
     """A task's result. Dask has by now rerun whatever a dying worker took with it."""
     try:
-        return future.result()
+        return future.result(timeout)
     except (CloudIndexError, OSError):
         raise
     except Exception as error:
@@ -65,6 +65,21 @@ def result_of(future: Any) -> Any:
             f"A task on the Dask cluster failed ({type(error).__name__}: {error}). "
             "Check that the workers are up, and have the same cloudindex."
         ) from error
+
+
+def result_on(client: Any, future: Any, worker: str) -> Any:
+    """The result of a task that is tied to a worker, or None if that has died."""
+    patience = 0.5
+    while True:
+        try:
+            return result_of(future, patience)
+        except TimeoutError:
+            if future.status == "error":
+                raise
+        if worker not in workers(client):
+            future.cancel()
+            return None
+        patience *= 1.5  # It also bounds the time that fetching the result may take.
 
 
 def _write_batch(path: str, recipe: Recipe, root: Path, batch: Batch) -> Batch:

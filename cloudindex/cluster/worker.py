@@ -1,25 +1,30 @@
-"""What a worker does for a search: the stages, on its own share of the segments.
+"""What a worker does for a search: the pipeline, on its own share of the segments.
 
-Open segments and prepared queries are kept between tasks, but only as a cache. Any worker can
-take over any task, at the cost of opening and preparing again.
+Open segments and searches under way are kept between tasks, but only as a cache. Any worker can
+take over any task, at the cost of opening the share and repeating the earlier steps.
 """
 
 import threading
 from collections import OrderedDict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cloudindex.kernels.threads import ordered_map
+from cloudindex.errors import DamageError, StoreError
+from cloudindex.kernels.threads import crew, ordered_map
+from cloudindex.querying import nothing
+from cloudindex.search import pipeline
 from cloudindex.search.collection import Request
-from cloudindex.search.comparer import LocalComparer
-from cloudindex.search.shortlist import Best
 from cloudindex.snapshot import Snapshot
+from cloudindex.store import manifest as manifests
 from cloudindex.store.locate import locate
 from cloudindex.store.manifest import Entry, Manifest
 
-KEPT_SNAPSHOTS, KEPT_BRIEFS = 8, 8
+KEPT_SNAPSHOTS, KEPT_BATCHES = 8, 16
+
+Rivals = dict[int, list[float]]
+"""The other shares' best values, by the query's slot in its batch."""
 
 
 class Stored(NamedTuple):
@@ -43,23 +48,29 @@ class Brief:
 
     path: str
     share: Manifest
-    portion: float
     allowed: np.ndarray | None
     request: Request
     queries: list[Query]
 
 
-class Results(NamedTuple):
-    """The two arrays of every call, joined: Dask's cost is by the array."""
+@dataclass
+class Reply:
+    """By slot: the best values of the searches that go on, and the fields of `Found` for those that have ended.
 
-    firsts: np.ndarray
-    seconds: np.ndarray
-    ends: np.ndarray
+    They are lists, since Dask's cost is by the array.
+    """
+
+    bests: dict[int, list[float]] = field(default_factory=dict)
+    found: dict[int, list[list[Any]]] = field(default_factory=dict)
 
 
 class _Cache:
     def __init__(self, size: int) -> None:
         self._size, self._lock, self._items = size, threading.Lock(), OrderedDict[Any, Any]()
+
+    def take(self, key: Any) -> Any:
+        with self._lock:
+            return self._items.pop(key, None)
 
     def get(self, key: Any) -> Any:
         with self._lock:
@@ -75,64 +86,71 @@ class _Cache:
         return value
 
 
-_shares, _lenders, _sessions = _Cache(KEPT_SNAPSHOTS), _Cache(KEPT_SNAPSHOTS), _Cache(KEPT_BRIEFS)
+_shares, _lenders, _batches = _Cache(KEPT_SNAPSHOTS), _Cache(KEPT_SNAPSHOTS), _Cache(KEPT_BATCHES)
 
 
 def _snapshot(cache: _Cache, path: str, manifest: Manifest) -> Snapshot:
     key = path, manifest.commit, tuple(entry.name for entry in manifest.segments)
-    return cache.get(key) or cache.put(key, Snapshot(locate(path), manifest))
+    try:
+        return cache.get(key) or cache.put(key, Snapshot(locate(path), manifest))
+    except DamageError:
+        try:
+            latest = manifests.read(locate(path))[0]
+        except StoreError:
+            raise StoreError(f"A worker cannot see {path}. Put it where all workers have the same path.") from None
+        if latest.commit == manifest.commit:
+            raise
+        raise StoreError(f"{path} changed before the workers had opened it. Open it again.") from None
 
 
-class _Session:
-    """A brief, with its queries prepared as they are first needed."""
+class _Batch:
+    """The searches of a brief."""
 
     def __init__(self, brief: Brief) -> None:
-        self.brief, self._snapshot = brief, _snapshot(_shares, brief.path, brief.share)
+        self._brief, self._snapshot = brief, _snapshot(_shares, brief.path, brief.share)
         self._rows = self._snapshot.rows if brief.allowed is None else np.flatnonzero(np.unpackbits(brief.allowed))
-        self._comparers: dict[int, LocalComparer] = {}
-        self._screens: dict[int, Best] = {}
+        self._side_by_side = min(brief.request.threads, len(brief.queries))
+        self._request = replace(brief.request, threads=brief.request.threads // self._side_by_side)
+        self._running = dict(enumerate(map(self._search, brief.queries)))
 
-    def _comparer(self, slot: int) -> LocalComparer:
-        if slot not in self._comparers:
-            source, first, without = self.brief.queries[slot]
-            if isinstance(source, Stored):
-                lender = _snapshot(_lenders, self.brief.path, replace(self.brief.share, segments=[source.segment]))
-                source = lender.points(source.row)
-            rows = self._rows[self._rows.searchsorted(first) :]
-            rows, request = rows[rows != without] if without >= 0 else rows, replace(self.brief.request, threads=1)
-            self._comparers[slot] = self._snapshot.scheme.comparer(
-                self._snapshot, rows, np.ascontiguousarray(source), request
-            )
-            self._comparers[slot].portion = self.brief.portion
-        return self._comparers[slot]
+    def _search(self, query: Query) -> pipeline.Steps:
+        source, first, without = query
+        rows = self._rows[self._rows.searchsorted(first) :]
+        rows = rows[rows != without] if without >= 0 else rows
+        if not len(rows):
+            return nothing()
+        if isinstance(source, Stored):
+            lender = _snapshot(_lenders, self._brief.path, replace(self._brief.share, segments=[source.segment]))
+            source = lender.points(source.row)
+        comparer = self._snapshot.scheme.comparer(self._snapshot, rows, np.ascontiguousarray(source), self._request)
+        found = yield from pipeline.steps(comparer)
+        self._snapshot.vouch_for(found.rows)
+        return found
 
-    def run(self, call: tuple[int, str, Any, Any]) -> Any:
-        """One stage for one query. Distances leave here checked and free of blur."""
-        slot, stage, first, second = call
-        comparer = self._comparer(slot)
-        if stage == "screen":
-            if slot not in self._screens:
-                self._screens[slot] = comparer.screen(first)
-            return self._screens[slot](second)
-        if stage == "estimate":
-            return comparer.estimate(np.array(first), second)
-        if stage == "contest":
-            distances, lost = comparer.contest(np.array(first), second)
-            distances[~lost] = self._final(comparer, np.array(first)[~lost], distances[~lost])
-            return distances, lost
-        rows, distances = comparer.within(first, np.array(second, np.int64))
-        return rows, self._final(comparer, rows, distances)
+    def step(self, rivals: Rivals) -> Reply:
+        """Take each search one stage further. The first stage has no rivals."""
+        reply = Reply()
 
-    def _final(self, comparer: LocalComparer, rows: np.ndarray, distances: np.ndarray) -> np.ndarray:
-        self._snapshot.vouch_for(rows)
-        return comparer.unblur(rows, distances)
+        def advance(slot: int) -> None:
+            try:
+                with crew(self._request.threads):
+                    running = self._running[slot]
+                    values = running.send(np.array(rivals[slot])) if rivals else next(running)
+                reply.bests[slot] = np.sort(values)[: self._request.depth].tolist()
+            except StopIteration as end:
+                reply.found[slot] = [part.tolist() for part in end.value]
+
+        list(ordered_map(advance, list(rivals or self._running), self._side_by_side))
+        return reply
 
 
-def run_stages(name: str, brief: Brief | None, calls: list[tuple[int, str, Any, Any]]) -> Results | None:
-    """The results of some calls, or None if the worker needs the brief again."""
-    session = _sessions.get(name) or (brief and _sessions.put(name, _Session(brief)))
-    if not session:
+def take_steps(name: str, done: int, brief: Brief | None, told: list[Rivals]) -> Reply | None:
+    """Go on with a batch that has `done` steps behind it, or start on a brief. None asks for the brief again."""
+    # Taken out while in use, so that a task that runs twice cannot move it on twice.
+    batch = _Batch(brief) if brief else _batches.take((name, done))
+    if batch is None:
         return None
-    pairs = list(ordered_map(session.run, calls, session.brief.request.threads))
-    firsts, seconds = (np.concatenate([pair[side] for pair in pairs], dtype=np.float64) for side in (0, 1))
-    return Results(firsts, seconds, np.cumsum([len(pair[0]) for pair in pairs]))
+    reply = [batch.step(rivals) for rivals in told][-1]
+    if reply.bests:
+        _batches.put((name, done + len(told)), batch)
+    return reply

@@ -132,6 +132,19 @@ def share(threads: int, function: Callable[..., None], *arguments: Any) -> None:
         _current.crew.run(function, arguments)
 
 
+def runs(items: Iterable[Item], size: Callable[[Item], int], most_bytes: int, most: int) -> Iterator[list[Item]]:
+    """Consecutive items in lists that end once they reach either limit."""
+    run, total = [], 0
+    for item in items:
+        run.append(item)
+        total += size(item)
+        if total >= most_bytes or len(run) >= most:
+            yield run
+            run, total = [], 0
+    if run:
+        yield run
+
+
 def ordered_map(function: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
     """Like `map`, on threads, reading only a few items ahead."""
     items = iter(items)

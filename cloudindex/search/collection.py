@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-Record = dict[str, np.ndarray]
+from cloudindex.cloud import Record
 
 
 class Collection(Protocol):
@@ -46,6 +46,25 @@ class Request:
     summed: bool = False
     seed: int = 0
     threads: int = 1
+    radius: float | None = None
+    """If given, every cloud this near is wanted, in the place of the k nearest."""
+    portion: float = 1.0
+    """How much of all that is searched the rows at hand are, and so of the screen's work."""
+
+    @property
+    def watched(self) -> int:
+        """The nearest clouds by which the screen is judged. Ten tell better than one how far it can be trusted."""
+        return max(self.k, 10)
+
+    @property
+    def contenders(self) -> int:
+        """The best by estimate, which are measured in full."""
+        return max(self.k, self.rerank or 0)
+
+    @property
+    def depth(self) -> int:
+        """The clouds that pass the screen at first."""
+        return max(self.candidates or 24 + 2 * self.watched, self.contenders)
 
     def weights(self, query_count: int, counts: np.ndarray) -> np.ndarray:
         """What each cloud's forward and backward sum are multiplied by, as (clouds, 2)."""
@@ -56,8 +75,9 @@ class Request:
 
 
 class Found(NamedTuple):
-    """Rows with their exact distances, nearest first, and the candidates as the estimate ranked them."""
+    """Rows with their exact distances, nearest first, and the k best rows by estimate, with their estimates."""
 
     rows: np.ndarray
     distances: np.ndarray
     ranked: np.ndarray
+    estimates: np.ndarray

@@ -6,8 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from cloudindex.cloud import Record
 from cloudindex.options import SQUARED
-from cloudindex.search.collection import Collection, Record, Request
+from cloudindex.search.collection import Collection, Request
 from cloudindex.search.shortlist import Best, Sieve, shortlist
 
 TOLERANCE = 8e-6  # A distance that rounding may have moved by more than this share is measured again.
@@ -21,20 +22,15 @@ def draws_for(seed: int, samples: int) -> np.ndarray:
 
 
 class Comparer(ABC):
-    """The stages, wherever they run. `rows` are the clouds that may be returned, and `count` the query's points."""
+    """`rows` are the clouds that may be returned, in order. `record` is the query's, and `count` its points."""
 
-    def __init__(self, collection: Collection, rows: np.ndarray, count: int, request: Request) -> None:
-        self.collection, self.rows, self.count, self.request = collection, rows, count, request
-        self._counts = collection.column("counts")
-
-    def rounds(self, rows: np.ndarray) -> list[int]:
-        """The growing sample counts that are well short of the cost of measuring these rows."""
-        sizes = [self.count] * self.request.forward + [self._counts[rows].mean()] * self.request.backward
-        return [ROUND_SAMPLES[0], *(samples for samples in ROUND_SAMPLES[1:] if samples * 16 < sum(sizes) / len(sizes))]
+    def __init__(self, collection: Collection, rows: np.ndarray, record: Record, metric: int, request: Request) -> None:
+        self.collection, self.rows, self.metric, self.request = collection, rows, metric, request
+        self._record, self.count, self._counts = record, int(record["counts"][0]), collection.column("counts")
 
     @abstractmethod
-    def screen(self, watched: int) -> Best:
-        """The screen, for a search that cares about the `watched` nearest."""
+    def sieves(self) -> list[Sieve]:
+        """The steps of the screen, cheapest first."""
 
     @abstractmethod
     def estimate(self, rows: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
@@ -43,37 +39,6 @@ class Comparer(ABC):
     @abstractmethod
     def measure(self, rows: np.ndarray) -> np.ndarray:
         """Exact distances, but for `blur`."""
-
-    @abstractmethod
-    def within(self, limit: float, skip: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Every row but `skip` that is within `limit`, or that only `blur` puts beyond it, and its distance."""
-
-    def contest(self, rows: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
-        """Like `measure`, but a cloud that is clearly headed beyond `limit` may be given up. Also says which were."""
-        return self.measure(rows), np.zeros(len(rows), bool)
-
-    def blur(self, rows: np.ndarray, distances: np.ndarray | float) -> np.ndarray:
-        """How far rounding may have moved these measured distances."""
-        return np.zeros(len(rows))
-
-    def unblur(self, rows: np.ndarray, distances: np.ndarray) -> np.ndarray:
-        """The measured distances, free of any blur that matters."""
-        return distances
-
-
-class LocalComparer(Comparer):
-    """A comparer that has the clouds' arrays at hand."""
-
-    portion = 1.0
-    """The share of the whole index that the collection is, and so of the screen's work."""
-
-    def __init__(self, collection: Collection, rows: np.ndarray, record: Record, metric: int, request: Request) -> None:
-        super().__init__(collection, rows, int(record["counts"][0]), request)
-        self._record, self.metric = record, metric
-
-    @abstractmethod
-    def sieves(self) -> list[Sieve]:
-        """The steps of the screen, cheapest first."""
 
     @abstractmethod
     def floors(self, rows: np.ndarray, limit: float) -> np.ndarray:
@@ -92,11 +57,27 @@ class LocalComparer(Comparer):
         reach, residual = (self.collection.column("rounding").take(rows, axis=0) + self._record["rounding"]).T
         return residual.astype(np.float64) + (reach < 1e-9) * 1e-16  # The squares of tiny clouds underflow.
 
-    def screen(self, watched: int) -> Best:
-        sieves = [sieve._replace(base=int(sieve.base * self.portion)) for sieve in self.sieves()]
-        return shortlist(sieves, self.rows, max(int(watched * self.portion), 4))
+    def screen(self) -> Best:
+        """The screen. Asked for all rows, it gives them without scores."""
+        portion = self.request.portion
+        sieves = [sieve._replace(base=int(sieve.base * portion)) for sieve in self.sieves()]
+        best = shortlist(sieves, self.rows, max(int(self.request.watched * portion), 4))
+        return lambda count: best(count) if count < len(self.rows) else (self.rows, np.empty(0))
+
+    def rounds(self, rows: np.ndarray) -> list[int]:
+        """The samples asked for, or else the growing counts that are well short of the cost of measuring these rows."""
+        if self.request.samples:
+            return [self.request.samples]
+        sizes = [self.count] * self.request.forward + [self._counts[rows].mean()] * self.request.backward
+        first, *later = ROUND_SAMPLES
+        return [first, *(samples for samples in later if samples * 16 < sum(sizes) / len(sizes))]
+
+    def contest(self, rows: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
+        """Like `measure`, but a cloud that is clearly headed beyond `limit` may be given up. Also says which were."""
+        return self.measure(rows), np.zeros(len(rows), bool)
 
     def within(self, limit: float, skip: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Every row but `skip` that is within `limit`, or that only `blur` puts beyond it, and its distance."""
         rows = np.delete(self.rows, self.rows.searchsorted(skip))
         if not len(rows):
             return rows, np.empty(0)
@@ -107,6 +88,7 @@ class LocalComparer(Comparer):
         return rows[distances <= limits], distances[distances <= limits]
 
     def blur(self, rows: np.ndarray, distances: np.ndarray | float) -> np.ndarray:
+        """How far rounding may have moved these measured distances."""
         each = self.rounding(rows)
         if not each.any():
             return each
@@ -115,6 +97,7 @@ class LocalComparer(Comparer):
         return each * (2 * np.sqrt(distances * mass) + each * mass if self.metric == SQUARED else mass)
 
     def unblur(self, rows: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        """The measured distances, free of any blur that matters."""
         distances = distances.copy()
         for place in np.flatnonzero(self.blur(rows, distances) > TOLERANCE * distances):
             distances[place] = self.measure_precisely(int(rows[place]))

@@ -7,18 +7,25 @@ from cloudindex.search.comparer import Comparer
 ESTIMATE_REACH = 3.0  # Standard errors by which a candidate must miss the top k before it is dropped.
 # Few samples can agree by chance, so no sample is believed to scatter less than this share of the value.
 LEAST_SCATTER = 0.15
+NO_RIVALS = np.empty(0)
 
 
-def kth(values: np.ndarray, k: int) -> float:
-    """The k-th smallest value, or infinity if there are fewer."""
-    return float(np.partition(values, k - 1)[k - 1]) if k <= len(values) else np.inf
+def kth(values: np.ndarray, k: int, rivals: np.ndarray) -> float:
+    """The k-th smallest of the values and the rivals' together, or infinity if there are fewer."""
+    values = np.concatenate([values, rivals])
+    if k > len(values):
+        return np.inf
+    values.partition(k - 1)
+    return float(values[k - 1])
 
 
 class Estimates:
     """The candidates so far: their rows, distances, the standard errors of estimates, and the blur of measurements."""
 
     def __init__(self, comparer: Comparer) -> None:
-        self._comparer = comparer
+        self._comparer, self._request = comparer, comparer.request
+        self.rivals = NO_RIVALS
+        """The best values of other shares of the index, as last heard."""
         self._place_of: dict[int, int] = {}
         self.rows = np.empty(0, np.int64)
         self.values, self.errors, self.blur, self._estimated, self._spent = self._numbers = np.empty((5, 0))
@@ -35,10 +42,9 @@ class Estimates:
         self.measured, self._closed = self._flags
         return places
 
-    def sharpen(self, samples: int, k: int) -> None:
+    def sharpen(self, samples: int) -> None:
         """Give a round of samples to the candidates that are new, or neither clearly in the top k nor out of it."""
-        # A cautious k-th distance: the lowest estimates are often the luckiest.
-        limit = kth(self.values + 0.5 * self.errors, k)
+        limit = kth(self.cautious(), self._request.contenders, self.rivals)
         undecided = self._reaching(limit) & (self.values + self.errors >= limit) & (self._spent < samples)
         (places,) = (undecided | (self._spent == 0)).nonzero()
         if not len(places):
@@ -66,9 +72,27 @@ class Estimates:
         (places,) = self._reaching(limit).nonzero()
         return places[self.values[places].argsort()]
 
-    def ranked(self) -> np.ndarray:
-        """The rows by their last estimate, whatever measuring has shown since."""
-        return self.rows[self._estimated.argsort(kind="stable")]
+    def leaders(self) -> np.ndarray:
+        """The places of the candidates that are among the best by estimate."""
+        places = self.values.argsort(kind="stable")[: self._request.contenders]
+        return places[~(self.values[places] > kth(self.values, self._request.contenders, self.rivals))]
+
+    def cautious(self) -> np.ndarray:
+        """The values, raised a little: the lowest estimates are often the luckiest."""
+        return self.values + 0.5 * self.errors
+
+    def ceilings(self) -> np.ndarray:
+        """True upper bounds on the distances of the measured candidates."""
+        return (self.values + self.blur)[self.measured]
+
+    def limit(self) -> float:
+        """No cloud beyond this can be among the k nearest. The rivals must be ceilings by now."""
+        return kth(self.ceilings(), self._request.k, self.rivals)
+
+    def ranked(self) -> tuple[np.ndarray, np.ndarray]:
+        """The k best rows by their last estimate, whatever measuring has shown since, and those estimates."""
+        places = self._estimated.argsort(kind="stable")[: self._request.k]
+        return self.rows[places], self._estimated[places]
 
     def _reaching(self, limit: float) -> np.ndarray:
         return (self.values - ESTIMATE_REACH * self.errors <= limit) & ~self._closed

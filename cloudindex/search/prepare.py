@@ -8,12 +8,12 @@ from functools import lru_cache
 
 import numpy as np
 
+from cloudindex.cloud import Record
 from cloudindex.distance.tree import empty_tree, unblock, work_size
 from cloudindex.kernels.memory import address, aligned, frozen
 from cloudindex.kernels.vector import LANES
 from cloudindex.options import L1
 from cloudindex.search import layout
-from cloudindex.search.collection import Record
 from cloudindex.search.sketch import digest
 from cloudindex.search.tables import SPARE
 

@@ -14,7 +14,7 @@ from cloudindex.kernels.threads import share
 from cloudindex.options import L1, L2, SQUARED
 from cloudindex.search import scans, vectors
 from cloudindex.search.collection import Collection, Request
-from cloudindex.search.comparer import LocalComparer, draws_for
+from cloudindex.search.comparer import Comparer, draws_for
 from cloudindex.search.shortlist import Sieve
 
 SCREENED = 4 * WIDTH  # Distinct query points that the screen's forward half works with.
@@ -36,7 +36,7 @@ def _padded(weights: np.ndarray) -> np.ndarray:
     return np.concatenate([weights, np.zeros(-len(weights) % WIDTH)]).astype(np.float32)
 
 
-class QuantizedComparer(LocalComparer):
+class QuantizedComparer(Comparer):
     """A comparer that works from learned cells and product-quantized codes."""
 
     def __init__(

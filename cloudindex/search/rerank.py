@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from cloudindex.cloud import Record
 from cloudindex.distance.nearest import block_sum, load_block, nearest_block
 from cloudindex.distance.pair import tree_distances
 from cloudindex.distance.tree import plant
 from cloudindex.kernels.jit import inline, kernel
 from cloudindex.kernels.memory import advance, claim, data, prefetch
 from cloudindex.kernels.vector import LANES
-from cloudindex.search.collection import Record
 from cloudindex.search.layout import COUNT, finest_tables, longest, shift_between, tree_of
 from cloudindex.search.prepare import restore
 from cloudindex.search.rank import weigh

@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cloudindex.cloud import SPATIAL
+from cloudindex.cloud import SPATIAL, Record
 from cloudindex.hashing.quantizer import CODE_CENTRES
 from cloudindex.search import layout, prepare, vectors
-from cloudindex.search.collection import Collection, Record, Request
-from cloudindex.search.comparer import LocalComparer
+from cloudindex.search.collection import Collection, Request
+from cloudindex.search.comparer import Comparer
 from cloudindex.search.quantized import QuantizedComparer
 from cloudindex.search.spatial import SpatialComparer
 
@@ -49,7 +49,7 @@ class Scheme(ABC):
         """A record's points: float32 if that holds what was stored, and else float64."""
 
     @abstractmethod
-    def comparer(self, collection: Collection, rows: np.ndarray, points: np.ndarray, request: Request) -> LocalComparer:
+    def comparer(self, collection: Collection, rows: np.ndarray, points: np.ndarray, request: Request) -> Comparer:
         """A checked query, prepared against some sorted rows of a collection."""
 
     def learn(self, written: Getter, threads: int) -> tuple[Record, Record]:
@@ -81,7 +81,7 @@ class SpatialScheme(Scheme):
         points = prepare.restore(record, self.dimension)
         return points if record["origins"].any() or len(record["residuals"]) else points.astype(np.float32)
 
-    def comparer(self, collection: Collection, rows: np.ndarray, points: np.ndarray, request: Request) -> LocalComparer:
+    def comparer(self, collection: Collection, rows: np.ndarray, points: np.ndarray, request: Request) -> Comparer:
         return SpatialComparer(collection, rows, points, self.metric, self.seed, request)
 
 
@@ -104,7 +104,7 @@ class QuantizedScheme(Scheme):
     def restore(self, record: Record) -> np.ndarray:
         return vectors.restore(record)
 
-    def comparer(self, collection: Collection, rows: np.ndarray, points: np.ndarray, request: Request) -> LocalComparer:
+    def comparer(self, collection: Collection, rows: np.ndarray, points: np.ndarray, request: Request) -> Comparer:
         return QuantizedComparer(collection, rows, points, self.metric, request)
 
     def learn(self, written: Getter, threads: int) -> tuple[Record, Record]:

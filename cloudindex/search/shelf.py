@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from cloudindex.cloud import Record
 from cloudindex.kernels.threads import ordered_map
 from cloudindex.lazy import lazy
-from cloudindex.search.collection import Record
 from cloudindex.search.scheme import Scheme
 
 

@@ -8,7 +8,7 @@ from cloudindex.kernels.threads import share
 from cloudindex.options import L1
 from cloudindex.search import bounds, layout, rank, rerank, screen, signature
 from cloudindex.search.collection import Collection, Request
-from cloudindex.search.comparer import LocalComparer, draws_for
+from cloudindex.search.comparer import Comparer, draws_for
 from cloudindex.search.prepare import handle_of, prepare
 from cloudindex.search.shortlist import Sieve
 
@@ -22,7 +22,7 @@ def table_rows(points: int, metric: int, exact: bool) -> int:
     return max(rows, 64, exact * min(points // (40_000 if metric == L1 else 200_000), 8192))
 
 
-class SpatialComparer(LocalComparer):
+class SpatialComparer(Comparer):
     """A `Comparer` that works from trees and grid tables."""
 
     def __init__(

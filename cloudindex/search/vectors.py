@@ -6,10 +6,10 @@ So nothing that was learned ever describes data that it has not seen.
 
 import numpy as np
 
+from cloudindex.cloud import Record
 from cloudindex.distance.dense import dense_neighbours
 from cloudindex.hashing.quantizer import code_length, learn_centres, quantize
 from cloudindex.options import L1, L2
-from cloudindex.search.collection import Record
 from cloudindex.search.prepare import furthest
 
 MOST_CELLS = 2048

@@ -12,6 +12,7 @@ from werkzeug.wrappers import Response
 
 import cloudindex
 from cloudindex import CloudIndexError
+from cloudindex.index import snapshot_of
 from cloudindex.store import bucket, transaction
 from tests.reference import as_contents, assert_top, blobs, contents
 
@@ -35,7 +36,7 @@ def test_life_in_a_bucket(url, dimension, monkeypatch):
     assert_top(pickle.loads(pickle.dumps(index)).search(query, 3, exact=True), clouds, query, 3)
     monkeypatch.setattr(transaction, "GRACE", 0)
     index.remove([])
-    (segment,) = index._snapshot.place.segments()
+    (segment,) = snapshot_of(index).place.segments()
     root = zarr.open_group(
         zarr.storage.ObjectStore(S3Store.from_url(url, client_options={"allow_http": True}), read_only=True), mode="r"
     )
@@ -46,13 +47,13 @@ def test_only_candidates_are_read_into_a_bounded_cache(url, server, clouds, quer
     cloudindex.build(clouds | {f"far{n}": np.tile(queries[0], (6, 1)) + 9 for n in range(300)}, url)
     index, before = cloudindex.open(url), server.bytes
     assert_top(index.search(queries[0], 3), clouds, queries[0], 3)
-    assert server.bytes - before < index._snapshot.segments[0].size / 3
+    assert server.bytes - before < snapshot_of(index).segments[0].size / 3
     before = server.requests
     index.search(queries[0], 3)
     assert server.requests == before
     monkeypatch.setattr(bucket, "CACHE_BYTES", 20_000)
     assert_top(index.search(queries[1], 3), clouds, queries[1], 3)
-    assert 0 < index._snapshot.place._connection.cached <= 20_000
+    assert 0 < snapshot_of(index).place._connection.cached <= 20_000
 
 
 @pytest.mark.parametrize("moment", ["upload", "commit"])
@@ -69,7 +70,7 @@ def test_of_two_racing_writers_one_fails_cleanly(url, server, moment):
     with pytest.raises(CloudIndexError, match="Another writer"):
         first.add(blobs("b"))
     assert cloudindex.open(url).ids == ["a", "c"]
-    assert len(first._snapshot.place.segments()) == 2
+    assert len(snapshot_of(first).place.segments()) == 2
     first.add(blobs("b"))
     assert first.ids == ["a", "c", "b"]
 
@@ -111,7 +112,7 @@ def test_lasting_failures_commit_nothing_and_print_no_credentials(url, server, f
     assert cloudindex.open(url).ids == ["a"]
     index.add(blobs("b"))
     index.verify()
-    kept = str(caught.value).encode() + pickle.dumps(index) + index._snapshot.place.read("zarr.json")
+    kept = str(caught.value).encode() + pickle.dumps(index) + snapshot_of(index).place.read("zarr.json")
     assert not any(secret.encode() in kept for secret in secrets)
 
 

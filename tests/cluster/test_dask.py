@@ -7,8 +7,8 @@ import pytest
 
 import cloudindex
 from cloudindex.cli.main import main
-from cloudindex.cluster import remote, tasks
-from cloudindex.search.spatial import SpatialComparer
+from cloudindex.cluster import tasks
+from cloudindex.index import snapshot_of
 from cloudindex.shapes import shapes
 from tests.reference import as_contents, assert_top, blobs, contents, save_all
 
@@ -41,7 +41,7 @@ def kill_a_worker(client):
 
 def test_answers_equal_the_local_ones(both, queries):
     spread, local = both
-    assert len(local._snapshot.segments) >= 4
+    assert len(snapshot_of(local).segments) >= 4
     for options in ({}, {"among": "c*", "direction": "forward"}, {"among": ["mug/0001"]}, {"among": []}):
         assert spread.search_many(queries, exact=True, **options) == local.search_many(queries, exact=True, **options)
     assert spread.search(queries[0]) == local.search(queries[0], exact=True)
@@ -50,28 +50,13 @@ def test_answers_equal_the_local_ones(both, queries):
     assert len(pairs) > 10 and spread.duplicates(0.16) == pairs
 
 
-def test_the_rerank_is_not_repeated_for_each_segment(both, queries, monkeypatch):
-    measured = {"spread": 0, "local": 0}
-
-    for name, kind in [("spread", remote._RemoteComparer), ("local", SpatialComparer)]:
-
-        def counting(self, rows, limit, name=name, real=kind.contest):
-            measured[name] += len(rows)
-            return real(self, rows, limit)
-
-        monkeypatch.setattr(kind, "contest", counting)
-    for index in both:
-        index.search_many(queries)
-    assert 0 < measured["spread"] <= 1.2 * measured["local"]
-
-
 def test_a_task_that_runs_twice_does_no_harm(client, both, tmp_path, path, monkeypatch):
     submit = tasks.submit
     monkeypatch.setattr(tasks, "submit", lambda *arguments: submit(*arguments).result() and submit(*arguments))
     index = cloudindex.build(save_all(blobs("abc"), tmp_path / "first"), path, executor=client)
     index.add(save_all(blobs("de"), tmp_path / "second"))
     assert contents(index) == as_contents(blobs("abc") | blobs("de"))
-    assert len(list(path.glob("segment-*"))) == len(index._snapshot.segments)
+    assert len(list(path.glob("segment-*"))) == len(snapshot_of(index).segments)
 
 
 def test_a_cluster_on_a_bucket_from_the_command_line(client, both, url, tmp_path, capsys):
@@ -102,15 +87,15 @@ def test_a_killed_worker_changes_no_result(client, both, many, folder, queries, 
 
     assert contents(cloudindex.build(folder, path, executor=client, progress=kill_once)) == as_contents(many)
     client.wait_for_workers(2, timeout=60)
-    submit, sent = tasks.submit, []
+    submit, sent, undisturbed = tasks.submit, [], both[0].search_many(queries, 3)
 
     def kill_in_mid_search(*arguments, **keywords):
         sent.append(submit(*arguments, **keywords))
-        if len(sent) == 4:
+        if len(sent) == 5:
             kills.append(kill_a_worker(client))
         return sent[-1]
 
     monkeypatch.setattr(tasks, "submit", kill_in_mid_search)
-    assert both[0].search_many(queries, exact=True) == both[1].search_many(queries, exact=True)
+    assert both[0].search_many(queries, 3) == undisturbed == both[1].search_many(queries, 3, exact=True)
     assert len(kills) == 2
     client.wait_for_workers(2, timeout=60)

@@ -94,7 +94,7 @@ def lay_out(folder, files):
 def test_downloads_give_exactly_their_clouds(layout, tmp_path, path, caplog):
     files, ids = LAYOUTS[layout]
     index = cloudindex.build(lay_out(tmp_path / "data", files), path, exclude="partial", strict=True, mesh_points=64)
-    assert (index.ids, index.dimension, index.skipped) == (ids, 3, {})
+    assert (index.ids, index[ids[0]].shape[1], index.skipped) == (ids, 3, {})
     assert "ambiguous" not in caplog.text
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import cloudindex
+from cloudindex.index import snapshot_of
 from cloudindex.search import pipeline
 from cloudindex.search.collection import Request
 from cloudindex.shapes import KINDS, shape, shapes
@@ -42,7 +43,7 @@ MESSES = {
 
 
 def recall(index, queries, k=10, direction="both", reduction="mean", **options):
-    snapshot, hits = index._snapshot, []
+    snapshot, hits = snapshot_of(index), []
     rows = snapshot.select(options.get("among"), options.get("exclude"))
     request = Request(k, forward=direction != "backward", backward=direction != "forward", summed=reduction == "sum")
     for query in queries:
@@ -51,7 +52,7 @@ def recall(index, queries, k=10, direction="both", reduction="mean", **options):
         hits.append(np.mean(matches.distances <= truth.distances[-1]))
     proven = index.search(query, k, direction=direction, reduction=reduction, exact=True, candidates=k, **options)
     assert proven.ids == [snapshot.ids[row] for row in truth.rows]
-    expected = reference.chamfer(query, index[proven.ids[-1]], index.metric, direction, reduction)
+    expected = reference.chamfer(query, index[proven.ids[-1]], snapshot.manifest.settings.metric, direction, reduction)
     assert proven.distances[-1] == pytest.approx(expected, rel=1e-5)
     return np.mean(hits)
 

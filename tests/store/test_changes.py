@@ -13,6 +13,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 
 import cloudindex
 from cloudindex import CloudIndexError, ingest, intake
+from cloudindex.index import snapshot_of
 from cloudindex.store import folder
 from tests.reference import as_contents, assert_top, blobs, contents, files_of, save_all
 
@@ -132,7 +133,7 @@ def test_an_index_holds_no_files_open(path, monkeypatch):
     monkeypatch.setattr(ingest, "SEGMENT_CLOUDS", 1)
     cloudindex.build(blobs(range(10)), path)
     before, index = len(os.listdir("/dev/fd")), cloudindex.open(path)
-    assert len(index._snapshot.segments) == 10 and len(os.listdir("/dev/fd")) <= before
+    assert len(snapshot_of(index).segments) == 10 and len(os.listdir("/dev/fd")) <= before
 
 
 def test_an_interrupted_build_carries_on(tmp_path, path, monkeypatch):

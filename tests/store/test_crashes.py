@@ -12,6 +12,7 @@ import pytest
 
 import cloudindex
 from cloudindex import CloudIndexError
+from cloudindex.index import snapshot_of
 from tests.reference import ROOT, as_contents, blobs, contents, environment
 
 OLD, MORE = blobs("abc") | blobs("d", 1), blobs("ae", 2)
@@ -47,7 +48,7 @@ def assert_whole(path, *states):
     assert contents(index) in [as_contents(state) for state in states if state]
     index.remove(index.ids[-1])
     assert cloudindex.open(path).ids == index.ids
-    assert len(list(path.glob("segment-*"))) == len(index._snapshot.segments)
+    assert len(list(path.glob("segment-*"))) == len(snapshot_of(index).segments)
 
 
 class Faults:

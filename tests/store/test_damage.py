@@ -7,6 +7,7 @@ import pytest
 
 import cloudindex
 from cloudindex import CloudIndexError
+from cloudindex.index import snapshot_of
 from cloudindex.search import pipeline
 from cloudindex.search.collection import Request
 from cloudindex.search.scheme import scheme_for
@@ -109,7 +110,7 @@ def test_kernels_stay_inside_garbage_arrays():
 def test_a_manifest_cannot_point_outside(field, name, path, tmp_path):
     index = cloudindex.build(blobs("ab"), path)
     (segment,) = path.glob("segment-*")
-    before, state = files_of(shutil.copytree(segment, tmp_path / "victim")), index._snapshot.manifest
+    before, state = files_of(shutil.copytree(segment, tmp_path / "victim")), snapshot_of(index).manifest
     hostile = {"segments": [manifest.Entry(name, state.segments[0].checksum)], "retired": {name: 0}}
     (path / "zarr.json").write_bytes(manifest.encode(manifest.Manifest(**vars(state) | {field: hostile[field]})))
     assert name in json.dumps(json.loads((path / "zarr.json").read_text()))

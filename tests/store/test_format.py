@@ -7,6 +7,7 @@ import pytest
 import zarr
 
 import cloudindex
+from cloudindex.index import snapshot_of
 from cloudindex.store import writer
 from tests.reference import ROOT, blobs
 
@@ -38,7 +39,7 @@ def test_format_1_gives_its_recorded_answers(name, tmp_path):
 def test_zarr_reads_every_array_as_we_map_it(dimension, path, monkeypatch):
     monkeypatch.setattr(writer, "CHUNK_BYTES", 5000)
     index = cloudindex.build(blobs("abc", points=2100, dimension=dimension), path)
-    (segment,) = index._snapshot.segments
+    (segment,) = snapshot_of(index).segments
     arrays = {
         name: node for name, node in zarr.open_group(path, mode="r").members(None) if isinstance(node, zarr.Array)
     }

@@ -1,0 +1,100 @@
+"""Searching in shares, with more workers than a test could start. Their tasks run in this process."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+
+import cloudindex
+from cloudindex import CloudIndexError, ingest
+from cloudindex.cluster import tasks, worker
+from cloudindex.search.spatial import SpatialComparer
+from cloudindex.shapes import shapes
+from tests.reference import assert_top, blobs
+
+WORKERS = {f"worker {number}": 1 + number % 2 for number in range(7)}
+
+
+@pytest.fixture(autouse=True)
+def inline_workers(monkeypatch):
+    monkeypatch.setattr(tasks, "checked", lambda executor: executor)
+    monkeypatch.setattr(tasks, "workers", lambda client: WORKERS)
+    monkeypatch.setattr(tasks, "submit", lambda client, function, *arguments, worker: function(*arguments))
+    monkeypatch.setattr(tasks, "result_on", lambda client, result, worker: result)
+
+
+def open_both(clouds, path, segment_clouds):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ingest, "SEGMENT_CLOUDS", segment_clouds)
+        local = cloudindex.build(clouds, path)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tasks, "checked", lambda executor: executor)
+        return cloudindex.open(path, executor="inline"), local
+
+
+@pytest.fixture(scope="module")
+def both(tmp_path_factory):
+    """Stored by kind, so that a query's neighbours all lie in one or two shares."""
+    return open_both(dict(sorted(shapes(2400, 256, seed=8))), tmp_path_factory.mktemp("shares") / "index", 170)
+
+
+@pytest.fixture(scope="module")
+def asked():
+    return [points for _, points in shapes(18, 256, seed=9)]
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"k": 1}, {"k": 60}, {"direction": "forward", "reduction": "sum"}, {"among": ["mug/*", "*/000?"]}]
+)
+def test_recall_and_exact_answers(both, asked, options):
+    spread, local = both
+    truth = local.search_many(asked, exact=True, **options)
+    assert spread.search_many(asked, exact=True, **options) == truth
+    answers = zip(spread.search_many(asked, **options), truth, strict=True)
+    assert np.mean([found.distances <= true.distances[-1] for found, true in answers]) >= 0.99
+
+
+def test_the_work_is_not_repeated_for_each_share(both, asked, monkeypatch):
+    measured, contest = Counter(), SpatialComparer.contest
+
+    def counting(self, rows, limit):
+        measured["local" if self.request.portion == 1 else "spread"] += len(rows)
+        return contest(self, rows, limit)
+
+    monkeypatch.setattr(SpatialComparer, "contest", counting)
+    for index in both:
+        index.search_many(asked)
+    assert 0 < measured["spread"] <= 1.3 * measured["local"]
+    measured.clear()
+    papers = [cloudindex.evaluate(index, asked[:3], candidates=2400, samples=50, rerank=30) for index in both]
+    assert papers[0].candidate_recall_at == papers[1].candidate_recall_at
+    measured.clear()
+    assert len(both[0].search(asked[0], candidates=40, rerank=30)) == 10 and measured == {"spread": 30}
+
+
+def test_a_worker_that_forgets_or_repeats_a_task_changes_nothing(both, asked, monkeypatch):
+    undisturbed, submit = both[0].search_many(asked[:4]), tasks.submit
+    monkeypatch.setattr(tasks, "submit", lambda *call, worker: [submit(*call, worker=worker) for _ in "12"][1])
+    assert both[0].search_many(asked[:4]) == undisturbed
+    monkeypatch.setattr(worker, "_batches", worker._Cache(0))
+    assert both[0].search_many(asked[:4]) == undisturbed
+    monkeypatch.setattr(tasks, "result_on", lambda *arguments: None)
+    with pytest.raises(CloudIndexError, match="workers keep dying"):
+        both[0].search(asked[0])
+
+
+@pytest.mark.parametrize("dimension", [3, 6])
+def test_ties_across_shares_go_to_the_smaller_id(dimension, path):
+    clouds = blobs(range(90), dimension=dimension)
+    query = clouds["0"].astype(np.float64) + 0.001
+    clouds = {name: clouds["0"] if int(name) % 3 == 0 else points for name, points in reversed(clouds.items())}
+    spread, _ = open_both(clouds, path, 30)
+    assert spread.search(query, 5).ids == ["0", "12", "15", "18", "21"]
+    assert_top(spread.search(query, 40, exact=True), clouds, query, 40)
+
+
+def test_segments_that_went_before_a_worker_opened_them_are_not_called_damage(path):
+    spread, local = open_both(blobs("abcd"), path, 2)
+    local.compact()
+    with pytest.raises(CloudIndexError, match="changed before.*Open it again"):
+        spread.search(local["a"])
