@@ -69,7 +69,7 @@ def on_s3(index: cloudindex.Index, queries: list[np.ndarray]) -> None:
         remote = count(lambda: cloudindex.open(url))
         count(lambda: remote.search(queries[0]))
         for query in queries[1 :: len(queries) // 10 + 1]:
-            snapshot_of(remote).place._connection.cache.clear()
+            snapshot_of(remote).place._caches.clear()
             count(lambda query=query: remote.search(query))
         rows = [
             ["open", *costs[0]],

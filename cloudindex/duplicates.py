@@ -67,14 +67,13 @@ def find_duplicates(
         if other is None:
             names.extend(snapshot.ids)
             yield from (Question(None, row, only_later=True) for row in range(snapshot.count))
-            return
-        if isinstance(other, Snapshot):
-            clouds: Iterable[Any] = ((name, other.points(row)) for row, name in enumerate(other.ids))
+        elif isinstance(other, Snapshot):
+            names.extend(other.ids)
+            yield from (Question(None, row, lender=other) for row in range(other.count))
         else:
-            clouds = named_clouds(other, "other", snapshot.read_options())
-        for name, points in clouds:
-            names.append(name)
-            yield Question(snapshot.fit(points, f"cloud {name!r}"))
+            for name, points in named_clouds(other, "other", snapshot.read_options()):
+                names.append(name)
+                yield Question(snapshot.fit(points, f"cloud {name!r}"))
 
     pairs = []
     for done, found in enumerate(ask(questions())):

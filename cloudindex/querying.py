@@ -15,18 +15,26 @@ from cloudindex.snapshot import Snapshot
 
 
 class Question(NamedTuple):
-    """Checked, normalised points, or else the row of a stored cloud, which is left out of its own answer."""
+    """Checked, normalised points, or else the row of a stored cloud. It is left out of its own answer."""
 
     points: np.ndarray | None
     row: int = -1
     only_later: bool = False
     """Whether the rows before the stored cloud are left out too."""
+    lender: Snapshot | None = None
+    """The index that the row is of, if not the one that is searched."""
+
+    def cloud(self, snapshot: Snapshot) -> np.ndarray:
+        """The points, ready to be searched for in `snapshot`."""
+        if self.lender is not None:
+            return snapshot.fit(self.lender.points(self.row), self.lender.place.name)
+        return snapshot.points(self.row) if self.points is None else self.points
 
     def narrow(self, rows: np.ndarray) -> np.ndarray:
         """Those of some sorted rows that may answer."""
         if self.only_later:
             return rows[rows.searchsorted(self.row, side="right") :]
-        return rows if self.row < 0 else rows[rows != self.row]
+        return rows if self.row < 0 or self.lender is not None else rows[rows != self.row]
 
 
 def make_request(
@@ -73,8 +81,7 @@ def answer_all(
         if not len(allowed):
             return nothing()
         with crew(each.threads):
-            points = snapshot.points(question.row) if question.points is None else question.points
-            found = pipeline.search(snapshot.scheme.comparer(snapshot, allowed, points, each))
+            found = pipeline.search(snapshot.scheme.comparer(snapshot, allowed, question.cloud(snapshot), each))
         snapshot.vouch_for(found.rows)
         return found
 

@@ -22,10 +22,15 @@ from cloudindex.querying import Question, nothing
 from cloudindex.search.collection import Found, Request
 from cloudindex.search.pipeline import nearest_first
 from cloudindex.snapshot import Snapshot
+from cloudindex.store.manifest import Entry, Manifest
 
 BATCH, BATCH_BYTES = 96, 9_000_000  # Dask warns about tasks above 10 MB.
 BATCHES_AT_ONCE = 4  # While one waits for its slowest worker, the others keep the rest busy.
 DEATHS = 3  # Workers that one task may outlive.
+
+
+def _part(manifest: Manifest, segments: list[Entry]) -> Manifest:
+    return replace(manifest, segments=segments, skipped={}, retired={})
 
 
 class _Shares:
@@ -46,7 +51,7 @@ class _Shares:
         manifest, portion = self.snapshot.manifest, max(np.count_nonzero(allowed) / everywhere, 0.25)
         return Brief(
             self.snapshot.place.name,
-            replace(manifest, segments=manifest.segments[share :: len(self.workers)], skipped={}, retired={}),
+            _part(manifest, manifest.segments[share :: len(self.workers)]),
             None if allowed.all() else np.packbits(allowed),
             replace(self.request, portion=portion, threads=self._threads[self.workers[share]]),
             [],
@@ -59,8 +64,12 @@ class _Shares:
     def _query(self, share: int, question: Question) -> Query:
         if question.points is not None:
             return Query(question.points, 0, -1)
-        segment, row = self.snapshot.homes[question.row].tolist()
-        stored = Stored(replace(self.snapshot.manifest.segments[segment], removed=[]), row)
+        holder = question.lender or self.snapshot
+        segment, row = holder.homes[question.row].tolist()
+        alone = _part(holder.manifest, [replace(holder.manifest.segments[segment], removed=[])])
+        stored = Stored(holder.place.name, alone, row, question.lender is not None)
+        if stored.foreign:
+            return Query(stored, 0, -1)
         inner = int(self.members[share].searchsorted(question.row))
         return Query(stored, inner * question.only_later, inner if self._owner[question.row] == share else -1)
 

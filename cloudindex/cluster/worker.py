@@ -7,6 +7,7 @@ take over any task, at the cost of opening the share and repeating the earlier s
 import threading
 from collections import OrderedDict
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from cloudindex.search.collection import Request
 from cloudindex.snapshot import Snapshot
 from cloudindex.store import manifest as manifests
 from cloudindex.store.locate import locate
-from cloudindex.store.manifest import Entry, Manifest
+from cloudindex.store.manifest import Manifest
 
 KEPT_SNAPSHOTS, KEPT_BATCHES = 8, 16
 
@@ -28,10 +29,13 @@ Rivals = dict[int, list[float]]
 
 
 class Stored(NamedTuple):
-    """A query that the worker reads from the store: a segment, and a row in it."""
+    """A query that the worker reads from the store: a row of the one segment that `manifest` names."""
 
-    segment: Entry
+    path: str
+    manifest: Manifest
     row: int
+    foreign: bool
+    """Whether it is of another index, and so has yet to be normalised for this one."""
 
 
 class Query(NamedTuple):
@@ -87,15 +91,16 @@ class _Cache:
 
 
 _shares, _lenders, _batches = _Cache(KEPT_SNAPSHOTS), _Cache(KEPT_SNAPSHOTS), _Cache(KEPT_BATCHES)
+_place = lru_cache(KEPT_SNAPSHOTS)(locate)  # The snapshots of one bucket share its cache of candidates.
 
 
 def _snapshot(cache: _Cache, path: str, manifest: Manifest) -> Snapshot:
     key = path, manifest.commit, tuple(entry.name for entry in manifest.segments)
     try:
-        return cache.get(key) or cache.put(key, Snapshot(locate(path), manifest))
+        return cache.get(key) or cache.put(key, Snapshot(_place(path), manifest))
     except DamageError:
         try:
-            latest = manifests.read(locate(path))[0]
+            latest = manifests.read(_place(path))[0]
         except StoreError:
             raise StoreError(f"A worker cannot see {path}. Put it where all workers have the same path.") from None
         if latest.commit == manifest.commit:
@@ -120,8 +125,8 @@ class _Batch:
         if not len(rows):
             return nothing()
         if isinstance(source, Stored):
-            lender = _snapshot(_lenders, self._brief.path, replace(self._brief.share, segments=[source.segment]))
-            source = lender.points(source.row)
+            points = _snapshot(_lenders, source.path, source.manifest).points(source.row)
+            source = self._snapshot.fit(points, source.path) if source.foreign else points
         comparer = self._snapshot.scheme.comparer(self._snapshot, rows, np.ascontiguousarray(source), self._request)
         found = yield from pipeline.steps(comparer)
         self._snapshot.vouch_for(found.rows)

@@ -1,4 +1,5 @@
 import itertools
+import multiprocessing
 import os
 import pickle
 import time
@@ -13,7 +14,7 @@ from werkzeug.wrappers import Response
 import cloudindex
 from cloudindex import CloudIndexError
 from cloudindex.index import snapshot_of
-from cloudindex.store import bucket, transaction
+from cloudindex.store import bucket, s3, transaction
 from tests.reference import as_contents, assert_top, blobs, contents
 
 
@@ -53,7 +54,35 @@ def test_only_candidates_are_read_into_a_bounded_cache(url, server, clouds, quer
     assert server.requests == before
     monkeypatch.setattr(bucket, "CACHE_BYTES", 20_000)
     assert_top(index.search(queries[1], 3), clouds, queries[1], 3)
-    assert 0 < snapshot_of(index).place._connection.cached <= 20_000
+    assert 0 < snapshot_of(index).place._caches[os.getpid()].size <= 20_000
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_forked_process_reads_and_is_told_that_it_cannot_write(url):
+    clouds = blobs("abc")
+    index, context = cloudindex.build(clouds, url), multiprocessing.get_context("fork")
+    index.search(clouds["a"], 1, among="a")
+    ours, theirs = context.Pipe()
+
+    def child():
+        found = [own.search(clouds["b"]) for own in (index, pickle.loads(pickle.dumps(index)))]
+        refusals = []
+        for attempt in (lambda: index.remove("a"), lambda: cloudindex.open(f"{url}/nothing")):
+            with pytest.raises(CloudIndexError) as caught:
+                attempt()
+            refusals.append(str(caught.value))
+        theirs.send((found, refusals))
+
+    process = context.Process(target=child)
+    process.start()
+    try:
+        assert ours.poll(60)
+    finally:
+        process.kill()
+        process.join()
+    found, refusals = ours.recv()
+    assert found == [index.search(clouds["b"])] * 2 and found[0][0] == ("b", 0)
+    assert "from a forked process" in refusals[0] and "not an index" in refusals[1]
 
 
 @pytest.mark.parametrize("moment", ["upload", "commit"])
@@ -76,7 +105,7 @@ def test_of_two_racing_writers_one_fails_cleanly(url, server, moment):
 
 
 def test_failed_slow_and_lost_replies_are_retried(url, server, monkeypatch):
-    monkeypatch.setattr(bucket, "TIMEOUT", timedelta(seconds=3))
+    monkeypatch.setattr(s3, "TIMEOUT", timedelta(seconds=3))
     seen, numbers = set(), itertools.count()
 
     def unreliable(request, answer):
@@ -97,9 +126,9 @@ def test_failed_slow_and_lost_replies_are_retried(url, server, monkeypatch):
 
 @pytest.mark.parametrize(("failing", "status"), [("points", 403), ("commit", 500)])
 def test_lasting_failures_commit_nothing_and_print_no_credentials(url, server, failing, status, monkeypatch):
-    monkeypatch.setattr(bucket, "RETRIES", 1)
+    monkeypatch.setattr(s3, "RETRIES", 1)
     index = cloudindex.build(blobs("a"), url)
-    secrets = [os.environ[name] for name in bucket.SECRETS[:2]]
+    secrets = [os.environ[name] for name in s3.SECRETS[:2]]
 
     def refuse(request, answer):
         hit = is_commit(request) if failing == "commit" else request.method == "PUT" and failing in request.path
@@ -122,7 +151,7 @@ def test_credentials_from_a_profile(url, server, tmp_path, monkeypatch):
     )
     for name in ("AWS_SHARED_CREDENTIALS_FILE", "AWS_CONFIG_FILE"):
         monkeypatch.setenv(name, str(tmp_path / "credentials"))
-    for name in bucket.SECRETS[:2]:
+    for name in s3.SECRETS[:2]:
         monkeypatch.delenv(name)
     # Should the profile be passed over, the search for a machine's role still stays on this server.
     monkeypatch.setenv("AWS_METADATA_ENDPOINT", os.environ["AWS_ENDPOINT_URL"])

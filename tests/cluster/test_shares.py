@@ -8,6 +8,7 @@ import pytest
 import cloudindex
 from cloudindex import CloudIndexError, ingest
 from cloudindex.cluster import tasks, worker
+from cloudindex.index import snapshot_of
 from cloudindex.search.spatial import SpatialComparer
 from cloudindex.shapes import shapes
 from tests.reference import assert_top, blobs
@@ -98,3 +99,14 @@ def test_segments_that_went_before_a_worker_opened_them_are_not_called_damage(pa
     local.compact()
     with pytest.raises(CloudIndexError, match="changed before.*Open it again"):
         spread.search(local["a"])
+
+
+def test_a_second_index_is_read_by_the_workers(tmp_path, monkeypatch):
+    clouds = blobs("abcd")
+    local = cloudindex.build(clouds, tmp_path / "first", normalize="sphere")
+    other = cloudindex.build({"gone": clouds["a"], "leak": clouds["c"] * 4} | {"d": -clouds["d"]}, tmp_path / "second")
+    other.remove("gone")
+    expected = local.duplicates(0.001, other)
+    monkeypatch.setattr(snapshot_of(other), "points", None)
+    assert cloudindex.open(tmp_path / "first", executor="inline").duplicates(0.001, other) == expected
+    assert [pair[:2] for pair in expected] == [("c", "leak")]
