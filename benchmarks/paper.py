@@ -64,7 +64,7 @@ def on_shapes(arguments: Namespace, curves: dict[str, Any]) -> Iterator[Row]:
         "5 times",
         f"{saving('shapes', pairs, curves):.1f} times",
     ]
-    for label, options in [("default options", {}), ("levels=0", {"levels": 0})]:
+    for label, options in [("L1", {}), ("L2, like the peer", {"metric": "l2"})]:
         samples = next(
             count
             for count in (16, 24, 32, 40, 48, 64, 128, 256)

@@ -119,7 +119,6 @@ def stages(index: cloudindex.Index, queries: list[np.ndarray]) -> None:
 
 
 def kernels(index: cloudindex.Index, near: list[tuple[np.ndarray, np.ndarray]], threads: int) -> None:
-
     def stored(metric: int) -> Any:
         scheme, rows = scheme_for(near[0][0].shape[1], metric, 0), np.array([0])
         # The kernel alone, as a search calls it. The comparers own the memory that the arguments point to.

@@ -112,7 +112,7 @@ def _clouds(recipe: Recipe, root: Path, file: Listed, tally: Tally) -> Iterator[
             tally.dropped += item.dropped
             if item.note:
                 tally.notes.setdefault(item.note, file.name)
-            yield f"{file.id}/{item.key}" if item.key else file.id, item.points
+            yield file.id_of(item.key), item.points
     except ReadError as error:
         if isinstance(error, SideFileError) and recipe.options.walking:
             tally.passed_over += 1

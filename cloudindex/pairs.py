@@ -109,14 +109,13 @@ def estimate_chamfer(
     reduction: str = "mean",
     weights: Any = None,
     hashing: str | None = None,
-    levels: int | None = None,
     repetitions: int = 1,
     window: int = 1,
 ) -> Estimate:
     """An unbiased estimate of `chamfer`, from `samples` points a direction (100 unless given).
 
     With `eps` instead, it samples until the value is within 1 ± eps with 99% probability, or gives the
-    exact one if that is cheaper. The last four options tune the crude step.
+    exact one if that is cheaper. The last three options tune the crude step.
     """
     code, rng = metric_code(metric), np.random.default_rng(whole("seed", seed, 0))
     uniform = choice("sampling", sampling, ("importance", "uniform")) == "uniform"
@@ -130,7 +129,7 @@ def estimate_chamfer(
         raise OptionError(f"eps is {eps!r}. Use a share between 0 and 1, such as 0.05.")
     crude = Hashing(
         FAMILIES[choice("hashing", "grid" if hashing is None else hashing, tuple(FAMILIES))],
-        None if levels is None else whole("levels", levels, 0, 64),
+        None,
         whole("repetitions", repetitions, most=1024),
         whole("window", window, most=1 << 30),
     )

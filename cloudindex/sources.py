@@ -64,7 +64,7 @@ def _from_files(source: Any, options: ReadOptions) -> Iterator[tuple[str, np.nda
                     notes.add(note)
                     logging.getLogger("cloudindex").warning("%s: %s.", plain(file.name), note)
                 found = True
-                yield f"{file.id}/{item.key}" if item.key else file.id, item.points
+                yield file.id_of(item.key), item.points
         except SideFileError:
             if not walking:
                 raise

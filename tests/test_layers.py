@@ -1,8 +1,8 @@
 """A layer imports only from those below it, and the parts never from each other."""
 
 import ast
+from graphlib import TopologicalSorter
 
-import cloudindex
 from tests.reference import ROOT
 
 GROUND = {"kernels", "errors", "cloud", "options", "lazy", "terminal", "extras"}
@@ -32,7 +32,12 @@ def test_references_stay_out_of_the_package():
     assert not {"faiss", "scipy", "pickle"} & {name[0] for _, name in imports()}
 
 
-def test_every_public_name_exists_and_is_documented():
-    manual = (ROOT / "docs/interface.md").read_text()
-    for name in cloudindex.__all__:
-        assert getattr(cloudindex, name).__doc__ and f"`{name}" in manual, name
+def test_no_module_imports_itself_through_others():
+    package, graph = ROOT / "cloudindex", {}
+    modules = {".".join(file.relative_to(ROOT).with_suffix("").parts): file for file in package.rglob("*.py")}
+    for module, file in modules.items():
+        nodes = [node for node in ast.walk(ast.parse(file.read_text())) if isinstance(node, ast.ImportFrom)]
+        named = {node.module for node in nodes} | {f"{node.module}.{one.name}" for node in nodes for one in node.names}
+        graph[module] = named & modules.keys()
+    order = list(TopologicalSorter(graph).static_order())  # It raises on a cycle.
+    assert order.index("cloudindex.kernels.jit") < order.index("cloudindex.engine") < order.index("cloudindex.index")

@@ -6,19 +6,17 @@ from typing import Any
 import numpy as np
 
 from cloudindex.cloud import SPATIAL
-from cloudindex.distance.dense import dense_neighbours
-from cloudindex.distance.lanes import length_between
+from cloudindex.distance.guess import first_guess, row_distance
 from cloudindex.hashing.family import Family
 from cloudindex.hashing.grid import grid
 from cloudindex.hashing.pstable import embedded, pstable
 from cloudindex.hashing.simhash import simhash
 from cloudindex.kernels.jit import inline, kernel
-from cloudindex.kernels.memory import advance, data, frozen
-from cloudindex.options import L1, L2, SQUARED
+from cloudindex.kernels.memory import frozen
+from cloudindex.options import L1, SQUARED
 
 FAMILIES: dict[str, Family] = {"grid": grid, "pstable": pstable, "simhash": simhash, "embedded": embedded}
 MOST_LEVELS = 48
-TOP_WINDOW = 128
 STEP = 2.5  # From one scale to the next.
 # The share of the crude total that must still be colliding for another level. In few dimensions samples are cheap.
 WORTHWHILE, WORTHWHILE_SPATIAL = 0.15, 0.5
@@ -32,63 +30,6 @@ class Hashing:
     levels: int | None
     repetitions: int
     window: int
-
-
-def _window(points: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
-    """The rows of up to `size` points, evenly spaced from a random start."""
-    rows = (rng.random() + np.arange(min(size, len(points)))) * max(len(points) / size, 1)
-    return np.minimum(rows.astype(np.int64), len(points) - 1)
-
-
-def first_guess(
-    a: np.ndarray, b: np.ndarray, l1: bool, rng: np.random.Generator, threads: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The level at which everything collides: unsquared distances to a window of `b`, and the rows that gave them.
-
-    In few dimensions the points of one cell of `a` share a search, which pays for a much wider window.
-    """
-    metric = L1 if l1 else L2
-    if a.shape[1] > SPATIAL or len(a) < 4 * TOP_WINDOW:
-        window = _window(b, TOP_WINDOW, rng)
-        distances, places = dense_neighbours(a, b.take(window, axis=0), metric, threads)
-        return distances, window[places]
-    sample = a.take(_window(a, 3 * TOP_WINDOW, rng), axis=0)
-    spacing = np.sort(dense_neighbours(sample[::6], sample[1::2], L1)[0])[TOP_WINDOW // 4]
-    leaders, cells = np.empty((2, len(a)), np.int64)
-    leaders = leaders[: _lead(grid(a.shape[1], spacing, rng)(a), leaders, cells)]
-    window = _window(b, min(max(TOP_WINDOW // 2 * len(a) // len(leaders), TOP_WINDOW), 4 * TOP_WINDOW), rng)
-    rows = window[dense_neighbours(a.take(leaders, axis=0), b.take(window, axis=0), metric, threads)[1]].take(cells)
-    distances = np.empty(len(a))
-    _measure(a, b, rows, l1, distances)
-    return distances, rows
-
-
-@kernel
-def _lead(keys: Any, leaders: Any, cells: Any) -> int:
-    """Number the cells, give each its first point as leader, and count them. A cell may be split, which is harmless."""
-    known, numbers, count = np.zeros(4096, np.uint64), np.zeros(4096, np.int64), 0
-    for row in range(len(keys)):
-        slot = keys[row] >> np.uint64(52)
-        if known[slot] != keys[row] | np.uint64(1):
-            known[slot], numbers[slot], leaders[count] = keys[row] | np.uint64(1), count, row
-            count += 1
-        cells[row] = numbers[slot]
-    return count
-
-
-@inline
-def _distance(a: Any, row: int, b: Any, other: int, l1: bool) -> float:
-    dimension = a.shape[1]
-    own, theirs = advance(data(a), row * dimension), advance(data(b), other * dimension)
-    # A constant dimension unrolls the loop.
-    length = length_between(own, theirs, 3, l1) if dimension == 3 else length_between(own, theirs, dimension, l1)
-    return length if l1 else np.sqrt(length)
-
-
-@kernel
-def _measure(a: Any, b: Any, rows: Any, l1: bool, out: Any) -> None:
-    for row in range(len(a)):
-        out[row] = _distance(a, row, b, rows[row], l1)
 
 
 def crude_distances(
@@ -107,7 +48,6 @@ def crude_distances(
     """
     a, b = frozen(a), frozen(b)
     bounds, rows = first_guess(a, b, metric == L1, rng, threads)
-
     weights = frozen(np.ones(len(a)) if weights is None else weights)
     active, met, scale, step = np.arange(len(a)), np.ones(len(a), bool), np.inf, STEP
     count, left, retired, typical = _review(active, met, bounds, weights, scale, metric == SQUARED)
@@ -182,6 +122,6 @@ def collide(
     for place in range(count):
         point, other, seen = colliding[place], np.int64(firsts[place]), 0
         while (other >= 0) & (seen < window):
-            length, bound, row = _distance(a, np.int64(point), b, other, l1), bounds[point], rows[point]
+            length, bound, row = row_distance(a, np.int64(point), b, other, l1), bounds[point], rows[point]
             rows[point], bounds[point] = row + ((other - row) & -np.int64(length < bound)), min(bound, length)
             other, seen = np.int64(chain[np.uint64(other)]), seen + 1

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from cloudindex.distance.lanes import ROWS, WIDTH, length_between, load_wide, lower, store_wide, tile, transpose
-from cloudindex.kernels.jit import as_int, kernel
+from cloudindex.distance.nearest import length
+from cloudindex.kernels.jit import as_int, inline, kernel
 from cloudindex.kernels.memory import advance, claim, data, frozen, scratch
 from cloudindex.kernels.threads import share
-from cloudindex.kernels.vector import LANES, below, first_bit, if_below, least, load, minimum, muladd
+from cloudindex.kernels.vector import LANES, below, first_bit, if_below, least, load, minimum, muladd, store
 from cloudindex.options import L1, L2
 
 SLAB_BYTES = 1 << 24  # Of `b`, between two returns to Python.
@@ -35,7 +36,7 @@ def _by_differences(
 ) -> None:
     step = SLAB_BYTES // b[0].nbytes
     if threads == 1 and len(b) <= step and len(a) * b.size <= WORK_A_CALL:
-        share(1, _search, a, b, l1, lengths[None], rows[None])
+        share(1, search_pairs, a, b, l1, lengths[None], rows[None])
         return
     for start in range(0, len(b), step):
         slab = b[start : start + step]
@@ -45,14 +46,52 @@ def _by_differences(
             # With few points, the threads share out `b` too.
             pieces = min(threads, len(slab)) if len(a[part]) < 8 * WIDTH * threads else 1
             found, places = np.empty((pieces, len(a[part]))), np.empty((pieces, len(a[part])), np.int64)
-            share(threads, _search, a[part], slab, l1, found, places)
+            share(threads, search_pairs, a[part], slab, l1, found, places)
             for piece in range(pieces):
                 np.copyto(rows[part], places[piece] + start, where=found[piece] < lengths[part])
                 np.minimum(lengths[part], found[piece], out=lengths[part])
 
 
+@inline
+def _scan(lanes: Any, b: Any, start: int, end: int, dimension: int, l1: bool, found: Any) -> None:
+    """Leave in `found` the first of the four rows that hold each lane's nearest. The caller tells them apart."""
+    zero = load(lanes, 0) * 0
+    nearest = zero + np.inf, zero + np.inf, zero + np.inf, zero + np.inf
+    names = zero + start, zero + start, zero + start, zero + start
+    for row in range(start, end, ROWS):
+        tile(lanes, advance(b, row * dimension), end - row, dimension, l1, found)
+        lows = lower(
+            lower(load_wide(found, 0), load_wide(found, WIDTH)),
+            lower(load_wide(found, 2 * WIDTH), load_wide(found, 3 * WIDTH)),
+        )
+        names = (
+            if_below(lows[0], nearest[0], row, names[0]),
+            if_below(lows[1], nearest[1], row, names[1]),
+            if_below(lows[2], nearest[2], row, names[2]),
+            if_below(lows[3], nearest[3], row, names[3]),
+        )
+        nearest = lower(nearest, lows)
+    store_wide(found, 0, names)
+
+
+@inline
+def _scan_spatial(lanes: Any, count: int, b: Any, start: int, end: int, l1: bool, found: Any) -> None:
+    """Like `_scan` in three dimensions, where 16 points fit in registers and unused lanes can be skipped."""
+    for at in range(0, count, LANES):
+        x, y, z = load(lanes, at), load(lanes, WIDTH + at), load(lanes, 2 * WIDTH + at)
+        nearest, names = x * 0 + np.inf, x * 0 + start
+        for row in range(start, end, ROWS):
+            low = x * 0 + np.inf
+            for other in range(ROWS):
+                point = advance(b, 3 * min(row + other, end - 1))
+                low = minimum(length(x - point[0], y - point[1], z - point[2], l1), low)
+            names, nearest = if_below(low, nearest, row, names), minimum(low, nearest)
+        store(found, at, names)
+
+
 @kernel
-def _search(ticket: Any, a: Any, b: Any, l1: bool, lengths: Any, places: Any) -> None:
+def search_pairs(ticket: Any, a: Any, b: Any, l1: bool, lengths: Any, places: Any) -> None:
+    """Each point's least length to each piece of `b`, and that row, as (pieces, points)."""
     pieces, dimension = len(lengths), a.shape[1]
     room = np.empty(dimension * WIDTH + LANES, a.dtype)
     lanes = advance(data(room), (-np.int64(room.ctypes.data) & 63) // room.itemsize)
@@ -64,30 +103,16 @@ def _search(ticket: Any, a: Any, b: Any, l1: bool, lengths: Any, places: Any) ->
             return
         transpose(advance(data(a), first * dimension), len(a) - first, dimension, lanes)
         start, end = len(b) * piece // pieces, len(b) * (piece + 1) // pieces
-        # Only the best four rows are noted on the way, and told apart at the end.
-        zero = load(lanes, 0) * 0
-        nearest = zero + np.inf, zero + np.inf, zero + np.inf, zero + np.inf
-        names = zero + start, zero + start, zero + start, zero + start
-        for row in range(start, end, ROWS):
-            tile(lanes, advance(data(b), row * dimension), end - row, dimension, l1, found)
-            lows = lower(
-                lower(load_wide(found, 0), load_wide(found, WIDTH)),
-                lower(load_wide(found, 2 * WIDTH), load_wide(found, 3 * WIDTH)),
-            )
-            names = (
-                if_below(lows[0], nearest[0], row, names[0]),
-                if_below(lows[1], nearest[1], row, names[1]),
-                if_below(lows[2], nearest[2], row, names[2]),
-                if_below(lows[3], nearest[3], row, names[3]),
-            )
-            nearest = lower(nearest, lows)
-        store_wide(found, 0, names)
+        if dimension == 3:
+            _scan_spatial(lanes, min(WIDTH, len(a) - first), data(b), start, end, l1, found)
+        else:
+            _scan(lanes, data(b), start, end, dimension, l1, found)
         for lane in range(min(WIDTH, len(a) - first)):
             point, row, best = advance(data(a), (first + lane) * dimension), as_int(found[lane]), np.inf
             chosen = row
             for other in range(row, min(row + ROWS, end)):
-                length = length_between(point, advance(data(b), other * dimension), dimension, l1)
-                chosen, best = other if length < best else chosen, min(length, best)
+                gap = length_between(point, advance(data(b), other * dimension), dimension, l1)
+                chosen, best = other if gap < best else chosen, min(gap, best)
             lengths[piece, first + lane], places[piece, first + lane] = best, chosen
 
 
@@ -125,6 +150,6 @@ def _confirm(products: Any, own: Any, theirs: Any, a: Any, b: Any, start: int, l
             while bits and lengths[row] > 0 and at + first_bit(bits) < count:
                 other = start + at + first_bit(bits)
                 bits &= bits - 1
-                length = length_between(point, advance(data(b), other * dimension), dimension, False)
-                if length < lengths[row]:
-                    lengths[row], rows[row] = length, other
+                gap = length_between(point, advance(data(b), other * dimension), dimension, False)
+                if gap < lengths[row]:
+                    lengths[row], rows[row] = gap, other

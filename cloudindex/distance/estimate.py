@@ -70,8 +70,9 @@ def _masses(
     points: np.ndarray, others: np.ndarray, weights: np.ndarray | None, plan: Plan, rng: np.random.Generator
 ) -> Any:
     """Each point's crude distance, and that times its weight. Uniform sampling takes every distance for 1."""
-    bounds = np.ones(len(points))
-    if plan.hashing:
+    if plan.hashing is None:
+        bounds = np.ones(len(points))
+    else:
         bounds = crude_distances(*common_type(points, others), weights, plan.metric, plan.hashing, rng, plan.threads)
     return bounds, bounds if weights is None else bounds * weights
 
@@ -133,9 +134,7 @@ def _independent(masses: np.ndarray, count: int, rng: np.random.Generator) -> np
 
 def _stratified(bounds: np.ndarray, masses: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """One draw from each equal share of the mass, in order of crude distance: like bounds are alike in their error."""
-    rows = np.full(count, masses.argmax())  # For a mark that rounding lets no row pass.
-    _draw_in_order(bounds.view(np.int64), frozen(masses), (np.arange(count) + rng.random(count)) / count, rows)
-    return rows
+    return _draw_in_order(bounds.view(np.int64), frozen(masses), rng.random(count))
 
 
 @inline
@@ -145,13 +144,21 @@ def _step_of(bits: int, top: int) -> Any:
 
 
 @kernel
-def _draw_in_order(bits: Any, masses: Any, marks: Any, rows: Any) -> None:
-    """Like `draw` on rows sorted by their steps, without sorting: each step keeps its own running total."""
+def _draw_in_order(bits: Any, masses: Any, marks: Any) -> Any:
+    """Like `draw` on rows sorted by their steps, without sorting: each step keeps its own running total.
+
+    The marks come as places within their own shares, and are overwritten.
+    """
+    rows, spare = np.empty(len(marks), np.int64), 0
     top, running, due, coming = 0, np.zeros(STEPS), np.zeros(STEPS), np.zeros(STEPS, np.int64)
     for row in range(len(bits)):
         top = max(top, bits[row] >> 48)
     for row in range(len(bits)):
         running[_step_of(bits[row], top)] += masses[row]
+        spare = row if masses[row] > 0 else spare
+    for mark in range(len(marks)):
+        marks[mark] = (mark + marks[mark]) / len(marks)
+        rows[mark] = spare  # For a mark that rounding lets no row pass.
     everything, before, mark = 0.0, 0.0, 0
     for step in range(STEPS):
         everything += running[step]
@@ -167,6 +174,7 @@ def _draw_in_order(bits: Any, masses: Any, marks: Any, rows: Any) -> None:
             rows[coming[own]] = row
             coming[own] += 1
             due[own] = marks[coming[own]] * everything if coming[own] < len(marks) else np.inf
+    return rows
 
 
 def summarise(everything: float, ratios: np.ndarray, stratified: bool) -> Sum:

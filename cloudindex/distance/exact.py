@@ -56,20 +56,24 @@ class Cloud:
 
 def common_type(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Both clouds in float32 if that loses nothing, and else in float64."""
-    if a.dtype == b.dtype == np.float32 and any(np.abs(part).max() > 1e-9 for part in (a[0], b[0], a, b)):
+    if a.dtype == b.dtype == np.float32 and (abs(a[0, 0]) > 1e-9 or any(np.abs(part).max() > 1e-9 for part in (a, b))):
         return a, b  # Any smaller, and squares would underflow.
     return a.astype(np.float64, copy=False), b.astype(np.float64, copy=False)
 
 
 def neighbours(points: np.ndarray, b: Cloud, metric: int, threads: int) -> tuple[np.ndarray, np.ndarray]:
     """Each point's distance to `b`, and its nearest neighbour's row."""
-    distances, rows = np.full(len(points), np.inf), np.zeros(len(points), np.int64)
-    for start, block in b.blocks():
+
+    def in_block(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         own, block = common_type(points, block)
         if own.shape[1] <= SPATIAL and len(own) > FEW:
-            found, places = tree_neighbours(own, b.tree(block), metric, threads)
-        else:
-            found, places = dense_neighbours(own, block, metric, threads)
+            return tree_neighbours(own, b.tree(block), metric, threads)
+        return dense_neighbours(own, block, metric, threads)
+
+    blocks = b.blocks()
+    distances, rows = in_block(next(blocks)[1])
+    for start, block in blocks:
+        found, places = in_block(block)
         np.copyto(rows, places + start, where=found < distances)
         np.minimum(distances, found, out=distances)
     return distances, rows

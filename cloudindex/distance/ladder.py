@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from cloudindex.distance.crude import collide, first_guess
+from cloudindex.distance.crude import collide
 from cloudindex.distance.dense import dense_neighbours
+from cloudindex.distance.guess import first_guess
 from cloudindex.hashing.pstable import collision_chance, stable_hash
 from cloudindex.kernels.memory import frozen
 from cloudindex.options import L1, L2, SQUARED

@@ -11,14 +11,19 @@ from cloudindex.kernels.memory import frozen
 
 def grid(dimension: int, scale: float, rng: np.random.Generator) -> Hash:
     """Cubic cells of side `scale`. Two points collide with a probability of at least 1 - their L1 distance / side."""
-    shift, salts = rng.random(dimension), rng.bit_generator.random_raw(dimension) | np.uint64(1)
+    shift, salts = draw_grid(dimension, rng)
 
     def keys(points: np.ndarray) -> np.ndarray:
         out = np.empty(len(points), np.uint64)
-        _cell_keys(frozen(points), 1 / max(scale, 1e-280), shift, salts, out)
+        cell_keys(frozen(points), float(scale), shift, salts, out)
         return out
 
     return keys
+
+
+def draw_grid(dimension: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """A grid's shift, in cells, and the odd numbers that mix its keys."""
+    return rng.random(dimension), rng.bit_generator.random_raw(dimension) | np.uint64(1)
 
 
 @inline
@@ -29,8 +34,9 @@ def _part(value: Any, inverse: float, shift: float, salt: Any) -> Any:
 
 
 @kernel
-def _cell_keys(points: Any, inverse: float, shift: Any, salts: Any, out: Any) -> None:
-    count, dimension = points.shape
+def cell_keys(points: Any, side: float, shift: Any, salts: Any, out: Any) -> None:
+    """The key of each point's cell."""
+    (count, dimension), inverse = points.shape, 1 / max(side, 1e-280)
     if dimension == 3:  # With the inner loop written out, the outer one is vectorised.
         flat = points.reshape(-1)
         for row in range(count):

@@ -9,19 +9,24 @@ Nearest = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """The row of each point's nearest centre."""
 
 CODE_CENTRES = 256
-ROUNDS = 5
+LLOYD_ROUNDS = 5
 SAMPLES_A_CENTRE = 24
+
+
+def distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows, and how often each occurs. Comparing them as bytes is far quicker than `np.unique(axis=0)`."""
+    rows = np.ascontiguousarray(points).view(f"V{points[0].nbytes}")[:, 0]
+    _, firsts, times = np.unique(rows, return_index=True, return_counts=True)
+    return points[firsts], times
 
 
 def learn_centres(points: np.ndarray, count: int, nearest: Nearest, rng: np.random.Generator) -> np.ndarray:
     """`count` float32 centres, by Lloyd's rounds on a sample. With too few distinct points, some repeat."""
     sample = points[np.sort(rng.choice(len(points), min(len(points), SAMPLES_A_CENTRE * count), replace=False))]
-    sample = np.ascontiguousarray(sample)
     # Word vectors repeat: frequent ones start a centre each, and count once.
-    _, firsts, times = np.unique(sample.view(f"V{sample[0].nbytes}")[:, 0], return_index=True, return_counts=True)
-    sample = sample[firsts]
+    sample, times = distinct(sample)
     centres = sample[np.resize(np.argsort(rng.random(len(sample)) - times), count)]
-    for _ in range(ROUNDS if len(sample) > count else 0):
+    for _ in range(LLOYD_ROUNDS if len(sample) > count else 0):
         cells = nearest(sample, centres)
         order = np.argsort(cells, kind="stable")
         used, starts = np.unique(cells[order], return_index=True)

@@ -84,6 +84,14 @@ def _axis(header: Any, axis: int, corners: Any) -> Any:
 
 
 @inline
+def _opened(table: Any, size: int) -> Any:
+    """A table's header, its corners along each axis, and each axis as `_place` takes it."""
+    header = pointer(table, np.float32)
+    nx, ny, nz = shape = _shape(header, size)
+    return header, shape, (_axis(header, 0, nx), _axis(header, 1, ny), _axis(header, 2, nz))
+
+
+@inline
 def _place(axis: Any, values: Any) -> Any:
     """The nearest place within the grid, in cells, and the distance to it."""
     start, step, inverse, last = axis
@@ -116,9 +124,7 @@ def by_corner(table: Any, size: int, points: Any, blocks: int, dither: Any, boun
     Bounds use the nearest corner and may be negative. Estimates round by `dither`, so that they
     interpolate on average, and are never 0.
     """
-    header = pointer(table, np.float32)
-    nx, ny, nz = _shape(header, size)
-    ax, ay, az = _axis(header, 0, nx), _axis(header, 1, ny), _axis(header, 2, nz)
+    header, (_, ny, nz), (ax, ay, az) = _opened(table, size)
     offsets, found, ways = scratch(np.uint32, 256), scratch(np.uint8, 256), scratch(np.float32, 256)
     for block in range(blocks):
         at = block * 48
@@ -163,9 +169,7 @@ def _edge(pairs: Any, at: int, share: Any, step: Any, cone: bool, square: bool) 
 @helper
 def by_cell(table: Any, size: int, points: Any, blocks: int, bound: bool, l1: bool, out: Any) -> None:
     """Like `by_corner`, from all eight corners of each point's cell."""
-    header = pointer(table, np.float32)
-    nx, ny, nz = _shape(header, size)
-    ax, ay, az = _axis(header, 0, nx), _axis(header, 1, ny), _axis(header, 2, nz)
+    header, (nx, ny, nz), (ax, ay, az) = _opened(table, size)
     offsets, pairs, shares = scratch(np.uint32, 256), scratch(np.uint16, 1024), scratch(np.float32, 768)
     for block in range(blocks):
         at = block * 48

@@ -10,7 +10,18 @@ import numpy as np
 
 from cloudindex.readers.base import Item, Malformed, NotACloud, ReadOptions, check_claim, contents
 from cloudindex.readers.columns import FEW, asked_for, has_normals, is_extra, named_axes
-from cloudindex.readers.tokens import BLANKS, COMMA, EMPTY, POINT, WORD, Tokens, decoded, looks_numeric, tokenize
+from cloudindex.readers.tokens import (
+    BLANKS,
+    COMMA,
+    EMPTY,
+    POINT,
+    WORD,
+    Tokens,
+    decoded,
+    is_bracketed_number,
+    looks_numeric,
+    tokenize,
+)
 
 XYZ_FIRST = (".xyz", ".pts", ".asc")  # These formats say that the first three columns are the coordinates.
 SAMPLE = 1024
@@ -91,7 +102,11 @@ def _typical_line(tokens: Tokens, widths: np.ndarray) -> tuple[list[int], int]:
     """The columns that hold numbers, and the count of all columns, in the most usual kind of line that has numbers."""
     by_width = defaultdict(list)
     for line in range(len(widths) - 1, -1, -max(len(widths) // 32, 1)):
-        numbers = tokens.kinds[tokens.starts[line] : tokens.starts[line + 1]] <= COMMA
+        span = slice(tokens.starts[line], tokens.starts[line + 1])
+        numbers = tokens.kinds[span] <= COMMA
+        if b"(" in tokens.text[tokens.offsets[line] : tokens.offsets[line] + SAMPLE]:
+            words = tokens.kinds[span] == WORD
+            numbers[words] = [is_bracketed_number(value) for value in tokens.values[span][words]]
         if numbers.any():
             by_width[len(numbers)].append(numbers)
     if not by_width:
@@ -180,9 +195,8 @@ def _coordinates(
         return places, ""
     if has_normals(tokens.values[tokens.starts[lines[:64], None] + places]):
         return places[:3], ""
-    return places[
-        :3
-    ], f"the first 3 of {len(places)} columns were taken as x, y, z, which is ambiguous: columns chooses others"
+    doubt = "which is ambiguous: columns chooses others"
+    return places[:3], f"the first 3 of {len(places)} columns were taken as x, y, z, {doubt}"
 
 
 def _values(tokens: Tokens, lines: np.ndarray, widths: np.ndarray, places: list[int]) -> np.ndarray:

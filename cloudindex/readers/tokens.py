@@ -36,6 +36,12 @@ def looks_numeric(kind: int, value: float) -> bool:
     return kind <= COMMA or (kind == WORD and int(value).to_bytes(6, "big").lstrip(b"\0(")[:1].isdigit())
 
 
+def is_bracketed_number(value: float) -> bool:
+    """Whether a WORD token's value starts like an accountant's negative number."""
+    word = int(value).to_bytes(6, "big").lstrip(b"\0")
+    return word[:1] == b"(" and word[1:].lstrip(b".")[:1].isdigit()
+
+
 _NAN, _INF, _INFINITY = map(word_value, (b"nan", b"inf", b"infinity"))
 _NA, _N_A, _NULL = map(word_value, (b"na", b"n/a", b"null"))
 

@@ -25,6 +25,10 @@ class Listed(NamedTuple):
     def id(self) -> str:
         return self.name.rpartition(".")[0]
 
+    def id_of(self, key: str) -> str:
+        """The id of one of its clouds, which has a key if the file is a stack."""
+        return f"{self.id}/{key}" if key else self.id
+
 
 @dataclass
 class Listing:

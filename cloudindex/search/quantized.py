@@ -8,7 +8,7 @@ import numpy as np
 from cloudindex.distance.dense import dense_neighbours
 from cloudindex.distance.estimate import draw, summarise
 from cloudindex.distance.lanes import ROWS, WIDTH
-from cloudindex.hashing.quantizer import CODE_CENTRES, groups
+from cloudindex.hashing.quantizer import CODE_CENTRES, distinct, groups
 from cloudindex.kernels.memory import aligned, frozen, view_at
 from cloudindex.kernels.threads import share
 from cloudindex.options import L1, L2, SQUARED
@@ -43,11 +43,10 @@ class QuantizedComparer(Comparer):
         self, collection: Collection, rows: np.ndarray, points: np.ndarray, metric: int, request: Request
     ) -> None:
         super().__init__(collection, rows, vectors.prepare(points, metric), metric, request)
-        rounded = self._record["points"]
         # Repeated points, as words are, count once with a weight. The shuffle makes any first ones a fair sample.
-        _, firsts, times = np.unique(rounded.view(f"V{rounded[0].nbytes}")[:, 0], return_index=True, return_counts=True)
-        order = np.argsort(draws_for(0, 1 << len(firsts).bit_length())[0, : len(firsts), 0] / times)
-        self._points, self._times = rounded[firsts[order]], times[order]
+        points, times = distinct(self._record["points"])
+        order = np.argsort(draws_for(0, 1 << len(points).bit_length())[0, : len(points), 0] / times)
+        self._points, self._times = points[order], times[order]
         self._lanes, self._weights = _in_lanes(self._points), _padded(self._times)
         self._unsquared = L1 if metric == L1 else L2
         self._tables: dict[tuple[str, int], Any] = {}
@@ -99,17 +98,8 @@ class QuantizedComparer(Comparer):
                 continue  # A score of 0 passes them all on.
             fields = (self.collection.addresses(field)[own] for field in ("cells", "radii"))
             tables, sums = self._remembered(self._cell_table, shared("centres")), np.empty((len(own), 2))
-            share(
-                self.request.threads,
-                scans.by_cells,
-                *fields,
-                self._counts[own],
-                *tables,
-                weights,
-                bound,
-                self.metric,
-                sums,
-            )
+            clouds = *fields, self._counts[own]
+            share(self.request.threads, scans.by_cells, *clouds, *tables, weights, bound, self.metric, sums)
             scores[places] = self._combined(own, sums)
         return np.nan_to_num(scores)
 
@@ -118,18 +108,8 @@ class QuantizedComparer(Comparer):
         for places, shared in self.collection.groups(rows):
             own = rows[places]
             codes, counts, sums = self.collection.addresses("codes")[own], self._counts[own], np.empty((len(own), 2))
-            tables = self._remembered(self._code_tables, shared("codebook"))
-            share(
-                self.request.threads,
-                scans.by_codes,
-                codes,
-                counts,
-                tables,
-                self._weights,
-                self.metric,
-                counts.max(),
-                sums,
-            )
+            query = self._remembered(self._code_tables, shared("codebook")), self._weights, self.metric
+            share(self.request.threads, scans.by_codes, codes, counts, *query, counts.max(), sums)
             scores[places] = self._combined(own, sums)
         return scores
 
@@ -141,8 +121,8 @@ class QuantizedComparer(Comparer):
     def estimate(self, rows: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
         """Chamfer-Estimate, for the pairs where it is cheaper than the one pass that measures both directions."""
         values, variances = np.zeros((2, len(rows)))
-        counts, distinct = self._counts[rows], len(self._points)
-        small = counts * distinct < 2 * max(samples, WIDTH) * (counts + distinct)
+        counts, own_count = self._counts[rows], len(self._points)
+        small = counts * own_count < 2 * max(samples, WIDTH) * (counts + own_count)
         values[small] = self.measure(rows[small])
         self._measured.update(zip(rows[small].tolist(), values[small].tolist(), strict=True))
         large = np.flatnonzero(~small)
@@ -164,20 +144,11 @@ class QuantizedComparer(Comparer):
             if not weight:
                 continue
             # The way through a centre to a real point is never shorter than the true distance.
+            source, target, times = (points, self._points, 1) if side else (self._points, points, self._times)
             if side:
-                source, target, times, crude = (
-                    points,
-                    self._points,
-                    1,
-                    self._remembered(self._cell_table, centres)[2][cells] + radii,
-                )
+                crude = self._remembered(self._cell_table, centres)[2][cells] + radii
             else:
-                source, target, times, crude = (
-                    self._points,
-                    points,
-                    self._times,
-                    self._crude_forward(centres, cells, radii),
-                )
+                crude = self._crude_forward(centres, cells, radii)
             crude = np.nan_to_num(crude.astype(np.float64)).clip(0) ** (2 if self.metric == SQUARED else 1)
             if crude.any():
                 order = np.argsort(crude)

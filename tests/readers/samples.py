@@ -1,4 +1,4 @@
-"""Small files of each format, written by hand."""
+"""Small files of each format, written without a library."""
 
 import io
 import json

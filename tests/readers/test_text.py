@@ -83,6 +83,8 @@ def test_columns(tmp_path, caplog):
         (SPACES + "\n1 2..5 3\n" + SPACES, "line 7"),
         (rows(POINTS, ";") + "1,234;5;6\n", "decimal mark"),
         ("1,(2.5),3\n4,5,(6)\n7,8,9\n(1),2,3\n", "line 1"),
+        ("1,2,(3)\n" * 9 + "4,5,6\n", "line 1"),
+        ("(.5) 2 3 4\n" * 3, "line 1"),
         ("about 1\t2\t3\n" + rows(POINTS, "\t"), "line 1"),
         ("", "empty"),
         ("chair\ntable\n", "no columns of numbers"),

@@ -1,0 +1,95 @@
+"""The public interface, written out. Programs rely on all of it, so a change may only add to it."""
+
+import inspect
+
+import pytest
+from typer.main import get_command
+
+import cloudindex
+from cloudindex.cli.main import app
+from tests.reference import ROOT
+
+PAIR = "metric='l1', direction='both', reduction='mean'"
+SEARCH = (
+    "exact=False, candidates=None, samples=None, rerank=None, direction='both', reduction='mean', "
+    "among=None, exclude=None, seed=0"
+)
+SETS = "normalize='none', mesh_points=8192, columns=None, threads=None, progress=None"
+FILTERS = "columns=None, include=None, exclude=None, strict=False"
+FUNCTIONS = {
+    "build": f"source, path, *, metric='l1', normalize='none', mesh_points=8192, {FILTERS}, overwrite=False, seed=0, "
+    "threads=None, executor=None, progress=None",
+    "open": "path, *, threads=None, executor=None",
+    "evaluate": f"index, queries=None, k=10, *, count=None, {SEARCH}, progress=None",
+    "chamfer": f"a, b, *, {PAIR}, weights=None",
+    "estimate_chamfer": f"a, b, *, samples=None, eps=None, sampling='importance', seed=0, {PAIR}, weights=None, "
+    "hashing=None, repetitions=1, window=1",
+    "nearest_points": "a, b, *, metric='l1', eps=0.0",
+    "pairwise": f"clouds, others=None, *, {PAIR}, {SETS}",
+    "generation_metrics": f"generated, reference, *, metric='sqeuclidean', {SETS}",
+    "read_cloud": "path, *, mesh_points=8192, columns=None, seed=0",
+    "plot_matches": "index, query, matches, path=None, *, up='z'",
+}
+METHODS = {
+    "search": f"self, query, k=10, *, {SEARCH}",
+    "search_many": f"self, queries, k=10, *, {SEARCH}",
+    "add": f"self, source, *, replace=False, mesh_points=None, {FILTERS}, progress=None",
+    "remove": "self, ids",
+    "compact": "self",
+    "verify": "self",
+    "duplicates": "self, threshold, other=None",
+}
+CLASSES = {
+    "Index": " ".join(["ids skipped", *METHODS]),
+    "Matches": "ids distances",
+    "Estimate": "value stderr samples",
+    "Report": "k queries recall candidate_recall recall_at candidate_recall_at p50_ms p99_ms to_dict",
+}
+SEARCHING = "k exact candidates samples rerank direction reduction among exclude plot seed threads scheduler"
+TAKING = "mesh-points columns include exclude strict threads scheduler"
+COMMANDS = {
+    "demo": "clouds plot",
+    "build": f"{TAKING} metric normalize overwrite seed",
+    "add": f"{TAKING} replace",
+    "search": f"{SEARCHING} columns up",
+    "eval": f"{SEARCHING} count",
+    "info": "",
+    "remove": "",
+    "compact": "threads",
+    "verify": "threads",
+    "duplicates": "threshold csv threads scheduler",
+    "distance": "metric direction reduction normalize samples eps mesh-points columns seed",
+    "metrics": "metric normalize mesh-points columns threads",
+}
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([one.replace(annotation=one.empty) for one in parameters]))[1:-1]
+
+
+def test_calls():
+    assert sorted(cloudindex.__all__) == sorted([*FUNCTIONS, *CLASSES, "CloudIndexError"])
+    assert {name: signature(getattr(cloudindex, name)) for name in FUNCTIONS} == FUNCTIONS
+    assert {name: signature(getattr(cloudindex.Index, name)) for name in METHODS} == METHODS
+
+
+@pytest.mark.parametrize("name", CLASSES)
+def test_attributes(name):
+    kind = getattr(cloudindex, name)
+    offered = {*dir(kind), *getattr(kind, "__dataclass_fields__", ())}
+    assert {attribute for attribute in offered if attribute[0] != "_"} == set(CLASSES[name].split())
+
+
+def test_flags():
+    offered = {
+        name: {flag[2:] for option in command.params for flag in option.opts if flag.startswith("--")}
+        for name, command in get_command(app).commands.items()
+    }
+    assert offered == {name: {*flags.split(), "json"} for name, flags in COMMANDS.items()}
+
+
+def test_every_public_name_is_documented():
+    manual = (ROOT / "docs/interface.md").read_text()
+    for name in cloudindex.__all__:
+        assert getattr(cloudindex, name).__doc__ and f"`{name}" in manual, name
