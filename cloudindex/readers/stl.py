@@ -24,6 +24,8 @@ def read_stl(path: Path, options: ReadOptions) -> Iterator[Item]:
         vertices = tokens.leading(tokens.lines_of(b"vertex"), 1, 3)
         if len(vertices) != 3 * len(tokens.lines_of(b"facet")) or not len(tokens.lines_of(b"endsolid")):
             raise Malformed("its facets do not all have three vertices, or it is cut short")
+    elif len(content) < HEADER:
+        raise Malformed("it is empty, or cut short in its header")
     else:
         check_claim(count, (len(content) - HEADER) // FACET.itemsize, "triangles")
         vertices = np.frombuffer(content, FACET, count, HEADER)["corners"].reshape(-1, 3)

@@ -18,7 +18,7 @@ from cloudindex.readers.tokens import (
     WORD,
     Tokens,
     decoded,
-    is_bracketed_number,
+    is_spoilt_number,
     looks_numeric,
     tokenize,
 )
@@ -100,13 +100,13 @@ def _separator(text: bytes) -> int:
 
 def _typical_line(tokens: Tokens, widths: np.ndarray) -> tuple[list[int], int]:
     """The columns that hold numbers, and the count of all columns, in the most usual kind of line that has numbers."""
-    by_width = defaultdict(list)
+    by_width, has_words = defaultdict(list), tokens.kinds.max() == WORD
     for line in range(len(widths) - 1, -1, -max(len(widths) // 32, 1)):
         span = slice(tokens.starts[line], tokens.starts[line + 1])
         numbers = tokens.kinds[span] <= COMMA
-        if b"(" in tokens.text[tokens.offsets[line] : tokens.offsets[line] + SAMPLE]:
+        if has_words:
             words = tokens.kinds[span] == WORD
-            numbers[words] = [is_bracketed_number(value) for value in tokens.values[span][words]]
+            numbers[words] = [is_spoilt_number(value) for value in tokens.values[span][words]]
         if numbers.any():
             by_width[len(numbers)].append(numbers)
     if not by_width:

@@ -4,6 +4,7 @@
 """
 
 import codecs
+import re
 from fractions import Fraction
 from functools import cache
 from typing import Any, NamedTuple
@@ -36,10 +37,9 @@ def looks_numeric(kind: int, value: float) -> bool:
     return kind <= COMMA or (kind == WORD and int(value).to_bytes(6, "big").lstrip(b"\0(")[:1].isdigit())
 
 
-def is_bracketed_number(value: float) -> bool:
-    """Whether a WORD token's value starts like an accountant's negative number."""
-    word = int(value).to_bytes(6, "big").lstrip(b"\0")
-    return word[:1] == b"(" and word[1:].lstrip(b".")[:1].isdigit()
+def is_spoilt_number(value: float) -> bool:
+    """Whether a WORD token is a number in brackets, or a decimal one with a sign or a unit after it. No label is."""
+    return bool(re.match(rb"\(\.?\d|\d*\.\d+(?![\d.])", int(value).to_bytes(6, "big").lstrip(b"\0")))
 
 
 _NAN, _INF, _INFINITY = map(word_value, (b"nan", b"inf", b"infinity"))

@@ -67,6 +67,7 @@ def test_thousands_marks(line, separator, tmp_path):
 def test_columns(tmp_path, caplog):
     assert read(tmp_path, "x,y,label\n1,2,3\n").tolist() == [[1, 2]]
     assert read(tmp_path, "a,b,c\n1,2,3\n", columns="C,a").tolist() == [[3, 1]]
+    assert read(tmp_path, "20.12.2026,7.ply,1,2,3\n" * 3).tolist() == [[1, 2, 3]] * 3
     assert read(tmp_path, "1\n2\n").tolist() == [[1], [2]]
     assert read(tmp_path, "the " + rows(np.ones((1, 50)))).shape == (1, 50)
     assert not caplog.text
@@ -84,6 +85,8 @@ def test_columns(tmp_path, caplog):
         (rows(POINTS, ";") + "1,234;5;6\n", "decimal mark"),
         ("1,(2.5),3\n4,5,(6)\n7,8,9\n(1),2,3\n", "line 1"),
         ("1,2,(3)\n" * 9 + "4,5,6\n", "line 1"),
+        ("1,2,3.125-\n" * 3, "line 1"),
+        ("1 2 3.5m\n" * 3, "line 1"),
         ("(.5) 2 3 4\n" * 3, "line 1"),
         ("about 1\t2\t3\n" + rows(POINTS, "\t"), "line 1"),
         ("", "empty"),
