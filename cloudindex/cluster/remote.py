@@ -6,10 +6,10 @@ clouds that contend over the whole index are estimated and measured. At the end 
 """
 
 import uuid
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ import numpy as np
 from cloudindex.cluster import tasks
 from cloudindex.cluster.worker import Brief, Query, Reply, Rivals, Stored, take_steps
 from cloudindex.errors import CloudIndexError
-from cloudindex.kernels.threads import ordered_map, runs
+from cloudindex.kernels.threads import runs
 from cloudindex.querying import Question, nothing
 from cloudindex.search.collection import Found, Request
 from cloudindex.search.pipeline import nearest_first
@@ -86,6 +86,7 @@ class _Errand:
     def __init__(self, shares: _Shares, share: int, questions: list[Question]) -> None:
         self._shares, self._share, self._questions = shares, share, questions
         self._name, self._told = uuid.uuid4().hex, list[Rivals]()
+        self.send({})
 
     def send(self, rivals: Rivals) -> None:
         """Start the next step."""
@@ -97,6 +98,10 @@ class _Errand:
         self._worker = self._shares.workers[self._share]
         arguments = self._name, done, brief, self._told[done:]
         self._future = tasks.submit(self._shares.client, take_steps, *arguments, worker=self._worker)
+
+    def cancel(self) -> None:
+        """Drop the step, unless it has begun."""
+        tasks.cancel(self._future)
 
     def receive(self) -> Reply:
         """Wait for the step's result."""
@@ -125,22 +130,32 @@ def _merged(shares: _Shares, parts: list[Found]) -> Found:
     return Found(*nearest_first(rows, distances, shares.snapshot.ids, k), ranked[order], estimates[order])
 
 
-def _answer_batch(shares: _Shares, questions: list[Question]) -> list[Found]:
-    errands = {share: _Errand(shares, share, questions) for share in shares.busy}
-    parts: list[list[Found]] = [[] for _ in questions]
-    rivals: dict[int, Rivals] = {share: {} for share in errands}
-    while rivals:
-        for share, told in rivals.items():
-            errands[share].send(told)
+class _Batch:
+    """Some questions, which are under way from the start."""
+
+    def __init__(self, shares: _Shares, questions: list[Question]) -> None:
+        self._shares, self._parts = shares, [list[Found]() for _ in questions]
+        self.errands = {share: _Errand(shares, share, questions) for share in shares.busy}
+        """Those that have not ended."""
+
+    def advance(self) -> None:
+        """Wait for this step on every share, and start the next."""
         bests: dict[int, dict[int, list[float]]] = defaultdict(dict)
-        for share in sorted(rivals):
-            reply, members = errands[share].receive(), shares.members[share]
+        for share, errand in self.errands.items():
+            reply, members = errand.receive(), self._shares.members[share]
             for slot, values in reply.bests.items():
                 bests[slot][share] = values
             for slot, (rows, distances, ranked, estimates) in reply.found.items():
-                parts[slot].append(Found(members[rows], np.array(distances), members[ranked], np.array(estimates)))
-        rivals = _rivals(bests, shares.request.depth)
-    return [_merged(shares, own) for own in parts]
+                found = Found(members[rows], np.array(distances), members[ranked], np.array(estimates))
+                self._parts[slot].append(found)
+        rivals = _rivals(bests, self._shares.request.depth)
+        self.errands = {share: errand for share, errand in self.errands.items() if share in rivals}
+        for share, errand in self.errands.items():
+            errand.send(rivals[share])
+
+    def answers(self) -> list[Found]:
+        """The merged lists, once all errands have ended."""
+        return [_merged(self._shares, parts) for parts in self._parts]
 
 
 def answer_all(
@@ -151,6 +166,23 @@ def answer_all(
     def size(question: Question) -> int:
         return max(0 if question.points is None else question.points.nbytes, 48 * min(request.depth, len(rows)))
 
-    answer = partial(_answer_batch, _Shares(client, snapshot, rows, request))
-    for answers in ordered_map(answer, runs(questions, size, BATCH_BYTES, BATCH), BATCHES_AT_ONCE):
-        yield from answers
+    shares = _Shares(client, snapshot, rows, request)
+    coming = (_Batch(shares, run) for run in runs(questions, size, BATCH_BYTES, BATCH))
+    in_order = deque(islice(coming, BATCHES_AT_ONCE))
+    turns = in_order.copy()
+    try:
+        while turns:
+            turns[0].advance()
+            if turns[0].errands:
+                turns.rotate(-1)
+            else:
+                turns.popleft()
+            while in_order and in_order[0] not in turns:
+                for batch in islice(coming, 1):
+                    in_order.append(batch)
+                    turns.append(batch)
+                yield from in_order.popleft().answers()
+    finally:  # After an error or Ctrl-C, the workers are spared what they have not begun.
+        for batch in turns:
+            for errand in batch.errands.values():
+                errand.cancel()

@@ -67,6 +67,11 @@ def result_of(future: Any, timeout: float | None = None) -> Any:
         ) from error
 
 
+def cancel(future: Any) -> None:
+    """Let go of a task. This waits for nothing, so it also works when the cluster is gone."""
+    future.release()
+
+
 def result_on(client: Any, future: Any, worker: str) -> Any:
     """The result of a task that is tied to a worker, or None if that has died."""
     patience = 0.5
@@ -77,7 +82,7 @@ def result_on(client: Any, future: Any, worker: str) -> Any:
             if future.status == "error":
                 raise
         if worker not in workers(client):
-            future.cancel()
+            cancel(future)
             return None
         patience *= 1.5  # It also bounds the time that fetching the result may take.
 

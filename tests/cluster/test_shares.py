@@ -1,13 +1,14 @@
 """Searching in shares, with more workers than a test could start. Their tasks run in this process."""
 
 from collections import Counter
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 import cloudindex
 from cloudindex import CloudIndexError, ingest
-from cloudindex.cluster import tasks, worker
+from cloudindex.cluster import remote, tasks, worker
 from cloudindex.index import snapshot_of
 from cloudindex.search.spatial import SpatialComparer
 from cloudindex.shapes import shapes
@@ -22,6 +23,7 @@ def inline_workers(monkeypatch):
     monkeypatch.setattr(tasks, "workers", lambda client: WORKERS)
     monkeypatch.setattr(tasks, "submit", lambda client, function, *arguments, worker: function(*arguments))
     monkeypatch.setattr(tasks, "result_on", lambda client, result, worker: result)
+    monkeypatch.setattr(tasks, "cancel", lambda result: None)
 
 
 def open_both(clouds, path, segment_clouds):
@@ -53,6 +55,18 @@ def test_recall_and_exact_answers(both, asked, options):
     assert spread.search_many(asked, exact=True, **options) == truth
     answers = zip(spread.search_many(asked, **options), truth, strict=True)
     assert np.mean([found.distances <= true.distances[-1] for found, true in answers]) >= 0.99
+
+
+def test_batches_keep_their_order_and_are_dropped_at_ctrl_c(both, asked, monkeypatch):
+    expected = both[0].search_many(asked)
+    monkeypatch.setattr(remote, "BATCH", 2)
+    assert both[0].search_many(asked) == expected
+    cancelled = []
+    monkeypatch.setattr(tasks, "cancel", cancelled.append)
+    monkeypatch.setattr(tasks, "result_on", Mock(side_effect=KeyboardInterrupt))
+    with pytest.raises(KeyboardInterrupt):
+        both[0].search_many(asked)
+    assert len(cancelled) == remote.BATCHES_AT_ONCE * len(WORKERS)
 
 
 def test_the_work_is_not_repeated_for_each_share(both, asked, monkeypatch):
