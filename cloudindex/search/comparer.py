@@ -30,7 +30,7 @@ class Comparer(ABC):
 
     @abstractmethod
     def sieves(self) -> list[Sieve]:
-        """The steps of the screen, cheapest first."""
+        """The steps of the screen, cheapest first, as deep as suits all shares of the index together."""
 
     @abstractmethod
     def estimate(self, rows: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
@@ -59,9 +59,8 @@ class Comparer(ABC):
 
     def screen(self) -> Best:
         """The screen. Asked for all rows, it gives them without scores."""
-        portion = self.request.portion
-        sieves = [sieve._replace(base=int(sieve.base * portion)) for sieve in self.sieves()]
-        best = shortlist(sieves, self.rows, max(int(self.request.watched * portion), 4))
+        sieves = [sieve._replace(base=int(sieve.base * self.request.portion)) for sieve in self.sieves()]
+        best = shortlist(sieves, self.rows, self.request.watched)
         return lambda count: best(count) if count < len(self.rows) else (self.rows, np.empty(0))
 
     def rounds(self, rows: np.ndarray) -> list[int]:

@@ -48,7 +48,8 @@ class SpatialComparer(Comparer):
         last = (
             [Sieve(self._by_table, 64, 2)] if self.request.forward and layout.fine_rows(self._some_counts.max()) else []
         )
-        return [*first, Sieve(self._by_sketch, 1000 + len(self.rows) // 100, 4), *last]
+        everywhere = int(len(self.rows) / self.request.portion)
+        return [*first, Sieve(self._by_sketch, 1000 + everywhere // 100, 4), *last]
 
     def _by_signature(self, rows: np.ndarray, limit: float) -> np.ndarray:
         out = np.empty(len(rows), np.float32)

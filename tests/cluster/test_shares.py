@@ -10,6 +10,7 @@ import cloudindex
 from cloudindex import CloudIndexError, ingest
 from cloudindex.cluster import remote, tasks, worker
 from cloudindex.index import snapshot_of
+from cloudindex.search.collection import Request
 from cloudindex.search.spatial import SpatialComparer
 from cloudindex.shapes import shapes
 from tests.reference import assert_top, blobs
@@ -124,3 +125,12 @@ def test_a_second_index_is_read_by_the_workers(tmp_path, monkeypatch):
     monkeypatch.setattr(snapshot_of(other), "points", None)
     assert cloudindex.open(tmp_path / "first", executor="inline").duplicates(0.001, other) == expected
     assert [pair[:2] for pair in expected] == [("c", "leak")]
+
+
+def test_shares_together_screen_as_deeply_as_the_whole(both, asked):
+    snapshot = snapshot_of(both[1])
+    whole, quarter = (
+        snapshot.scheme.comparer(snapshot, snapshot.rows[::step], asked[0], Request(portion=1 / step)).sieves()
+        for step in (1, 4)
+    )
+    assert [sieve.base for sieve in quarter] == [sieve.base for sieve in whole] == [0, 1024]
