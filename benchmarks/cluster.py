@@ -1,12 +1,14 @@
 """One-thread Dask workers against as many local threads, and what a query costs on S3."""
 
+import time
 from argparse import Namespace
+from collections.abc import Callable
 
 import numpy as np
 from distributed import Client, LocalCluster
 
 import cloudindex
-from benchmarks.common import collection, index_and_queries, medians, table, timed, warm
+from benchmarks.common import collection, index_and_queries, medians, recall, table, timed, warm
 from cloudindex.index import snapshot_of
 from cloudindex.store.locate import locate
 from tools.local_s3 import local_s3
@@ -14,44 +16,44 @@ from tools.local_s3 import local_s3
 ON_S3 = 5000
 
 
+def core_ms(client: Client, search_many: Callable[..., object], queries: list[np.ndarray]) -> np.ndarray:
+    """What a query costs this process, which is also the scheduler, and all workers together."""
+
+    def clocks() -> np.ndarray:
+        return np.array([time.process_time(), sum(client.run(time.process_time).values())])
+
+    before = clocks()
+    search_many(queries)
+    return (clocks() - before) * 1000 / len(queries)
+
+
+def searching(client: Client, index: cloudindex.Index, queries: list[np.ndarray]) -> dict[str, float]:
+    spread = cloudindex.open(snapshot_of(index).place.name, executor=client)
+    warm(index)
+    times = medians({"local": index.search_many, "dask": spread.search_many}, [(queries,)] * 7)
+    truth = index.search_many(queries, exact=True)
+    found = recall(spread.search_many(queries), [true.distances[-1] for true in truth])
+    same = spread.search_many(queries, exact=True) == truth
+    single = np.median([timed(spread.search, query)[0] for query in queries[:30]])
+    print(f"\nOn Dask: recall@10 {found:.4f}; exact answers equal the local ones: {same}; one search {single:.0f} ms.")
+    costs = [[name, *core_ms(client, own.search_many, queries)] for name, own in [("local", index), ("Dask", spread)]]
+    table(["Core ms a query", "Client and scheduler", "Workers"], costs)
+    return times
+
+
 def on_dask(arguments: Namespace, index: cloudindex.Index, queries: list[np.ndarray]) -> None:
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": 0}
-    with (
-        LocalCluster(n_workers=arguments.threads, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as client,
-    ):
-        spread = cloudindex.open(snapshot_of(index).place.name, executor=client)
-        warm(index)
-        searches = medians({"local": index.search_many, "dask": spread.search_many}, [(queries * 3,)] * 3)
-        truth = index.search_many(queries, exact=True)
-        recall = np.mean(
-            [
-                found.distances <= true.distances[-1]
-                for found, true in zip(spread.search_many(queries), truth, strict=True)
-            ]
-        )
-        same, single = (
-            spread.search_many(queries, exact=True) == truth,
-            np.median([timed(spread.search, query)[0] for query in queries[:30]]),
-        )
+    def builder(**how: object) -> Callable[[], object]:
+        return lambda: cloudindex.build(collection(arguments), arguments.scratch / "built", overwrite=True, **how)
 
-        def builder(**how: object) -> object:
-            return lambda: cloudindex.build(collection(arguments), arguments.scratch / "built", overwrite=True, **how)
-
-        jobs = {f"search_many, {3 * len(queries)} queries": searches}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    cluster = LocalCluster(n_workers=arguments.threads, threads_per_worker=1, memory_limit=0, **options)
+    with cluster, Client(cluster) as client:
+        jobs = {f"search_many, {len(queries)} queries": searching(client, index, queries)}
         if arguments.only != "search":
-            jobs["build"] = medians(
-                {"local": builder(threads=arguments.threads), "dask": builder(executor=client)}, [()]
-            )
-    rows = [
-        [name, times["local"] / 1000, times["dask"] / 1000, times["local"] / times["dask"]]
-        for name, times in jobs.items()
-    ]
+            builders = {"local": builder(threads=arguments.threads), "dask": builder(executor=client)}
+            jobs["build"] = medians(builders, [()])
+    rows = [[name, ms["local"] / 1000, ms["dask"] / 1000, ms["local"] / ms["dask"]] for name, ms in jobs.items()]
     table(["Job", "Local threads, s", "Dask workers, s", "Share of the local throughput"], rows)
-    print(
-        f"\nOn Dask: recall@10 {recall:.4f}, exact answers equal to the local ones: {same}, "
-        f"a single search {single:.0f} ms."
-    )
 
 
 def on_s3(index: cloudindex.Index, queries: list[np.ndarray]) -> None:

@@ -52,6 +52,11 @@ def medians(functions: dict[str, Callable[..., Any]], cases: Sequence[tuple[Any,
     return dict(zip(functions, np.median(times, axis=0).tolist(), strict=True))
 
 
+def recall(answers: list[cloudindex.Matches], limits: list[float]) -> float:
+    """The share of results that are within their query's true k-th distance."""
+    return float(np.mean([matches.distances <= limit for matches, limit in zip(answers, limits, strict=False)]))
+
+
 @contextmanager
 def one_core() -> Iterator[None]:
     """Where the system allows it, hold the calls that have no `threads` option to one thread."""

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas
 import point_cloud_utils
+import polars
+import pyarrow.csv
 import pypcd4
 import trimesh
 
@@ -14,9 +16,12 @@ import cloudindex
 from benchmarks.common import POINTS, medians, table
 from cloudindex.shapes import shape
 
+ARROW = pyarrow.csv.ReadOptions(autogenerate_column_names=True), pyarrow.csv.ParseOptions(delimiter=" ")
 TEXT = {
     "np.loadtxt": lambda path: np.loadtxt(path),
     "pandas": lambda path: pandas.read_csv(path, sep=" ", header=None).to_numpy(),
+    "Polars": lambda path: polars.read_csv(path, separator=" ", has_header=False).to_numpy(),
+    "PyArrow": lambda path: np.column_stack(pyarrow.csv.read_csv(path, *ARROW).columns),
 }
 PLY = {
     "trimesh": lambda path: trimesh.load(path, process=False).vertices,

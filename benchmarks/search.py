@@ -11,7 +11,7 @@ import numpy as np
 
 import cloudindex
 from benchmarks import peers
-from benchmarks.common import index_and_queries, medians, one_core, table, timed, warm
+from benchmarks.common import index_and_queries, medians, one_core, recall, table, timed, warm
 from cloudindex.index import snapshot_of
 from cloudindex.kernels.threads import share
 from cloudindex.search import pipeline
@@ -33,10 +33,6 @@ STAGES = {
     "measure_within": "bounds from blocks and points",
 }
 Curve = list[tuple[float, float]]
-
-
-def recall(answers: list[cloudindex.Matches], limits: list[float]) -> float:
-    return float(np.mean([matches.distances <= limit for matches, limit in zip(answers, limits, strict=False)]))
 
 
 def tenth_distances(arguments: Namespace, index: cloudindex.Index, queries: dict[str, np.ndarray]) -> list[float]:

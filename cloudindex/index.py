@@ -141,7 +141,7 @@ class Index:
         progress: Any = None,
     ) -> None:
         """Add the clouds of a source like `build`'s, in one commit. A known id is an error unless `replace`."""
-        known = self._engine.snapshot
+        engine, known = self._engine, self._engine.snapshot
         settings = known.manifest.settings
         options = read_options(
             settings.mesh_points if mesh_points is None else mesh_points,
@@ -150,11 +150,9 @@ class Index:
         )
         options = dataclasses.replace(options, dimension=known.manifest.dimension)
         with reporter(progress, "Adding") as tell:
-            order = _order(
-                source, settings, options, include, exclude, strict, self._engine.threads, self._engine.executor, tell
-            )
-            self._engine.snapshot, intake = changes.add(known, order, flag("replace", replace))
-        self._engine.taken = summary.summarise(self._engine.snapshot, intake)
+            order = _order(source, settings, options, include, exclude, strict, engine.threads, engine.executor, tell)
+            engine.snapshot, intake = changes.add(known, order, flag("replace", replace))
+        engine.taken = summary.summarise(engine.snapshot, intake)
 
     def remove(self, ids: Any) -> None:
         """Remove one id or several, in one commit. If one is unknown, none is removed."""
