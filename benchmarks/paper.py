@@ -253,12 +253,15 @@ def near_neighbours(arguments: Namespace, curves: dict[str, Any]) -> Iterator[Ro
         if arguments.vectors
         else dict(zip(("queries", "base"), clustered_pair(0), strict=True))
     )
-    a, b = packed["queries"][:100], packed["base"]
-    for metric in ("l2", "l1"):
+    rng = np.random.default_rng(0)
+    large = unit_vectors(50_000, rng)
+    cases = [("queries", packed["queries"][:100], packed["base"], metric) for metric in ("l2", "l1")]
+    cases.append(("jittered unit vectors", large + rng.normal(0, 0.002, large.shape).astype(np.float32), large, "l2"))
+    for name, a, b, metric in cases:
         calls = {str(eps): partial(cloudindex.nearest_points, metric=metric, eps=eps) for eps in (0, 0.5)}
         times, inside = medians(calls, [(a, b)] * 3), np.mean(calls["0.5"](a, b)[0] <= 1.5 * calls["0"](a, b)[0])
-        result = f"{inside:.0%} within the factor, in {times['0.5']:.0f} ms; exact takes {times['0']:.1f} ms"
-        yield [f"nearest_points(eps=0.5), {len(a)} against {len(b):,}, {metric}", "", result]
+        result = f"{inside:.1%} within the factor, in {times['0.5']:,.0f} ms; exact takes {times['0']:,.1f} ms"
+        yield [f"nearest_points(eps=0.5), {len(a):,} {name} against {len(b):,}, {metric}", "", result]
 
 
 EXPERIMENTS: list[Callable[..., Iterator[Row]]] = [
