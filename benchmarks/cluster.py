@@ -1,6 +1,7 @@
 """One-thread Dask workers against as many local threads, and what a query costs on S3."""
 
 import time
+import tracemalloc
 from argparse import Namespace
 from collections.abc import Callable
 
@@ -27,6 +28,16 @@ def core_ms(client: Client, search_many: Callable[..., object], queries: list[np
     return (clocks() - before) * 1000 / len(queries)
 
 
+def held_bytes(path: str, client: Client | None, query: np.ndarray) -> float:
+    """What an index that has been searched keeps in this process for each cloud, beside mapped files."""
+    tracemalloc.start()
+    index = cloudindex.open(path, executor=client)
+    index.search(query)
+    held, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return held / len(index)
+
+
 def searching(client: Client, index: cloudindex.Index, queries: list[np.ndarray]) -> dict[str, float]:
     spread = cloudindex.open(snapshot_of(index).place.name, executor=client)
     warm(index)
@@ -38,6 +49,8 @@ def searching(client: Client, index: cloudindex.Index, queries: list[np.ndarray]
     print(f"\nOn Dask: recall@10 {found:.4f}; exact answers equal the local ones: {same}; one search {single:.0f} ms.")
     costs = [[name, *core_ms(client, own.search_many, queries)] for name, own in [("local", index), ("Dask", spread)]]
     table(["Core ms a query", "Client and scheduler", "Workers"], costs)
+    local, remote = (held_bytes(snapshot_of(index).place.name, own, queries[0]) for own in (None, client))
+    print(f"\nBytes held for a cloud, beside mapped files: {local:.0f} where it is searched, {remote:.0f} on a client.")
     return times
 
 
