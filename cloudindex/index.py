@@ -172,10 +172,9 @@ class Index:
         return _reopen, (snapshot.place.name, zlib.compress(state), self._engine.asked_threads)
 
     def _facts(self) -> str:
-        points = summary.point_range(summary.describe(self._engine.snapshot)["points"])
-        manifest = self._engine.snapshot.manifest
-        settings = f"metric {manifest.settings.metric}, normalize {manifest.settings.normalize}"
-        return f"{counted(len(self), 'cloud')} of {points} points in {manifest.dimension}-D, {settings}"
+        facts = summary.describe(self._engine.snapshot)
+        clouds = f"{counted(facts['clouds'], 'cloud')} of {summary.point_range(facts['points'])} points"
+        return f"{clouds} in {facts['dimension']}-D, metric {facts['metric']}, normalize {facts['normalize']}"
 
     def __repr__(self) -> str:
         return f"<Index {plain(self._engine.snapshot.place.name)}: {self._facts()}>"

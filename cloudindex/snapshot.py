@@ -118,6 +118,12 @@ class Snapshot:
         """The row of each id."""
         return dict(zip(self.ids, range(self.count), strict=True))
 
+    def dealt(self, share: int, shares: int) -> np.ndarray:
+        """The rows of one share, when the segments are dealt out in turn."""
+        if (share, shares) not in self._tables:
+            self._tables[share, shares] = np.flatnonzero(self.homes[:, 0] % shares == share)
+        return self._tables[share, shares]
+
     def unknown(self, name: Any) -> UnknownIdError:
         """The error for an id that is not here."""
         return UnknownIdError(

@@ -40,38 +40,41 @@ class _Shares:
         self.client, self.snapshot, self.request = client, snapshot, request
         self._threads = tasks.workers(client)
         self.workers = list(self._threads)[: max(len(snapshot.segments), 1)]
-        self._owner = snapshot.homes[:, 0] % len(self.workers)
-        self.members = [np.flatnonzero(self._owner == share) for share in range(len(self.workers))]
-        allowed = np.zeros(snapshot.count, bool)
-        allowed[rows] = True
-        self.busy = [share for share, members in enumerate(self.members) if allowed[members].any()]
-        self._briefs = {share: self._brief(share, allowed[self.members[share]], len(rows)) for share in self.busy}
+        self.members = [snapshot.dealt(share, len(self.workers)) for share in range(len(self.workers))]
+        self.briefs = dict(self._briefs(rows))
+        """Without queries, for each share that has some of the rows."""
 
-    def _brief(self, share: int, allowed: np.ndarray, everywhere: int) -> Brief:
-        manifest, portion = self.snapshot.manifest, max(np.count_nonzero(allowed) / everywhere, 0.25)
-        return Brief(
-            self.snapshot.place.name,
-            _part(manifest, manifest.segments[share :: len(self.workers)]),
-            None if allowed.all() else np.packbits(allowed),
-            replace(self.request, portion=portion, threads=self._threads[self.workers[share]]),
-            [],
-        )
+    def _briefs(self, rows: np.ndarray) -> Iterator[tuple[int, Brief]]:
+        manifest, chosen = self.snapshot.manifest, None
+        if len(rows) < self.snapshot.count:
+            chosen = np.zeros(self.snapshot.count, bool)
+            chosen[rows] = True
+        for share, members in enumerate(self.members):
+            allowed = None if chosen is None else chosen[members]
+            if count := len(members) if allowed is None else np.count_nonzero(allowed):
+                portion, threads = max(count / len(rows), 0.25), self._threads[self.workers[share]]
+                part = _part(manifest, manifest.segments[share :: len(self.workers)])
+                request = replace(self.request, portion=portion, threads=threads)
+                bits = None if allowed is None else np.packbits(allowed)
+                yield share, Brief(self.snapshot.place.name, part, bits, request, [])
 
     def brief(self, share: int, questions: list[Question]) -> Brief:
         """All that a worker needs to start on some questions."""
-        return replace(self._briefs[share], queries=[self._query(share, question) for question in questions])
+        return replace(self.briefs[share], queries=[self._query(share, question) for question in questions])
 
     def _query(self, share: int, question: Question) -> Query:
         if question.points is not None:
-            return Query(question.points, 0, -1)
+            return Query(question.points)
         holder = question.lender or self.snapshot
         segment, row = holder.homes[question.row].tolist()
         alone = _part(holder.manifest, [replace(holder.manifest.segments[segment], removed=[])])
         stored = Stored(holder.place.name, alone, row, question.lender is not None)
-        if stored.foreign:
-            return Query(stored, 0, -1)
-        inner = int(self.members[share].searchsorted(question.row))
-        return Query(stored, inner * question.only_later, inner if self._owner[question.row] == share else -1)
+        owned = segment % len(self.workers) == share
+        if stored.foreign or not (owned or question.only_later):
+            return Query(stored)
+        # As the share numbers its rows: the cloud itself, or else the last one before it.
+        inner = int(self.members[share].searchsorted(question.row, side="right")) - 1
+        return Query(stored, question._replace(row=inner))
 
     def reassign(self, share: int) -> None:
         """Give a share whose worker is gone to the one that has the fewest."""
@@ -135,7 +138,7 @@ class _Batch:
 
     def __init__(self, shares: _Shares, questions: list[Question]) -> None:
         self._shares, self._parts = shares, [list[Found]() for _ in questions]
-        self.errands = {share: _Errand(shares, share, questions) for share in shares.busy}
+        self.errands = {share: _Errand(shares, share, questions) for share in shares.briefs}
         """Those that have not ended."""
 
     def advance(self) -> None:

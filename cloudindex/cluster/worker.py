@@ -14,7 +14,7 @@ import numpy as np
 
 from cloudindex.errors import DamageError, StoreError
 from cloudindex.kernels.threads import crew, ordered_map
-from cloudindex.querying import nothing
+from cloudindex.querying import Question, nothing
 from cloudindex.search import pipeline
 from cloudindex.search.collection import Request
 from cloudindex.snapshot import Snapshot
@@ -39,11 +39,10 @@ class Stored(NamedTuple):
 
 
 class Query(NamedTuple):
-    """Points or where they are, and which of the share's rows may answer: from `first` on, less `without`."""
+    """Points or where they are, and a question without points that narrows the share's own rows."""
 
     source: np.ndarray | Stored
-    first: int
-    without: int
+    scope: Question = Question(None)
 
 
 @dataclass(frozen=True)
@@ -119,9 +118,7 @@ class _Batch:
         self._running = dict(enumerate(map(self._search, brief.queries)))
 
     def _search(self, query: Query) -> pipeline.Steps:
-        source, first, without = query
-        rows = self._rows[self._rows.searchsorted(first) :]
-        rows = rows[rows != without] if without >= 0 else rows
+        source, rows = query.source, query.scope.narrow(self._rows)
         if not len(rows):
             return nothing()
         if isinstance(source, Stored):

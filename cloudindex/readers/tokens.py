@@ -32,14 +32,19 @@ def word_value(word: bytes) -> float:
     return float(int.from_bytes(bytes(char | 32 for char in word[:6]), "big"))
 
 
+def _spelling(value: float) -> bytes:
+    """The inverse of `word_value`."""
+    return int(value).to_bytes(6, "big").lstrip(b"\0")
+
+
 def looks_numeric(kind: int, value: float) -> bool:
     """Whether a token is a number, or a word that starts like one."""
-    return kind <= COMMA or (kind == WORD and int(value).to_bytes(6, "big").lstrip(b"\0(")[:1].isdigit())
+    return kind <= COMMA or (kind == WORD and _spelling(value).lstrip(b"(")[:1].isdigit())
 
 
 def is_spoilt_number(value: float) -> bool:
     """Whether a WORD token is a number in brackets, or a decimal one with a sign or a unit after it. No label is."""
-    return bool(re.match(rb"\(\.?\d|\d*\.\d+(?![\d.])", int(value).to_bytes(6, "big").lstrip(b"\0")))
+    return bool(re.match(rb"\(\.?\d|\d*\.\d+(?![\d.])", _spelling(value)))
 
 
 _NAN, _INF, _INFINITY = map(word_value, (b"nan", b"inf", b"infinity"))
