@@ -114,7 +114,7 @@ def _take_files(change: Transaction, order: Order) -> Intake:
     listing = walk(order.source, order.include, order.exclude)
     if order.strict and listing.unreadable:
         raise ReadError(next(iter(listing.unreadable.values())))
-    options = replace(order.options, walking=os.path.isdir(os.path.expanduser(order.source)))
+    options = replace(order.options, walking=listing.walked)
     _refuse_namesakes(listing, options)
     recipe = Recipe(order.settings, options.dimension or _usual_dimension(listing, options), options, order.strict)
     # Finished segments only serve the same work on top of the same commit.

@@ -35,7 +35,7 @@ def check_target(path: Any) -> None:
         raise OptionError(
             f"The picture's path is {os.fspath(path) if is_path(path) else path!r}. Give a .png or .svg file."
         )
-    if not Path(path).expanduser().parent.is_dir():
+    if not Path(os.path.expanduser(path)).parent.is_dir():
         raise ArgumentError(f"{path} cannot be written: its folder does not exist. Create it, or choose another.")
 
 
@@ -54,7 +54,7 @@ def _saved(figure: Any, path: Any) -> Any:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")
             if path is not None:
-                figure.savefig(Path(path).expanduser(), bbox_inches="tight")
+                figure.savefig(os.path.expanduser(path), bbox_inches="tight")
     except OSError as error:
         raise CloudIndexError(f"{path} cannot be written: {error.strerror}. Choose another path.") from None
     return figure

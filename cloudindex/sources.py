@@ -54,19 +54,19 @@ def named_clouds(source: Any, name: str, options: ReadOptions) -> Iterator[tuple
 
 
 def _from_files(source: Any, options: ReadOptions) -> Iterator[tuple[str, np.ndarray]]:
-    listing, walking, found, notes = walk(source), os.path.isdir(source), False, {""}
+    listing, found, notes = walk(source), False, {""}
     for cause in listing.unreadable.values():
         raise ArgumentError(cause)
     for file in listing.files:
         try:
-            for item in read_file(listing.root / file.name, replace(options, walking=walking)):
+            for item in read_file(listing.root / file.name, replace(options, walking=listing.walked)):
                 for note in {item.note, "rows with NaN or infinity were dropped" if item.dropped else ""} - notes:
                     notes.add(note)
                     logging.getLogger("cloudindex").warning("%s: %s.", plain(file.name), note)
                 found = True
                 yield file.id_of(item.key), item.points
         except SideFileError:
-            if not walking:
+            if not listing.walked:
                 raise
     if not found:
         raise no_clouds(source)

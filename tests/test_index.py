@@ -181,3 +181,14 @@ def test_evaluate_leaves_stored_queries_out(index, path):
     assert cloudindex.evaluate(index, count=20).recall >= 0.99
     with pytest.raises(ValueError, match="nothing to evaluate"):
         cloudindex.evaluate(cloudindex.build(blobs("a"), path))
+
+
+def test_a_tilde_is_the_home_folder_or_else_part_of_a_name(index, queries, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    save_all({"~draft": queries[0], "asked/one": queries[0]}, tmp_path)
+    (tmp_path / "asked/names.txt").write_text("chair\ntable\n")
+    expected = index.search(queries[0], 1)
+    assert [index.search("~draft.npy", 1), *index.search_many("~/asked", 1)] == [expected] * 2
+    cloudindex.plot_matches(index, queries[0], expected, "~draft.svg")
+    assert (tmp_path / "~draft.svg").exists()

@@ -110,9 +110,7 @@ def read_one(path: str | os.PathLike[str], options: ReadOptions) -> np.ndarray:
     """The only cloud of a file. What the reader had to decide or drop is logged."""
     if "\0" in os.fspath(path):
         raise ArgumentError(f"The path {path!r} has a zero byte. Give the name of a file.")
-    with closing(
-        read_file(path if isinstance(path, Path) and "~" not in str(path) else Path(path).expanduser(), options)
-    ) as items:
+    with closing(read_file(Path(os.path.expanduser(path)), options)) as items:
         item, *more = islice(items, 2)
     if more:
         raise ReadError(f"{path} holds several clouds. Load the one that you want, or give the file to build or eval.")

@@ -38,6 +38,8 @@ class Listing:
     files: list[Listed] = field(default_factory=list)
     passed_over: int = 0
     unreadable: dict[str, str] = field(default_factory=dict)
+    walked: bool = True
+    """Whether the source was a folder, and not one file."""
 
 
 def _matcher(globs: Sequence[str]) -> re.Pattern[str]:
@@ -73,7 +75,7 @@ def walk(source: str | os.PathLike[str], include: Sequence[str] = (), exclude: S
     if not os.fspath(source) or not os.path.exists(root):
         raise ArgumentError(f"{os.fspath(source)!r} does not exist. Give a folder of clouds, or a file.")
     if not root.is_dir():
-        return Listing(root.parent, [_listed(root.name, root.stat())])
+        return Listing(root.parent, [_listed(root.name, root.stat())], walked=False)
     listing, selected = Listing(root), selector(include, exclude)
     real_root = root.resolve()
     seen, waiting = set[Path](), [""]
