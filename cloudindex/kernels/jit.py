@@ -5,12 +5,18 @@ No `fastmath`: the clamps that keep damaged data inside its arrays rely on how N
 """
 
 import logging
+import os
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 import numpy as np
+from llvmlite.binding import ffi
 from numba.core import codegen, compiler, event, types
+from numba.core.compiler_lock import global_compiler_lock
+
+from cloudindex.kernels.cache import KernelCache, source_digest
 
 as_int: Any = np.int64
 """Converts to an integer in a kernel, where NumPy's and Python's are the same type."""
@@ -22,10 +28,10 @@ _HELPER = {**_OPTIONS, "no_cpython_wrapper": True, "_nrt": False}
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # Neither the package's folder nor the home folder is writable.
-        return numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):  # Neither the package's folder nor the home folder is writable.
+        dispatcher._cache = KernelCache(function)
+    return dispatcher
 
 
 class _LinkOnly(codegen.JITCodeLibrary):
@@ -52,6 +58,7 @@ class _HelperCompiler(compiler.Compiler):
 
 def helper(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function that only kernels call."""
+    source_digest(function.__module__)  # Now, in case an upgrade replaces the files before a kernel is imported.
     dispatcher = numba.njit(pipeline_class=_HelperCompiler, **_HELPER, **options)(function)
     # Otherwise each constant argument gets a compilation of its own.
     by_types = dispatcher.get_call_template
@@ -82,3 +89,17 @@ class _Notice(event.Listener):
 
 
 event.register("numba:compile", _Notice())
+
+
+def _wait_for_compiler() -> None:
+    """A child that is forked in mid-compile would inherit locks that no thread of its own can release."""
+    global_compiler_lock.acquire()
+    ffi.lib._lock.__enter__()
+
+
+def _release_compiler() -> None:
+    ffi.lib._lock.__exit__(None, None, None)
+    global_compiler_lock.release()
+
+
+os.register_at_fork(before=_wait_for_compiler, after_in_parent=_release_compiler, after_in_child=_release_compiler)
