@@ -7,9 +7,9 @@ from pykdtree.kdtree import KDTree
 
 import cloudindex
 from benchmarks.common import collection, table, timed
+from cloudindex.base.shapes import shapes
 from cloudindex.readers.base import ReadOptions
-from cloudindex.shapes import shapes
-from cloudindex.sources import named_clouds
+from cloudindex.readers.sources import named_clouds
 
 SET, POINTS = 1000, 2048
 PLANTED, JITTER, THRESHOLD = 100, 0.002, 0.04

@@ -14,9 +14,9 @@ import numba
 import numpy as np
 
 import cloudindex
+from cloudindex.base.shapes import shapes
 from cloudindex.readers.base import ReadOptions
-from cloudindex.shapes import shapes
-from cloudindex.sources import named_clouds
+from cloudindex.readers.sources import named_clouds
 
 POINTS, QUERIES = 8192, 200
 

@@ -13,8 +13,8 @@ import cloudindex
 from benchmarks import peers
 from benchmarks.build import peak_memory
 from benchmarks.common import collection, medians, one_core, table, timed
+from cloudindex.base.options import L1
 from cloudindex.distance.crude import FAMILIES, Hashing, crude_distances
-from cloudindex.options import L1
 from cloudindex.readers.walk import walk
 
 Pairs = list[tuple[np.ndarray, np.ndarray]]

@@ -14,7 +14,7 @@ import trimesh
 
 import cloudindex
 from benchmarks.common import POINTS, medians, table
-from cloudindex.shapes import shape
+from cloudindex.base.shapes import shape
 
 ARROW = pyarrow.csv.ReadOptions(autogenerate_column_names=True), pyarrow.csv.ParseOptions(delimiter=" ")
 TEXT = {

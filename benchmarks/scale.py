@@ -7,11 +7,11 @@ import numpy as np
 
 import cloudindex
 from benchmarks.common import medians, table, timed, warm
-from cloudindex.cloud import normalized
+from cloudindex.base.cloud import normalized
+from cloudindex.base.shapes import shapes
 from cloudindex.index import snapshot_of
 from cloudindex.readers.base import ReadOptions
-from cloudindex.shapes import shapes
-from cloudindex.sources import named_clouds
+from cloudindex.readers.sources import named_clouds
 
 POINTS, ADDS = 1024, 1000
 

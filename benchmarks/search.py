@@ -15,11 +15,11 @@ from benchmarks.common import index_and_queries, medians, one_core, recall, tabl
 from cloudindex.index import snapshot_of
 from cloudindex.kernels.threads import share
 from cloudindex.search import pipeline
+from cloudindex.search.backend import scheme_for
 from cloudindex.search.collection import Request
-from cloudindex.search.rerank import measure_all
-from cloudindex.search.scheme import scheme_for
-from cloudindex.search.shelf import Shelf
-from cloudindex.search.spatial import SpatialComparer
+from cloudindex.search.memory import Shelf
+from cloudindex.search.spatial.comparer import SpatialComparer
+from cloudindex.search.spatial.rerank import measure_all
 
 K = 10
 STAGES = {

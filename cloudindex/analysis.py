@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.cloud import check_dimension, normalized
+from cloudindex.base.cloud import check_dimension, normalized
+from cloudindex.base.options import NORMALIZATIONS, REDUCTIONS, choice, metric_code, sides, thread_count
+from cloudindex.base.progress import reporter
 from cloudindex.kernels.threads import ordered_map
-from cloudindex.options import NORMALIZATIONS, REDUCTIONS, choice, metric_code, sides, thread_count
 from cloudindex.readers.files import read_options
+from cloudindex.readers.sources import named_clouds, no_clouds
 from cloudindex.search import pipeline
+from cloudindex.search.backend import Scheme, scheme_for
 from cloudindex.search.collection import Request
-from cloudindex.search.scheme import Scheme, scheme_for
-from cloudindex.search.shelf import Shelf
-from cloudindex.sources import named_clouds, no_clouds
-from cloudindex.terminal import reporter
+from cloudindex.search.memory import Shelf
 
 
 @dataclass(frozen=True)

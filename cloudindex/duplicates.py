@@ -4,12 +4,13 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
-from cloudindex.querying import Question
+from cloudindex.base.progress import Progress
+from cloudindex.base.text import html_table, text_table
+from cloudindex.collection.queries import Question
+from cloudindex.collection.snapshot import Snapshot
+from cloudindex.readers.sources import named_clouds
 from cloudindex.search.collection import Found
-from cloudindex.snapshot import Snapshot
-from cloudindex.sources import named_clouds
 from cloudindex.store.locate import holds_index, locate
-from cloudindex.terminal import Progress, html_table, text_table
 
 
 class Pair(NamedTuple):

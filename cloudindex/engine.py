@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex import changes, querying
-from cloudindex.cluster import remote, tasks
+from cloudindex.base.options import nonnegative, thread_count
+from cloudindex.base.progress import reporter
+from cloudindex.cluster import client, tasks
+from cloudindex.collection import queries
+from cloudindex.collection.queries import Question
+from cloudindex.collection.snapshot import Snapshot
 from cloudindex.duplicates import Duplicates, find_duplicates
-from cloudindex.options import nonnegative, thread_count
-from cloudindex.querying import Question
+from cloudindex.indexing import commit
 from cloudindex.search.collection import Found, Request
-from cloudindex.snapshot import Snapshot
-from cloudindex.terminal import reporter
 
 
 class Engine:
@@ -33,8 +34,8 @@ class Engine:
     ) -> Iterator[Found]:
         """One answer a question, in order, from among some sorted rows."""
         if self.executor:
-            return remote.answer_all(self.executor, snapshot, questions, rows, request)
-        return querying.answer_all(snapshot, questions, rows, request)
+            return client.answer_all(self.executor, snapshot, questions, rows, request)
+        return queries.answer_all(snapshot, questions, rows, request)
 
     def duplicates(self, threshold: float, other: Any, progress: Any = None) -> Duplicates:
         """The pairs within a threshold. `other` is None, a snapshot, an index's path, or several clouds."""
@@ -47,4 +48,4 @@ class Engine:
     def compact(self, progress: Any = None) -> None:
         """Commit a state without removed rows or small segments."""
         with reporter(progress, "Compacting") as tell:
-            self.snapshot = changes.compact(self.snapshot, self.threads, tell)
+            self.snapshot = commit.compact(self.snapshot, self.threads, tell)

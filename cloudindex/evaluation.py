@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from cloudindex.base.options import is_path, whole
+from cloudindex.base.progress import reporter
+from cloudindex.base.text import counted, html_table, text_table
+from cloudindex.collection.queries import Question, make_request
+from cloudindex.collection.snapshot import Snapshot
 from cloudindex.errors import ArgumentError
 from cloudindex.index import Index, engine_of, open
-from cloudindex.options import is_path, whole
-from cloudindex.querying import Question, make_request
+from cloudindex.readers.sources import named_clouds
 from cloudindex.search.collection import Found
-from cloudindex.snapshot import Snapshot
-from cloudindex.sources import named_clouds
-from cloudindex.terminal import counted, html_table, reporter, text_table
 
 DRAWN = 100
 SHOWN = (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500, 1000)

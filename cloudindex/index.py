@@ -8,25 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex import changes, querying, summary
+from cloudindex.base.options import METRICS, NORMALIZATIONS, choice, flag, strings, thread_count
+from cloudindex.base.progress import Progress, reporter
+from cloudindex.base.text import counted, html_table, plain
 from cloudindex.cluster import tasks
+from cloudindex.collection.queries import Question, make_request
+from cloudindex.collection.snapshot import Snapshot
+from cloudindex.collection.verify import verify
 from cloudindex.duplicates import Duplicates
 from cloudindex.engine import Engine
 from cloudindex.errors import DamageError
-from cloudindex.intake import Order
+from cloudindex.indexing import commit, summary
+from cloudindex.indexing.plan import Order
 from cloudindex.matches import Matches
-from cloudindex.options import METRICS, NORMALIZATIONS, choice, flag, strings, thread_count
-from cloudindex.querying import Question
 from cloudindex.readers.base import ReadOptions
 from cloudindex.readers.files import read_options
+from cloudindex.readers.sources import named_clouds
 from cloudindex.search.collection import Found
-from cloudindex.snapshot import Snapshot
-from cloudindex.sources import named_clouds
 from cloudindex.store import manifest as manifests
 from cloudindex.store.locate import locate
 from cloudindex.store.manifest import Settings
-from cloudindex.terminal import Progress, counted, html_table, plain, reporter
-from cloudindex.verify import verify
 
 PathLike = str | os.PathLike[str]
 
@@ -88,9 +89,7 @@ class Index:
         `exclude` take ids or globs.
         """
         snapshot = self._engine.snapshot
-        request = querying.make_request(
-            k, exact, candidates, samples, rerank, direction, reduction, seed, self._engine.threads
-        )
+        request = make_request(k, exact, candidates, samples, rerank, direction, reduction, seed, self._engine.threads)
         question = Question(snapshot.query(query))
         (found,) = self._engine.answer_all(snapshot, [question], snapshot.select(among, exclude), request)
         return _matches(snapshot, found)
@@ -112,9 +111,7 @@ class Index:
     ) -> list[Matches]:
         """What `search` gives for each query of a list, an (n, points, d) array, a mapping or a folder."""
         snapshot = self._engine.snapshot
-        request = querying.make_request(
-            k, exact, candidates, samples, rerank, direction, reduction, seed, self._engine.threads
-        )
+        request = make_request(k, exact, candidates, samples, rerank, direction, reduction, seed, self._engine.threads)
         clouds = named_clouds(queries, "queries", snapshot.read_options())
         questions = (Question(snapshot.fit(points, f"query {name!r}")) for name, points in clouds)
         answers = self._engine.answer_all(snapshot, questions, snapshot.select(among, exclude), request)
@@ -151,12 +148,12 @@ class Index:
         options = dataclasses.replace(options, dimension=known.manifest.dimension)
         with reporter(progress, "Adding") as tell:
             order = _order(source, settings, options, include, exclude, strict, engine.threads, engine.executor, tell)
-            engine.snapshot, intake = changes.add(known, order, flag("replace", replace))
+            engine.snapshot, intake = commit.add(known, order, flag("replace", replace))
         engine.taken = summary.summarise(engine.snapshot, intake)
 
     def remove(self, ids: Any) -> None:
         """Remove one id or several, in one commit. If one is unknown, none is removed."""
-        self._engine.snapshot = changes.remove(self._engine.snapshot, strings("ids", ids), self._engine.threads)
+        self._engine.snapshot = commit.remove(self._engine.snapshot, strings("ids", ids), self._engine.threads)
 
     def compact(self) -> None:
         """Give back the space of removed clouds, and join small segments, in one commit."""
@@ -253,7 +250,7 @@ def build(
     settings = Settings(metric, normalize, options.mesh_points, options.columns, options.seed)
     with reporter(progress, "Building") as tell:
         order = _order(source, settings, options, include, exclude, strict, thread_count(threads), executor, tell)
-        snapshot, intake = changes.create(locate(path), order, flag("overwrite", overwrite))
+        snapshot, intake = commit.create(locate(path), order, flag("overwrite", overwrite))
     engine = Engine(snapshot, threads, executor)
     engine.taken = summary.summarise(snapshot, intake)
     return Index(engine)

@@ -6,7 +6,7 @@ from typing import NamedTuple, overload
 
 import numpy as np
 
-from cloudindex.terminal import html_table, text_table
+from cloudindex.base.text import html_table, text_table
 
 
 class Match(NamedTuple):

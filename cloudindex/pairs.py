@@ -8,13 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.cloud import SPATIAL, as_array, check_dimension
-from cloudindex.distance.crude import FAMILIES, Hashing
-from cloudindex.distance.estimate import Plan, estimate_sum
-from cloudindex.distance.exact import Cloud, common_type, neighbours, summed_distance
-from cloudindex.distance.ladder import near_neighbours
-from cloudindex.errors import ArgumentError, OptionError
-from cloudindex.options import (
+from cloudindex.base.cloud import SPATIAL, as_array, check_dimension
+from cloudindex.base.options import (
     MAX_SAMPLES,
     REDUCTIONS,
     choice,
@@ -25,6 +20,11 @@ from cloudindex.options import (
     thread_count,
     whole,
 )
+from cloudindex.distance.approximate import near_neighbours
+from cloudindex.distance.crude import FAMILIES, Hashing
+from cloudindex.distance.estimate import Plan, estimate_sum
+from cloudindex.distance.exact import Cloud, common_type, neighbours, summed_distance
+from cloudindex.errors import ArgumentError, OptionError
 
 DEFAULT_SAMPLES = 100
 

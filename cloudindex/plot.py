@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from cloudindex.base.extras import need
+from cloudindex.base.options import choice, is_path
+from cloudindex.base.text import counted, plain
 from cloudindex.errors import ArgumentError, CloudIndexError, OptionError
 from cloudindex.evaluation import Report
-from cloudindex.extras import need
 from cloudindex.index import Index, snapshot_of
 from cloudindex.matches import Matches
-from cloudindex.options import choice, is_path
 from cloudindex.pairs import nearest_points
-from cloudindex.terminal import counted, plain
 
 FORMATS = (".png", ".svg")
 MOST_POINTS, MOST_MATCHES = 8192, 35

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import cloudindex
-from cloudindex.shapes import shapes
+from cloudindex.base.shapes import shapes
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=60, suppress_health_check=list(HealthCheck)

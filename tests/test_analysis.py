@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import cloudindex
-from cloudindex.shapes import shapes
+from cloudindex.base.shapes import shapes
 from tests import reference
 from tests.reference import METRICS, blobs, save_all
 

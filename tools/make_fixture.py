@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 import cloudindex
-from cloudindex.shapes import shape, shapes
+from cloudindex.base.shapes import shape, shapes
 from cloudindex.store.manifest import FORMAT_VERSION
 
 TARGET = Path(__file__).parents[1] / f"tests/fixtures/format-{FORMAT_VERSION}.tar.xz"

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import cloudindex
-from cloudindex.shapes import shape, shapes
+from cloudindex.base.shapes import shape, shapes
 
 
 def main() -> None:

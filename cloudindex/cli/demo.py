@@ -8,10 +8,10 @@ from typing import Annotated
 from typer import Option
 
 import cloudindex
+from cloudindex.base.text import plain
 from cloudindex.cli import options as o
 from cloudindex.cli.output import say, show
 from cloudindex.errors import CloudIndexError
-from cloudindex.terminal import plain
 
 POINTS, QUERIES = 4096, 45
 PICTURE = "cloudindex-demo.png"
@@ -23,9 +23,9 @@ def demo(
     as_json: o.Json = False,
 ) -> None:
     """Generate shapes, index them, search and evaluate. It downloads nothing."""
+    from cloudindex.base.shapes import shapes
     from cloudindex.index import engine_of
-    from cloudindex.shapes import shapes
-    from cloudindex.summary import sentence
+    from cloudindex.indexing.summary import sentence
 
     queries = [points for _, points in shapes(QUERIES, POINTS, seed=1)]
     with tempfile.TemporaryDirectory(prefix="cloudindex-") as folder:

@@ -9,10 +9,10 @@ from typing import Annotated
 import typer
 
 import cloudindex
-from cloudindex.cli import comparing, demo, keeping, searching
+from cloudindex.base.text import plain
+from cloudindex.cli import demo, distances, manage, search
 from cloudindex.cli.output import say
 from cloudindex.errors import CloudIndexError, OptionError
-from cloudindex.terminal import plain
 
 app = typer.Typer(
     add_completion=False,
@@ -22,17 +22,17 @@ app = typer.Typer(
 )
 COMMANDS: dict[str, Callable[..., None]] = {
     "demo": demo.demo,
-    "build": keeping.build,
-    "search": searching.search,
-    "eval": searching.evaluate,
-    "info": keeping.info,
-    "add": keeping.add,
-    "remove": keeping.remove,
-    "compact": keeping.compact,
-    "verify": keeping.verify,
-    "duplicates": searching.duplicates,
-    "distance": comparing.distance,
-    "metrics": comparing.metrics,
+    "build": manage.build,
+    "search": search.search,
+    "eval": search.evaluate,
+    "info": manage.info,
+    "add": manage.add,
+    "remove": manage.remove,
+    "compact": manage.compact,
+    "verify": manage.verify,
+    "duplicates": search.duplicates,
+    "distance": distances.distance,
+    "metrics": distances.metrics,
 }
 for _name, _command in COMMANDS.items():
     app.command(_name)(_command)

@@ -9,9 +9,9 @@ from contextlib import contextmanager
 from typing import Any
 
 import cloudindex
+from cloudindex.base.extras import need
+from cloudindex.base.text import plain
 from cloudindex.errors import CloudIndexError
-from cloudindex.extras import need
-from cloudindex.terminal import plain
 
 CONNECT_SECONDS = 10
 # What a spreadsheet would take for a formula, a number, a truth value or a date.

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from cloudindex import ingest
+from cloudindex.base.extras import need
 from cloudindex.errors import ArgumentError, CloudIndexError
-from cloudindex.extras import need
-from cloudindex.ingest import Batch, Recipe
+from cloudindex.indexing import write
+from cloudindex.indexing.write import Batch, Recipe
 from cloudindex.store.locate import locate
-from cloudindex.store.place import Place
+from cloudindex.store.storage import Place
 
 PATIENCE = 60  # Seconds to wait for a first worker.
 
@@ -92,7 +92,7 @@ def _write_batch(path: str, recipe: Recipe, root: Path, batch: Batch) -> Batch:
     place = locate(path)
     if not root.is_dir() or (place.mapped and not Path(path).is_dir()):
         raise CloudIndexError(f"A worker cannot see {root} or {path}. Put both where all workers have the same paths.")
-    return ingest.write_batch(place, recipe, root, batch, 1)
+    return write.write_batch(place, recipe, root, batch, 1)
 
 
 def write_batches(

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cloudindex.collection.queries import Question, nothing
+from cloudindex.collection.snapshot import Snapshot
 from cloudindex.errors import DamageError, StoreError
 from cloudindex.kernels.threads import crew, ordered_map
-from cloudindex.querying import Question, nothing
 from cloudindex.search import pipeline
 from cloudindex.search.collection import Request
-from cloudindex.snapshot import Snapshot
 from cloudindex.store import manifest as manifests
 from cloudindex.store.locate import locate
 from cloudindex.store.manifest import Manifest

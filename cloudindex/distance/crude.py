@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.cloud import SPATIAL
-from cloudindex.distance.guess import first_guess, row_distance
+from cloudindex.base.cloud import SPATIAL
+from cloudindex.base.options import L1, SQUARED
+from cloudindex.distance.initial_bounds import first_guess, row_distance
 from cloudindex.hashing.family import Family
 from cloudindex.hashing.grid import grid
 from cloudindex.hashing.pstable import embedded, pstable
 from cloudindex.hashing.simhash import simhash
 from cloudindex.kernels.jit import inline, kernel
 from cloudindex.kernels.memory import frozen
-from cloudindex.options import L1, SQUARED
 
 FAMILIES: dict[str, Family] = {"grid": grid, "pstable": pstable, "simhash": simhash, "embedded": embedded}
 MOST_LEVELS = 48

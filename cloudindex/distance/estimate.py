@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cloudindex.cloud import SPATIAL
+from cloudindex.base.cloud import SPATIAL
 from cloudindex.distance.crude import Hashing, crude_distances
 from cloudindex.distance.exact import Cloud, common_type, neighbours, summed_distance
 from cloudindex.kernels.jit import inline, kernel

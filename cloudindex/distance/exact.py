@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.cloud import SPATIAL, as_cloud, check_shape
-from cloudindex.distance.dense import dense_neighbours
-from cloudindex.distance.pair import tree_distances, tree_neighbours
+from cloudindex.base.cloud import SPATIAL, as_cloud, check_shape
+from cloudindex.distance.brute_force import dense_neighbours
 from cloudindex.distance.tree import Tree, plant
+from cloudindex.distance.tree_pairs import tree_distances, tree_neighbours
 from cloudindex.errors import ArgumentError
 
 BLOCK_BYTES = 1 << 26

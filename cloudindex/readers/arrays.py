@@ -13,8 +13,8 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from cloudindex.cloud import MAX_POINTS
-from cloudindex.extras import need
+from cloudindex.base.cloud import MAX_POINTS
+from cloudindex.base.extras import need
 from cloudindex.readers.base import MAX_FILE, Item, Malformed, NotACloud, ReadOptions, check_claim
 from cloudindex.readers.columns import from_array, is_extra
 

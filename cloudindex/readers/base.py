@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cloudindex.cloud import MAX_POINTS
+from cloudindex.base.cloud import MAX_POINTS
 
 MAX_FILE = 16 << 30  # Of a file that is read whole. Stacks in .npy and HDF5 are read cloud by cloud.
 Columns = int | str | list[int] | list[str] | None

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.cloud import MAX_DIMENSION
+from cloudindex.base.cloud import MAX_DIMENSION
 from cloudindex.errors import OptionError
 from cloudindex.readers.base import Columns, Item, Malformed, ReadOptions
 

@@ -11,21 +11,21 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.cloud import as_cloud
+from cloudindex.base.cloud import as_cloud
+from cloudindex.base.options import is_path, whole
+from cloudindex.base.text import counted, plain
 from cloudindex.errors import ArgumentError, ReadError
-from cloudindex.options import is_path, whole
 from cloudindex.readers.arrays import read_hdf5, read_npy, read_npz
 from cloudindex.readers.base import Item, Malformed, NotACloud, ReadOptions
 from cloudindex.readers.columns import parse_columns
 from cloudindex.readers.glb import read_glb
+from cloudindex.readers.lidar import read_bin, read_las
 from cloudindex.readers.obj import read_obj
 from cloudindex.readers.off import read_off
 from cloudindex.readers.pcd import read_pcd
 from cloudindex.readers.ply import read_ply
-from cloudindex.readers.scans import read_bin, read_las
 from cloudindex.readers.stl import read_stl
 from cloudindex.readers.text import read_text
-from cloudindex.terminal import counted, plain
 
 MAX_MESH_POINTS = 100_000_000
 READERS: dict[str, Callable[[Path, ReadOptions], Iterator[Item]]] = {

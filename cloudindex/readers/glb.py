@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.cloud import MAX_POINTS
+from cloudindex.base.cloud import MAX_POINTS
 from cloudindex.readers.base import Item, Malformed, ReadOptions, check_claim, contents
 from cloudindex.readers.mesh import sample_mesh
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.cloud import MAX_COORDINATE
+from cloudindex.base.cloud import MAX_COORDINATE
 from cloudindex.kernels.jit import inline, kernel
 from cloudindex.readers.base import Item, Malformed, ReadOptions
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from cloudindex.cloud import Record
+from cloudindex.base.cloud import Record
 
 
 class Collection(Protocol):

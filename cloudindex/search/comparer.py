@@ -6,10 +6,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from cloudindex.cloud import Record
-from cloudindex.options import SQUARED
+from cloudindex.base.cloud import Record
+from cloudindex.base.options import SQUARED
 from cloudindex.search.collection import Collection, Request
-from cloudindex.search.shortlist import Best, Sieve, shortlist
+from cloudindex.search.screen import Best, Sieve, shortlist
 
 TOLERANCE = 8e-6  # A distance that rounding may have moved by more than this share is measured again.
 ROUND_SAMPLES = (48, 160, 2048)

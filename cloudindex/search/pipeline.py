@@ -9,9 +9,9 @@ from collections.abc import Generator, Sequence
 
 import numpy as np
 
+from cloudindex.search.candidates import NO_RIVALS, Estimates, kth
 from cloudindex.search.collection import Found, Request
 from cloudindex.search.comparer import Comparer
-from cloudindex.search.estimates import NO_RIVALS, Estimates, kth
 
 SCREEN_REACH = 3.0  # Standard deviations of the screen's error by which the list's end must miss the top k.
 LEAST_MISS = 0.03  # No screen is believed to err by less than this share of a distance.

@@ -1,89 +1,93 @@
-"""Coarse Chamfer distances: each cloud's probes, looked up in the other's tables."""
+"""The screen: a chain of sieves, each passing its best on to a finer one.
 
-from typing import Any
+No sieve is trusted to a fixed depth. If the finer one finds its leaders late in the list that it
+was given, the coarser one could not tell them apart, and the list doubles.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from cloudindex.distance.tree import BLOCK
-from cloudindex.hashing.table import BLUR
-from cloudindex.kernels.jit import inline, kernel
-from cloudindex.kernels.memory import claim, pointer, prefetch, scratch
-from cloudindex.kernels.vector import LANES, load, muladd, spread, store, total
-from cloudindex.search.layout import (
-    COARSE_AT,
-    COUNT,
-    MIDDLE_AT,
-    PROBE_BLOCKS,
-    PROBE_START,
-    PROBE_UNIT,
-    PROBES_AT,
-    SKETCH,
-    SKETCH_SIZE,
-    STRAY_SHARE,
-    finest_tables,
-    in_units,
-    look_up,
-    middle_tables,
-    shift_between,
-)
+Best = Callable[[int], tuple[np.ndarray, np.ndarray]]
+"""The given number of most promising rows, or all if there are fewer, in order and with their scores."""
 
-STRIDE = 32
-# A middle table overstates small distances. Taking off this share of its blur evens that out.
-DOUBT = 0.5
+SAMPLE = 32  # One row in this many shows where a large collection's best end.
 
 
-@inline
-def probe_mean(sketch: int, shift: Any, tables: Any, metric: int) -> float:
-    """The mean crude distance from a sketch's probes, moved by `shift`, to another cloud."""
-    header, probes = pointer(sketch, np.float32), pointer(sketch + PROBES_AT, np.uint16)
-    points, distances = scratch(np.float32, 768), scratch(np.float32, 256)
-    stray, last = header[STRAY_SHARE], PROBE_BLOCKS - 1
-    for axis in range(3):
-        unit, start = header[PROBE_UNIT + axis], header[PROBE_START + axis] + shift[axis]
-        for at in range(axis * LANES, PROBE_BLOCKS * BLOCK, BLOCK):
-            store(points, at, muladd(load(probes, at), unit, start))
-    look_up(tables, points, last + (stray > 0), metric, False, True, distances)
-    sums = spread(np.float32(0))
-    for block in range(last + (stray > 0)):
-        weight = stray if block == last else (1 - stray) / last
-        sums = muladd(in_units(load(distances, block * LANES), metric), weight, sums)
-    return total(sums) / LANES
+class Sieve(NamedTuple):
+    """A step of the screen. To pass on n clouds it scores at least `base + ratio * n` of the step before."""
+
+    score: Callable[[np.ndarray, float], np.ndarray]
+    """Orders rows roughly as their distances do. A score above the given limit may be any that is."""
+    base: int = 0
+    ratio: int = 0
 
 
-@kernel
-def coarse_chamfer(
-    ticket: Any,
-    sketches: Any,
-    origins: Any,
-    counts: Any,
-    rows: Any,
-    fine: Any,
-    query: Any,
-    origin: Any,
-    metric: int,
-    forward: bool,
-    backward: bool,
-    summed: bool,
-    out: Any,
-) -> None:
-    """A score for each of the rows. `fine` has the address and size of each one's fine table, or no rows."""
-    own = finest_tables(query)
-    while True:
-        first = claim(ticket) * STRIDE
-        if first >= len(rows):
-            return
-        for place in range(first, min(first + STRIDE, len(rows))):
-            row, coming, score = rows[place], sketches[rows[min(place + 1, len(rows) - 1)]], 0.0
-            for side in range(1 - forward, 1 + backward):
-                # Each side asks for its own part of the next sketch, which spreads the requests out.
-                for line in range(0 if side else MIDDLE_AT, COARSE_AT if side else SKETCH_SIZE, 64):
-                    prefetch(pointer(coming, np.uint8), line)
-                source, tables, blur = sketches[row], own, 0.0
-                if side == 0:
-                    source, tables = query[SKETCH], middle_tables(sketches[row])
-                    blur = DOUBT * pointer(tables[0], np.float32)[BLUR]
-                    if len(fine) and fine[place, 1]:
-                        tables, blur = (fine[place, 0], fine[place, 1], tables[2]), 0.0
-                mean = probe_mean(source, shift_between(origins, row, origin, 1 - 2 * side), tables, metric) - blur
-                score += mean * ((counts[row] if side else query[COUNT]) if summed else 1)
-            out[place] = score if score == score else np.inf
+def _smallest(values: np.ndarray, count: int) -> np.ndarray:
+    places = np.argpartition(values, count)[:count] if count < len(values) else np.arange(len(values))
+    return places[np.argsort(values[places])]
+
+
+class _First:
+    """Scores all rows."""
+
+    def __init__(self, sieve: Sieve, rows: np.ndarray) -> None:
+        self._score, self._all = sieve.score, rows
+        self._rows, self._scores = rows[:0], np.empty(0)
+        self._order = rows[:0]
+
+    def best(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        count = min(count, len(self._all))
+        if len(self._rows) < count and len(self._all) > 20 * max(count, 1000):
+            # A limit lets the sieve give up on most rows early. Its margin serves a longer list too.
+            sample = self._score(self._all[::SAMPLE].copy(), np.inf)
+            self._keep(float(np.partition(sample, 3 * count // SAMPLE + 8)[3 * count // SAMPLE + 8]))
+        if len(self._rows) < count:
+            self._keep(np.inf)
+        if len(self._order) < count:
+            self._order = _smallest(self._scores, count + count // 4)  # Lists mostly grow in small steps.
+        return self._rows[self._order[:count]], self._scores[self._order[:count]]
+
+    def _keep(self, limit: float) -> None:
+        self._rows, self._scores, self._order = self._all, self._score(self._all, limit), self._all[:0]
+        if limit < np.inf:
+            places = np.flatnonzero(self._scores <= limit)
+            self._rows, self._scores = self._rows[places], self._scores[places]
+
+
+class _Later:
+    """Scores the best of the sieve before."""
+
+    def __init__(self, sieve: Sieve, before: Best, rows: np.ndarray, watched: int) -> None:
+        self._sieve, self._before, self._all, self._watched = sieve, before, rows, watched
+        self._rows, self._scores, self._seen = rows[:0], np.empty(0), np.zeros(rows[-1] + 1, bool)
+
+    def best(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        depth = self._sieve.base + self._sieve.ratio * count
+        while True:
+            if len(self._rows) < min(depth, len(self._all)):
+                self._extend(self._before(depth)[0] if depth < len(self._all) else self._all)
+            places = _smallest(self._scores, count)
+            leaders = places[: max(2 * self._watched, count // 8)]
+            if (
+                len(self._rows) == len(self._all)
+                or np.count_nonzero(3 * leaders >= 2 * len(self._rows)) <= len(leaders) // 50
+            ):
+                return self._rows[places], self._scores[places]
+            depth = 2 * len(self._rows)
+
+    def _extend(self, listed: np.ndarray) -> None:
+        fresh = listed[~self._seen[listed]]
+        if len(fresh):
+            self._seen[fresh] = True
+            self._rows = np.concatenate([self._rows, fresh])
+            self._scores = np.concatenate([self._scores, self._sieve.score(fresh, np.inf)])
+
+
+def shortlist(sieves: list[Sieve], rows: np.ndarray, watched: int) -> Best:
+    """The screen over some sorted `rows`, for a search that cares about the `watched` nearest."""
+    best = _First(sieves[0], rows).best
+    for sieve in sieves[1:]:
+        best = _Later(sieve, best, rows, watched).best
+    return best

@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
+from cloudindex.base.extras import need
 from cloudindex.errors import ArgumentError, CloudIndexError, ConflictError, StoreError
-from cloudindex.extras import need
 from cloudindex.store import s3
-from cloudindex.store.place import METADATA, SEGMENT_NAME
+from cloudindex.store.storage import METADATA, SEGMENT_NAME
 
 CACHE_BYTES = 1 << 29
 PIECE = 1 << 23  # Large ranges come in pieces, so that each is within the time limit and retried by itself.

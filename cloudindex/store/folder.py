@@ -15,7 +15,7 @@ import numpy as np
 
 from cloudindex.errors import StoreError
 from cloudindex.store.mapping import map_file
-from cloudindex.store.place import METADATA, SEGMENT_NAME
+from cloudindex.store.storage import METADATA, SEGMENT_NAME
 
 # Writers lock the metadata of an empty group, since Zarr warns about any other file in a store.
 LOCK = "lock"

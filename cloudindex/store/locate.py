@@ -4,10 +4,10 @@ import os
 import re
 from typing import Any
 
+from cloudindex.base.options import is_path
 from cloudindex.errors import ArgumentError
-from cloudindex.options import is_path
 from cloudindex.store.folder import Folder
-from cloudindex.store.place import METADATA, Place
+from cloudindex.store.storage import METADATA, Place
 
 
 def locate(path: Any) -> Place:

@@ -4,10 +4,10 @@ import json
 from dataclasses import dataclass, field
 from typing import Any
 
-from cloudindex.cloud import MAX_DIMENSION
+from cloudindex.base.cloud import MAX_DIMENSION
+from cloudindex.base.options import METRICS, NORMALIZATIONS
 from cloudindex.errors import DamageError, StoreError
-from cloudindex.options import METRICS, NORMALIZATIONS
-from cloudindex.store.place import METADATA, SEGMENT_NAME, Place, checksum
+from cloudindex.store.storage import METADATA, SEGMENT_NAME, Place, checksum
 
 FORMAT_VERSION = 1
 KEY = "cloudindex"

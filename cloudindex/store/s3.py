@@ -13,8 +13,8 @@ from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any
 
+from cloudindex.base.extras import need
 from cloudindex.errors import StoreError
-from cloudindex.extras import need
 
 REQUESTS = 16  # At a time.
 TIMEOUT = timedelta(seconds=60)

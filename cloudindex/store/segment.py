@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.cloud import Record
+from cloudindex.base.cached import lazy
+from cloudindex.base.cloud import Record
 from cloudindex.errors import DamageError
-from cloudindex.lazy import lazy
 from cloudindex.store.manifest import KEY, RESTORE, is_count
-from cloudindex.store.place import ARRAY_NAME, METADATA, Place, checksum
+from cloudindex.store.storage import ARRAY_NAME, METADATA, Place, checksum
 
 Schema = dict[str, tuple[str, tuple[int, ...]]]
 """The dtype and the shape of a row, by array."""

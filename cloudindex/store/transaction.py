@@ -10,7 +10,7 @@ from typing import Any
 from cloudindex.errors import CloudIndexError, ConflictError, DamageError, StoreError
 from cloudindex.store import manifest as manifests
 from cloudindex.store.manifest import Manifest
-from cloudindex.store.place import Place
+from cloudindex.store.storage import Place
 
 GRACE = 24 * 3600  # Seconds that a replaced segment stays for its readers, where they cannot map it.
 

@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.cloud import Record
+from cloudindex.base.cloud import Record
 from cloudindex.store.folder import write_file
 from cloudindex.store.manifest import Entry, group_metadata
 from cloudindex.store.mapping import map_file
-from cloudindex.store.place import METADATA, Place, checksum
 from cloudindex.store.segment import shard_key
+from cloudindex.store.storage import METADATA, Place, checksum
 
 CHUNK_BYTES = 1 << 20
 BUFFER_BYTES = 1 << 21  # Whole, aligned writes of this size let Linux cache and map the file in huge pages.

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import cloudindex
+from cloudindex.base.shapes import shapes
 from cloudindex.cli.main import main
 from cloudindex.cluster import tasks
 from cloudindex.index import snapshot_of
-from cloudindex.shapes import shapes
 from tests.reference import as_contents, assert_top, blobs, contents, save_all
 
 

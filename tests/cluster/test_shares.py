@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 import cloudindex
-from cloudindex import CloudIndexError, ingest
-from cloudindex.cluster import remote, tasks, worker
+from cloudindex import CloudIndexError
+from cloudindex.base.shapes import shapes
+from cloudindex.cluster import client, tasks, worker
 from cloudindex.index import snapshot_of
+from cloudindex.indexing import write
 from cloudindex.search.collection import Request
-from cloudindex.search.spatial import SpatialComparer
-from cloudindex.shapes import shapes
+from cloudindex.search.spatial.comparer import SpatialComparer
 from tests.reference import assert_top, blobs
 
 WORKERS = {f"worker {number}": 1 + number % 2 for number in range(7)}
@@ -29,7 +30,7 @@ def inline_workers(monkeypatch):
 
 def open_both(clouds, path, segment_clouds):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(ingest, "SEGMENT_CLOUDS", segment_clouds)
+        patch.setattr(write, "SEGMENT_CLOUDS", segment_clouds)
         local = cloudindex.build(clouds, path)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tasks, "checked", lambda executor: executor)
@@ -60,14 +61,14 @@ def test_recall_and_exact_answers(both, asked, options):
 
 def test_batches_keep_their_order_and_are_dropped_at_ctrl_c(both, asked, monkeypatch):
     expected = both[0].search_many(asked)
-    monkeypatch.setattr(remote, "BATCH", 2)
+    monkeypatch.setattr(client, "BATCH", 2)
     assert both[0].search_many(asked) == expected
     cancelled = []
     monkeypatch.setattr(tasks, "cancel", cancelled.append)
     monkeypatch.setattr(tasks, "result_on", Mock(side_effect=KeyboardInterrupt))
     with pytest.raises(KeyboardInterrupt):
         both[0].search_many(asked)
-    assert len(cancelled) == remote.BATCHES_AT_ONCE * len(WORKERS)
+    assert len(cancelled) == client.BATCHES_AT_ONCE * len(WORKERS)
 
 
 def test_the_work_is_not_repeated_for_each_share(both, asked, monkeypatch):

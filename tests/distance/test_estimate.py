@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import cloudindex
+from cloudindex.base.options import METRICS as CODES
 from cloudindex.distance import crude
 from cloudindex.distance.crude import FAMILIES, Hashing, crude_distances
 from cloudindex.distance.estimate import _stratified
-from cloudindex.options import METRICS as CODES
 from tests import reference
 from tests.reference import METRICS
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from cloudindex.distance.brute_force import dense_neighbours
 from cloudindex.distance.crude import FAMILIES
-from cloudindex.distance.dense import dense_neighbours
 from cloudindex.hashing.pstable import collision_chance, stable_hash
 from cloudindex.hashing.quantizer import groups, quantize
 

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import cloudindex
-from cloudindex import CloudIndexError, ingest
+from cloudindex import CloudIndexError
+from cloudindex.indexing import write
 from tests.readers.samples import CLOUDS, MESHES, POINTS, npy, npz, rows
 from tests.reference import blobs, in_order, save_all
 
@@ -156,7 +157,7 @@ def test_broken_files_are_skipped_reported_and_remembered(tmp_path, path, caplog
 
 
 def test_a_large_stack_is_streamed_and_loses_only_its_bad_cloud(tmp_path, path, monkeypatch):
-    monkeypatch.setattr(ingest, "TASK_BYTES", 1000)
+    monkeypatch.setattr(write, "TASK_BYTES", 1000)
     stack = np.random.default_rng(0).random((30, 20, 3), np.float32)
     stack[4] = np.nan
     index = cloudindex.build(lay_out(tmp_path / "data", {"s.npy": npy(stack)}) / "s.npy", path)

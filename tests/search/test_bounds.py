@@ -4,10 +4,10 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cloudindex.search import spatial
+from cloudindex.search.backend import scheme_for
 from cloudindex.search.collection import Request
-from cloudindex.search.scheme import scheme_for
-from cloudindex.search.shelf import Shelf
+from cloudindex.search.memory import Shelf
+from cloudindex.search.spatial import comparer as spatial
 from tests import reference
 from tests.reference import DIRECTIONS, METRICS
 

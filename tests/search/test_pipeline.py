@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 import cloudindex
-from cloudindex.search import layout
+from cloudindex.base.shapes import shapes
+from cloudindex.search.backend import scheme_for
 from cloudindex.search.collection import Request
-from cloudindex.search.scheme import scheme_for
-from cloudindex.search.shelf import Shelf
-from cloudindex.shapes import shapes
+from cloudindex.search.memory import Shelf
+from cloudindex.search.spatial import layout
 from tests import reference
 from tests.reference import DIRECTIONS, METRICS, assert_top
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import cloudindex
+from cloudindex.base.shapes import KINDS, shape, shapes
 from cloudindex.index import snapshot_of
 from cloudindex.search import pipeline
 from cloudindex.search.collection import Request
-from cloudindex.shapes import KINDS, shape, shapes
 from tests import reference
 from tests.reference import DIRECTIONS, METRICS, SHARED, needs_shared
 

@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 import cloudindex
-from cloudindex import CloudIndexError, ingest, intake
+from cloudindex import CloudIndexError
 from cloudindex.index import snapshot_of
+from cloudindex.indexing import plan, write
 from cloudindex.store import folder
 from tests.reference import as_contents, assert_top, blobs, contents, files_of, save_all
 
@@ -130,14 +131,14 @@ def test_a_moved_read_only_index_opens(path, tmp_path):
 
 
 def test_an_index_holds_no_files_open(path, monkeypatch):
-    monkeypatch.setattr(ingest, "SEGMENT_CLOUDS", 1)
+    monkeypatch.setattr(write, "SEGMENT_CLOUDS", 1)
     cloudindex.build(blobs(range(10)), path)
     before, index = len(os.listdir("/dev/fd")), cloudindex.open(path)
     assert len(snapshot_of(index).segments) == 10 and len(os.listdir("/dev/fd")) <= before
 
 
 def test_an_interrupted_build_carries_on(tmp_path, path, monkeypatch):
-    monkeypatch.setattr(intake, "BATCH_FILES", 4)
+    monkeypatch.setattr(plan, "BATCH_FILES", 4)
     clouds = blobs(f"{n:02}" for n in range(20))
     source = save_all(clouds, tmp_path / "clouds")
 

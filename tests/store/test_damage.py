@@ -7,14 +7,14 @@ import pytest
 
 import cloudindex
 from cloudindex import CloudIndexError
+from cloudindex.collection.verify import verify
 from cloudindex.index import snapshot_of
 from cloudindex.search import pipeline
+from cloudindex.search.backend import scheme_for
 from cloudindex.search.collection import Request
-from cloudindex.search.scheme import scheme_for
-from cloudindex.search.shelf import Shelf
+from cloudindex.search.memory import Shelf
 from cloudindex.store import manifest
 from cloudindex.store.folder import Folder
-from cloudindex.verify import verify
 from tests.reference import blobs, files_of
 
 

@@ -1,0 +1,1 @@
+"""Valid clouds, option checks, text, progress and extras. It imports nothing else but the errors."""

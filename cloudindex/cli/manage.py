@@ -1,0 +1,145 @@
+"""The commands that make, change and describe an index."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+import cloudindex
+from cloudindex.base.text import counted, plain
+from cloudindex.cli import options as o
+from cloudindex.cli.output import cluster, opened, show
+
+
+def _show_taken(index: "cloudindex.Index", as_json: bool) -> None:
+    from cloudindex.index import engine_of
+    from cloudindex.indexing.summary import sentence
+
+    taken = engine_of(index).taken
+    show(as_json, taken, sentence(taken))
+
+
+def build(
+    source: o.Source,
+    index: o.IndexPath,
+    metric: o.Metric = "l1",
+    normalize: o.Normalize = "none",
+    mesh_points: o.MeshPoints = 8192,
+    columns: o.Columns = None,
+    include: o.Include = None,
+    exclude: o.Exclude = None,
+    strict: o.Strict = False,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace an index that is there.")] = False,
+    seed: o.Seed = 0,
+    threads: o.Threads = None,
+    scheduler: o.Scheduler = None,
+    as_json: o.Json = False,
+) -> None:
+    """Index a folder of clouds. If interrupted, run it again to carry on."""
+    with cluster(scheduler) as client:
+        built = cloudindex.build(
+            source,
+            index,
+            metric=metric,
+            normalize=normalize,
+            mesh_points=mesh_points,
+            columns=columns,
+            include=include,
+            exclude=exclude,
+            strict=strict,
+            overwrite=overwrite,
+            seed=seed,
+            threads=threads,
+            executor=client,
+            progress=True,
+        )
+    _show_taken(built, as_json)
+
+
+def add(
+    index: o.IndexPath,
+    source: o.Source,
+    replace: Annotated[bool, Option("--replace", help="Replace clouds with the same ids.")] = False,
+    mesh_points: Annotated[
+        int | None, Option(min=1, help="Points sampled from a mesh.", show_default="as built")
+    ] = None,
+    columns: o.Columns = None,
+    include: o.Include = None,
+    exclude: o.Exclude = None,
+    strict: o.Strict = False,
+    threads: o.Threads = None,
+    scheduler: o.Scheduler = None,
+    as_json: o.Json = False,
+) -> None:
+    """Add clouds, in one commit."""
+    with opened(index, threads, scheduler) as target:
+        target.add(
+            source,
+            replace=replace,
+            mesh_points=mesh_points,
+            columns=columns,
+            include=include,
+            exclude=exclude,
+            strict=strict,
+            progress=True,
+        )
+    _show_taken(target, as_json)
+
+
+def remove(
+    index: o.IndexPath,
+    ids: Annotated[list[str], Argument(metavar="ID...", help="The clouds.")],
+    as_json: o.Json = False,
+) -> None:
+    """Remove clouds, in one commit."""
+    target, removed = cloudindex.open(index), len(set(ids))
+    target.remove(ids)
+    show(
+        as_json,
+        {"removed": removed, "clouds": len(target)},
+        f"Removed {counted(removed, 'cloud')}, leaving {len(target):,}.",
+    )
+
+
+def compact(index: o.IndexPath, threads: o.Threads = None, as_json: o.Json = False) -> None:
+    """Give back the space of removed clouds, and join small segments."""
+    from cloudindex.index import engine_of
+    from cloudindex.indexing.summary import describe
+
+    engine = engine_of(cloudindex.open(index, threads=threads))
+    engine.compact(progress=True)
+    facts = describe(engine.snapshot)
+    held = f"{counted(facts['clouds'], 'cloud')} in {counted(facts['segments'], 'segment')}"
+    show(as_json, facts, f"{held}, {facts['bytes'] / 1e6:,.1f} MB.")
+
+
+def verify(index: o.IndexPath, threads: o.Threads = None, as_json: o.Json = False) -> None:
+    """Check every stored byte, and name the clouds that any damage affects."""
+    from cloudindex.base.options import thread_count
+    from cloudindex.base.progress import reporter
+    from cloudindex.collection import verify as checking
+    from cloudindex.errors import DamageError
+    from cloudindex.store.locate import locate
+
+    try:
+        with reporter(True, "Verifying") as tell:  # Without opening, which stops at the first damage.
+            checking.verify(locate(index), thread_count(threads), tell)
+    except DamageError as error:
+        if as_json:
+            show(True, {"ok": False, "affected": error.ids}, None)
+        raise
+    show(as_json, {"ok": True, "affected": []}, "No damage found.")
+
+
+def info(index: o.IndexPath, as_json: o.Json = False) -> None:
+    """Describe an index, and list the files that it skipped."""
+    from cloudindex.index import snapshot_of
+    from cloudindex.indexing.summary import describe, point_range
+
+    facts = describe(snapshot_of(cloudindex.open(index)))
+    shown = facts | {"points": f"{point_range(facts['points'])} a cloud", "skipped": len(facts["skipped"])}
+    lines = [
+        f"{name:<16}{value:,}" if isinstance(value, int) else f"{name:<16}{value}"
+        for name, value in shown.items()
+        if value is not None
+    ]
+    show(as_json, facts, "\n".join(map(plain, [*lines, *(f"  {cause}" for cause in facts["skipped"].values())])))

@@ -1,0 +1,150 @@
+"""The commands that search an index."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from typer import Argument, Option
+
+import cloudindex
+from cloudindex.base.text import counted, plain
+from cloudindex.cli import options as o
+from cloudindex.cli.output import opened, say, show, show_csv
+from cloudindex.errors import OptionError
+
+
+def _check_picture(path: str | None) -> None:
+    if path is not None:
+        from cloudindex.plot import check_target
+
+        check_target(path)
+
+
+def search(
+    index: o.IndexPath,
+    files: Annotated[list[str], Argument(metavar="FILE...", help="The queries.")],
+    k: o.K = 10,
+    exact: o.Exact = False,
+    candidates: o.Candidates = None,
+    samples: o.Samples = None,
+    rerank: o.Rerank = None,
+    direction: o.Direction = "both",
+    reduction: o.Reduction = "mean",
+    among: o.Among = None,
+    exclude: o.Without = None,
+    columns: o.Columns = None,
+    plot: o.Plot = None,
+    up: Annotated[Literal["x", "y", "z"], Option(help="The picture's up axis: y for ShapeNet, z for ModelNet.")] = "z",
+    seed: o.Seed = 0,
+    threads: o.Threads = None,
+    scheduler: o.Scheduler = None,
+    as_json: o.Json = False,
+) -> None:
+    """Find the clouds nearest to each file."""
+    _check_picture(plot)
+    with opened(index, threads, scheduler) as source:
+        queries: list[Any] = list(files)
+        if columns is not None:
+            from cloudindex.index import snapshot_of
+
+            settings = snapshot_of(source).manifest.settings
+            queries = [
+                cloudindex.read_cloud(file, mesh_points=settings.mesh_points, columns=columns, seed=settings.seed)
+                for file in files
+            ]
+        answers = source.search_many(
+            list(zip(files, queries, strict=True)),
+            k,
+            exact=exact,
+            candidates=candidates,
+            samples=samples,
+            rerank=rerank,
+            direction=direction,
+            reduction=reduction,
+            among=among,
+            exclude=exclude,
+            seed=seed,
+        )
+    pairs = list(zip(files, answers, strict=True))
+    data = [{"query": file, "matches": [match._asdict() for match in matches]} for file, matches in pairs]
+    show(as_json, data, "\n\n".join(f"{plain(file)}\n{matches}" for file, matches in pairs))
+    for number, (query, matches) in enumerate(zip(queries, answers, strict=True), 1):
+        if plot is not None:
+            path = Path(plot).with_stem(f"{Path(plot).stem}-{number}") if len(files) > 1 else Path(plot)
+            cloudindex.plot_matches(source, query, matches, path, up=up)
+            say(f"Wrote {plain(str(path))}.")
+
+
+def evaluate(
+    index: o.IndexPath,
+    queries: Annotated[
+        str | None, Argument(metavar="[QUERIES]", help="A folder or file. Without it, stored clouds are drawn.")
+    ] = None,
+    k: o.K = 10,
+    count: Annotated[int | None, Option(min=1, help="Queries to use.", show_default="all given, or 100 stored")] = None,
+    exact: o.Exact = False,
+    candidates: o.Candidates = None,
+    samples: o.Samples = None,
+    rerank: o.Rerank = None,
+    direction: o.Direction = "both",
+    reduction: o.Reduction = "mean",
+    among: o.Among = None,
+    exclude: o.Without = None,
+    plot: o.Plot = None,
+    seed: o.Seed = 0,
+    threads: o.Threads = None,
+    scheduler: o.Scheduler = None,
+    as_json: o.Json = False,
+) -> None:
+    """Measure recall and latency against the exact answers."""
+    _check_picture(plot)
+    with opened(index, threads, scheduler) as source:
+        report = cloudindex.evaluate(
+            source,
+            queries,
+            k,
+            count=count,
+            exact=exact,
+            candidates=candidates,
+            samples=samples,
+            rerank=rerank,
+            direction=direction,
+            reduction=reduction,
+            among=among,
+            exclude=exclude,
+            seed=seed,
+            progress=True,
+        )
+    show(as_json, report.to_dict(), report)
+    if plot is not None:
+        from cloudindex.plot import plot_recall
+
+        plot_recall(report, plot)
+        say(f"Wrote {plain(plot)}.")
+
+
+def duplicates(
+    index: o.IndexPath,
+    threshold: Annotated[float, Option("--threshold", "-t", min=0, help="The largest distance of a pair.")],
+    other: Annotated[
+        str | None, Argument(metavar="[OTHER]", help="A second folder or index, to find what leaks into it.")
+    ] = None,
+    as_csv: Annotated[bool, Option("--csv", help="Print CSV.")] = False,
+    threads: o.Threads = None,
+    scheduler: o.Scheduler = None,
+    as_json: o.Json = False,
+) -> None:
+    """List every pair of clouds within a distance, and the groups that they form."""
+    from cloudindex.index import engine_of
+
+    if as_csv and as_json:
+        raise OptionError("--csv and --json exclude each other. Choose one.")
+    with opened(index, threads, scheduler) as source:
+        pairs = engine_of(source).duplicates(threshold, other, progress=True)
+    groups = pairs.groups
+    if as_csv:
+        show_csv(["a", "b", "distance"], pairs)
+    else:
+        listed = "".join(f"\ngroup {number}: {plain(', '.join(group))}" for number, group in enumerate(groups, 1))
+        show(as_json, {"pairs": [pair._asdict() for pair in pairs], "groups": groups}, f"{pairs}\n{listed}".rstrip())
+    leaks = f" They involve {counted(len({pair.b for pair in pairs}), 'cloud')} of {plain(other)}." if other else ""
+    say(f"{counted(len(pairs), 'pair')} in {counted(len(groups), 'group')}.{leaks}")

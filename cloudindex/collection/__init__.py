@@ -1,0 +1,1 @@
+"""One committed state: its clouds, the choice of rows, the answers to queries, and its checks."""

@@ -1,0 +1,226 @@
+"""One committed state of an index, as the search sees it."""
+
+import fnmatch
+import re
+from collections.abc import Callable, Iterable, Iterator
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from cloudindex.base.cached import lazy
+from cloudindex.base.cloud import MAX_POINTS, Record, check_dimension, normalized
+from cloudindex.base.options import is_path, metric_code, strings
+from cloudindex.errors import DamageError, UnknownIdError
+from cloudindex.readers.base import ReadOptions
+from cloudindex.readers.sources import one_cloud
+from cloudindex.search.backend import Scheme, scheme_for
+from cloudindex.store import manifest as manifests
+from cloudindex.store.manifest import Entry, Manifest, Settings
+from cloudindex.store.segment import READ_TOGETHER, Segment, read_records
+from cloudindex.store.storage import Place
+
+
+def scheme_of(settings: Settings, dimension: int) -> Scheme:
+    """The scheme of an index."""
+    return scheme_for(dimension, metric_code(settings.metric), settings.seed)
+
+
+def open_segment(place: Place, name: str, checksum: int | None, scheme: Scheme) -> Segment:
+    """A segment whose clouds have all the rows that kernels will reach for."""
+    segment = Segment(place, name, checksum, scheme.arrays)
+    counts = segment.checked("counts")
+    if len(counts) != segment.count or not 1 <= counts.min() <= counts.max() <= MAX_POINTS:
+        raise segment.damage("its counts of points are impossible")
+    if not scheme.is_complete(segment.checked):
+        raise segment.damage("its learned arrays are incomplete")
+    for field, expected in scheme.row_counts(counts).items():
+        if field not in segment.fields:
+            raise segment.damage(f"the array {field} is not listed")
+        lengths = segment.lengths(field)
+        if not ((lengths == expected) | ((lengths == 0) & (field == "residuals"))).all():
+            raise segment.damage(f"its {field} do not fit its counts of points")
+    return segment
+
+
+class Snapshot:
+    """A `Collection` of the live clouds of some segments. It never changes, and derives its tables on first use."""
+
+    def __init__(self, place: Place, manifest: Manifest, known: Iterable[Segment] = ()) -> None:
+        self.place, self.manifest = place, manifest
+        self.scheme = scheme_of(manifest.settings, manifest.dimension)
+        opened = {(segment.name, segment.checksum): segment for segment in known}
+        self.segments = [
+            opened.get((entry.name, entry.checksum)) or open_segment(place, entry.name, entry.checksum, self.scheme)
+            for entry in manifest.segments
+        ]
+        for segment, entry in self.parts():
+            if len(set(entry.removed)) != len(entry.removed) or max(entry.removed, default=0) >= segment.count:
+                raise segment.damage("the manifest removes rows that do not exist")
+        self.count = sum(segment.count - len(entry.removed) for segment, entry in self.parts())
+        self._tables: dict[Any, np.ndarray] = {}
+        self._globs: dict[str, np.ndarray] = {}
+
+    @classmethod
+    def latest(cls, place: Place) -> "Snapshot":
+        """The last committed state."""
+        manifest, _ = manifests.read(place)
+        while True:
+            try:
+                return cls(place, manifest)
+            except DamageError:
+                # A writer may have committed and deleted segments in the meantime.
+                tried, (manifest, _) = manifest, manifests.read(place)
+                if manifest.commit == tried.commit:
+                    raise
+
+    def parts(self) -> Iterator[tuple[Segment, Entry]]:
+        """Each segment with its entry in the manifest."""
+        return zip(self.segments, self.manifest.segments, strict=True)
+
+    def _joined(self, arrays: Iterable[np.ndarray], empty: np.ndarray) -> np.ndarray:
+        pairs = zip(arrays, self.manifest.segments, strict=True)
+        live = [np.delete(array, entry.removed, axis=0) if entry.removed else array for array, entry in pairs]
+        return np.concatenate([empty, *live])
+
+    @lazy
+    def rows(self) -> np.ndarray:
+        """All rows: 0, 1, 2, ..."""
+        return np.arange(self.count)
+
+    @lazy
+    def homes(self) -> np.ndarray:
+        """Each row's segment and its row in there, as (clouds, 2)."""
+        pairs = (
+            np.stack([np.full(s.count, number), np.arange(s.count)], axis=1) for number, s in enumerate(self.segments)
+        )
+        return self._joined(pairs, np.empty((0, 2), np.int64))
+
+    @lazy
+    def ids(self) -> list[str]:
+        """One id a row."""
+        ids: list[str] = []
+        for segment, entry in self.parts():
+            ids += (
+                compress(segment.ids, ~np.isin(np.arange(segment.count), entry.removed))
+                if entry.removed
+                else segment.ids
+            )
+        return ids
+
+    @lazy
+    def public_ids(self) -> list[str]:
+        """A copy for users, who may sort or shuffle it."""
+        return list(self.ids)
+
+    @lazy
+    def row_of(self) -> dict[str, int]:
+        """The row of each id."""
+        return dict(zip(self.ids, range(self.count), strict=True))
+
+    def dealt(self, share: int, shares: int) -> np.ndarray:
+        """The rows of one share, when the segments are dealt out in turn."""
+        if (share, shares) not in self._tables:
+            self._tables[share, shares] = np.flatnonzero(self.homes[:, 0] % shares == share)
+        return self._tables[share, shares]
+
+    def unknown(self, name: Any) -> UnknownIdError:
+        """The error for an id that is not here."""
+        return UnknownIdError(
+            f"{self.place.name} has no cloud with the id {name!r}. An id is a path without its extension."
+        )
+
+    def column(self, field: str) -> np.ndarray:
+        """A field that has one row a cloud, for all clouds."""
+        if field not in self._tables:
+            dtype, shape = self.scheme.arrays[field]
+            self._tables[field] = self._joined((s.checked(field) for s in self.segments), np.empty((0, *shape), dtype))
+        return self._tables[field]
+
+    def _addresses(self, fields: tuple[str, ...]) -> np.ndarray:
+        if fields not in self._tables:
+            tables = (np.stack([segment.addresses(field) for field in fields], axis=1) for segment in self.segments)
+            self._tables[fields] = self._joined(tables, np.empty((0, len(fields)), np.int64))
+        return self._tables[fields]
+
+    def addresses(self, field: str) -> np.ndarray:
+        """Where each cloud's rows of a field lie in memory."""
+        if not self.place.mapped and (field,) not in self._tables:
+            for segment in self.segments:
+                segment.checked(field)
+        return self._addresses((field,)).reshape(-1)
+
+    def batches(self, rows: np.ndarray, fields: tuple[str, ...]) -> Iterator[tuple[slice, np.ndarray]]:
+        """Runs of `rows` with the addresses of their arrays."""
+        if self.place.mapped:
+            yield slice(0, len(rows)), self._addresses(fields)[rows]
+            return
+        for start in range(0, len(rows), READ_TOGETHER):
+            records = self._records(rows[start : start + READ_TOGETHER], fields)
+            addresses = [[record[field].ctypes.data for field in fields] for record in records]
+            yield slice(start, start + len(records)), np.array(addresses, np.int64)
+
+    def _records(self, rows: Any, fields: tuple[str, ...]) -> list[Record]:
+        return read_records([(self.segments[segment], inner) for segment, inner in self.homes[rows].tolist()], fields)
+
+    def groups(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Callable[[str], np.ndarray]]]:
+        """The places in `rows` of each segment's clouds, and a getter of its arrays."""
+        numbers = self.homes[rows, 0]
+        order = np.argsort(numbers, kind="stable")
+        ends = np.cumsum(np.bincount(numbers)).tolist()
+        for segment, start, end in zip(self.segments, [0, *ends], ends, strict=False):
+            if end > start:
+                yield order[start:end], segment.checked
+
+    def record(self, row: int) -> Record:
+        """All arrays of one cloud, true to their checksums."""
+        return self._records([row], self.scheme.fields)[0]
+
+    def vouch_for(self, rows: np.ndarray) -> None:
+        """Check the points of clouds against their checksums, once, before their distances are given out."""
+        for segment, inner in self.homes[rows].tolist():
+            self.segments[segment].vouch_for(inner, self.scheme.measured)
+
+    def points(self, row: int) -> np.ndarray:
+        """One cloud's stored points."""
+        return self.scheme.restore(self.record(row))
+
+    def read_options(self) -> ReadOptions:
+        """How files are read for this index."""
+        settings = self.manifest.settings
+        return ReadOptions(settings.mesh_points, settings.columns, settings.seed, self.manifest.dimension)
+
+    def query(self, query: Any) -> np.ndarray:
+        """An array-like or a file, ready to be searched for."""
+        return self.fit(one_cloud(query, "query", self.read_options()), str(query) if is_path(query) else "query")
+
+    def fit(self, points: np.ndarray, name: str) -> np.ndarray:
+        """A checked cloud, normalised as the stored ones were."""
+        check_dimension(points.shape, name, self.manifest.dimension, self.place.name)
+        return normalized(points, self.manifest.settings.normalize)
+
+    def select(self, among: Any, exclude: Any) -> np.ndarray:
+        """The rows that `among` names, or all, less those that `exclude` names."""
+        if among is None and exclude is None:
+            return self.rows
+        chosen = np.ones(self.count, bool) if among is None else self._named("among", among)
+        return np.flatnonzero(chosen if exclude is None else chosen & ~self._named("exclude", exclude))
+
+    def _named(self, argument: str, value: Any) -> np.ndarray:
+        named = np.zeros(self.count, bool)
+        for word in strings(argument, value):
+            if word in self.row_of:  # An id is itself, even one that looks like a glob.
+                named[self.row_of[word]] = True
+            elif re.search(r"[*?\[]", word):
+                named |= self._matching(word)
+            else:
+                raise self.unknown(word)
+        return named
+
+    def _matching(self, glob: str) -> np.ndarray:
+        # Matching every id takes longer than a search, and loops repeat their globs.
+        found = self._globs.get(glob)
+        if found is None:
+            found = np.fromiter(map(bool, map(re.compile(fnmatch.translate(glob)).match, self.ids)), bool, self.count)
+            self._globs = (self._globs if len(self._globs) < 64 else {}) | {glob: found}
+        return found

@@ -1,0 +1,1 @@
+"""From files or arrays to committed segments: plan, write, commit, merge and summarise."""

@@ -1,0 +1,121 @@
+"""How clouds of a given dimension are prepared, kept and searched."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from cloudindex.base.cloud import SPATIAL, Record
+from cloudindex.hashing.quantizer import CODE_CENTRES
+from cloudindex.search.collection import Collection, Request
+from cloudindex.search.comparer import Comparer
+from cloudindex.search.spatial import layout
+from cloudindex.search.spatial import prepare as spatial
+from cloudindex.search.spatial.comparer import SpatialComparer
+from cloudindex.search.vectors import prepare as vectors
+from cloudindex.search.vectors.comparer import QuantizedComparer
+
+Getter = Callable[[str], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Scheme(ABC):
+    """What the store and the jobs need to know of a way to search."""
+
+    dimension: int
+    metric: int
+    seed: int
+
+    fields: ClassVar[tuple[str, ...]]
+    """The arrays of a record."""
+    measured: ClassVar[tuple[str, ...]]
+    """Those that an exact distance depends on."""
+
+    @property
+    @abstractmethod
+    def arrays(self) -> dict[str, tuple[str, tuple[int, ...]]]:
+        """The dtype and the shape of a row, for every array of a segment."""
+
+    @abstractmethod
+    def row_counts(self, counts: np.ndarray) -> dict[str, Any]:
+        """How many rows clouds of these sizes have in each field. Residuals may also be left out."""
+
+    @abstractmethod
+    def prepare(self, points: np.ndarray) -> Record:
+        """The record of a checked cloud."""
+
+    @abstractmethod
+    def restore(self, record: Record) -> np.ndarray:
+        """A record's points: float32 if that holds what was stored, and else float64."""
+
+    @abstractmethod
+    def comparer(self, collection: Collection, rows: np.ndarray, points: np.ndarray, request: Request) -> Comparer:
+        """A checked query, prepared against some sorted rows of a collection."""
+
+    def learn(self, written: Getter, threads: int) -> tuple[Record, Record]:
+        """What a segment's clouds share, and more fields with a row for each point."""
+        return {}, {}
+
+    def is_complete(self, shared: Getter) -> bool:
+        """Whether a segment has all that `learn` shares."""
+        return True
+
+
+class SpatialScheme(Scheme):
+    """Trees and grid tables, for up to three dimensions."""
+
+    fields = tuple(layout.FIELDS)
+    measured = ("points", "boxes")
+
+    @property
+    def arrays(self) -> dict[str, tuple[str, tuple[int, ...]]]:
+        return layout.FIELDS
+
+    def row_counts(self, counts: np.ndarray) -> dict[str, Any]:
+        return layout.row_counts(counts)
+
+    def prepare(self, points: np.ndarray) -> Record:
+        return spatial.prepare(points, self.metric, self.seed)
+
+    def restore(self, record: Record) -> np.ndarray:
+        points = spatial.restore(record, self.dimension)
+        return points if record["origins"].any() or len(record["residuals"]) else points.astype(np.float32)
+
+    def comparer(self, collection: Collection, rows: np.ndarray, points: np.ndarray, request: Request) -> Comparer:
+        return SpatialComparer(collection, rows, points, self.metric, self.seed, request)
+
+
+class QuantizedScheme(Scheme):
+    """Learned cells and product-quantized codes, for more dimensions."""
+
+    fields = ("counts", "rounding", "points", "residuals")
+    measured = ("points",)
+
+    @property
+    def arrays(self) -> dict[str, tuple[str, tuple[int, ...]]]:
+        return vectors.arrays(self.dimension)
+
+    def row_counts(self, counts: np.ndarray) -> dict[str, Any]:
+        return {"counts": 1, "rounding": 1} | dict.fromkeys(("points", "residuals", "cells", "radii", "codes"), counts)
+
+    def prepare(self, points: np.ndarray) -> Record:
+        return vectors.prepare(points, self.metric)
+
+    def restore(self, record: Record) -> np.ndarray:
+        return vectors.restore(record)
+
+    def comparer(self, collection: Collection, rows: np.ndarray, points: np.ndarray, request: Request) -> Comparer:
+        return QuantizedComparer(collection, rows, points, self.metric, request)
+
+    def learn(self, written: Getter, threads: int) -> tuple[Record, Record]:
+        return vectors.learn(written("points"), self.metric, self.seed, threads)
+
+    def is_complete(self, shared: Getter) -> bool:
+        return len(shared("centres")) > 0 and len(shared("codebook")) == CODE_CENTRES
+
+
+def scheme_for(dimension: int, metric: int, seed: int) -> Scheme:
+    """The scheme that suits a dimension."""
+    return SpatialScheme(dimension, metric, seed) if dimension <= SPATIAL else QuantizedScheme(dimension, metric, seed)

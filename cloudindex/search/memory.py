@@ -1,0 +1,53 @@
+"""A collection in memory, for jobs that need no index."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from cloudindex.base.cached import lazy
+from cloudindex.base.cloud import Record
+from cloudindex.kernels.threads import ordered_map
+from cloudindex.search.backend import Scheme
+
+
+class Shelf:
+    """A `Collection` of checked clouds. Ids sort as the rows do."""
+
+    def __init__(self, scheme: Scheme, clouds: list[np.ndarray], threads: int) -> None:
+        self._scheme, self._threads = scheme, threads
+        self._records = list(ordered_map(scheme.prepare, clouds, threads))
+        self.ids = [f"{row:012}" for row in range(len(clouds))]
+        self._columns: Record = {}
+        self._addresses: Record = {}
+
+    @lazy
+    def _learned(self) -> Record:
+        shared, fields = self._scheme.learn(self.column, self._threads)
+        return shared | fields
+
+    def learn(self) -> None:
+        """Learn now, on all threads, what a screen would need."""
+        _ = self._learned
+
+    def column(self, field: str) -> np.ndarray:
+        if field not in self._columns:
+            self._columns[field] = np.concatenate([record[field] for record in self._records])
+        return self._columns[field]
+
+    def addresses(self, field: str) -> np.ndarray:
+        if field not in self._addresses:
+            if field in self._scheme.fields:
+                self._addresses[field] = np.array([record[field].ctypes.data for record in self._records], np.int64)
+            else:
+                rows, counts = self._learned[field], self.column("counts")
+                self._addresses[field] = rows.ctypes.data + (np.cumsum(counts) - counts) * rows.strides[0]
+        return self._addresses[field]
+
+    def batches(self, rows: np.ndarray, fields: tuple[str, ...]) -> Iterator[tuple[slice, np.ndarray]]:
+        yield slice(0, len(rows)), np.column_stack([self.addresses(field)[rows] for field in fields])
+
+    def record(self, row: int) -> Record:
+        return self._records[row]
+
+    def groups(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Callable[[str], np.ndarray]]]:
+        yield np.arange(len(rows)), self._learned.__getitem__

@@ -1,0 +1,136 @@
+"""The arrays of one prepared 3-D cloud, and how kernels reach them. docs/format.md is the specification.
+
+A sketch is all that the screen reads of a cloud: a sample of its points, the probes; a coarse table
+around all points; and a middle one around all but stray points.
+A ball is the centroid of a block and its points' mean distance from it, 16 balls a row.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cloudindex.base.options import L1, SQUARED
+from cloudindex.distance.tree import BLOCK, group_count
+from cloudindex.hashing.table import DITHER, PARTIAL, by_cell, by_corner
+from cloudindex.kernels.jit import inline
+from cloudindex.kernels.memory import data, pointer, scratch
+from cloudindex.kernels.vector import LANES, lane_numbers, load, maximum, minimum, store
+
+# A sketch starts with 8 float32: where probes count from, their unit, and the strays' share of the points.
+# Then come the probes as uint16, in blocks like the points'. The last block is drawn from the strays.
+PROBE_START, PROBE_UNIT, STRAY_SHARE = 0, 3, 6
+PROBES_AT, PROBE_BLOCKS = 32, 13
+COARSE_AT, COARSE_SIZE = PROBES_AT + 96 * PROBE_BLOCKS, 256
+MIDDLE_AT, MIDDLE_SIZE = COARSE_AT + COARSE_SIZE, 1600
+SKETCH_SIZE = MIDDLE_AT + MIDDLE_SIZE
+FRAME, FEATURES = 6, 128
+BALLS_ROW = 64
+
+# The dtype and the shape of a row, for each array.
+FIELDS = {
+    "counts": ("<i8", ()),
+    "origins": ("<f8", (3,)),
+    "rounding": ("<f4", (2,)),
+    "frames": ("<f4", (FRAME,)),
+    "signatures": ("|u1", (FEATURES,)),
+    "sketches": ("|u1", (SKETCH_SIZE,)),
+    "points": ("<f4", (3, 16)),
+    "residuals": ("<f4", (3, 16)),
+    "boxes": ("<f4", (6, 16)),
+    "balls": ("<f4", (4, 16)),
+    "grids": ("|u1", (64,)),
+}
+
+# A handle is a row of int64 that says where one cloud's arrays are in memory.
+HANDLE = ("points", "boxes", "balls", "grids", "sketches")
+POINTS, BOXES, BALLS, FINE, SKETCH, COUNT, FINE_SIZE = range(7)
+
+
+def fine_rows(count: Any) -> Any:
+    """The rows of the fine table: 1.25 bytes a point up to 1 MiB, and none where the middle one is as good."""
+    return (count >= 2048) * np.minimum(count * 5 // 256, 16384)
+
+
+def row_counts(counts: np.ndarray) -> dict[str, Any]:
+    """How many rows clouds of these sizes have in each array. Residuals may also be left out."""
+    blocks = (counts + 15) // 16
+    return dict.fromkeys(FIELDS, 1) | {
+        "points": blocks,
+        "residuals": blocks,
+        "boxes": group_count(counts),
+        "balls": (blocks + 15) // 16,
+        "grids": fine_rows(counts),
+    }
+
+
+@inline
+def longest(handles: Any, query: Any) -> int:
+    """The most points that the query or any of the clouds has."""
+    most = query[COUNT]
+    for place in range(len(handles)):
+        most = max(most, handles[place, COUNT])
+    return most
+
+
+@inline
+def tree_of(handle: Any) -> Any:
+    """The cloud as `distance.nearest` takes it."""
+    return pointer(handle[POINTS], np.float32), pointer(handle[BOXES], np.float32), handle[COUNT]
+
+
+@inline
+def middle_tables(sketch: int) -> Any:
+    """The address and size of a sketch's middle table, and the address of its coarse one."""
+    return sketch + MIDDLE_AT, np.int64(MIDDLE_SIZE), sketch + COARSE_AT
+
+
+@inline
+def finest_tables(handle: Any) -> Any:
+    """Like `middle_tables`, with the fine table if the cloud has one."""
+    tables = middle_tables(handle[SKETCH])
+    return (handle[FINE], handle[FINE_SIZE], tables[2]) if handle[FINE_SIZE] else tables
+
+
+@inline
+def look_up(tables: Any, points: Any, blocks: int, metric: int, bound: bool, quick: bool, out: Any) -> None:
+    """CrudeNN, or lower bounds, for up to RUN blocks: the best that the levels say, unsquared."""
+    table, other = pointer(tables[0], np.uint8), scratch(np.float32, 256)
+    if quick:
+        by_corner(table, tables[1], points, blocks, data(DITHER), bound, metric == L1, out)
+    else:
+        by_cell(table, tables[1], points, blocks, bound, metric == L1, out)
+    if pointer(table, np.float32)[PARTIAL]:
+        by_cell(pointer(tables[2], np.uint8), COARSE_SIZE, points, blocks, bound, metric == L1, other)
+        for at in range(0, blocks * LANES, LANES):
+            own, coarse = load(out, at), load(other, at)
+            store(out, at, maximum(coarse, own) if bound else minimum(coarse, own))
+
+
+@inline
+def gather_blocks(source: Any, stride: int, blocks: int, shift: Any, points: Any) -> None:
+    """Copy the x, y and z of blocks or of balls, which lie `stride` floats apart, moved by `shift`."""
+    for block in range(blocks):
+        for axis in range(3):
+            store(points, block * BLOCK + axis * LANES, load(source, block * stride + axis * LANES) + shift[axis])
+
+
+@inline
+def members(row: int, count: int, like: Any) -> Any:
+    """How many points each of a row of 16 balls has."""
+    return minimum(maximum(lane_numbers(like) * -16 + (count - (row << 8)), 0), 16)
+
+
+@inline
+def in_units(distances: Any, metric: int) -> Any:
+    """Unsquared distances in the metric's own units."""
+    return distances * distances if metric == SQUARED else distances
+
+
+@inline
+def shift_between(origins: Any, row: int, origin: Any, sign: int) -> Any:
+    """What moves the query into a stored cloud's frame (sign 1), or the cloud into the query's (-1)."""
+    return (
+        np.float32(sign * (origin[0] - origins[row, 0])),
+        np.float32(sign * (origin[1] - origins[row, 1])),
+        np.float32(sign * (origin[2] - origins[row, 2])),
+    )

@@ -1,0 +1,89 @@
+"""Coarse Chamfer distances: each cloud's probes, looked up in the other's tables."""
+
+from typing import Any
+
+import numpy as np
+
+from cloudindex.distance.tree import BLOCK
+from cloudindex.hashing.table import BLUR
+from cloudindex.kernels.jit import inline, kernel
+from cloudindex.kernels.memory import claim, pointer, prefetch, scratch
+from cloudindex.kernels.vector import LANES, load, muladd, spread, store, total
+from cloudindex.search.spatial.layout import (
+    COARSE_AT,
+    COUNT,
+    MIDDLE_AT,
+    PROBE_BLOCKS,
+    PROBE_START,
+    PROBE_UNIT,
+    PROBES_AT,
+    SKETCH,
+    SKETCH_SIZE,
+    STRAY_SHARE,
+    finest_tables,
+    in_units,
+    look_up,
+    middle_tables,
+    shift_between,
+)
+
+STRIDE = 32
+# A middle table overstates small distances. Taking off this share of its blur evens that out.
+DOUBT = 0.5
+
+
+@inline
+def probe_mean(sketch: int, shift: Any, tables: Any, metric: int) -> float:
+    """The mean crude distance from a sketch's probes, moved by `shift`, to another cloud."""
+    header, probes = pointer(sketch, np.float32), pointer(sketch + PROBES_AT, np.uint16)
+    points, distances = scratch(np.float32, 768), scratch(np.float32, 256)
+    stray, last = header[STRAY_SHARE], PROBE_BLOCKS - 1
+    for axis in range(3):
+        unit, start = header[PROBE_UNIT + axis], header[PROBE_START + axis] + shift[axis]
+        for at in range(axis * LANES, PROBE_BLOCKS * BLOCK, BLOCK):
+            store(points, at, muladd(load(probes, at), unit, start))
+    look_up(tables, points, last + (stray > 0), metric, False, True, distances)
+    sums = spread(np.float32(0))
+    for block in range(last + (stray > 0)):
+        weight = stray if block == last else (1 - stray) / last
+        sums = muladd(in_units(load(distances, block * LANES), metric), weight, sums)
+    return total(sums) / LANES
+
+
+@kernel
+def coarse_chamfer(
+    ticket: Any,
+    sketches: Any,
+    origins: Any,
+    counts: Any,
+    rows: Any,
+    fine: Any,
+    query: Any,
+    origin: Any,
+    metric: int,
+    forward: bool,
+    backward: bool,
+    summed: bool,
+    out: Any,
+) -> None:
+    """A score for each of the rows. `fine` has the address and size of each one's fine table, or no rows."""
+    own = finest_tables(query)
+    while True:
+        first = claim(ticket) * STRIDE
+        if first >= len(rows):
+            return
+        for place in range(first, min(first + STRIDE, len(rows))):
+            row, coming, score = rows[place], sketches[rows[min(place + 1, len(rows) - 1)]], 0.0
+            for side in range(1 - forward, 1 + backward):
+                # Each side asks for its own part of the next sketch, which spreads the requests out.
+                for line in range(0 if side else MIDDLE_AT, COARSE_AT if side else SKETCH_SIZE, 64):
+                    prefetch(pointer(coming, np.uint8), line)
+                source, tables, blur = sketches[row], own, 0.0
+                if side == 0:
+                    source, tables = query[SKETCH], middle_tables(sketches[row])
+                    blur = DOUBT * pointer(tables[0], np.float32)[BLUR]
+                    if len(fine) and fine[place, 1]:
+                        tables, blur = (fine[place, 0], fine[place, 1], tables[2]), 0.0
+                mean = probe_mean(source, shift_between(origins, row, origin, 1 - 2 * side), tables, metric) - blur
+                score += mean * ((counts[row] if side else query[COUNT]) if summed else 1)
+            out[place] = score if score == score else np.inf

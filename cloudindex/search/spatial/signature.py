@@ -1,0 +1,127 @@
+"""The screen's first look: where a cloud is, how large, and how its points spread within that frame.
+
+The frame is the mean and 1.9 standard deviations along each axis. The signature is the square root
+of an 8 x 8 x 8 histogram over the frame, cut to its lowest cosine frequencies. Unlike principal
+components these need no training, and a frame of its own keeps any cloud in focus.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cloudindex.distance.tree import BLOCK
+from cloudindex.kernels.jit import as_int, helper, inline, kernel
+from cloudindex.kernels.memory import advance, claim, data, prefetch, scratch
+from cloudindex.kernels.vector import LANES, load, muladd, spread, total
+from cloudindex.search.spatial.layout import FEATURES
+
+SIDE = 8
+MOST_POINTS = 2048
+SCALE = 256  # Steps of a stored byte for each unit of a coefficient.
+FRAME_WEIGHT = 0.6  # Of a change of frame by the cloud's own size, against a unit of the coefficients.
+STRIDE = 1024
+
+_COSINES = np.cos(np.pi * np.arange(SIDE)[:, None] * (np.arange(SIDE) + 0.5) / SIDE) / 2
+_COSINES[0] /= np.sqrt(2)
+_LOWEST = np.argsort((np.indices((SIDE,) * 3) ** 2).sum(axis=0).ravel(), kind="stable")[:FEATURES].copy()
+
+
+@inline
+def _coordinate(blocks: Any, row: int, axis: int) -> float:
+    return np.float64(blocks[(row >> 4) * BLOCK + axis * LANES + (row & 15)])
+
+
+@inline
+def _frame(blocks: Any, rows: Any, count: int, stride: int, frame: Any) -> None:
+    taken = (count + stride - 1) // stride
+    for axis in range(3):
+        first, sums, squares = _coordinate(blocks, rows[0], axis), 0.0, 0.0
+        for place in range(0, count, stride):
+            offset = _coordinate(blocks, rows[place], axis) - first
+            sums, squares = sums + offset, squares + offset * offset
+        frame[axis], frame[3 + axis] = (
+            first + sums / taken,
+            1.9 * np.sqrt(max(squares / taken - (sums / taken) ** 2, 0)),
+        )
+    # The thickness of a nearly flat cloud is noise, which must not be magnified.
+    least = max(0.15 * max(frame[3], frame[4], frame[5]), 1e-30)
+    for axis in range(3):
+        frame[3 + axis] = max(frame[3 + axis], least)
+
+
+@inline
+def _cell(blocks: Any, row: int, frame: Any, axis: int) -> tuple[int, float]:
+    place = (_coordinate(blocks, row, axis) - frame[axis]) * ((SIDE - 1) / 2 / frame[3 + axis]) + (SIDE - 1) / 2
+    place = min(max(place, 0), SIDE - 1.0001)
+    return as_int(place), place - as_int(place)
+
+
+@helper
+def sign(blocks: Any, rows: Any, count: int, frame: Any, signature: Any) -> None:
+    """The frame and the signature of some rows of a cloud."""
+    stride = count // MOST_POINTS | 1
+    _frame(blocks, rows, count, stride, frame)
+    cells, other = scratch(np.float64, 512), scratch(np.float64, 512)
+    for cell in range(SIDE**3):
+        cells[cell] = 0
+    for place in range(0, count, stride):
+        i, u = _cell(blocks, rows[place], frame, 0)
+        j, v = _cell(blocks, rows[place], frame, 1)
+        k, w = _cell(blocks, rows[place], frame, 2)
+        for corner in range(4):
+            share = (u if corner >> 1 else 1 - u) * (v if corner & 1 else 1 - v)
+            at = ((i + (corner >> 1)) * SIDE + j + (corner & 1)) * SIDE + k
+            cells[at] += share * (1 - w)
+            cells[at + 1] += share * w
+    for cell in range(SIDE**3):
+        cells[cell] = np.sqrt(cells[cell] / ((count + stride - 1) // stride))
+    for _ in range(3):  # Transform the last axis, and make it the first.
+        for cell in range(SIDE**3):
+            other[cell] = 0
+            for along in range(SIDE):
+                other[cell] += _COSINES[cell >> 6, along] * cells[(cell & 63) * SIDE + along]
+        cells, other = other, cells
+    cells[0] -= 0.5  # The constant term runs from 0 to 1.
+    for feature in range(FEATURES):
+        signature[feature] = as_int(min(max(cells[_LOWEST[feature]] * SCALE + 128.5, 0), 255))
+
+
+@kernel
+def compare(
+    ticket: Any,
+    origins: Any,
+    frames: Any,
+    signatures: Any,
+    rows: Any,
+    origin: Any,
+    frame: Any,
+    own: Any,
+    limit: float,
+    out: Any,
+) -> None:
+    """Squared distances to the query's frame and signature. Past `limit`, a frame alone may stand for both."""
+    weight = FRAME_WEIGHT / ((np.float64(frame[3]) + frame[4] + frame[5]) / 3) ** 2
+    centre = origin[0] + frame[0], origin[1] + frame[1], origin[2] + frame[2]
+    hopeful = scratch(np.int64, 1032)
+    while True:
+        first = claim(ticket) * STRIDE
+        if first >= len(rows):
+            return
+        count = 0
+        for place in range(first, min(first + STRIDE, len(rows))):
+            row, apart = np.uint64(rows[place]), 0.0
+            for axis in range(3):
+                moved = origins[row, axis] + frames[row, axis] - centre[axis]
+                grown = np.float64(frames[row, 3 + axis] - frame[3 + axis])
+                apart += moved * moved + grown * grown
+            out[place], hopeful[count] = min(apart * weight, 1e38), place
+            count += apart * weight <= limit
+        for slot in range(count):
+            coming = rows[hopeful[min(slot + 12, count - 1)]] * FEATURES
+            for line in range(0, FEATURES + 1, 64):
+                prefetch(data(signatures), coming + line)
+            theirs, sums = advance(data(signatures), rows[hopeful[slot]] * FEATURES), spread(np.float32(0))
+            for at in range(0, FEATURES, LANES):
+                difference = load(theirs, at) - load(data(own), at)
+                sums = muladd(difference, difference, sums)
+            out[hopeful[slot]] += total(sums) / SCALE**2

@@ -1,0 +1,159 @@
+"""The kernel that orders a cloud and sums it up: balls, probes, tables and signature."""
+
+from typing import Any
+
+import numpy as np
+
+from cloudindex.base.options import L1
+from cloudindex.distance.tree import BLOCK, grow, threshold
+from cloudindex.distance.tree_search import block_sum, length, load_block
+from cloudindex.hashing.table import BLUR, PARTIAL, lay_out
+from cloudindex.kernels.jit import helper, inline, kernel
+from cloudindex.kernels.memory import advance, data, pointer, scratch
+from cloudindex.kernels.vector import LANES, below, greatest, least, load, maximum, minimum, sqrt
+from cloudindex.search.spatial.layout import (
+    BALLS_ROW,
+    COARSE_AT,
+    COARSE_SIZE,
+    MIDDLE_AT,
+    MIDDLE_SIZE,
+    PROBE_BLOCKS,
+    PROBE_START,
+    PROBE_UNIT,
+    PROBES_AT,
+    STRAY_SHARE,
+    middle_tables,
+)
+from cloudindex.search.spatial.probes import probe_mean
+from cloudindex.search.spatial.signature import sign
+from cloudindex.search.spatial.tables import ZERO, fill
+
+GOLDEN = 0.6180339887
+
+
+@helper
+def _measure_balls(blocks: Any, count: int, metric: int, balls: Any) -> None:
+    for slot in range(((count + 255) >> 8) * LANES):
+        block, at = min(slot, (count - 1) >> 4), (slot >> 4) * BALLS_ROW + (slot & 15)
+        x, y, z = load_block(blocks, block, (ZERO, ZERO, ZERO))
+        share = 1 / min(count - block * LANES, LANES)
+        balls[at] = block_sum(x, block, count) * share
+        balls[at + 16] = block_sum(y, block, count) * share
+        balls[at + 32] = block_sum(z, block, count) * share
+        reach = length(x - balls[at], y - balls[at + 16], z - balls[at + 32], metric == L1)
+        balls[at + 48] = block_sum(reach if metric == L1 else sqrt(reach), block, count) * share
+
+
+@helper
+def _bound(blocks: Any, count: int, balls: Any, keys: Any, core: Any, whole: Any) -> None:
+    """The box around all points, and a generous one around the middle three quarters of the balls."""
+    size, margin = (count + 15) >> 4, 0.0
+    for axis in range(3):
+        low = high = load(blocks, axis * LANES)
+        for block in range(size):
+            values = load(blocks, block * BLOCK + axis * LANES)
+            low, high = minimum(values, low), maximum(values, high)
+            keys[block] = balls[(block >> 4) * BALLS_ROW + axis * LANES + (block & 15)]
+        whole[axis], whole[3 + axis] = least(low), greatest(high)
+        core[axis] = threshold(keys, size, size // 8 + 1, least(low), greatest(high))[0]
+        core[3 + axis] = threshold(keys, size, size - size // 8, least(low), greatest(high))[0]
+        margin = max(margin, 2.0 * (core[3 + axis] - core[axis]))
+    margin = margin if margin > 0 and size >= 8 else np.inf
+    for axis in range(3):
+        core[axis], core[3 + axis] = (
+            max(core[axis] - margin, whole[axis]),
+            min(core[3 + axis] + margin, whole[3 + axis]),
+        )
+
+
+@inline
+def _point(blocks: Any, row: int) -> Any:
+    at = (row >> 4) * BLOCK + (row & 15)
+    return blocks[at], blocks[at + 16], blocks[at + 32]
+
+
+@inline
+def _strays(blocks: Any, block: int, box: Any) -> int:
+    """One bit for each point of the block that lies outside the box."""
+    bits = 0
+    for axis in range(3):
+        values = load(blocks, block * BLOCK + axis * LANES)
+        bits |= below(values, box[axis]) | below(box[3 + axis], values)
+    return bits
+
+
+@helper
+def _pick_probes(blocks: Any, rows: Any, size: int, sketch: Any, first: int, slots: int) -> None:
+    """Cut `size` rows into equal runs, and take a point from each. Central ones would hide the cloud's edges."""
+    header, probes = pointer(sketch, np.float32), pointer(advance(sketch, PROBES_AT), np.uint16)
+    for slot in range(slots if size else 0):
+        point = _point(blocks, rows[np.int64((slot + slot * GOLDEN % 1) * size / slots)])
+        at = ((first + slot) >> 4) * BLOCK + ((first + slot) & 15)
+        for axis in range(3):
+            place = (point[axis] - header[PROBE_START + axis]) / header[PROBE_UNIT + axis]
+            probes[at + axis * LANES] = np.int64(min(place + 0.5, 65535))
+
+
+@helper
+def _set_strays_apart(blocks: Any, count: int, core: Any, rows: Any) -> int:
+    """List the bulk's rows and then the strays', shrink `core` to the bulk, and return the bulk's size."""
+    bulk = stray = 0
+    for block in range((count + 15) >> 4):
+        outside = _strays(blocks, block, core)
+        for row in range(block * LANES, min(block * LANES + LANES, count)):
+            is_stray = outside >> (row & 15) & 1
+            rows[count - 1 - stray if is_stray else bulk] = row
+            bulk, stray = bulk + 1 - is_stray, stray + is_stray
+    bulk = bulk or count
+    for axis in range(3 if stray else 0):
+        core[axis], core[3 + axis] = np.inf, -np.inf
+        for place in range(bulk):
+            value = _point(blocks, rows[place])[axis]
+            core[axis], core[3 + axis] = min(core[axis], value), max(core[3 + axis], value)
+    return bulk
+
+
+@kernel
+def digest(
+    points: Any,
+    metric: int,
+    taxicab: bool | None,
+    euclidean: bool | None,
+    shifts: Any,
+    work: Any,
+    blocks: Any,
+    boxes: Any,
+    order: Any,
+    rounding: Any,
+    frame: Any,
+    signature: Any,
+    sketch: Any,
+    balls: Any,
+    fine: Any,
+) -> None:
+    """Fill every array of a record, in one call: each return to Python makes threads wait for the GIL."""
+    grow(points, work, blocks, boxes, order)
+    count, start = len(points), np.int64(sketch.ctypes.data)
+    rows, room = pointer(data(work), np.int32), advance(data(work), count)
+    core, whole, header = scratch(np.float64, 6), scratch(np.float64, 6), pointer(start, np.float32)
+    _measure_balls(data(blocks), count, metric, data(balls))
+    _bound(data(blocks), count, data(balls), room, core, whole)
+    bulk = _set_strays_apart(data(blocks), count, core, rows)
+    for axis in range(3):
+        header[PROBE_START + axis] = whole[axis]
+        header[PROBE_UNIT + axis] = max((whole[3 + axis] - whole[axis]) / 65535, 1e-36)
+        rounding[0, 0] = max(np.float64(rounding[0, 0]), max(-whole[axis], whole[3 + axis]))
+    header[STRAY_SHARE] = (count - bulk) / count
+    slots = (PROBE_BLOCKS - 1) * LANES
+    _pick_probes(data(blocks), rows, bulk, data(sketch), 0, slots)
+    _pick_probes(data(blocks), advance(rows, bulk), count - bulk, data(sketch), slots, LANES)
+    for level in range(3 if fine.size else 2):
+        table = advance(data(sketch), MIDDLE_AT if level else COARSE_AT) if level < 2 else data(fine)
+        size = (MIDDLE_SIZE if level else COARSE_SIZE) if level < 2 else fine.size
+        box = core if level else whole
+        lay_out(table, size, box, advance(box, 3), advance(data(shifts), 3 * level))
+        fill(table, (data(blocks), data(boxes), count), taxicab, euclidean, room)
+        pointer(table, np.float32)[PARTIAL] = level > 0 and bulk < count
+    # What the middle table says of the cloud's own points is how much it blurs.
+    pointer(start + MIDDLE_AT, np.float32)[BLUR] = probe_mean(start, (ZERO, ZERO, ZERO), middle_tables(start), metric)
+    sign(data(blocks), rows, bulk, data(frame), data(signature))

@@ -1,0 +1,131 @@
+"""Fills a cloud's grid tables with exact distances."""
+
+from typing import Any
+
+import numpy as np
+
+from cloudindex.base.options import L2
+from cloudindex.distance.tree_search import load_block, nearest_block
+from cloudindex.hashing.table import HEADER, QUANTUM, SHAPE, START, STEP
+from cloudindex.kernels.jit import as_int, helper, inline
+from cloudindex.kernels.memory import pointer, scratch
+from cloudindex.kernels.vector import (
+    LANES,
+    absolute,
+    greatest,
+    if_below,
+    lane_numbers,
+    load,
+    maximum,
+    minimum,
+    muladd,
+    store,
+    truncate,
+)
+
+ZERO = np.float32(0)
+SPARE = 2 * LANES  # A field needs this many floats more than its table has bytes.
+
+
+@inline
+def _shape(header: Any) -> tuple[Any, Any, Any]:
+    return as_int(header[SHAPE]), as_int(header[SHAPE + 1]), as_int(header[SHAPE + 2])
+
+
+@inline
+def _enter(header: Any, axis: int, values: Any, ways: Any) -> Any:
+    """Each value's cell. The distances to the cell's two faces go to `ways`."""
+    step, offset = header[STEP + axis], values - header[START + axis]
+    cell = truncate(minimum(maximum(offset * (1 / step), 0), header[SHAPE + axis] - 2))
+    store(ways, 2 * axis * LANES, absolute(offset - cell * step))
+    store(ways, (2 * axis + 1) * LANES, absolute(offset - cell * step - step))
+    return cell
+
+
+@inline
+def _relax(field: Any, target: int, source: int, count: int, step: Any) -> None:
+    for place in range(np.uint64(count)):
+        to, origin = target + as_int(place), source + as_int(place)
+        field[to] = min(field[to], field[origin] + step)
+
+
+@helper
+def _sweep_l1(header: Any, tree: Any, field: Any) -> None:
+    """A shortest L1 path from a point to any corner passes a corner of the point's own cell.
+
+    So it is exact to give those eight their distances and to spread them along the axes.
+    """
+    blocks, _, count = tree
+    nx, ny, nz = _shape(header)
+    slab = ny * nz
+    for place in range(nx * slab + LANES):
+        field[place] = np.inf
+    ways = scratch(blocks, 112)
+    for block in range((count + 15) >> 4):
+        x, y, z = load_block(blocks, block, (ZERO, ZERO, ZERO))
+        i, j, k = _enter(header, 0, x, ways), _enter(header, 1, y, ways), _enter(header, 2, z, ways)
+        store(ways, 96, muladd(i, slab, muladd(j, nz, k)))
+        for lane in range(LANES):
+            at, down, up = as_int(ways[96 + lane]), ways[64 + lane], ways[80 + lane]
+            for corner in range(4):
+                way = ways[(corner >> 1) * LANES + lane] + ways[32 + (corner & 1) * LANES + lane]
+                place = at + (corner >> 1) * slab + (corner & 1) * nz
+                field[place] = min(field[place], way + down)
+                field[place + 1] = min(field[place + 1], way + up)
+    for i in range(1, nx):
+        _relax(field, i * slab, (i - 1) * slab, slab, header[STEP])
+    for i in range(nx - 1, 0, -1):
+        _relax(field, (i - 1) * slab, i * slab, slab, header[STEP])
+    step = header[STEP + 2]
+    for i in range(nx):
+        for j in range(1, ny):
+            _relax(field, i * slab + j * nz, i * slab + (j - 1) * nz, nz, header[STEP + 1])
+        for j in range(ny - 1, 0, -1):
+            _relax(field, i * slab + (j - 1) * nz, i * slab + j * nz, nz, header[STEP + 1])
+        # The inner loops cross the rows, so that no step waits for the one before it.
+        for k in range(1, nz):
+            for at in range(i * slab + k, (i + 1) * slab, nz):
+                field[at] = min(field[at], field[at - 1] + step)
+        for k in range(nz - 2, -1, -1):
+            for at in range(i * slab + k, (i + 1) * slab, nz):
+                field[at] = min(field[at], field[at + 1] + step)
+
+
+@helper
+def _search_l2(header: Any, tree: Any, field: Any) -> None:
+    """Exact searches, for 2 x 2 x 4 corners at a time."""
+    nx, ny, nz = _shape(header)
+    found = scratch(field, 16)
+    lanes = lane_numbers(load(field, 0))
+    rows = truncate(lanes * 0.25)
+    di = truncate(rows * 0.5)
+    dj, dk = rows - di * 2, lanes - rows * 4
+    for i in range(0, nx, 2):
+        x = muladd(minimum(di + i, nx - 1), header[STEP], header[START])
+        for j in range(0, ny, 2):
+            y = muladd(minimum(dj + j, ny - 1), header[STEP + 1], header[START + 1])
+            for k in range(0, nz, 4):
+                z = muladd(minimum(dk + k, nz - 1), header[STEP + 2], header[START + 2])
+                store(found, 0, nearest_block(tree, x, y, z, L2))
+                for lane in range(LANES):
+                    row = min(i + (lane >> 3), nx - 1) * ny + min(j + (lane >> 2 & 1), ny - 1)
+                    field[row * nz + min(k + (lane & 3), nz - 1)] = found[lane]
+
+
+@helper
+def fill(table: Any, tree: Any, taxicab: bool | None, euclidean: bool | None, field: Any) -> None:
+    """Fill a table that has been laid out. Of the two flags one is None, which spares compiling its method."""
+    header = pointer(table, np.float32)
+    if taxicab is not None:
+        _sweep_l1(header, tree, field)
+    if euclidean is not None:
+        _search_l2(header, tree, field)
+    nx, ny, nz = _shape(header)
+    corners = nx * ny * nz
+    farthest = load(field, 0)
+    for start in range(0, corners, LANES):
+        farthest = maximum(if_below(lane_numbers(farthest), corners - start, load(field, start), 0), farthest)
+    header[QUANTUM] = max(greatest(farthest) / 255, 1e-32)
+    scale = np.float32(0.9999) / header[QUANTUM]  # Rounding in a long sweep must not lift a value.
+    for place in range(corners):
+        table[HEADER + place] = np.int32(field[place] * scale)

@@ -1,0 +1,1 @@
+"""Arrays and kernels for clouds of more than three dimensions."""

@@ -1,0 +1,201 @@
+"""The stages of a search among clouds of more than three dimensions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cloudindex.base.options import L1, L2, SQUARED
+from cloudindex.distance.brute_force import dense_neighbours
+from cloudindex.distance.estimate import draw, summarise
+from cloudindex.distance.lanes import ROWS, WIDTH
+from cloudindex.hashing.quantizer import CODE_CENTRES, distinct, groups
+from cloudindex.kernels.memory import aligned, frozen, view_at
+from cloudindex.kernels.threads import share
+from cloudindex.search.collection import Collection, Request
+from cloudindex.search.comparer import Comparer, draws_for
+from cloudindex.search.screen import Sieve
+from cloudindex.search.vectors.distances import by_cells, by_codes, by_points, fill_lengths
+from cloudindex.search.vectors.prepare import prepare, restore
+
+SCREENED = 4 * WIDTH  # Distinct query points that the screen's forward half works with.
+WORK_A_CALL = 1 << 33  # Coordinate differences between two returns to Python.
+# Cells of a small segment are nearly its points, so its scores do not compare with a large one's.
+FEW_POINTS = 1 << 14
+SHADE = 1 - 1e-4  # Covers float32 rounding in a bound.
+
+
+def _in_lanes(points: np.ndarray) -> np.ndarray:
+    """Points as (chunks, d, 64). The last fills the lanes that are left."""
+    rows = np.minimum(np.arange(-(-len(points) // WIDTH) * WIDTH), len(points) - 1)
+    lanes = aligned((len(rows) // WIDTH, points.shape[1], WIDTH), np.float32)
+    lanes[:] = points[rows].reshape(-1, WIDTH, points.shape[1]).transpose(0, 2, 1)
+    return lanes
+
+
+def _padded(weights: np.ndarray) -> np.ndarray:
+    return np.concatenate([weights, np.zeros(-len(weights) % WIDTH)]).astype(np.float32)
+
+
+class QuantizedComparer(Comparer):
+    """A comparer that works from learned cells and product-quantized codes."""
+
+    def __init__(
+        self, collection: Collection, rows: np.ndarray, points: np.ndarray, metric: int, request: Request
+    ) -> None:
+        super().__init__(collection, rows, prepare(points, metric), metric, request)
+        # Repeated points, as words are, count once with a weight. The shuffle makes any first ones a fair sample.
+        points, times = distinct(self._record["points"])
+        order = np.argsort(draws_for(0, 1 << len(points).bit_length())[0, : len(points), 0] / times)
+        self._points, self._times = points[order], times[order]
+        self._lanes, self._weights = _in_lanes(self._points), _padded(self._times)
+        self._unsquared = L1 if metric == L1 else L2
+        self._tables: dict[tuple[str, int], Any] = {}
+        self._measured: dict[int, float] = {}
+
+    def _lengths(self, lanes: np.ndarray, rows: np.ndarray, out: np.ndarray, threads: int) -> None:
+        share(threads, fill_lengths, np.ascontiguousarray(lanes), frozen(rows), self.metric == L1, out)
+
+    def _remembered(self, make: Callable[[np.ndarray], Any], learned: np.ndarray) -> Any:
+        """What `make` gives for a segment's centres or codebook. Stages come back to the same segments."""
+        key = make.__name__, learned.ctypes.data
+        if key not in self._tables:
+            self._tables = (self._tables if len(self._tables) < 32 else {}) | {key: make(learned)}
+        return self._tables[key]
+
+    def _cell_table(self, centres: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+        """What `by_cells` needs: the table, its quantum, and each centre's distance to the query."""
+        lanes = self._lanes[: SCREENED // WIDTH]
+        table = aligned((len(lanes), len(centres) + ROWS, WIDTH), np.float32)
+        table[:, len(centres) :] = 0
+        self._lengths(lanes, centres, table, self.request.threads)
+        if self.metric != L1:
+            np.sqrt(table, out=table)
+        quantum = max(float(table[0, : len(centres)].ravel()[::67].mean()) / 160, 1e-30)
+        steps = aligned(table.shape, np.uint8)
+        np.minimum(np.multiply(table, 1 / quantum, out=table), 255, out=steps, casting="unsafe")
+        return steps, quantum, dense_neighbours(centres, self._points, self._unsquared, self.request.threads)[0]
+
+    def _own_cells(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return dense_neighbours(self._points, centres, self._unsquared)
+
+    def _code_tables(self, codebook: np.ndarray) -> np.ndarray:
+        parts = groups(codebook.shape[1])
+        tables = aligned((len(parts), len(self._lanes), CODE_CENTRES + ROWS, WIDTH), np.float32)
+        for byte, group in enumerate(parts):
+            self._lengths(self._lanes[:, group], codebook[:, group], tables[byte], 1)
+        return tables
+
+    def _combined(self, rows: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        return (sums * self.request.weights(self.count, self._counts[rows])).sum(axis=1)
+
+    def _by_cells(self, rows: np.ndarray, bound: bool) -> np.ndarray:
+        scores, weights = np.zeros(len(rows)), self._weights[:SCREENED]
+        if not bound:
+            weights = weights * np.float32(self.count / weights.sum())
+        for places, shared in self.collection.groups(rows):
+            own = rows[places]
+            if len(shared("cells")) < FEW_POINTS and not bound:
+                continue  # A score of 0 passes them all on.
+            fields = (self.collection.addresses(field)[own] for field in ("cells", "radii"))
+            tables, sums = self._remembered(self._cell_table, shared("centres")), np.empty((len(own), 2))
+            clouds = *fields, self._counts[own]
+            share(self.request.threads, by_cells, *clouds, *tables, weights, bound, self.metric, sums)
+            scores[places] = self._combined(own, sums)
+        return np.nan_to_num(scores)
+
+    def _by_codes(self, rows: np.ndarray, limit: float) -> np.ndarray:
+        scores = np.empty(len(rows))
+        for places, shared in self.collection.groups(rows):
+            own = rows[places]
+            codes, counts, sums = self.collection.addresses("codes")[own], self._counts[own], np.empty((len(own), 2))
+            query = self._remembered(self._code_tables, shared("codebook")), self._weights, self.metric
+            share(self.request.threads, by_codes, codes, counts, *query, counts.max(), sums)
+            scores[places] = self._combined(own, sums)
+        return scores
+
+    def sieves(self) -> list[Sieve]:
+        """Cells, then codes if the query is small enough for their tables."""
+        cells = Sieve(lambda rows, limit: self._by_cells(rows, bound=False))
+        return [cells, Sieve(self._by_codes, 300, 3)] if len(self._points) <= SCREENED else [cells]
+
+    def estimate(self, rows: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
+        """Chamfer-Estimate, for the pairs where it is cheaper than the one pass that measures both directions."""
+        values, variances = np.zeros((2, len(rows)))
+        counts, own_count = self._counts[rows], len(self._points)
+        small = counts * own_count < 2 * max(samples, WIDTH) * (counts + own_count)
+        values[small] = self.measure(rows[small])
+        self._measured.update(zip(rows[small].tolist(), values[small].tolist(), strict=True))
+        large = np.flatnonzero(~small)
+        for part, addresses in self.batches(rows[large], ("points", "cells", "radii"), 1 << 20):
+            for places, shared in self.collection.groups(rows[large[part]]):
+                for place, own in zip(large[part][places].tolist(), addresses[places], strict=True):
+                    values[place], variances[place] = self._estimate(
+                        own, int(counts[place]), shared("centres"), samples
+                    )
+        return values, variances
+
+    def _estimate(self, addresses: np.ndarray, count: int, centres: np.ndarray, samples: int) -> tuple[float, float]:
+        points = view_at(addresses[0], (count, centres.shape[1]), np.float32)
+        cells = np.minimum(view_at(addresses[1], (count,), np.uint16), len(centres) - 1)
+        radii = view_at(addresses[2], (count,), np.float32)
+        value = variance = 0.0
+        times: Any
+        for side, weight in enumerate(self.request.weights(self.count, np.array([count]))[0]):
+            if not weight:
+                continue
+            # The way through a centre to a real point is never shorter than the true distance.
+            source, target, times = (points, self._points, 1) if side else (self._points, points, self._times)
+            if side:
+                crude = self._remembered(self._cell_table, centres)[2][cells] + radii
+            else:
+                crude = self._crude_forward(centres, cells, radii)
+            crude = np.nan_to_num(crude.astype(np.float64)).clip(0) ** (2 if self.metric == SQUARED else 1)
+            if crude.any():
+                order = np.argsort(crude)
+                marks = (np.arange(samples) + draws_for(self.request.seed, samples)[side, :, 0]) / samples
+                drawn = order[draw((crude * times)[order], marks)]
+                found = dense_neighbours(source[drawn], target, self.metric, self.request.threads)[0]
+                half = summarise(float((crude * times).sum()), found / crude[drawn], stratified=True)
+                value, variance = value + weight * half.value, variance + weight**2 * half.variance
+        return value, variance
+
+    def _crude_forward(self, centres: np.ndarray, cells: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        """From each query point through its own cell's centre, or the occupied one nearest to that, to the cloud."""
+        way, own = self._remembered(self._own_cells, centres)
+        onward = np.full(len(centres), np.inf, np.float32)
+        np.minimum.at(onward, cells, radii)
+        lost = np.flatnonzero(np.isinf(onward[own]))
+        crude, occupied = way + onward[own], np.unique(cells[:: len(cells) // WIDTH + 1])
+        if len(lost):
+            found, nearest = dense_neighbours(self._points[lost], centres[occupied], self._unsquared)
+            crude[lost] = found + onward[occupied[nearest]]
+        return crude
+
+    def measure(self, rows: np.ndarray) -> np.ndarray:
+        """Exact distances in float32 arithmetic. Small clouds have had theirs in the place of an estimate."""
+        if self._measured.keys() >= set(rows[: len(self._measured) + 1].tolist()):
+            return np.array([self._measured[row] for row in rows.tolist()])
+        distances = np.empty(len(rows))
+        for part, addresses in self.batches(rows, ("points",), WORK_A_CALL // self._lanes.size):
+            counts, sums = self._counts[rows[part]], np.empty((len(addresses), 2))
+            query = self._lanes, self._weights, self.metric
+            share(self.request.threads, by_points, addresses.ravel(), counts, *query, counts.max(), sums)
+            distances[part] = self._combined(rows[part], sums)
+        return distances
+
+    def floors(self, rows: np.ndarray, limit: float) -> np.ndarray:
+        """By the triangle inequality, through each point's centre."""
+        return self._by_cells(rows, bound=True) * SHADE
+
+    def measure_within(self, rows: np.ndarray, floors: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        """Exact distances: in many dimensions partial sums save too little."""
+        return self.measure(rows)
+
+    def measure_precisely(self, row: int) -> float:
+        """An exact distance in float64 arithmetic."""
+        pair = [restore(record).astype(np.float64) for record in (self._record, self.collection.record(row))]
+        sums = [
+            dense_neighbours(pair[side], pair[1 - side], self.metric, self.request.threads)[0].sum() for side in (0, 1)
+        ]
+        return float(self._combined(np.array([row]), np.array([sums]))[0])

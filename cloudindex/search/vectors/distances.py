@@ -1,0 +1,166 @@
+"""Kernels over many clouds of high dimension: by their cells, by their codes, and exactly.
+
+The query lies in chunks of 64 points, as in `distance.lanes`. Each kernel writes every cloud's
+forward and backward sum to `out`, as (clouds, 2).
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cloudindex.base.options import L1, L2, SQUARED
+from cloudindex.distance.lanes import ROWS, WIDTH, load_wide, lower, tile
+from cloudindex.kernels.jit import as_int, inline, kernel
+from cloudindex.kernels.memory import advance, claim, data, pointer, prefetch, scratch
+from cloudindex.kernels.vector import LANES, least, load, lower_bytes, maximum, minimum, spread, sqrt, total
+
+STRIDE = 16
+
+
+@inline
+def _nothing() -> Any:
+    far = spread(np.float32(np.inf))
+    return far, far, far, far
+
+
+@inline
+def _lowest(found: Any) -> Any:
+    return least(minimum(minimum(found[0], found[1]), minimum(found[2], found[3])))
+
+
+@inline
+def _weighted(best: Any, weights: Any, chunk: int, root: bool, square: bool) -> float:
+    result = 0.0
+    for part in range(4):
+        values = maximum(best[part], 0)
+        values = sqrt(values) if root else values * values if square else values
+        result += total(values * load(weights, chunk * WIDTH + part * LANES))
+    return result
+
+
+@kernel
+def fill_lengths(ticket: Any, lanes: Any, rows: Any, l1: bool, out: Any) -> None:
+    """The lengths (chunks, rows + 4, 64) from each of `rows` to the query's points."""
+    while True:
+        task = claim(ticket)
+        chunk, first = task % len(lanes), task // len(lanes) * WIDTH
+        if first >= len(rows):
+            return
+        for row in range(first, min(first + WIDTH, len(rows)), ROWS):
+            source, target = (
+                advance(data(rows), row * rows.shape[1]),
+                advance(data(out), (chunk * out.shape[1] + row) * WIDTH),
+            )
+            tile(
+                advance(data(lanes), chunk * rows.shape[1] * WIDTH), source, len(rows) - row, rows.shape[1], l1, target
+            )
+
+
+@kernel
+def by_cells(
+    ticket: Any,
+    cells: Any,
+    radii: Any,
+    counts: Any,
+    table: Any,
+    quantum: float,
+    closest: Any,
+    weights: Any,
+    bound: bool,
+    metric: int,
+    out: Any,
+) -> None:
+    """Takes each point to be at its centre or, for a `bound`, nearer than that by its radius.
+
+    `table` has the unsquared distances from the centres to the query, rounded down to bytes of one `quantum`
+    each, and `closest` the least for each centre.
+    """
+    last, best, steps = len(closest) - 1, scratch(np.uint8, 64), 1.0001 / quantum
+    while True:
+        first = claim(ticket) * STRIDE
+        if first >= len(counts):
+            return
+        for place in range(first, min(first + STRIDE, len(counts))):
+            own, radius, forward, backward = (
+                pointer(cells[place], np.uint16),
+                pointer(radii[place], np.float32),
+                0.0,
+                0.0,
+            )
+            for chunk in range(len(table)):
+                rows = advance(data(table), chunk * table.shape[1] * WIDTH)
+                for lane in range(WIDTH):
+                    best[lane] = 255
+                for point in range(counts[place]):
+                    less = as_int(min(np.ceil(radius[point] * steps), 255.0)) if bound else 0
+                    lower_bytes(best, advance(rows, min(as_int(own[point]), last) * WIDTH), less)
+                a, b, c, d = load_wide(best, 0)
+                forward += _weighted(
+                    (a * quantum, b * quantum, c * quantum, d * quantum), data(weights), chunk, False, metric == SQUARED
+                )
+            for point in range(counts[place]):
+                distance = closest[np.uint64(min(as_int(own[point]), last))]
+                distance = max(distance - radius[point] * 1.0001, 0.0) if bound else distance
+                backward += distance * distance if metric == SQUARED else distance
+            out[place, 0], out[place, 1] = forward, backward
+
+
+@inline
+def _note(nearest: Any, point: int, chunk: int, found: Any) -> None:
+    lowest = _lowest(found)
+    nearest[point] = min(nearest[point], lowest) if chunk else lowest
+
+
+@inline
+def _backward(nearest: Any, count: int, metric: int) -> float:
+    result = 0.0
+    for point in range(count):
+        result += np.sqrt(nearest[point]) if metric == L2 else nearest[point]
+    return result
+
+
+@kernel
+def by_codes(ticket: Any, codes: Any, counts: Any, tables: Any, weights: Any, metric: int, most: int, out: Any) -> None:
+    """Takes each point to be what its code says. `tables` are lengths (bytes of a code, chunks, 260, 64)."""
+    nearest, size = np.empty(most, np.float32), len(tables)
+    while True:
+        place = claim(ticket)
+        if place >= len(counts):
+            return
+        own, forward, stride = pointer(codes[place], np.uint8), 0.0, tables.shape[1] * tables.shape[2] * WIDTH
+        for chunk in range(tables.shape[1]):
+            best, rows = _nothing(), advance(data(tables), chunk * tables.shape[2] * WIDTH)
+            for point in range(counts[place]):
+                a, b, c, d = load_wide(rows, as_int(own[point * size]) * WIDTH)
+                for byte in range(1, size):
+                    more = load_wide(rows, byte * stride + as_int(own[point * size + byte]) * WIDTH)
+                    a, b, c, d = a + more[0], b + more[1], c + more[2], d + more[3]
+                best = lower(best, (a, b, c, d))
+                _note(data(nearest), point, chunk, (a, b, c, d))
+            forward += _weighted(best, data(weights), chunk, metric == L2, False)
+        out[place, 0], out[place, 1] = forward, _backward(data(nearest), counts[place], metric)
+
+
+@kernel
+def by_points(
+    ticket: Any, points: Any, counts: Any, lanes: Any, weights: Any, metric: int, most: int, out: Any
+) -> None:
+    """Exact sums. One pass over all pairs serves both directions."""
+    nearest, found, dimension = np.empty(most, np.float32), scratch(np.float32, 256), lanes.shape[1]
+    while True:
+        place = claim(ticket)
+        if place >= len(counts):
+            return
+        own, count, forward = pointer(points[place], np.float32), counts[place], 0.0
+        for chunk in range(len(lanes)):
+            best, query = _nothing(), advance(data(lanes), chunk * dimension * WIDTH)
+            for first in range(0, count, ROWS):
+                for line in range(0, min(ROWS * dimension, 512), LANES):
+                    prefetch(own, (first + 2 * ROWS) * dimension + line)
+                tile(query, advance(own, first * dimension), count - first, dimension, metric == L1, found)
+                for point in range(first, min(first + ROWS, count)):
+                    lengths = load_wide(found, (point - first) * WIDTH)
+                    best = lower(best, lengths)
+                    _note(data(nearest), point, chunk, lengths)
+            forward += _weighted(best, data(weights), chunk, metric == L2, False)
+        out[place, 0], out[place, 1] = forward, _backward(data(nearest), count, metric)
