@@ -15,8 +15,8 @@ from scipy.spatial import cKDTree
 
 import cloudindex
 from benchmarks.common import collection, medians, table, timed
+from cloudindex.collection.info import describe
 from cloudindex.index import snapshot_of
-from cloudindex.indexing.summary import describe
 from cloudindex.readers.walk import walk
 
 

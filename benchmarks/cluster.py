@@ -39,7 +39,7 @@ def held_bytes(path: str, client: Client | None, query: np.ndarray) -> float:
 
 
 def searching(client: Client, index: cloudindex.Index, queries: list[np.ndarray]) -> dict[str, float]:
-    spread = cloudindex.open(snapshot_of(index).place.name, executor=client)
+    spread = cloudindex.open(snapshot_of(index).storage.name, executor=client)
     warm(index)
     times = medians({"local": index.search_many, "dask": spread.search_many}, [(queries,)] * 7)
     truth = index.search_many(queries, exact=True)
@@ -49,7 +49,7 @@ def searching(client: Client, index: cloudindex.Index, queries: list[np.ndarray]
     print(f"\nOn Dask: recall@10 {found:.4f}; exact answers equal the local ones: {same}; one search {single:.0f} ms.")
     costs = [[name, *core_ms(client, own.search_many, queries)] for name, own in [("local", index), ("Dask", spread)]]
     table(["Core ms a query", "Client and scheduler", "Workers"], costs)
-    local, remote = (held_bytes(snapshot_of(index).place.name, own, queries[0]) for own in (None, client))
+    local, remote = (held_bytes(snapshot_of(index).storage.name, own, queries[0]) for own in (None, client))
     print(f"\nBytes held for a cloud, beside mapped files: {local:.0f} where it is searched, {remote:.0f} on a client.")
     return times
 
@@ -84,7 +84,7 @@ def on_s3(index: cloudindex.Index, queries: list[np.ndarray]) -> None:
         remote = count(lambda: cloudindex.open(url))
         count(lambda: remote.search(queries[0]))
         for query in queries[1 :: len(queries) // 10 + 1]:
-            snapshot_of(remote).place._caches.clear()
+            snapshot_of(remote).storage._caches.clear()
             count(lambda query=query: remote.search(query))
         rows = [
             ["open", *costs[0]],

@@ -23,7 +23,7 @@ def pcu_pair(a: np.ndarray, b: np.ndarray) -> float:
     return point_cloud_utils.chamfer_distance(a, b)
 
 
-class Afternoon:
+class VoxelSearch:
     """Voxel descriptors (trilinear, square-rooted, cut by PCA), and a pykdtree rerank. pykdtree knows only L2."""
 
     def __init__(self, clouds: Iterable[np.ndarray], sample: list[np.ndarray], threads: int) -> None:

@@ -13,11 +13,11 @@ import cloudindex
 from benchmarks import peers
 from benchmarks.common import index_and_queries, medians, one_core, recall, table, timed, warm
 from cloudindex.index import snapshot_of
-from cloudindex.kernels.threads import share
+from cloudindex.kernels.threads import run_parallel
 from cloudindex.search import pipeline
-from cloudindex.search.backend import scheme_for
-from cloudindex.search.collection import Request
-from cloudindex.search.memory import Shelf
+from cloudindex.search.backend import backend_for
+from cloudindex.search.memory import MemoryCollection
+from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.spatial.comparer import SpatialComparer
 from cloudindex.search.spatial.rerank import measure_all
 
@@ -28,8 +28,8 @@ STAGES = {
     "_by_sketch": "screen: sketches",
     "_by_table": "screen: fine tables",
     "estimate": "estimate",
-    "contest": "rerank",
-    "floors": "bounds from sketches",
+    "measure_or_prune": "rerank",
+    "lower_bounds": "bounds from sketches",
     "measure_within": "bounds from blocks and points",
 }
 Curve = list[tuple[float, float]]
@@ -55,7 +55,7 @@ def run(arguments: Namespace) -> None:
     near = [(query, rng.permutation(index[index.search(query).ids[4]]).astype(query.dtype)) for query in queries]
     print(f"\n{index}, {len(queries)} queries, {arguments.threads} threads")
     kernels(index, near[:: max(len(near) // 40, 1)], arguments.threads)
-    index = cloudindex.open(snapshot_of(index).place.name, threads=arguments.threads)
+    index = cloudindex.open(snapshot_of(index).storage.name, threads=arguments.threads)
     index.search(queries[0], exact=True)
     pair_times, runs = [], defaultdict(list)
     for number, query in enumerate(queries):
@@ -75,7 +75,7 @@ def run(arguments: Namespace) -> None:
     throughput(index, queries, arguments.threads)
     if arguments.only == "ours":
         return
-    curves |= rivals(index, queries, curves["default"][0], arguments)
+    curves |= against_peers(index, queries, curves["default"][0], arguments)
     if arguments.plot:
         depths = [
             [timed(index.search, query, K, candidates=depth) for query in queries]
@@ -116,11 +116,11 @@ def stages(index: cloudindex.Index, queries: list[np.ndarray]) -> None:
 
 def kernels(index: cloudindex.Index, near: list[tuple[np.ndarray, np.ndarray]], threads: int) -> None:
     def stored(metric: int) -> Any:
-        scheme, rows = scheme_for(near[0][0].shape[1], metric, 0), np.array([0])
+        backend, rows = backend_for(near[0][0].shape[1], metric, 0), np.array([0])
         # The kernel alone, as a search calls it. The comparers own the memory that the arguments point to.
-        comparers = [scheme.comparer(Shelf(scheme, [b], 1), rows, a, Request()) for a, b in near]
+        comparers = [backend.comparer(MemoryCollection(backend, [b], 1), rows, a, SearchParameters()) for a, b in near]
         ready = {id(a): (own, next(own._batches(rows))[1]) for (a, _), own in zip(near, comparers, strict=True)}
-        return lambda a, b: share(1, measure_all, *ready[id(a)][1], np.inf, np.zeros((1, 3)))
+        return lambda a, b: run_parallel(1, measure_all, *ready[id(a)][1], np.inf, np.zeros((1, 3)))
 
     with one_core():
         contenders = {
@@ -140,13 +140,13 @@ def kernels(index: cloudindex.Index, near: list[tuple[np.ndarray, np.ndarray]], 
 
 
 def throughput(index: cloudindex.Index, queries: list[np.ndarray], threads: int) -> None:
-    handles = {count: cloudindex.open(snapshot_of(index).place.name, threads=count) for count in (1, threads)}
+    handles = {count: cloudindex.open(snapshot_of(index).storage.name, threads=count) for count in (1, threads)}
     times = medians({str(count): handle.search_many for count, handle in handles.items()}, [(queries[:200],)] * 5)
     rows = [[count, len(queries[:200]) / ms * 1000, times["1"] / ms] for count, ms in times.items()]
     table(["search_many: threads", "Queries a second", "Against one thread"], rows)
 
 
-def rivals(
+def against_peers(
     index: cloudindex.Index, queries: list[np.ndarray], ours: tuple[float, float], arguments: Namespace
 ) -> dict[str, Curve]:
     snapshot, threads, some = snapshot_of(index), arguments.threads, queries[:: max(len(queries) // 50, 1)][:50]
@@ -161,7 +161,10 @@ def rivals(
         for name, ms in medians(scans, sample).items()
     ]
     full = [
-        timed(pipeline.full_scan, snapshot.scheme.comparer(snapshot, snapshot.rows, query, Request(threads=threads)))
+        timed(
+            pipeline.full_scan,
+            snapshot.backend.comparer(snapshot, snapshot.rows, query, SearchParameters(threads=threads)),
+        )
         for query in some[:2]
     ]
     agree = all(
@@ -177,7 +180,7 @@ def rivals(
             f"{paper.recall_at[K]:.4f}",
         ]
     )
-    curve, own = afternoon(index, some, arguments)
+    curve, own = voxel_peer(index, some, arguments)
     matched = next((point for point in curve if point[1] >= min(own[1], 0.99)), curve[-1])
     rows.append(
         [f"voxels and pykdtree, L2 (ours in L2: {own[0]:.1f} ms at {own[1]:.4f})", matched[0], f"{matched[1]:.4f}"]
@@ -186,7 +189,7 @@ def rivals(
     return {"voxels and pykdtree (L2)": curve, "the paper's pipeline": [(paper.p50_ms, paper.recall_at[K])]}
 
 
-def afternoon(
+def voxel_peer(
     index: cloudindex.Index, queries: list[np.ndarray], arguments: Namespace
 ) -> tuple[Curve, tuple[float, float]]:
     """The peer's time and recall by the length of its shortlist, and ours, both in L2."""
@@ -197,7 +200,7 @@ def afternoon(
     truth = twin.search_many(queries, K, exact=True)
     ours = [timed(twin.search, query, K) for query in queries]
     ids, rng = twin.ids, np.random.default_rng(2)
-    peer = peers.Afternoon(
+    peer = peers.VoxelSearch(
         (twin[name] for name in ids), [twin[name] for name in rng.choice(ids, 1500)], arguments.threads
     )
     curve = []

@@ -6,13 +6,15 @@ The names in `__all__` are the whole public interface. Every submodule is privat
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from cloudindex.base.system import check_system
 from cloudindex.errors import CloudIndexError
 
 if TYPE_CHECKING:
-    from cloudindex.analysis import generation_metrics, pairwise
+    from cloudindex.analysis import GenerationMetrics, generation_metrics, pairwise
+    from cloudindex.duplicates import Duplicates, Pair
     from cloudindex.evaluation import Report, evaluate
     from cloudindex.index import Index, build, open
-    from cloudindex.matches import Matches
+    from cloudindex.matches import Match, Matches
     from cloudindex.pairs import Estimate, chamfer, estimate_chamfer, nearest_points
     from cloudindex.plot import plot_matches
     from cloudindex.readers.files import read_cloud
@@ -20,9 +22,13 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "CloudIndexError",
+    "Duplicates",
     "Estimate",
+    "GenerationMetrics",
     "Index",
+    "Match",
     "Matches",
+    "Pair",
     "Report",
     "build",
     "chamfer",
@@ -37,11 +43,12 @@ __all__ = [
 ]
 
 # Imported on first use, so that `import cloudindex` and `--help` do not wait for Numba.
-_HOMES = {
-    "analysis": ("generation_metrics", "pairwise"),
+_MODULES = {
+    "analysis": ("GenerationMetrics", "generation_metrics", "pairwise"),
+    "duplicates": ("Duplicates", "Pair"),
     "evaluation": ("Report", "evaluate"),
     "index": ("Index", "build", "open"),
-    "matches": ("Matches",),
+    "matches": ("Match", "Matches"),
     "pairs": ("Estimate", "chamfer", "estimate_chamfer", "nearest_points"),
     "plot": ("plot_matches",),
     "readers.files": ("read_cloud",),
@@ -49,8 +56,9 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
+    for module, names in _MODULES.items():
         if name in names:
+            check_system()
             globals()[name] = value = getattr(importlib.import_module(f"cloudindex.{module}"), name)
             return value
     raise AttributeError(f"module 'cloudindex' has no attribute {name!r}")

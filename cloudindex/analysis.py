@@ -4,22 +4,34 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cloudindex.base.cloud import check_dimension, normalized
-from cloudindex.base.options import NORMALIZATIONS, REDUCTIONS, choice, metric_code, sides, thread_count
-from cloudindex.base.progress import reporter
+from cloudindex.base.options import NORMALIZATIONS, REDUCTIONS, check_choice, direction_flags, metric_code, thread_count
+from cloudindex.base.progress import progress_callback
+from cloudindex.base.types import Clouds, ColumnsLike, Direction, Metric, Normalization, ProgressLike, Reduction
 from cloudindex.kernels.threads import ordered_map
 from cloudindex.readers.files import read_options
 from cloudindex.readers.sources import named_clouds, no_clouds
 from cloudindex.search import pipeline
-from cloudindex.search.backend import Scheme, scheme_for
-from cloudindex.search.collection import Request
-from cloudindex.search.memory import Shelf
+from cloudindex.search.backend import Backend, backend_for
+from cloudindex.search.memory import MemoryCollection
+from cloudindex.search.parameters import SearchParameters
 
 
 @dataclass(frozen=True)
 class GenerationMetrics:
-    """Minimum matching distance, coverage, and 1-nearest-neighbour accuracy (ideally 0.5)."""
+    """The scores of generated shapes against a reference set.
+
+    Attributes
+    ----------
+    mmd : float
+        Over reference clouds, the mean distance to the nearest generated one.
+    coverage : float
+        The share of reference clouds that are the nearest of some generated one.
+    one_nna : float
+        The leave-one-out accuracy of the nearest-neighbour classifier on both sets. The ideal is 0.5.
+    """
 
     mmd: float
     coverage: float
@@ -28,11 +40,11 @@ class GenerationMetrics:
 
 def _load(
     sources: dict[str, Any], metric: Any, normalize: Any, mesh_points: Any, columns: Any
-) -> tuple[Scheme, list[list[np.ndarray]]]:
-    """Each source's clouds, all of one dimension, and the scheme for them."""
+) -> tuple[Backend, list[list[np.ndarray]]]:
+    """Each source's clouds, all of one dimension, and the backend for them."""
     code, how, options = (
         metric_code(metric),
-        choice("normalize", normalize, NORMALIZATIONS),
+        check_choice("normalize", normalize, NORMALIZATIONS),
         read_options(mesh_points, columns, 0),
     )
     sets, dimension = [], 0
@@ -45,86 +57,160 @@ def _load(
         if not clouds:
             raise no_clouds(argument, "Give at least one.")
         sets.append(clouds)
-    return scheme_for(dimension, code, 0), sets
+    return backend_for(dimension, code, 0), sets
 
 
 def pairwise(
-    clouds: Any,
-    others: Any = None,
+    clouds: Clouds,
+    others: Clouds | None = None,
     *,
-    metric: str = "l1",
-    direction: str = "both",
-    reduction: str = "mean",
-    normalize: str = "none",
+    metric: Metric = "l1",
+    direction: Direction = "both",
+    reduction: Reduction = "mean",
+    normalize: Normalization = "none",
     mesh_points: int = 8192,
-    columns: Any = None,
+    columns: ColumnsLike | None = None,
     threads: int | None = None,
-    progress: Any = None,
-) -> np.ndarray:
-    """The exact distances from each of `clouds` (rows) to each of `others`, or of `clouds` again (columns).
+    progress: ProgressLike | None = None,
+) -> NDArray[np.float64]:
+    """Compute the matrix of exact Chamfer distances. The clouds are held in memory.
 
-    Both are folders, lists of clouds, or (n, points, d) arrays.
+    Parameters
+    ----------
+    clouds : path, iterable, mapping or array
+        The rows. A folder, a file that holds a stack, a list or mapping of clouds, or a (clouds, n, d) array.
+    others : optional
+        The columns, in the same forms. By default `clouds` again.
+    metric : {"l1", "l2", "sqeuclidean"}
+        The distance between two points.
+    direction : {"both", "forward", "backward"}
+        "forward" goes from each point of a row's cloud to a column's, "backward" the other way, and "both" adds the
+        two.
+    reduction : {"mean", "sum"}
+        How the points' distances are combined in each direction.
+    normalize : {"none", "sphere", "box"}
+        "sphere" puts each centroid at the origin and the farthest point at 1. "box" centres each bounding box, and
+        makes its longest side 1.
+    mesh_points : int
+        Points sampled from a mesh, evenly by area.
+    columns : int, str or sequence, optional
+        The coordinates among the columns of a file: a count, positions, names, "all" or "transposed".
+    threads : int, optional
+        Threads to use. All available cores by default.
+    progress : bool or callable, optional
+        True for a bar on stderr, or a function of (done, total). `total` may be None.
+
+    Returns
+    -------
+    float64 array of shape (clouds, others)
+        In the order of the input. A folder's is that of its paths.
+
+    Raises
+    ------
+    CloudIndexError
+        If an argument is wrong or a file cannot be read (also a ValueError).
+
+    Examples
+    --------
+    >>> import cloudindex
+    >>> cloudindex.pairwise([[[0, 0]], [[3, 4]]], metric="l2").tolist()
+    [[0.0, 10.0], [10.0, 0.0]]
     """
-    (forward, backward), threads = sides(direction), thread_count(threads)
-    request = Request(forward=forward, backward=backward, summed=choice("reduction", reduction, REDUCTIONS) == "sum")
+    (forward, backward), threads = direction_flags(direction), thread_count(threads)
+    parameters = SearchParameters(
+        forward=forward, backward=backward, summed=check_choice("reduction", reduction, REDUCTIONS) == "sum"
+    )
     sources = {"clouds": clouds} | ({} if others is None else {"others": others})
-    scheme, sets = _load(sources, metric, normalize, mesh_points, columns)
-    shelf, everything = Shelf(scheme, sets[-1], threads), np.arange(len(sets[-1]))
+    backend, sets = _load(sources, metric, normalize, mesh_points, columns)
+    collection, everything = MemoryCollection(backend, sets[-1], threads), np.arange(len(sets[-1]))
     matrix, mirrored = np.zeros((len(sets[0]), len(sets[-1]))), others is None and direction == "both"
 
     def fill(row: int) -> None:
         rows = everything[row + 1 :] if mirrored else everything
-        comparer = scheme.comparer(shelf, everything, sets[0][row], request)
-        matrix[row, rows] = comparer.unblur(rows, comparer.measure(rows))
+        comparer = backend.comparer(collection, everything, sets[0][row], parameters)
+        matrix[row, rows] = comparer.correct_rounding(rows, comparer.measure(rows))
 
-    with reporter(progress, "Comparing") as tell:
+    with progress_callback(progress, "Comparing") as report_progress:
         for done, _ in enumerate(ordered_map(fill, range(len(matrix)), threads), 1):
-            tell(done, len(matrix))
+            report_progress(done, len(matrix))
     return matrix + matrix.T if mirrored else matrix
 
 
 def generation_metrics(
-    generated: Any,
-    reference: Any,
+    generated: Clouds,
+    reference: Clouds,
     *,
-    metric: str = "sqeuclidean",
-    normalize: str = "none",
+    metric: Metric = "sqeuclidean",
+    normalize: Normalization = "none",
     mesh_points: int = 8192,
-    columns: Any = None,
+    columns: ColumnsLike | None = None,
     threads: int | None = None,
-    progress: Any = None,
+    progress: ProgressLike | None = None,
 ) -> GenerationMetrics:
-    """MMD, coverage and 1-NNA, by exact search. Both sets are folders, lists of clouds, or (n, points, d) arrays.
+    """Score generated shapes by MMD, coverage and 1-NNA, with exact search.
 
-    A tie goes to the earlier cloud, with the reference set first.
+    Parameters
+    ----------
+    generated, reference : path, iterable, mapping or array
+        A folder, a file that holds a stack, a list or mapping of clouds, or a (clouds, n, d) array.
+    metric : {"l1", "l2", "sqeuclidean"}
+        The distance between two points.
+    normalize : {"none", "sphere", "box"}
+        "sphere" puts each centroid at the origin and the farthest point at 1. "box" centres each bounding box, and
+        makes its longest side 1.
+    mesh_points : int
+        Points sampled from a mesh, evenly by area.
+    columns : int, str or sequence, optional
+        The coordinates among the columns of a file: a count, positions, names, "all" or "transposed".
+    threads : int, optional
+        Threads to use. All available cores by default.
+    progress : bool or callable, optional
+        True for a bar on stderr, or a function of (done, total). `total` may be None.
+
+    Returns
+    -------
+    GenerationMetrics
+        A tie goes to the earlier cloud, with the reference set first.
+
+    Raises
+    ------
+    CloudIndexError
+        If an argument is wrong or a file cannot be read (also a ValueError).
+
+    Examples
+    --------
+    >>> import cloudindex
+    >>> cloudindex.generation_metrics([[[0, 1]], [[9, 1]]], [[[0, 0]], [[9, 0]]])
+    GenerationMetrics(mmd=2.0, coverage=1.0, one_nna=0.0)
     """
-    threads, request = thread_count(threads), Request(k=1, exact=True, candidates=8)
-    scheme, (real, made) = _load(
+    threads, parameters = thread_count(threads), SearchParameters(k=1, exact=True, candidates=8)
+    backend, (real, made) = _load(
         {"reference": reference, "generated": generated}, metric, normalize, mesh_points, columns
     )
     clouds = real + made
-    shelf, is_real = Shelf(scheme, clouds, threads), np.arange(len(clouds)) < len(real)
-    shelf.learn()
+    collection, is_real = MemoryCollection(backend, clouds, threads), np.arange(len(clouds)) < len(real)
+    collection.learn()
 
-    def look_around(row: int) -> tuple[int, float, bool]:
+    def nearest_of(row: int) -> tuple[int, float, bool]:
         """The nearest cloud of the other set, its distance, and whether one of its own set comes before it."""
-        comparer = scheme.comparer(shelf, np.flatnonzero(is_real != is_real[row]), clouds[row], request)
+        comparer = backend.comparer(collection, np.flatnonzero(is_real != is_real[row]), clouds[row], parameters)
         across = pipeline.search(comparer)
         own = np.flatnonzero(is_real == is_real[row])
         comparer.rows = own[own != row]
-        nearest, kin = float(across.distances[0]), np.inf
+        nearest, own_nearest = float(across.distances[0]), np.inf
         if len(comparer.rows):
             # Any nearer cloud of its own set settles the matter. Only that there is none needs proof.
-            comparer.request = Request(k=1, candidates=8)
-            kin = pipeline.search(comparer).distances[0]
-            kin = kin if kin < nearest else pipeline.near(comparer, nearest).distances.min(initial=np.inf)
-        return int(across.rows[0]), nearest, bool(kin <= nearest if is_real[row] else kin < nearest)
+            comparer.parameters = SearchParameters(k=1, candidates=8)
+            own_nearest = pipeline.search(comparer).distances[0]
+            if own_nearest >= nearest:
+                own_nearest = pipeline.range_search(comparer, nearest).distances.min(initial=np.inf)
+        return int(across.rows[0]), nearest, bool(own_nearest <= nearest if is_real[row] else own_nearest < nearest)
 
     found = []
-    with reporter(progress, "Searching") as tell:
-        for result in ordered_map(look_around, range(len(clouds)), threads):
+    with progress_callback(progress, "Searching") as report_progress:
+        for result in ordered_map(nearest_of, range(len(clouds)), threads):
             found.append(result)
-            tell(len(found), len(clouds))
+            report_progress(len(found), len(clouds))
     neighbours, distances, recognised = map(np.array, zip(*found, strict=True))
     return GenerationMetrics(
         float(distances[is_real].mean()), len(set(neighbours[~is_real])) / len(real), float(recognised.mean())

@@ -1,20 +1,30 @@
 """Pairs of clouds within a threshold, and the groups that they form."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+from cloudindex.base.options import check_nonnegative
 from cloudindex.base.progress import Progress
 from cloudindex.base.text import html_table, text_table
-from cloudindex.collection.queries import Question
+from cloudindex.collection.queries import Query
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.readers.sources import named_clouds
-from cloudindex.search.collection import Found
+from cloudindex.runners.interface import Runner
+from cloudindex.search.parameters import SearchParameters
 from cloudindex.store.locate import holds_index, locate
 
 
 class Pair(NamedTuple):
-    """Two ids and their exact distance. Between two sets, `a` is of the index and `b` of the other."""
+    """Two clouds that `Index.duplicates` found near each other.
+
+    Attributes
+    ----------
+    a, b : str
+        Their ids. Within one index `a` is the smaller. Between two sets `a` is stored, and `b` is of the other.
+    distance : float
+        Their exact distance.
+    """
 
     a: str
     b: str
@@ -22,7 +32,13 @@ class Pair(NamedTuple):
 
 
 class Duplicates(list[Pair]):
-    """A list of pairs, nearest first."""
+    """A list of `Pair`, nearest first.
+
+    Attributes
+    ----------
+    groups : list of list of str
+        The ids that pairs link, directly or in a chain, largest group first.
+    """
 
     def __init__(self, pairs: Iterable[Pair] = (), across: bool = False) -> None:
         super().__init__(pairs)
@@ -55,29 +71,28 @@ class Duplicates(list[Pair]):
         return html_table(*self._table())
 
 
-def find_duplicates(
-    snapshot: Snapshot, other: Any, ask: Callable[[Iterable[Question]], Iterator[Found]], progress: Progress
-) -> Duplicates:
-    """The pairs within `snapshot`, or between it and `other`. `ask` finds all that is near enough to each question."""
+def find_duplicates(snapshot: Snapshot, runner: Runner, threshold: Any, other: Any, progress: Progress) -> Duplicates:
+    """The pairs within a threshold. `other` is None, a snapshot, an index's path, or several clouds."""
+    parameters = SearchParameters(exact=True, threads=runner.threads, radius=check_nonnegative("threshold", threshold))
     if holds_index(other):
         other = Snapshot.latest(locate(other))
     names: list[str] = []
     total = snapshot.count if other is None else other.count if isinstance(other, Snapshot) else None
 
-    def questions() -> Iterator[Question]:
+    def queries() -> Iterator[Query]:
         if other is None:
             names.extend(snapshot.ids)
-            yield from (Question(None, row, only_later=True) for row in range(snapshot.count))
+            yield from (Query(None, row, only_later=True) for row in range(snapshot.count))
         elif isinstance(other, Snapshot):
             names.extend(other.ids)
-            yield from (Question(None, row, lender=other) for row in range(other.count))
+            yield from (Query(None, row, other_index=other) for row in range(other.count))
         else:
             for name, points in named_clouds(other, "other", snapshot.read_options()):
                 names.append(name)
-                yield Question(snapshot.fit(points, f"cloud {name!r}"))
+                yield Query(snapshot.normalize_query(points, f"cloud {name!r}"))
 
     pairs = []
-    for done, found in enumerate(ask(questions())):
+    for done, found in enumerate(runner.search_all(snapshot, queries(), snapshot.rows, parameters)):
         for row, distance in zip(found.rows.tolist(), found.distances.tolist(), strict=True):
             a, b = snapshot.ids[row], names[done]
             pairs.append(Pair(b, a, distance) if other is None and b < a else Pair(a, b, distance))

@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.base.options import is_path, whole
-from cloudindex.base.progress import reporter
+from cloudindex.base.options import check_integer, is_path
+from cloudindex.base.progress import progress_callback
 from cloudindex.base.text import counted, html_table, text_table
-from cloudindex.collection.queries import Question, make_request
+from cloudindex.base.types import Clouds, Direction, PathLike, ProgressLike, Reduction, Strings
+from cloudindex.collection.queries import Query
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.errors import ArgumentError
-from cloudindex.index import Index, engine_of, open
+from cloudindex.index import Index, open, runner_of, snapshot_of
 from cloudindex.readers.sources import named_clouds
-from cloudindex.search.collection import Found
+from cloudindex.search.parameters import search_parameters
+from cloudindex.search.result import SearchResult
 
 DRAWN = 100
 SHOWN = (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500, 1000)
@@ -23,21 +25,46 @@ TIE = 1 + 1e-9
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """What `evaluate` found. The two dictionaries go from each k, up to the one asked for, to its figure."""
+    """What `evaluate` found.
+
+    Attributes
+    ----------
+    k, queries : int
+        The k that was asked for, and the number of queries.
+    recall : float
+        The share of the true k nearest that the search returned. A result as near as the true k-th counts.
+    candidate_recall : float
+        The paper's recall: how often the true nearest was among the k best by estimate, before the rerank.
+    recall_at, candidate_recall_at : dict
+        Both, for each k up to the one asked for.
+    p50_ms, p99_ms : float
+        The median and the 99th percentile of the latency, one query at a time.
+    """
 
     k: int
     queries: int
     recall: float
-    """The share of the true k nearest that the search returned. A result as near as the true k-th counts."""
     candidate_recall: float
-    """The paper's recall: how often the true nearest was among the k best by estimate, before the rerank."""
     recall_at: dict[int, float]
     candidate_recall_at: dict[int, float]
     p50_ms: float
     p99_ms: float
 
     def to_dict(self) -> dict[str, Any]:
-        """All fields, ready for JSON."""
+        """Give all fields as plain data.
+
+        Returns
+        -------
+        dict
+            Ready for `json.dumps`.
+
+        Examples
+        --------
+        >>> import tempfile, cloudindex
+        >>> index = cloudindex.build({"a": [[0, 0]], "b": [[3, 4]]}, tempfile.mkdtemp())
+        >>> cloudindex.evaluate(index).to_dict()["queries"]
+        2
+        """
         return asdict(self)
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
@@ -55,16 +82,16 @@ class Report:
         return f"{html_table(*self._table())}<p>{self._timing()}</p>"
 
 
-def _questions(snapshot: Snapshot, queries: Any, count: int | None, seed: int) -> list[Question]:
+def _draw_queries(snapshot: Snapshot, queries: Any, count: int | None, seed: int) -> list[Query]:
     rng = np.random.default_rng(seed)
     if queries is None:
-        return [Question(None, int(row)) for row in rng.permutation(snapshot.count)[: count or DRAWN]]
+        return [Query(None, int(row)) for row in rng.permutation(snapshot.count)[: count or DRAWN]]
     clouds = named_clouds(queries, "queries", snapshot.read_options())
-    questions = [Question(snapshot.fit(points, f"query {name!r}")) for name, points in clouds]
-    return [questions[place] for place in rng.permutation(len(questions))[:count]]
+    usable = [Query(snapshot.normalize_query(points, f"query {name!r}")) for name, points in clouds]
+    return [usable[place] for place in rng.permutation(len(usable))[:count]]
 
 
-def _recalls(found: Found, truth: Found, depth: int) -> tuple[np.ndarray, np.ndarray]:
+def _recalls(found: SearchResult, truth: SearchResult, depth: int) -> tuple[np.ndarray, np.ndarray]:
     """Both recalls of one query, for k from 1 to `depth`."""
     ks = np.minimum(np.arange(1, depth + 1), len(truth.rows))
     hits = np.minimum(np.searchsorted(found.distances, truth.distances[ks - 1] * TIE, side="right"), ks)
@@ -74,8 +101,8 @@ def _recalls(found: Found, truth: Found, depth: int) -> tuple[np.ndarray, np.nda
 
 
 def evaluate(
-    index: Index | str,
-    queries: Any = None,
+    index: Index | PathLike,
+    queries: Clouds | None = None,
     k: int = 10,
     *,
     count: int | None = None,
@@ -83,39 +110,70 @@ def evaluate(
     candidates: int | None = None,
     samples: int | None = None,
     rerank: int | None = None,
-    direction: str = "both",
-    reduction: str = "mean",
-    among: Any = None,
-    exclude: Any = None,
+    direction: Direction = "both",
+    reduction: Reduction = "mean",
+    among: Strings | None = None,
+    exclude: Strings | None = None,
     seed: int = 0,
-    progress: Any = None,
+    progress: ProgressLike | None = None,
 ) -> Report:
-    """Search for `count` of the queries, or all, with `search`'s options, and judge the answers.
+    """Measure the recall and the latency of a search, against the exact answers.
 
-    Without queries, it draws 100 stored clouds, or `count`, and leaves each out of its own answer.
+    Parameters
+    ----------
+    index : Index or path
+        What to search.
+    queries : path, iterable, mapping or array, optional
+        A folder, a file that holds a stack, a list or mapping of clouds, or a (clouds, n, d) array. Without it,
+        stored clouds are drawn, and each is left out of its own answer.
+    k : int
+        How many results each query asks for.
+    count : int, optional
+        Queries to draw. By default all that are given, or 100 stored clouds.
+    exact, candidates, samples, rerank, direction, reduction, among, exclude, seed
+        As in `Index.search`.
+    progress : bool or callable, optional
+        True for a bar on stderr, or a function of (done, total). `total` may be None.
+
+    Returns
+    -------
+    Report
+        Both recalls, and the latency.
+
+    Raises
+    ------
+    CloudIndexError
+        If there is no query or nothing to find (also a ValueError), or as in `Index.search`.
+
+    Examples
+    --------
+    >>> import tempfile, cloudindex
+    >>> index = cloudindex.build({"a": [[0, 0]], "b": [[3, 4]]}, tempfile.mkdtemp())
+    >>> cloudindex.evaluate(index, [[[3, 3]]], k=1).recall
+    1.0
     """
     if not (isinstance(index, Index) or is_path(index)):
         raise ArgumentError(f"index is a {type(index).__name__}. Give an Index or its path.")
-    engine = engine_of(index if isinstance(index, Index) else open(index))
-    request = make_request(k, exact, candidates, samples, rerank, direction, reduction, seed, engine.threads)
-    snapshot = engine.snapshot
+    opened = index if isinstance(index, Index) else open(index)
+    snapshot, runner = snapshot_of(opened), runner_of(opened)
+    parameters = search_parameters(k, exact, candidates, samples, rerank, direction, reduction, seed, runner.threads)
     rows = snapshot.select(among, exclude)
-    asked = _questions(snapshot, queries, None if count is None else whole("count", count), request.seed)
-    questions = [question for question in asked if len(question.narrow(rows[:2]))]
-    if not questions:
+    asked = _draw_queries(snapshot, queries, None if count is None else check_integer("count", count), parameters.seed)
+    usable = [query for query in asked if len(query.allowed_rows(rows[:2]))]
+    if not usable:
         raise ArgumentError("There is nothing to evaluate. Give at least one query, and one other cloud to find.")
-    with reporter(progress, "Evaluating") as tell:
-        list(engine.answer_all(snapshot, questions[:1], rows, request))  # Loading kernels is not latency.
-        answers, seconds, figures = list[Found](), [], []
-        for question in questions:
+    with progress_callback(progress, "Evaluating") as report_progress:
+        list(runner.search_all(snapshot, usable[:1], rows, parameters))  # Loading kernels is not latency.
+        answers, seconds, figures = list[SearchResult](), [], []
+        for query in usable:
             started = time.perf_counter()
-            answers += engine.answer_all(snapshot, [question], rows, request)
+            answers += runner.search_all(snapshot, [query], rows, parameters)
             seconds.append(time.perf_counter() - started)
-            tell(len(answers), 2 * len(questions))
-        proving = replace(request, exact=True, candidates=None, samples=None, rerank=None)
-        for found, truth in zip(answers, engine.answer_all(snapshot, questions, rows, proving), strict=True):
-            figures.append(_recalls(found, truth, min(request.k, len(rows))))
-            tell(len(answers) + len(figures), 2 * len(questions))
+            report_progress(len(answers), 2 * len(usable))
+        proving = replace(parameters, exact=True, candidates=None, samples=None, rerank=None)
+        for found, truth in zip(answers, runner.search_all(snapshot, usable, rows, proving), strict=True):
+            figures.append(_recalls(found, truth, min(parameters.k, len(rows))))
+            report_progress(len(answers) + len(figures), 2 * len(usable))
     recall, candidate = (dict(enumerate(figure, 1)) for figure in np.mean(figures, axis=0).tolist())
     p50, p99 = (np.percentile(seconds, [50, 99]) * 1000).tolist()
-    return Report(int(k), len(questions), recall[len(recall)], candidate[len(recall)], recall, candidate, p50, p99)
+    return Report(int(k), len(usable), recall[len(recall)], candidate[len(recall)], recall, candidate, p50, p99)

@@ -1,144 +1,298 @@
-"""The public calls on an index. docs/interface.md describes their options."""
+"""The public calls on an index."""
 
 import dataclasses
-import os
 import zlib
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from cloudindex.base.options import METRICS, NORMALIZATIONS, choice, flag, strings, thread_count
-from cloudindex.base.progress import Progress, reporter
-from cloudindex.base.text import counted, html_table, plain
-from cloudindex.cluster import tasks
-from cloudindex.collection.queries import Question, make_request
+from cloudindex.base.options import METRICS, NORMALIZATIONS, check_choice, check_flag, check_strings, thread_count
+from cloudindex.base.progress import Progress, no_progress, progress_callback
+from cloudindex.base.text import counted, html_table, printable
+from cloudindex.base.types import (
+    Client,
+    CloudLike,
+    Clouds,
+    ColumnsLike,
+    Direction,
+    Metric,
+    Normalization,
+    PathLike,
+    ProgressLike,
+    Reduction,
+    Source,
+    Strings,
+)
+from cloudindex.cluster.runner import DaskRunner
+from cloudindex.collection.info import describe, point_range
+from cloudindex.collection.queries import Query
+from cloudindex.collection.selection import unknown_id
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.collection.verify import verify
-from cloudindex.duplicates import Duplicates
-from cloudindex.engine import Engine
+from cloudindex.duplicates import Duplicates, find_duplicates
 from cloudindex.errors import DamageError
 from cloudindex.indexing import commit, summary
-from cloudindex.indexing.plan import Order
+from cloudindex.indexing.plan import BuildOptions
 from cloudindex.matches import Matches
 from cloudindex.readers.base import ReadOptions
 from cloudindex.readers.files import read_options
 from cloudindex.readers.sources import named_clouds
-from cloudindex.search.collection import Found
+from cloudindex.runners.interface import Runner
+from cloudindex.runners.threads import ThreadRunner
+from cloudindex.search.parameters import search_parameters
+from cloudindex.search.result import SearchResult
 from cloudindex.store import manifest as manifests
 from cloudindex.store.locate import locate
 from cloudindex.store.manifest import Settings
-
-PathLike = str | os.PathLike[str]
 
 
 class Index:
     """Clouds that can be searched. `build` and `open` make one.
 
     It shows the state that it opened, and moves on to the latest only through a change of its own.
+    `len`, `in` and iteration work on the ids, and `index[id]` gives a cloud's stored points.
+
+    Attributes
+    ----------
+    ids : list of str
+        The ids of all clouds.
+    skipped : dict
+        The cause for each file that was skipped as broken.
+
+    Examples
+    --------
+    >>> import tempfile, cloudindex
+    >>> index = cloudindex.build({"a": [[0, 0]], "b": [[3, 4]]}, tempfile.mkdtemp())
+    >>> len(index), "a" in index, index["b"].tolist()
+    (2, True, [[3.0, 4.0]])
     """
 
-    def __init__(self, engine: Engine) -> None:
-        self._engine = engine
+    def __init__(self, snapshot: Snapshot, runner: Runner, threads: int | None) -> None:
+        # A change puts a new snapshot in the place of the old, so a call that may overlap one reads it once.
+        self._snapshot, self._runner, self._asked_threads = snapshot, runner, threads
+        self._summary: dict[str, Any] = {}
 
     @property
     def ids(self) -> list[str]:
         """The ids of all clouds."""
-        return self._engine.snapshot.public_ids
+        return self._snapshot.public_ids
 
     @property
     def skipped(self) -> dict[str, str]:
         """The cause for each file that was skipped as broken."""
-        return dict(self._engine.snapshot.manifest.skipped)
+        return dict(self._snapshot.manifest.skipped)
 
     def __len__(self) -> int:
-        return self._engine.snapshot.count
+        return self._snapshot.count
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._engine.snapshot.ids)
+        return iter(self._snapshot.ids)
 
     def __contains__(self, name: object) -> bool:
-        return isinstance(name, str) and name in self._engine.snapshot.row_of
+        return isinstance(name, str) and name in self._snapshot.row_of
 
     def __getitem__(self, name: str) -> np.ndarray:
         """A copy of a cloud's stored points, normalised, in an order of the index's choosing."""
-        snapshot = self._engine.snapshot
+        snapshot = self._snapshot
         if not isinstance(name, str) or name not in snapshot.row_of:
-            raise snapshot.unknown(name)
+            raise unknown_id(snapshot.storage.name, name)
         return snapshot.points(snapshot.row_of[name])
 
     def search(
         self,
-        query: Any,
+        query: CloudLike,
         k: int = 10,
         *,
         exact: bool = False,
         candidates: int | None = None,
         samples: int | None = None,
         rerank: int | None = None,
-        direction: str = "both",
-        reduction: str = "mean",
-        among: Any = None,
-        exclude: Any = None,
+        direction: Direction = "both",
+        reduction: Reduction = "mean",
+        among: Strings | None = None,
+        exclude: Strings | None = None,
         seed: int = 0,
     ) -> Matches:
-        """The k clouds nearest to an (n, d) array-like or a file, with exact distances.
+        """Find the k clouds nearest to a query, with their exact distances.
 
-        `exact` proves that no nearer cloud was missed. `candidates` clouds are estimated, with `samples`
-        points a direction, and the best `rerank` are measured; None lets the index choose. `among` and
-        `exclude` take ids or globs.
+        Parameters
+        ----------
+        query : array-like of shape (n, d), or path
+            A cloud or a file. It is normalised as the stored clouds were.
+        k : int
+            How many to return. Fewer come back if there are fewer.
+        exact : bool
+            Prove that no nearer cloud was missed. It takes about ten times as long.
+        candidates : int, optional
+            Clouds that pass the screen and are estimated. By default the search chooses, as for the next two.
+        samples : int, optional
+            Points sampled in each direction for an estimate.
+        rerank : int, optional
+            Clouds measured exactly.
+        direction : {"both", "forward", "backward"}
+            "forward" goes from each point of the query to a stored cloud, "backward" the other way, and "both" adds the
+            two.
+        reduction : {"mean", "sum"}
+            How the points' distances are combined in each direction.
+        among, exclude : str or iterable of str, optional
+            Ids or globs to search among, and to leave out. They apply before the top k is cut.
+        seed : int
+            Fixes all random choices.
+
+        Returns
+        -------
+        Matches
+            Nearest first. Ties go to the smaller id.
+
+        Raises
+        ------
+        CloudIndexError
+            If an argument is wrong or a file cannot be read (also a ValueError), if `among` or `exclude` names an
+            unknown id (also a KeyError), or if a match is damaged.
+
+        Examples
+        --------
+        >>> import tempfile, cloudindex
+        >>> index = cloudindex.build({"a": [[0, 0]], "b": [[3, 4]]}, tempfile.mkdtemp())
+        >>> index.search([[3, 3]], k=1)[0]
+        Match(id='b', distance=2.0)
         """
-        snapshot = self._engine.snapshot
-        request = make_request(k, exact, candidates, samples, rerank, direction, reduction, seed, self._engine.threads)
-        question = Question(snapshot.query(query))
-        (found,) = self._engine.answer_all(snapshot, [question], snapshot.select(among, exclude), request)
+        snapshot = self._snapshot
+        parameters = search_parameters(
+            k, exact, candidates, samples, rerank, direction, reduction, seed, self._runner.threads
+        )
+        asked = [Query(snapshot.query(query))]
+        (found,) = self._runner.search_all(snapshot, asked, snapshot.select(among, exclude), parameters)
         return _matches(snapshot, found)
 
     def search_many(
         self,
-        queries: Any,
+        queries: Clouds,
         k: int = 10,
         *,
         exact: bool = False,
         candidates: int | None = None,
         samples: int | None = None,
         rerank: int | None = None,
-        direction: str = "both",
-        reduction: str = "mean",
-        among: Any = None,
-        exclude: Any = None,
+        direction: Direction = "both",
+        reduction: Reduction = "mean",
+        among: Strings | None = None,
+        exclude: Strings | None = None,
         seed: int = 0,
     ) -> list[Matches]:
-        """What `search` gives for each query of a list, an (n, points, d) array, a mapping or a folder."""
-        snapshot = self._engine.snapshot
-        request = make_request(k, exact, candidates, samples, rerank, direction, reduction, seed, self._engine.threads)
+        """Search for several queries, side by side.
+
+        Parameters
+        ----------
+        queries : path, iterable, mapping or array
+            A folder, a file that holds a stack, a list or mapping of clouds, or a (clouds, n, d) array.
+        k : int
+            How many to return for each.
+        exact, candidates, samples, rerank, direction, reduction, among, exclude, seed
+            As in `Index.search`.
+
+        Returns
+        -------
+        list of Matches
+            What `search` gives for each query, in order.
+
+        Raises
+        ------
+        CloudIndexError
+            As in `search`.
+
+        Examples
+        --------
+        >>> import tempfile, cloudindex
+        >>> index = cloudindex.build({"a": [[0, 0]], "b": [[3, 4]]}, tempfile.mkdtemp())
+        >>> [matches.ids for matches in index.search_many([[[3, 3]], [[1, 0]]], k=1)]
+        [['b'], ['a']]
+        """
+        snapshot = self._snapshot
+        parameters = search_parameters(
+            k, exact, candidates, samples, rerank, direction, reduction, seed, self._runner.threads
+        )
         clouds = named_clouds(queries, "queries", snapshot.read_options())
-        questions = (Question(snapshot.fit(points, f"query {name!r}")) for name, points in clouds)
-        answers = self._engine.answer_all(snapshot, questions, snapshot.select(among, exclude), request)
+        asked = (Query(snapshot.normalize_query(points, f"query {name!r}")) for name, points in clouds)
+        answers = self._runner.search_all(snapshot, asked, snapshot.select(among, exclude), parameters)
         return [_matches(snapshot, found) for found in answers]
 
-    def duplicates(self, threshold: float, other: Any = None) -> Duplicates:
-        """Every pair of stored clouds within `threshold`, nearest first, as (id, id, distance). None is missed.
+    def duplicates(self, threshold: float, other: "Index | Clouds | None" = None) -> Duplicates:
+        """Find every pair of clouds within a distance. None is missed.
 
-        With `other`, an Index or anything that `search_many` takes, the pairs are of a stored cloud
-        and one of those: the leaks between two splits.
+        Parameters
+        ----------
+        threshold : float
+            The largest distance of a pair: the mean, with both directions added, in the index's metric.
+        other : Index, path, iterable, mapping or array, optional
+            A second index, its path, or anything that `search_many` takes. The pairs are then of a stored cloud and one
+            of those: the leaks between two splits.
+
+        Returns
+        -------
+        Duplicates
+            A list of (a, b, distance), nearest first.
+
+        Raises
+        ------
+        CloudIndexError
+            If an argument is wrong or a file cannot be read (also a ValueError).
+
+        Examples
+        --------
+        >>> import tempfile, cloudindex
+        >>> index = cloudindex.build({"a": [[0, 0]], "b": [[3, 4]]}, tempfile.mkdtemp())
+        >>> index.duplicates(1, {"copy": [[3, 4]]})[0]
+        Pair(a='b', b='copy', distance=0.0)
         """
-        return self._engine.duplicates(threshold, snapshot_of(other) if isinstance(other, Index) else other)
+        second = other._snapshot if isinstance(other, Index) else other
+        return find_duplicates(self._snapshot, self._runner, threshold, second, no_progress)
 
     def add(
         self,
-        source: Any,
+        source: Source,
         *,
         replace: bool = False,
         mesh_points: int | None = None,
-        columns: Any = None,
-        include: Any = None,
-        exclude: Any = None,
+        columns: ColumnsLike | None = None,
+        include: Strings | None = None,
+        exclude: Strings | None = None,
         strict: bool = False,
-        progress: Any = None,
+        progress: ProgressLike | None = None,
     ) -> None:
-        """Add the clouds of a source like `build`'s, in one commit. A known id is an error unless `replace`."""
-        engine, known = self._engine, self._engine.snapshot
+        """Add clouds, in one commit.
+
+        Parameters
+        ----------
+        source : path, mapping or iterable
+            A folder, a file, a mapping from id to cloud, or an iterable of (id, cloud). A cloud is an (n, d) array-like
+            or a file. A file's id is its path under the folder, without the extension.
+        replace : bool
+            Let a new cloud take the place of one with the same id.
+        mesh_points, columns : optional
+            As in `build`. By default files are read as they were there.
+        include, exclude : str or iterable of str, optional
+            Globs for the paths or ids to take, and to leave out.
+        strict : bool
+            Stop at a broken file, instead of skipping and reporting it.
+        progress : bool or callable, optional
+            True for a bar on stderr, or a function of (done, total). `total` may be None.
+
+        Raises
+        ------
+        CloudIndexError
+            If an id is known and `replace` is false, or as in `build`. The index is then unchanged.
+
+        Examples
+        --------
+        >>> import tempfile, cloudindex
+        >>> index = cloudindex.build({"a": [[0, 0]], "b": [[3, 4]]}, tempfile.mkdtemp())
+        >>> index.add({"c": [[1, 1]]})
+        >>> index.ids
+        ['a', 'b', 'c']
+        """
+        known = self._snapshot
         settings = known.manifest.settings
         options = read_options(
             settings.mesh_points if mesh_points is None else mesh_points,
@@ -146,116 +300,257 @@ class Index:
             settings.seed,
         )
         options = dataclasses.replace(options, dimension=known.manifest.dimension)
-        with reporter(progress, "Adding") as tell:
-            order = _order(source, settings, options, include, exclude, strict, engine.threads, engine.executor, tell)
-            engine.snapshot, intake = commit.add(known, order, flag("replace", replace))
-        engine.taken = summary.summarise(engine.snapshot, intake)
+        with progress_callback(progress, "Adding") as report_progress:
+            build_options = _build_options(
+                source, settings, options, include, exclude, strict, self._runner, report_progress
+            )
+            self._snapshot, written = commit.add(known, build_options, check_flag("replace", replace))
+        self._summary = summary.summarise(self._snapshot, written)
 
-    def remove(self, ids: Any) -> None:
-        """Remove one id or several, in one commit. If one is unknown, none is removed."""
-        self._engine.snapshot = commit.remove(self._engine.snapshot, strings("ids", ids), self._engine.threads)
+    def remove(self, ids: Strings) -> None:
+        """Remove clouds, in one commit.
+
+        Parameters
+        ----------
+        ids : str or iterable of str
+            One id or several.
+
+        Raises
+        ------
+        CloudIndexError
+            If an id is unknown (also a KeyError), or the index cannot be written. None is then removed.
+
+        Examples
+        --------
+        >>> import tempfile, cloudindex
+        >>> index = cloudindex.build({"a": [[0, 0]], "b": [[3, 4]]}, tempfile.mkdtemp())
+        >>> index.remove("a")
+        >>> index.ids
+        ['b']
+        """
+        self._snapshot = commit.remove(self._snapshot, check_strings("ids", ids), self._runner.threads)
 
     def compact(self) -> None:
-        """Give back the space of removed clouds, and join small segments, in one commit."""
-        self._engine.compact()
+        """Give back the space of removed clouds, and join small segments, in one commit.
+
+        Raises
+        ------
+        CloudIndexError
+            If the index cannot be written, or is damaged. It is then unchanged.
+
+        Examples
+        --------
+        >>> import tempfile, cloudindex
+        >>> index = cloudindex.build({"a": [[0, 0]], "b": [[3, 4]]}, tempfile.mkdtemp())
+        >>> index.remove("a")
+        >>> index.compact()
+        """
+        compact_index(self, no_progress)
 
     def verify(self) -> None:
-        """Check every byte of the last commit. Damage raises a CloudIndexError that names the clouds affected."""
-        verify(self._engine.snapshot.place, self._engine.threads)
+        """Check every byte of the last commit.
+
+        Raises
+        ------
+        CloudIndexError
+            If anything is damaged. Its message and its `ids` name the clouds affected.
+
+        Examples
+        --------
+        >>> import tempfile, cloudindex
+        >>> index = cloudindex.build({"a": [[0, 0]], "b": [[3, 4]]}, tempfile.mkdtemp())
+        >>> index.verify()
+        """
+        verify(self._snapshot.storage, self._runner.threads)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        snapshot = self._engine.snapshot
+        snapshot = self._snapshot
         state = manifests.encode(dataclasses.replace(snapshot.manifest, skipped={}, retired={}))
-        return _reopen, (snapshot.place.name, zlib.compress(state), self._engine.asked_threads)
+        return _reopen, (snapshot.storage.name, zlib.compress(state), self._asked_threads)
 
     def _facts(self) -> str:
-        facts = summary.describe(self._engine.snapshot)
-        clouds = f"{counted(facts['clouds'], 'cloud')} of {summary.point_range(facts['points'])} points"
+        facts = describe(self._snapshot)
+        clouds = f"{counted(facts['clouds'], 'cloud')} of {point_range(facts['points'])} points"
         return f"{clouds} in {facts['dimension']}-D, metric {facts['metric']}, normalize {facts['normalize']}"
 
     def __repr__(self) -> str:
-        return f"<Index {plain(self._engine.snapshot.place.name)}: {self._facts()}>"
+        return f"<Index {printable(self._snapshot.storage.name)}: {self._facts()}>"
 
     def _repr_html_(self) -> str:
-        return html_table([f"Index {self._engine.snapshot.place.name}"], [[self._facts()]])
-
-
-def engine_of(index: Index) -> Engine:
-    """The inside of an index, for the rest of the package."""
-    return index._engine
+        return html_table([f"Index {self._snapshot.storage.name}"], [[self._facts()]])
 
 
 def snapshot_of(index: Index) -> Snapshot:
-    """The state that an index shows."""
-    return index._engine.snapshot
+    """The state that an index shows, for the rest of the package."""
+    return index._snapshot
 
 
-def _matches(snapshot: Snapshot, found: Found) -> Matches:
+def runner_of(index: Index) -> Runner:
+    """Where an index's work runs."""
+    return index._runner
+
+
+def summary_of(index: Index) -> dict[str, Any]:
+    """What the index's last build or add took."""
+    return index._summary
+
+
+def compact_index(index: Index, progress: Progress) -> None:
+    """`Index.compact`, with progress."""
+    index._snapshot = commit.compact(index._snapshot, index._runner.threads, progress)
+
+
+def _choose_runner(threads: int | None, executor: Any) -> Runner:
+    count = thread_count(threads)
+    return ThreadRunner(count) if executor is None else DaskRunner(executor, count)
+
+
+def _matches(snapshot: Snapshot, found: SearchResult) -> Matches:
     return Matches([snapshot.ids[row] for row in found.rows.tolist()], found.distances)
 
 
 def _reopen(path: str, state: bytes, threads: int | None) -> Index:
-    """The pickled state if its segments are still there, and else the latest."""
-    place = locate(path)
+    """The pickled state if its segments are still there, and else the latest. Pickles name this function."""
+    storage = locate(path)
     pinned = manifests.decode(zlib.decompress(state), path)
     try:
-        snapshot = Snapshot(place, dataclasses.replace(pinned, skipped=manifests.read(place)[0].skipped))
+        snapshot = Snapshot(storage, dataclasses.replace(pinned, skipped=manifests.read(storage)[0].skipped))
     except DamageError:
-        snapshot = Snapshot.latest(place)
-    return Index(Engine(snapshot, threads, None))
+        snapshot = Snapshot.latest(storage)
+    return Index(snapshot, _choose_runner(threads, None), threads)
 
 
-def _order(
+def _build_options(
     source: Any,
     settings: Settings,
     options: ReadOptions,
     include: Any,
     exclude: Any,
     strict: Any,
-    threads: int,
-    executor: Any,
+    runner: Runner,
     progress: Progress,
-) -> Order:
-    wanted = [] if include is None else strings("include", include)
-    unwanted = [] if exclude is None else strings("exclude", exclude)
-    return Order(
-        source, settings, options, wanted, unwanted, flag("strict", strict), threads, tasks.checked(executor), progress
+) -> BuildOptions:
+    wanted = [] if include is None else check_strings("include", include)
+    unwanted = [] if exclude is None else check_strings("exclude", exclude)
+    return BuildOptions(
+        source,
+        settings,
+        options,
+        wanted,
+        unwanted,
+        check_flag("strict", strict),
+        runner,
+        progress,
     )
 
 
 def build(
-    source: Any,
+    source: Source,
     path: PathLike,
     *,
-    metric: str = "l1",
-    normalize: str = "none",
+    metric: Metric = "l1",
+    normalize: Normalization = "none",
     mesh_points: int = 8192,
-    columns: Any = None,
-    include: Any = None,
-    exclude: Any = None,
+    columns: ColumnsLike | None = None,
+    include: Strings | None = None,
+    exclude: Strings | None = None,
     strict: bool = False,
     overwrite: bool = False,
     seed: int = 0,
     threads: int | None = None,
-    executor: Any = None,
-    progress: Any = None,
+    executor: Client | None = None,
+    progress: ProgressLike | None = None,
 ) -> Index:
-    """Index a folder, a file, a mapping from id to array, or an iterable of (id, array), at `path`.
+    """Build an index. An interrupted build of a folder carries on when run again.
 
-    Broken files are skipped and reported, unless `strict`. An index already there is replaced only with
-    `overwrite`, and any other folder never. An interrupted build of a folder carries on when run again.
+    Parameters
+    ----------
+    source : path, mapping or iterable
+        A folder, a file, a mapping from id to cloud, or an iterable of (id, cloud). A cloud is an (n, d) array-like
+        or a file. A file's id is its path under the folder, without the extension.
+    path : path
+        A new or empty folder, or an s3:// URL.
+    metric : {"l1", "l2", "sqeuclidean"}
+        The distance between two points. It is stored, and holds for every query.
+    normalize : {"none", "sphere", "box"}
+        "sphere" puts each centroid at the origin and the farthest point at 1. "box" centres each bounding box, and
+        makes its longest side 1. It also holds for every query.
+    mesh_points : int
+        Points sampled from a mesh, evenly by area.
+    columns : int, str or sequence, optional
+        The coordinates among the columns of a file: a count, positions, names, "all" or "transposed".
+    include, exclude : str or iterable of str, optional
+        Globs for the paths or ids to take, and to leave out.
+    strict : bool
+        Stop at a broken file, instead of skipping and reporting it.
+    overwrite : bool
+        Replace an index at `path`. Any other folder is never touched.
+    seed : int
+        Fixes all random choices.
+    threads : int, optional
+        Threads to use. All available cores by default.
+    executor : distributed.Client, optional
+        A Dask cluster to build and search on. Its workers must see the same paths.
+    progress : bool or callable, optional
+        True for a bar on stderr, or a function of (done, total). `total` may be None.
+
+    Returns
+    -------
+    Index
+        The new index, open.
+
+    Raises
+    ------
+    CloudIndexError
+        If an argument is wrong or the source has no clouds (also a ValueError), or if `path` is taken or cannot be
+        written. No earlier index is lost.
+
+    Examples
+    --------
+    >>> import tempfile, cloudindex
+    >>> index = cloudindex.build({"a": [[0, 0]], "b": [[3, 4]]}, tempfile.mkdtemp())
+    >>> index.ids
+    ['a', 'b']
     """
     options = read_options(mesh_points, columns, seed)
-    metric, normalize = choice("metric", metric, METRICS), choice("normalize", normalize, NORMALIZATIONS)
+    metric, normalize = check_choice("metric", metric, METRICS), check_choice("normalize", normalize, NORMALIZATIONS)
     settings = Settings(metric, normalize, options.mesh_points, options.columns, options.seed)
-    with reporter(progress, "Building") as tell:
-        order = _order(source, settings, options, include, exclude, strict, thread_count(threads), executor, tell)
-        snapshot, intake = commit.create(locate(path), order, flag("overwrite", overwrite))
-    engine = Engine(snapshot, threads, executor)
-    engine.taken = summary.summarise(snapshot, intake)
-    return Index(engine)
+    runner = _choose_runner(threads, executor)
+    with progress_callback(progress, "Building") as report_progress:
+        build_options = _build_options(source, settings, options, include, exclude, strict, runner, report_progress)
+        snapshot, written = commit.create(locate(path), build_options, check_flag("overwrite", overwrite))
+    index = Index(snapshot, runner, threads)
+    index._summary = summary.summarise(snapshot, written)
+    return index
 
 
-def open(path: PathLike, *, threads: int | None = None, executor: Any = None) -> Index:
-    """Open the last committed state of an index. Points are mapped, not loaded."""
-    return Index(Engine(Snapshot.latest(locate(path)), threads, executor))
+def open(path: PathLike, *, threads: int | None = None, executor: Client | None = None) -> Index:
+    """Open the last committed state of an index. Points are mapped, not loaded.
+
+    Parameters
+    ----------
+    path : path
+        The index's folder, or an s3:// URL.
+    threads : int, optional
+        Threads to use. All available cores by default.
+    executor : distributed.Client, optional
+        A Dask cluster to build and search on. Its workers must see the same paths.
+
+    Returns
+    -------
+    Index
+        It keeps showing this state while others change the index.
+
+    Raises
+    ------
+    CloudIndexError
+        If there is no index at `path`, or it is damaged or of a newer format.
+
+    Examples
+    --------
+    >>> import tempfile, cloudindex
+    >>> _ = cloudindex.build({"a": [[0, 0]]}, path := tempfile.mkdtemp())
+    >>> cloudindex.open(path).ids
+    ['a']
+    """
+    return Index(Snapshot.latest(locate(path)), _choose_runner(threads, executor), threads)

@@ -5,12 +5,21 @@ from dataclasses import dataclass
 from typing import NamedTuple, overload
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cloudindex.base.text import html_table, text_table
 
 
 class Match(NamedTuple):
-    """One stored cloud, and its exact distance to the query."""
+    """One result of a search.
+
+    Attributes
+    ----------
+    id : str
+        The stored cloud.
+    distance : float
+        Its exact distance to the query.
+    """
 
     id: str
     distance: float
@@ -18,10 +27,18 @@ class Match(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Matches:
-    """The nearest clouds, nearest first: their `ids`, and their exact `distances` as float64."""
+    """The nearest clouds, nearest first. Iterating or indexing gives `Match` items, and a slice `Matches`.
+
+    Attributes
+    ----------
+    ids : list of str
+        The stored clouds.
+    distances : float64 array of shape (k,)
+        Their exact distances to the query.
+    """
 
     ids: list[str]
-    distances: np.ndarray
+    distances: NDArray[np.float64]
 
     def __len__(self) -> int:
         return len(self.ids)

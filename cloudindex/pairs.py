@@ -1,29 +1,31 @@
-"""The public calls on one pair of clouds. docs/interface.md describes their options."""
+"""The public calls on one pair of clouds."""
 
 import math
 import numbers
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from cloudindex.base.cloud import SPATIAL, as_array, check_dimension
 from cloudindex.base.options import (
     MAX_SAMPLES,
     REDUCTIONS,
-    choice,
+    check_choice,
+    check_integer,
+    check_nonnegative,
+    direction_flags,
     is_path,
     metric_code,
-    nonnegative,
-    sides,
     thread_count,
-    whole,
 )
-from cloudindex.distance.approximate import near_neighbours
+from cloudindex.base.types import CloudLike, Direction, Metric, Reduction
+from cloudindex.distance.approximate import approximate_neighbours
 from cloudindex.distance.crude import FAMILIES, Hashing
-from cloudindex.distance.estimate import Plan, estimate_sum
-from cloudindex.distance.exact import Cloud, common_type, neighbours, summed_distance
+from cloudindex.distance.estimate import EstimateOptions, estimate_sum
+from cloudindex.distance.exact import BlockedCloud, common_type, neighbours, summed_distance
 from cloudindex.errors import ArgumentError, OptionError
 
 DEFAULT_SAMPLES = 100
@@ -31,7 +33,17 @@ DEFAULT_SAMPLES = 100
 
 @dataclass(frozen=True)
 class Estimate:
-    """An unbiased `value`, its standard error, and the samples taken in a direction. `stderr` is 0 if it is exact."""
+    """An estimated Chamfer distance. `float` gives its value.
+
+    Attributes
+    ----------
+    value : float
+        It is unbiased.
+    stderr : float
+        Its standard error, or 0 if it is exact.
+    samples : int
+        The samples taken in a direction.
+    """
 
     value: float
     stderr: float
@@ -41,21 +53,21 @@ class Estimate:
         return self.value
 
 
-def _cloud(value: Any, name: str) -> Cloud:
+def _cloud(value: Any, name: str) -> BlockedCloud:
     if is_path(value):
         from cloudindex.readers.files import read_cloud
 
-        return Cloud(read_cloud(value), str(value))
-    return Cloud(value, name)
+        return BlockedCloud(read_cloud(value), str(value))
+    return BlockedCloud(value, name)
 
 
-def _pair(a: Any, b: Any) -> tuple[Cloud, Cloud]:
+def _pair(a: Any, b: Any) -> tuple[BlockedCloud, BlockedCloud]:
     first, second = _cloud(a, "a"), _cloud(b, "b")
     check_dimension(second.shape, "b", first.shape[1], "a")
     return first, second
 
 
-def _checked_weights(weights: Any, cloud: Cloud, name: str) -> np.ndarray | None:
+def _checked_weights(weights: Any, cloud: BlockedCloud, name: str) -> np.ndarray | None:
     if weights is None:
         return None
     array = as_array(weights, "weights").astype(np.float64)
@@ -70,9 +82,9 @@ def _checked_weights(weights: Any, cloud: Cloud, name: str) -> np.ndarray | None
 
 def _halves(
     a: Any, b: Any, direction: Any, reduction: Any, weights: Any
-) -> Iterator[tuple[Cloud, Cloud, np.ndarray | None, float]]:
+) -> Iterator[tuple[BlockedCloud, BlockedCloud, np.ndarray | None, float]]:
     """For each direction: its source, its target, the source's weights, and what its sum is divided by."""
-    wanted, summed = sides(direction), choice("reduction", reduction, REDUCTIONS) == "sum"
+    wanted, summed = direction_flags(direction), check_choice("reduction", reduction, REDUCTIONS) == "sum"
     clouds = _pair(a, b)
     if not (isinstance(weights, tuple | list) and len(weights) == 2 and not isinstance(weights[0], numbers.Real)):
         weights = (None, weights) if direction == "backward" else (weights, None)
@@ -84,12 +96,45 @@ def _halves(
 
 
 def chamfer(
-    a: Any, b: Any, *, metric: str = "l1", direction: str = "both", reduction: str = "mean", weights: Any = None
+    a: CloudLike,
+    b: CloudLike,
+    *,
+    metric: Metric = "l1",
+    direction: Direction = "both",
+    reduction: Reduction = "mean",
+    weights: ArrayLike | tuple[ArrayLike | None, ArrayLike | None] | None = None,
 ) -> float:
-    """The exact Chamfer distance between two (n, d) array-likes or files.
+    """Compute the exact Chamfer distance between two clouds.
 
-    `weights` has one weight for each point of `a`, or is a pair for `a` and `b`. Memory maps and
-    Zarr arrays are read in blocks.
+    Parameters
+    ----------
+    a, b : array-like of shape (n, d), or path
+        Two clouds or files. A memory map or a Zarr array is read in blocks, so it may be larger than memory.
+    metric : {"l1", "l2", "sqeuclidean"}
+        The distance between two points.
+    direction : {"both", "forward", "backward"}
+        "forward" goes from each point of `a` to `b`, "backward" the other way, and "both" adds the two.
+    reduction : {"mean", "sum"}
+        How the points' distances are combined in each direction.
+    weights : array-like of shape (n,), or a pair of them, optional
+        One weight for each point of `a` (of `b`, if the direction is backward), or a pair for both, of which one
+        may be None. The mean is then the weighted mean.
+
+    Returns
+    -------
+    float
+        In the clouds' units, or their square for "sqeuclidean".
+
+    Raises
+    ------
+    CloudIndexError
+        If an argument is wrong or a file cannot be read (also a ValueError).
+
+    Examples
+    --------
+    >>> import cloudindex
+    >>> cloudindex.chamfer([[0, 0]], [[3, 4]], metric="l2")
+    10.0
     """
     code, threads = metric_code(metric), thread_count(None)
     halves = _halves(a, b, direction, reduction, weights)
@@ -97,45 +142,80 @@ def chamfer(
 
 
 def estimate_chamfer(
-    a: Any,
-    b: Any,
+    a: CloudLike,
+    b: CloudLike,
     *,
     samples: int | None = None,
     eps: float | None = None,
-    sampling: str = "importance",
+    sampling: Literal["importance", "uniform"] = "importance",
     seed: int = 0,
-    metric: str = "l1",
-    direction: str = "both",
-    reduction: str = "mean",
-    weights: Any = None,
-    hashing: str | None = None,
+    metric: Metric = "l1",
+    direction: Direction = "both",
+    reduction: Reduction = "mean",
+    weights: ArrayLike | tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    hashing: Literal["grid", "pstable", "simhash", "embedded"] | None = None,
     repetitions: int = 1,
     window: int = 1,
 ) -> Estimate:
-    """An unbiased estimate of `chamfer`, from `samples` points a direction (100 unless given).
+    """Estimate the Chamfer distance without bias, by importance sampling.
 
-    With `eps` instead, it samples until the value is within 1 ± eps with 99% probability, or gives the
-    exact one if that is cheaper. The last three options tune the crude step.
+    Parameters
+    ----------
+    a, b : array-like of shape (n, d), or path
+        Two clouds or files. A memory map or a Zarr array is read in blocks, so it may be larger than memory.
+    samples : int, optional
+        Points sampled in each direction: 100, unless this or `eps` is given.
+    eps : float, optional
+        Sample until the value is within 1 ± eps with 99% probability.
+    sampling : {"importance", "uniform"}
+        "uniform" is the baseline, which misses outliers.
+    seed : int
+        Fixes all random choices.
+    metric, direction, reduction, weights
+        As in `chamfer`.
+    hashing : {"grid", "pstable", "simhash", "embedded"}, optional
+        The hash family that gives the crude distances. "grid" by default.
+    repetitions : int
+        Independent hashes at each scale.
+    window : int
+        Points compared in each cell.
+
+    Returns
+    -------
+    Estimate
+        The exact distance, where that is cheaper.
+
+    Raises
+    ------
+    CloudIndexError
+        If an argument is wrong or a file cannot be read (also a ValueError).
+
+    Examples
+    --------
+    >>> import numpy as np, cloudindex
+    >>> a, b = np.random.default_rng(0).random((2, 5000, 8))
+    >>> abs(cloudindex.estimate_chamfer(a, b, eps=0.05).value / cloudindex.chamfer(a, b) - 1) < 0.05
+    True
     """
-    code, rng = metric_code(metric), np.random.default_rng(whole("seed", seed, 0))
-    uniform = choice("sampling", sampling, ("importance", "uniform")) == "uniform"
+    code, rng = metric_code(metric), np.random.default_rng(check_integer("seed", seed, 0))
+    uniform = check_choice("sampling", sampling, ("importance", "uniform")) == "uniform"
     if eps is None:
-        samples = DEFAULT_SAMPLES if samples is None else whole("samples", samples, most=MAX_SAMPLES)
+        samples = DEFAULT_SAMPLES if samples is None else check_integer("samples", samples, most=MAX_SAMPLES)
     elif samples is not None or uniform:
         raise OptionError(
             "eps chooses the samples itself, and needs importance sampling. Leave out samples and sampling."
         )
-    elif not 0 < nonnegative("eps", eps) < 1:
+    elif not 0 < check_nonnegative("eps", eps) < 1:
         raise OptionError(f"eps is {eps!r}. Use a share between 0 and 1, such as 0.05.")
     crude = Hashing(
-        FAMILIES[choice("hashing", "grid" if hashing is None else hashing, tuple(FAMILIES))],
+        FAMILIES[check_choice("hashing", "grid" if hashing is None else hashing, tuple(FAMILIES))],
         None,
-        whole("repetitions", repetitions, most=1024),
-        whole("window", window, most=1 << 30),
+        check_integer("repetitions", repetitions, most=1024),
+        check_integer("window", window, most=1 << 30),
     )
-    plan = Plan(code, samples, eps, None if uniform else crude, thread_count(None))
+    options = EstimateOptions(code, samples, eps, None if uniform else crude, thread_count(None))
     halves = _halves(a, b, direction, reduction, weights)
-    sums = [(estimate_sum(source, target, own, plan, rng), mass) for source, target, own, mass in halves]
+    sums = [(estimate_sum(source, target, own, options, rng), mass) for source, target, own, mass in halves]
     return Estimate(
         sum(half.value / mass for half, mass in sums),
         math.sqrt(sum(half.variance / mass**2 for half, mass in sums)),
@@ -143,12 +223,39 @@ def estimate_chamfer(
     )
 
 
-def nearest_points(a: Any, b: Any, *, metric: str = "l1", eps: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-    """For each point of `a`, its distance to `b` and its neighbour's row in `b`, as two arrays.
+def nearest_points(
+    a: CloudLike, b: CloudLike, *, metric: Metric = "l1", eps: float = 0.0
+) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+    """Find each point of `a`'s nearest neighbour in `b`.
 
-    With `eps` above 0, each neighbour is within 1 + eps of the nearest with a probability above 99%.
+    Parameters
+    ----------
+    a, b : array-like of shape (n, d), or path
+        Two clouds or files. A memory map or a Zarr array is read in blocks, so it may be larger than memory.
+    metric : {"l1", "l2", "sqeuclidean"}
+        The distance between two points.
+    eps : float
+        Above 0, each neighbour is within 1 + eps of the nearest with a probability above 99%.
+
+    Returns
+    -------
+    distances : float64 array of shape (n,)
+        One for each point of `a`.
+    rows : int64 array of shape (n,)
+        Each neighbour's row in `b`.
+
+    Raises
+    ------
+    CloudIndexError
+        If an argument is wrong or a file cannot be read (also a ValueError).
+
+    Examples
+    --------
+    >>> import cloudindex
+    >>> cloudindex.nearest_points([[3, 3]], [[0, 0], [3, 4]])
+    (array([1.]), array([1]))
     """
-    code, eps, threads = metric_code(metric), nonnegative("eps", eps), thread_count(None)
+    code, eps, threads = metric_code(metric), check_nonnegative("eps", eps), thread_count(None)
     source, target = _pair(a, b)
     parts, rng = [], np.random.default_rng(0)
     for _, points in source.blocks():
@@ -156,5 +263,7 @@ def nearest_points(a: Any, b: Any, *, metric: str = "l1", eps: float = 0.0) -> t
         if eps == 0 or source.shape[1] <= SPATIAL or target.streamed:
             parts.append(neighbours(points, target, code, threads))
         else:
-            parts.append(near_neighbours(*common_type(points, target.rows(0, len(target))), code, eps, rng, threads))
+            parts.append(
+                approximate_neighbours(*common_type(points, target.rows(0, len(target))), code, eps, rng, threads)
+            )
     return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])

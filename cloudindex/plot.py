@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.base.extras import need
-from cloudindex.base.options import choice, is_path
-from cloudindex.base.text import counted, plain
+from cloudindex.base.extras import import_extra
+from cloudindex.base.options import check_choice, is_path
+from cloudindex.base.text import counted, printable
+from cloudindex.base.types import Axis, CloudLike, Figure, PathLike
 from cloudindex.errors import ArgumentError, CloudIndexError, OptionError
 from cloudindex.evaluation import Report
 from cloudindex.index import Index, snapshot_of
@@ -28,7 +29,7 @@ PAPER = 30, 0.98
 
 def check_target(path: Any) -> None:
     """Refuse, before the long work, a picture that cannot be written."""
-    need("matplotlib.figure", "plot", "A picture")
+    import_extra("matplotlib.figure", "A picture")
     if path is None:
         return
     if not is_path(path) or Path(path).suffix.lower() not in FORMATS:
@@ -40,7 +41,7 @@ def check_target(path: Any) -> None:
 
 
 def _figure(**options: Any) -> Any:
-    class Picture(need("matplotlib.figure", "plot", "A picture").Figure):  # type: ignore[misc]
+    class Picture(import_extra("matplotlib.figure", "A picture").Figure):  # type: ignore[misc]
         def _repr_png_(self) -> bytes:
             """A notebook shows a figure by itself only once pyplot has been used."""
             self.savefig(content := io.BytesIO(), format="png", bbox_inches="tight")
@@ -78,7 +79,7 @@ def _thinned(points: np.ndarray) -> np.ndarray:
 
 
 def _title(text: str) -> str:
-    text = plain(text)
+    text = printable(text)
     text = text if len(text) <= 2 * TITLE else "…" + text[1 - 2 * TITLE :]
     return text if len(text) <= TITLE else f"{text[:TITLE]}\n{text[TITLE:]}"
 
@@ -92,18 +93,48 @@ def _draw(axes: Any, seen: np.ndarray, colours: np.ndarray) -> None:
     axes.scatter(*seen[order, :2].T, c=colours[order].clip(0, 1), s=size, linewidths=0, rasterized=True)
 
 
-def plot_matches(index: Index, query: Any, matches: Matches, path: Any = None, *, up: str = "z") -> Any:
+def plot_matches(
+    index: Index, query: CloudLike, matches: Matches, path: PathLike | None = None, *, up: Axis = "z"
+) -> Figure:
     """Draw a query beside its first 35 matches, coloured by each point's distance to the query.
 
-    `up` is the axis that points up: "y" for ShapeNet, "z" for ModelNet. It writes a .png or .svg
-    to `path` if one is given, and returns the Matplotlib figure.
+    Parameters
+    ----------
+    index : Index
+        The index that was searched.
+    query : array-like of shape (n, d), or path
+        The query, as it was given to the search.
+    matches : Matches
+        What the search returned.
+    path : path, optional
+        A .png or .svg file to write.
+    up : {"x", "y", "z"}
+        The axis that points up: "y" for ShapeNet, "z" for ModelNet.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        All panels have one viewpoint and one scale.
+
+    Raises
+    ------
+    CloudIndexError
+        If Matplotlib is missing (also an ImportError), an argument is wrong, or the file cannot be written.
+
+    Examples
+    --------
+    >>> import tempfile, cloudindex
+    >>> index = cloudindex.build({"a": [[0, 0]], "b": [[3, 4]]}, tempfile.mkdtemp())
+    >>> figure = cloudindex.plot_matches(index, [[3, 3]], index.search([[3, 3]]))
+    >>> figure.axes[1].get_title().split()
+    ['b', '2']
     """
     check_target(path)
     if not (isinstance(index, Index) and isinstance(matches, Matches)):
         raise ArgumentError("plot_matches takes an Index, a query, and the Matches that search gave for it.")
     snapshot, shown = snapshot_of(index), matches[:MOST_MATCHES]
     own, metric = snapshot.query(query), snapshot.manifest.settings.metric
-    view = _viewpoint(own.astype(np.float64), choice("up", up, tuple(TURNS)))
+    view = _viewpoint(own.astype(np.float64), check_choice("up", up, tuple(TURNS)))
     clouds = [_thinned(index[name]) for name in shown.ids]
     distances = [nearest_points(cloud, own, metric=metric)[0] for cloud in clouds]
     seen = [(cloud - own.mean(axis=0, dtype=np.float64)) @ view for cloud in (_thinned(own), *clouds)]
@@ -113,7 +144,7 @@ def plot_matches(index: Index, query: Any, matches: Matches, path: Any = None, *
     columns = -(-len(seen) // rows)
     figure = _figure(figsize=(2.2 * columns + 0.9, 2.8 * rows + 0.1))
     top = float(np.quantile(np.concatenate([[0.0], *distances]), 0.99)) or 1.0
-    scale = need("matplotlib.cm", "plot", "A picture").ScalarMappable(cmap="plasma")
+    scale = import_extra("matplotlib.cm", "A picture").ScalarMappable(cmap="plasma")
     scale.set_clim(0, top)
     titles = [f"query\n{_title(Path(query).name) if is_path(query) else ''}"]
     titles += [f"{_title(match.id)}\n{match.distance:.4g}" for match in shown]

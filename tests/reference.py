@@ -1,6 +1,8 @@
 """Slow, plainly right answers, and small helpers."""
 
+import inspect
 import os
+import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +11,7 @@ from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
 ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests/fixtures"
 SHARED = ROOT.parent / "shared"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public test data is not beside the checkout")
 METRICS = ["l1", "l2", "sqeuclidean"]
@@ -75,3 +78,17 @@ def files_of(folder):
 def environment(**more):
     """For a subprocess that imports this checkout."""
     return os.environ | {"PYTHONPATH": str(ROOT)} | more
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([one.replace(annotation=one.empty) for one in parameters]))[1:-1]
+
+
+def unpack_format_1(folder):
+    with tarfile.open(FIXTURES / "format-1.tar.xz") as archive:
+        for member in archive:
+            if member.isfile():
+                (folder / member.name).parent.mkdir(parents=True, exist_ok=True)
+                (folder / member.name).write_bytes(archive.extractfile(member).read())
+    return folder

@@ -51,7 +51,7 @@ def test_reading_with_plain_zarr(dimension, path):
     index = cloudindex.build(clouds, path)
     index.add(blobs("a", 1, dimension=dimension), replace=True)
     clouds |= blobs("a", 1, dimension=dimension)
-    exec(examples("docs/format.md", "python")[0], names := {})
+    exec(examples("docs/store.md", "python")[0], names := {})
     found = dict(names["clouds_in"](path))
     assert found.keys() == clouds.keys()
     for name, points in clouds.items():
@@ -59,6 +59,6 @@ def test_reading_with_plain_zarr(dimension, path):
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
             assert (page.parent / target).exists(), (page, target)

@@ -44,7 +44,7 @@ def test_filters_apply_before_the_cut(index, clouds, queries):
 def test_answers_do_not_depend_on_threads(index, queries):
     expected = [index.search(query) for query in queries]
     for threads in (1, 2, 5):
-        other = cloudindex.open(snapshot_of(index).place.name, threads=threads)
+        other = cloudindex.open(snapshot_of(index).storage.name, threads=threads)
         assert other.search_many(np.stack(queries)) == [other.search(query) for query in queries] == expected
     with ThreadPoolExecutor(8) as pool:
         assert list(pool.map(index.search, queries * 10)) == expected * 10

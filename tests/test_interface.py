@@ -1,13 +1,15 @@
 """The public interface, written out. Programs rely on all of it, so a change may only add to it."""
 
-import inspect
+import re
+import subprocess
+import sys
 
 import pytest
 from typer.main import get_command
 
 import cloudindex
 from cloudindex.cli.main import app
-from tests.reference import ROOT
+from tests.reference import ROOT, environment, signature
 
 PAIR = "metric='l1', direction='both', reduction='mean'"
 SEARCH = (
@@ -42,6 +44,10 @@ METHODS = {
 CLASSES = {
     "Index": " ".join(["ids skipped", *METHODS]),
     "Matches": "ids distances",
+    "Match": "id distance",
+    "Duplicates": "groups",
+    "Pair": "a b distance",
+    "GenerationMetrics": "mmd coverage one_nna",
     "Estimate": "value stderr samples",
     "Report": "k queries recall candidate_recall recall_at candidate_recall_at p50_ms p99_ms to_dict",
 }
@@ -63,11 +69,6 @@ COMMANDS = {
 }
 
 
-def signature(function):
-    parameters = inspect.signature(function).parameters.values()
-    return str(inspect.Signature([one.replace(annotation=one.empty) for one in parameters]))[1:-1]
-
-
 def test_calls():
     assert sorted(cloudindex.__all__) == sorted([*FUNCTIONS, *CLASSES, "CloudIndexError"])
     assert {name: signature(getattr(cloudindex, name)) for name in FUNCTIONS} == FUNCTIONS
@@ -77,7 +78,7 @@ def test_calls():
 @pytest.mark.parametrize("name", CLASSES)
 def test_attributes(name):
     kind = getattr(cloudindex, name)
-    offered = {*dir(kind), *getattr(kind, "__dataclass_fields__", ())}
+    offered = {*dir(kind), *getattr(kind, "__dataclass_fields__", ())} - {*dir(kind.__base__)}
     assert {attribute for attribute in offered if attribute[0] != "_"} == set(CLASSES[name].split())
 
 
@@ -93,3 +94,16 @@ def test_every_public_name_is_documented():
     manual = (ROOT / "docs/interface.md").read_text()
     for name in cloudindex.__all__:
         assert getattr(cloudindex, name).__doc__ and f"`{name}" in manual, name
+
+
+@pytest.mark.parametrize("code", ["import cloudindex; cloudindex.open", "import cloudindex.__main__"])
+def test_windows_is_pointed_to_wsl(code):
+    without_fcntl = "import subprocess, sys; sys.modules['fcntl'] = None; "
+    command = [sys.executable, "-c", without_fcntl + code, "info", "index"]
+    last = subprocess.run(command, env=environment(), capture_output=True, text=True).stderr.splitlines()[-1]
+    assert "Error: cloudindex does not run on Windows" in last and "WSL" in last
+
+
+def test_nothing_says_to_install_by_our_name():
+    files = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("cloudindex/**/*.py")]
+    assert not [file for file in files if re.search(r"pip install\W*cloudindex", file.read_text())]

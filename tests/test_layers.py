@@ -1,14 +1,14 @@
-"""A layer imports only from those below it, and the parts never from each other."""
+"""A room imports only from those below it, and rooms of one rank never from each other."""
 
 import ast
 from graphlib import TopologicalSorter
 
 from tests.reference import ROOT
 
-GROUND = {"kernels", "errors", "cloud", "options", "lazy", "terminal", "extras"}
-RANKS = dict.fromkeys(GROUND, 0) | {"hashing": 1, "readers": 2, "store": 2, "distance": 2, "search": 3}
-RANKS |= dict.fromkeys(("cli", "plot", "__init__", "__main__"), 5)
-JOBS = 4
+TOP = {"index", "pairs", "analysis", "evaluation", "duplicates", "matches", "plot", "__init__"}
+ROOMS = ["errors", "base", "kernels", "hashing", "readers store distance", "search", "collection", "indexing"]
+ROOMS += ["runners", "cluster", " ".join(TOP), "cli", "__main__"]
+RANKS = {room: rank for rank, rooms in enumerate(ROOMS) for room in rooms.split()}
 
 
 def imports():
@@ -16,6 +16,7 @@ def imports():
         part = file.relative_to(ROOT / "cloudindex").parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0), "the kernel cache follows absolute imports only"
                 for alias in node.names:
                     yield part, f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
 
@@ -24,8 +25,11 @@ def test_imports_run_downward():
     inner = {(part, [*name, "__init__"][1]) for part, name in imports() if name[0] == "cloudindex"}
     assert len(inner) > 50
     for part, other in inner:
-        own, theirs = RANKS.get(part, JOBS), RANKS.get(other, JOBS)
-        assert part == other or theirs < own or theirs == own != 2, (part, other)
+        assert part == other or RANKS[other] < RANKS[part] or {part, other} <= TOP, (part, other)
+
+
+def test_only_public_modules_are_at_the_top():
+    assert {file.stem for file in (ROOT / "cloudindex").glob("*.py")} == {*TOP, "errors", "__main__"}
 
 
 def test_references_stay_out_of_the_package():
@@ -40,4 +44,8 @@ def test_no_module_imports_itself_through_others():
         named = {node.module for node in nodes} | {f"{node.module}.{one.name}" for node in nodes for one in node.names}
         graph[module] = named & modules.keys()
     order = list(TopologicalSorter(graph).static_order())  # It raises on a cycle.
-    assert order.index("cloudindex.kernels.jit") < order.index("cloudindex.engine") < order.index("cloudindex.index")
+    assert (
+        order.index("cloudindex.kernels.jit")
+        < order.index("cloudindex.cluster.runner")
+        < order.index("cloudindex.index")
+    )

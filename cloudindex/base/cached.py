@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 Value = TypeVar("Value")
 
 
-class lazy(Generic[Value]):
+class cached_property(Generic[Value]):
     """Computes on first use. Racing threads may each compute, and all get the first result."""
 
     def __init__(self, compute: Callable[[Any], Value]) -> None:

@@ -5,12 +5,21 @@ from types import ModuleType
 
 from cloudindex.errors import MissingExtraError
 
+# What to install, where that is not the module's name. Never "cloudindex[extra]": on PyPI that is another package.
+REQUIREMENTS = {
+    "distributed": '"dask[distributed]"',
+    "laspy": '"laspy[lazrs]"',
+    "obstore": "obstore boto3",
+    "botocore": "boto3",
+}
 
-def need(module: str, extra: str, purpose: str) -> ModuleType:
+
+def import_extra(module: str, purpose: str) -> ModuleType:
     """Import a module that comes with an extra."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        library = module.partition(".")[0]
         raise MissingExtraError(
-            f'{purpose} needs {module.partition(".")[0]}. Install it with: pip install "cloudindex[{extra}]"'
+            f"{purpose} needs {library}. Install it with: pip install {REQUIREMENTS.get(library, library)}"
         ) from error

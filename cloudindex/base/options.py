@@ -3,21 +3,22 @@
 import math
 import numbers
 import os
-from typing import Any
+from typing import Any, TypeGuard, get_args
 
 import numpy as np
 
+from cloudindex.base.types import Direction, Metric, Normalization, PathLike, Reduction
 from cloudindex.errors import OptionError
 
-METRICS = ("l1", "l2", "sqeuclidean")
+METRICS = get_args(Metric)
 L1, L2, SQUARED = range(3)  # Kernels take a metric by its position.
-DIRECTIONS = ("both", "forward", "backward")
-REDUCTIONS = ("mean", "sum")
-NORMALIZATIONS = ("none", "sphere", "box")
+DIRECTIONS = get_args(Direction)
+REDUCTIONS = get_args(Reduction)
+NORMALIZATIONS = get_args(Normalization)
 MAX_SAMPLES = 10_000_000
 
 
-def choice(name: str, value: Any, allowed: tuple[str, ...]) -> str:
+def check_choice(name: str, value: Any, allowed: tuple[str, ...]) -> Any:
     """`value`, if it is one of the allowed words."""
     if not isinstance(value, str) or value not in allowed:
         raise OptionError(f"{name} is {value!r}. Use one of {', '.join(map(repr, allowed))}.")
@@ -26,10 +27,10 @@ def choice(name: str, value: Any, allowed: tuple[str, ...]) -> str:
 
 def metric_code(metric: Any) -> int:
     """The number by which kernels know a metric."""
-    return METRICS.index(choice("metric", metric, METRICS))
+    return METRICS.index(check_choice("metric", metric, METRICS))
 
 
-def whole(name: str, value: Any, least: int = 1, most: int = 2**63 - 1) -> int:
+def check_integer(name: str, value: Any, least: int = 1, most: int = 2**63 - 1) -> int:
     """`value`, if it is an integer in range."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or int(value) < least:
         raise OptionError(f"{name} is {value!r}. Use a whole number of {least} or more.")
@@ -38,21 +39,21 @@ def whole(name: str, value: Any, least: int = 1, most: int = 2**63 - 1) -> int:
     return int(value)
 
 
-def nonnegative(name: str, value: Any) -> float:
+def check_nonnegative(name: str, value: Any) -> float:
     """`value`, if it is a finite number of 0 or more."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
         raise OptionError(f"{name} is {value!r}. Use a finite number of 0 or more.")
     return float(value)
 
 
-def flag(name: str, value: Any) -> bool:
+def check_flag(name: str, value: Any) -> bool:
     """`value`, if it is a truth value. The word "no" must not pass for yes."""
     if not isinstance(value, int | np.bool_):
         raise OptionError(f"{name} is {value!r}. Use True or False.")
     return bool(value)
 
 
-def strings(name: str, value: Any) -> list[str]:
+def check_strings(name: str, value: Any) -> list[str]:
     """One string, or any number of them, as a list."""
     try:
         values = [value] if isinstance(value, str | bytes) else list(value)
@@ -64,21 +65,21 @@ def strings(name: str, value: Any) -> list[str]:
     return [str(item) for item in values]
 
 
-def is_path(value: Any) -> bool:
+def is_path(value: Any) -> TypeGuard[PathLike]:
     """Whether an argument names a file or folder."""
     return isinstance(value, str | os.PathLike)
 
 
-def sides(direction: Any) -> tuple[bool, bool]:
+def direction_flags(direction: Any) -> tuple[bool, bool]:
     """Whether the forward and the backward half count."""
-    choice("direction", direction, DIRECTIONS)
+    check_choice("direction", direction, DIRECTIONS)
     return direction != "backward", direction != "forward"
 
 
 def thread_count(threads: Any) -> int:
     """The threads asked for, or else all the cores that this process may use."""
     if threads is not None:
-        return whole("threads", threads, most=4096)
+        return check_integer("threads", threads, most=4096)
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

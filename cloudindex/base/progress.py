@@ -9,17 +9,17 @@ from cloudindex.errors import ArgumentError
 Progress = Callable[[int, int | None], None]
 
 
-def silent(done: int, total: int | None) -> None:
+def no_progress(done: int, total: int | None) -> None:
     """Progress that nobody watches."""
 
 
 @contextmanager
-def reporter(progress: Any, title: str) -> Iterator[Progress]:
+def progress_callback(progress: Any, title: str) -> Iterator[Progress]:
     """What to call as work gets done: the user's function, a bar on stderr for True, or nothing."""
     if callable(progress):
         yield progress
     elif progress is None or progress is False:
-        yield silent
+        yield no_progress
     elif progress is True:
         from rich import console
         from rich import progress as bars

@@ -8,7 +8,7 @@ from typing import Annotated
 from typer import Option
 
 import cloudindex
-from cloudindex.base.text import plain
+from cloudindex.base.text import printable
 from cloudindex.cli import options as o
 from cloudindex.cli.output import say, show
 from cloudindex.errors import CloudIndexError
@@ -24,14 +24,14 @@ def demo(
 ) -> None:
     """Generate shapes, index them, search and evaluate. It downloads nothing."""
     from cloudindex.base.shapes import shapes
-    from cloudindex.index import engine_of
-    from cloudindex.indexing.summary import sentence
+    from cloudindex.index import summary_of
+    from cloudindex.indexing.summary import summary_text
 
     queries = [points for _, points in shapes(QUERIES, POINTS, seed=1)]
     with tempfile.TemporaryDirectory(prefix="cloudindex-") as folder:
         say(f"Generating and indexing {clouds:,} chairs, tables, lamps, airplanes and more.")
         index = cloudindex.build(shapes(clouds, POINTS, seed=0), Path(folder, "demo.zarr"), progress=True)
-        say(sentence(engine_of(index).taken))
+        say(summary_text(summary_of(index)))
         index.search(queries[1])  # The first search also loads the kernels.
         started = time.perf_counter()
         matches = index.search(queries[0], k=5)
@@ -42,8 +42,8 @@ def demo(
         show(as_json, data, f"\nNearest to a new chair, in {took:.1f} ms:\n{matches}\n\n{report}")
         try:
             cloudindex.plot_matches(index, queries[0], matches, plot)
-            say(f"Wrote {plain(plot)}.")
+            say(f"Wrote {printable(plot)}.")
         except CloudIndexError as error:
             if plot != PICTURE:
                 raise
-            say(plain(str(error)))
+            say(printable(str(error)))

@@ -9,7 +9,8 @@ from typing import Annotated
 import typer
 
 import cloudindex
-from cloudindex.base.text import plain
+from cloudindex.base.system import check_system
+from cloudindex.base.text import printable
 from cloudindex.cli import demo, distances, manage, search
 from cloudindex.cli.output import say
 from cloudindex.errors import CloudIndexError, OptionError
@@ -51,6 +52,7 @@ def _root(
     ] = False,
 ) -> None:
     """Find the point clouds nearest to a query under the Chamfer distance."""
+    check_system()
 
 
 def run() -> None:
@@ -69,7 +71,7 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         app(arguments, prog_name="cloudindex")
     except (CloudIndexError, OSError) as error:
-        say(f"Error: {plain(str(error))}")
+        say(f"Error: {printable(str(error))}")
         sys.exit(2 if isinstance(error, OptionError) else 1)
     except MemoryError:
         say("Error: out of memory. Use fewer threads or smaller clouds.")

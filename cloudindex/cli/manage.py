@@ -5,17 +5,18 @@ from typing import Annotated
 from typer import Argument, Option
 
 import cloudindex
-from cloudindex.base.text import counted, plain
+from cloudindex.base.progress import progress_callback
+from cloudindex.base.text import counted, printable
 from cloudindex.cli import options as o
 from cloudindex.cli.output import cluster, opened, show
 
 
 def _show_taken(index: "cloudindex.Index", as_json: bool) -> None:
-    from cloudindex.index import engine_of
-    from cloudindex.indexing.summary import sentence
+    from cloudindex.index import summary_of
+    from cloudindex.indexing.summary import summary_text
 
-    taken = engine_of(index).taken
-    show(as_json, taken, sentence(taken))
+    taken = summary_of(index)
+    show(as_json, taken, summary_text(taken))
 
 
 def build(
@@ -102,12 +103,13 @@ def remove(
 
 def compact(index: o.IndexPath, threads: o.Threads = None, as_json: o.Json = False) -> None:
     """Give back the space of removed clouds, and join small segments."""
-    from cloudindex.index import engine_of
-    from cloudindex.indexing.summary import describe
+    from cloudindex.collection.info import describe
+    from cloudindex.index import compact_index, snapshot_of
 
-    engine = engine_of(cloudindex.open(index, threads=threads))
-    engine.compact(progress=True)
-    facts = describe(engine.snapshot)
+    target = cloudindex.open(index, threads=threads)
+    with progress_callback(True, "Compacting") as report_progress:
+        compact_index(target, report_progress)
+    facts = describe(snapshot_of(target))
     held = f"{counted(facts['clouds'], 'cloud')} in {counted(facts['segments'], 'segment')}"
     show(as_json, facts, f"{held}, {facts['bytes'] / 1e6:,.1f} MB.")
 
@@ -115,14 +117,13 @@ def compact(index: o.IndexPath, threads: o.Threads = None, as_json: o.Json = Fal
 def verify(index: o.IndexPath, threads: o.Threads = None, as_json: o.Json = False) -> None:
     """Check every stored byte, and name the clouds that any damage affects."""
     from cloudindex.base.options import thread_count
-    from cloudindex.base.progress import reporter
     from cloudindex.collection import verify as checking
     from cloudindex.errors import DamageError
     from cloudindex.store.locate import locate
 
-    try:
-        with reporter(True, "Verifying") as tell:  # Without opening, which stops at the first damage.
-            checking.verify(locate(index), thread_count(threads), tell)
+    try:  # Without opening, which stops at the first damage.
+        with progress_callback(True, "Verifying") as report_progress:
+            checking.verify(locate(index), thread_count(threads), report_progress)
     except DamageError as error:
         if as_json:
             show(True, {"ok": False, "affected": error.ids}, None)
@@ -132,8 +133,8 @@ def verify(index: o.IndexPath, threads: o.Threads = None, as_json: o.Json = Fals
 
 def info(index: o.IndexPath, as_json: o.Json = False) -> None:
     """Describe an index, and list the files that it skipped."""
+    from cloudindex.collection.info import describe, point_range
     from cloudindex.index import snapshot_of
-    from cloudindex.indexing.summary import describe, point_range
 
     facts = describe(snapshot_of(cloudindex.open(index)))
     shown = facts | {"points": f"{point_range(facts['points'])} a cloud", "skipped": len(facts["skipped"])}
@@ -142,4 +143,4 @@ def info(index: o.IndexPath, as_json: o.Json = False) -> None:
         for name, value in shown.items()
         if value is not None
     ]
-    show(as_json, facts, "\n".join(map(plain, [*lines, *(f"  {cause}" for cause in facts["skipped"].values())])))
+    show(as_json, facts, "\n".join(map(printable, [*lines, *(f"  {cause}" for cause in facts["skipped"].values())])))

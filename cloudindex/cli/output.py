@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from typing import Any
 
 import cloudindex
-from cloudindex.base.extras import need
-from cloudindex.base.text import plain
+from cloudindex.base.extras import import_extra
+from cloudindex.base.text import printable
 from cloudindex.errors import CloudIndexError
 
 CONNECT_SECONDS = 10
@@ -34,7 +34,7 @@ def show_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     writer.writerow(header)
     for row in rows:
         writer.writerow(
-            ["'" * bool(NOT_TEXT.match(cell)) + plain(cell) if isinstance(cell, str) else cell for cell in row]
+            ["'" * bool(NOT_TEXT.match(cell)) + printable(cell) if isinstance(cell, str) else cell for cell in row]
         )
 
 
@@ -44,7 +44,7 @@ def cluster(scheduler: str | None) -> Iterator[Any]:
     if scheduler is None:
         yield None
         return
-    distributed = need("distributed", "dask", "--scheduler")
+    distributed = import_extra("distributed", "--scheduler")
     try:
         client = distributed.Client(scheduler, timeout=CONNECT_SECONDS)
     except (OSError, ValueError) as error:

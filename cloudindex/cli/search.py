@@ -6,7 +6,8 @@ from typing import Annotated, Any, Literal
 from typer import Argument, Option
 
 import cloudindex
-from cloudindex.base.text import counted, plain
+from cloudindex.base.progress import progress_callback
+from cloudindex.base.text import counted, printable
 from cloudindex.cli import options as o
 from cloudindex.cli.output import opened, say, show, show_csv
 from cloudindex.errors import OptionError
@@ -66,12 +67,12 @@ def search(
         )
     pairs = list(zip(files, answers, strict=True))
     data = [{"query": file, "matches": [match._asdict() for match in matches]} for file, matches in pairs]
-    show(as_json, data, "\n\n".join(f"{plain(file)}\n{matches}" for file, matches in pairs))
+    show(as_json, data, "\n\n".join(f"{printable(file)}\n{matches}" for file, matches in pairs))
     for number, (query, matches) in enumerate(zip(queries, answers, strict=True), 1):
         if plot is not None:
             path = Path(plot).with_stem(f"{Path(plot).stem}-{number}") if len(files) > 1 else Path(plot)
             cloudindex.plot_matches(source, query, matches, path, up=up)
-            say(f"Wrote {plain(str(path))}.")
+            say(f"Wrote {printable(str(path))}.")
 
 
 def evaluate(
@@ -119,7 +120,7 @@ def evaluate(
         from cloudindex.plot import plot_recall
 
         plot_recall(report, plot)
-        say(f"Wrote {plain(plot)}.")
+        say(f"Wrote {printable(plot)}.")
 
 
 def duplicates(
@@ -134,17 +135,18 @@ def duplicates(
     as_json: o.Json = False,
 ) -> None:
     """List every pair of clouds within a distance, and the groups that they form."""
-    from cloudindex.index import engine_of
+    from cloudindex.duplicates import find_duplicates
+    from cloudindex.index import runner_of, snapshot_of
 
     if as_csv and as_json:
         raise OptionError("--csv and --json exclude each other. Choose one.")
-    with opened(index, threads, scheduler) as source:
-        pairs = engine_of(source).duplicates(threshold, other, progress=True)
+    with opened(index, threads, scheduler) as source, progress_callback(True, "Comparing") as report_progress:
+        pairs = find_duplicates(snapshot_of(source), runner_of(source), threshold, other, report_progress)
     groups = pairs.groups
     if as_csv:
         show_csv(["a", "b", "distance"], pairs)
     else:
-        listed = "".join(f"\ngroup {number}: {plain(', '.join(group))}" for number, group in enumerate(groups, 1))
+        listed = "".join(f"\ngroup {number}: {printable(', '.join(group))}" for number, group in enumerate(groups, 1))
         show(as_json, {"pairs": [pair._asdict() for pair in pairs], "groups": groups}, f"{pairs}\n{listed}".rstrip())
-    leaks = f" They involve {counted(len({pair.b for pair in pairs}), 'cloud')} of {plain(other)}." if other else ""
+    leaks = f" They involve {counted(len({pair.b for pair in pairs}), 'cloud')} of {printable(other)}." if other else ""
     say(f"{counted(len(pairs), 'pair')} in {counted(len(groups), 'group')}.{leaks}")

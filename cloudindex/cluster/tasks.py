@@ -1,23 +1,18 @@
-"""Dask clients and their tasks, and those that write segments."""
+"""Dask clients and their tasks."""
 
 import uuid
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-from cloudindex.base.extras import need
+from cloudindex.base.extras import import_extra
 from cloudindex.errors import ArgumentError, CloudIndexError
-from cloudindex.indexing import write
-from cloudindex.indexing.write import Batch, Recipe
-from cloudindex.store.locate import locate
-from cloudindex.store.storage import Place
 
 PATIENCE = 60  # Seconds to wait for a first worker.
 
 
 def checked(executor: Any) -> Any:
     """`executor`, if it is None or a Dask client."""
-    if executor is not None and not isinstance(executor, need("distributed", "dask", "executor").Client):
+    if executor is not None and not isinstance(executor, import_extra("distributed", "executor").Client):
         raise ArgumentError(f"executor is a {type(executor).__name__}. Give a distributed.Client, or leave it out.")
     return executor
 
@@ -31,11 +26,6 @@ def workers(client: Any) -> dict[str, int]:
         raise CloudIndexError(
             f"The Dask cluster has no worker to offer ({error}). Start one, or leave out executor."
         ) from None
-
-
-def thread_count(client: Any) -> int:
-    """The threads of the whole cluster."""
-    return max(sum(workers(client).values()), 1)
 
 
 class _Call:
@@ -85,26 +75,3 @@ def result_on(client: Any, future: Any, worker: str) -> Any:
             cancel(future)
             return None
         patience *= 1.5  # It also bounds the time that fetching the result may take.
-
-
-def _write_batch(path: str, recipe: Recipe, root: Path, batch: Batch) -> Batch:
-    """Each run writes under fresh names, so a second one only leaves segments that the commit deletes."""
-    place = locate(path)
-    if not root.is_dir() or (place.mapped and not Path(path).is_dir()):
-        raise CloudIndexError(f"A worker cannot see {root} or {path}. Put both where all workers have the same paths.")
-    return write.write_batch(place, recipe, root, batch, 1)
-
-
-def write_batches(
-    client: Any, place: Place, recipe: Recipe, root: Path, plan: list[Batch], tick: Callable[[int], None]
-) -> list[Batch]:
-    """Have the workers read the files and write the segments. Only their receipts come back."""
-    futures = [submit(client, _write_batch, place.name, recipe, root, batch) for batch in plan]
-    try:
-        batches = []
-        for future in need("distributed", "dask", "executor").as_completed(futures, loop=client.loop):
-            batches.append(result_of(future))
-            tick(len(batches[-1].files))
-        return batches
-    finally:
-        client.cancel(futures)

@@ -12,23 +12,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cloudindex.collection.queries import Question, nothing
+from cloudindex.collection.queries import Query
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.errors import DamageError, StoreError
-from cloudindex.kernels.threads import crew, ordered_map
-from cloudindex.search import pipeline
-from cloudindex.search.collection import Request
+from cloudindex.kernels.threads import ordered_map, thread_team
+from cloudindex.search.exchange import Stages, search_share
+from cloudindex.search.parameters import SearchParameters
+from cloudindex.search.result import empty_result
 from cloudindex.store import manifest as manifests
 from cloudindex.store.locate import locate
 from cloudindex.store.manifest import Manifest
 
 KEPT_SNAPSHOTS, KEPT_BATCHES = 8, 16
 
-Rivals = dict[int, list[float]]
+OthersBest = dict[int, list[float]]
 """The other shares' best values, by the query's slot in its batch."""
 
 
-class Stored(NamedTuple):
+class StoredCloud(NamedTuple):
     """A query that the worker reads from the store: a row of the one segment that `manifest` names."""
 
     path: str
@@ -38,26 +39,26 @@ class Stored(NamedTuple):
     """Whether it is of another index, and so has yet to be normalised for this one."""
 
 
-class Query(NamedTuple):
-    """Points or where they are, and a question without points that narrows the share's own rows."""
+class ShareQuery(NamedTuple):
+    """Points or where they are, and a query without points that narrows the share's own rows."""
 
-    source: np.ndarray | Stored
-    scope: Question = Question(None)
+    source: np.ndarray | StoredCloud
+    scope: Query = Query(None)
 
 
 @dataclass(frozen=True)
-class Brief:
+class ShareRequest:
     """A batch of queries against one share of an index. `allowed` is None for all rows, or else their packed bits."""
 
     path: str
     share: Manifest
     allowed: np.ndarray | None
-    request: Request
-    queries: list[Query]
+    parameters: SearchParameters
+    queries: list[ShareQuery]
 
 
 @dataclass
-class Reply:
+class ShareReply:
     """By slot: the best values of the searches that go on, and the fields of `Found` for those that have ended.
 
     They are lists, since Dask's cost is by the array.
@@ -89,17 +90,17 @@ class _Cache:
         return value
 
 
-_shares, _lenders, _batches = _Cache(KEPT_SNAPSHOTS), _Cache(KEPT_SNAPSHOTS), _Cache(KEPT_BATCHES)
-_place = lru_cache(KEPT_SNAPSHOTS)(locate)  # The snapshots of one bucket share its cache of candidates.
+_shares, _query_sources, _batches = _Cache(KEPT_SNAPSHOTS), _Cache(KEPT_SNAPSHOTS), _Cache(KEPT_BATCHES)
+_storage = lru_cache(KEPT_SNAPSHOTS)(locate)  # The snapshots of one bucket share its cache of candidates.
 
 
 def _snapshot(cache: _Cache, path: str, manifest: Manifest) -> Snapshot:
     key = path, manifest.commit, tuple(entry.name for entry in manifest.segments)
     try:
-        return cache.get(key) or cache.put(key, Snapshot(_place(path), manifest))
+        return cache.get(key) or cache.put(key, Snapshot(_storage(path), manifest))
     except DamageError:
         try:
-            latest = manifests.read(_place(path))[0]
+            latest = manifests.read(_storage(path))[0]
         except StoreError:
             raise StoreError(f"A worker cannot see {path}. Put it where all workers have the same path.") from None
         if latest.commit == manifest.commit:
@@ -108,51 +109,51 @@ def _snapshot(cache: _Cache, path: str, manifest: Manifest) -> Snapshot:
 
 
 class _Batch:
-    """The searches of a brief."""
+    """The searches of a request."""
 
-    def __init__(self, brief: Brief) -> None:
-        self._brief, self._snapshot = brief, _snapshot(_shares, brief.path, brief.share)
-        self._rows = self._snapshot.rows if brief.allowed is None else np.flatnonzero(np.unpackbits(brief.allowed))
-        self._side_by_side = min(brief.request.threads, len(brief.queries))
-        self._request = replace(brief.request, threads=brief.request.threads // self._side_by_side)
-        self._running = dict(enumerate(map(self._search, brief.queries)))
+    def __init__(self, request: ShareRequest) -> None:
+        self._request, self._snapshot = request, _snapshot(_shares, request.path, request.share)
+        self._rows = self._snapshot.rows if request.allowed is None else np.flatnonzero(np.unpackbits(request.allowed))
+        self._side_by_side = min(request.parameters.threads, len(request.queries))
+        self._parameters = replace(request.parameters, threads=request.parameters.threads // self._side_by_side)
+        self._running = dict(enumerate(map(self._search, request.queries)))
 
-    def _search(self, query: Query) -> pipeline.Steps:
-        source, rows = query.source, query.scope.narrow(self._rows)
+    def _search(self, query: ShareQuery) -> Stages:
+        source, rows = query.source, query.scope.allowed_rows(self._rows)
         if not len(rows):
-            return nothing()
-        if isinstance(source, Stored):
-            points = _snapshot(_lenders, source.path, source.manifest).points(source.row)
-            source = self._snapshot.fit(points, source.path) if source.foreign else points
-        comparer = self._snapshot.scheme.comparer(self._snapshot, rows, np.ascontiguousarray(source), self._request)
-        found = yield from pipeline.steps(comparer)
-        self._snapshot.vouch_for(found.rows)
+            return empty_result()
+        if isinstance(source, StoredCloud):
+            points = _snapshot(_query_sources, source.path, source.manifest).points(source.row)
+            source = self._snapshot.normalize_query(points, source.path) if source.foreign else points
+        comparer = self._snapshot.backend.comparer(self._snapshot, rows, np.ascontiguousarray(source), self._parameters)
+        found = yield from search_share(comparer)
+        self._snapshot.check_points(found.rows)
         return found
 
-    def step(self, rivals: Rivals) -> Reply:
-        """Take each search one stage further. The first stage has no rivals."""
-        reply = Reply()
+    def step(self, others: OthersBest) -> ShareReply:
+        """Take each search one stage further. The first stage hears of no others."""
+        reply = ShareReply()
 
         def advance(slot: int) -> None:
             try:
-                with crew(self._request.threads):
+                with thread_team(self._parameters.threads):
                     running = self._running[slot]
-                    values = running.send(np.array(rivals[slot])) if rivals else next(running)
-                reply.bests[slot] = np.sort(values)[: self._request.depth].tolist()
+                    values = running.send(np.array(others[slot])) if others else next(running)
+                reply.bests[slot] = np.sort(values)[: self._parameters.depth].tolist()
             except StopIteration as end:
                 reply.found[slot] = [part.tolist() for part in end.value]
 
-        list(ordered_map(advance, list(rivals or self._running), self._side_by_side))
+        list(ordered_map(advance, list(others or self._running), self._side_by_side))
         return reply
 
 
-def take_steps(name: str, done: int, brief: Brief | None, told: list[Rivals]) -> Reply | None:
-    """Go on with a batch that has `done` steps behind it, or start on a brief. None asks for the brief again."""
+def run_stages(name: str, done: int, request: ShareRequest | None, told: list[OthersBest]) -> ShareReply | None:
+    """Go on with a batch that has `done` steps behind it, or start on a request. None asks for it again."""
     # Taken out while in use, so that a task that runs twice cannot move it on twice.
-    batch = _Batch(brief) if brief else _batches.take((name, done))
+    batch = _Batch(request) if request else _batches.take((name, done))
     if batch is None:
         return None
-    reply = [batch.step(rivals) for rivals in told][-1]
+    reply = [batch.step(others) for others in told][-1]
     if reply.bests:
         _batches.put((name, done + len(told)), batch)
     return reply

@@ -1,40 +1,39 @@
 """One committed state of an index, as the search sees it."""
 
-import fnmatch
-import re
 from collections.abc import Callable, Iterable, Iterator
 from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from cloudindex.base.cached import lazy
+from cloudindex.base.cached import cached_property
 from cloudindex.base.cloud import MAX_POINTS, Record, check_dimension, normalized
-from cloudindex.base.options import is_path, metric_code, strings
-from cloudindex.errors import DamageError, UnknownIdError
+from cloudindex.base.options import is_path, metric_code
+from cloudindex.collection.selection import RowSelector
+from cloudindex.errors import DamageError
 from cloudindex.readers.base import ReadOptions
 from cloudindex.readers.sources import one_cloud
-from cloudindex.search.backend import Scheme, scheme_for
+from cloudindex.search.backend import Backend, backend_for
 from cloudindex.store import manifest as manifests
 from cloudindex.store.manifest import Entry, Manifest, Settings
 from cloudindex.store.segment import READ_TOGETHER, Segment, read_records
-from cloudindex.store.storage import Place
+from cloudindex.store.storage import Storage
 
 
-def scheme_of(settings: Settings, dimension: int) -> Scheme:
-    """The scheme of an index."""
-    return scheme_for(dimension, metric_code(settings.metric), settings.seed)
+def backend_of(settings: Settings, dimension: int) -> Backend:
+    """The backend of an index."""
+    return backend_for(dimension, metric_code(settings.metric), settings.seed)
 
 
-def open_segment(place: Place, name: str, checksum: int | None, scheme: Scheme) -> Segment:
+def open_segment(storage: Storage, name: str, checksum: int | None, backend: Backend) -> Segment:
     """A segment whose clouds have all the rows that kernels will reach for."""
-    segment = Segment(place, name, checksum, scheme.arrays)
+    segment = Segment(storage, name, checksum, backend.arrays)
     counts = segment.checked("counts")
     if len(counts) != segment.count or not 1 <= counts.min() <= counts.max() <= MAX_POINTS:
         raise segment.damage("its counts of points are impossible")
-    if not scheme.is_complete(segment.checked):
+    if not backend.is_complete(segment.checked):
         raise segment.damage("its learned arrays are incomplete")
-    for field, expected in scheme.row_counts(counts).items():
+    for field, expected in backend.row_counts(counts).items():
         if field not in segment.fields:
             raise segment.damage(f"the array {field} is not listed")
         lengths = segment.lengths(field)
@@ -46,12 +45,12 @@ def open_segment(place: Place, name: str, checksum: int | None, scheme: Scheme) 
 class Snapshot:
     """A `Collection` of the live clouds of some segments. It never changes, and derives its tables on first use."""
 
-    def __init__(self, place: Place, manifest: Manifest, known: Iterable[Segment] = ()) -> None:
-        self.place, self.manifest = place, manifest
-        self.scheme = scheme_of(manifest.settings, manifest.dimension)
+    def __init__(self, storage: Storage, manifest: Manifest, known: Iterable[Segment] = ()) -> None:
+        self.storage, self.manifest = storage, manifest
+        self.backend = backend_of(manifest.settings, manifest.dimension)
         opened = {(segment.name, segment.checksum): segment for segment in known}
         self.segments = [
-            opened.get((entry.name, entry.checksum)) or open_segment(place, entry.name, entry.checksum, self.scheme)
+            opened.get((entry.name, entry.checksum)) or open_segment(storage, entry.name, entry.checksum, self.backend)
             for entry in manifest.segments
         ]
         for segment, entry in self.parts():
@@ -59,18 +58,17 @@ class Snapshot:
                 raise segment.damage("the manifest removes rows that do not exist")
         self.count = sum(segment.count - len(entry.removed) for segment, entry in self.parts())
         self._tables: dict[Any, np.ndarray] = {}
-        self._globs: dict[str, np.ndarray] = {}
 
     @classmethod
-    def latest(cls, place: Place) -> "Snapshot":
+    def latest(cls, storage: Storage) -> "Snapshot":
         """The last committed state."""
-        manifest, _ = manifests.read(place)
+        manifest, _ = manifests.read(storage)
         while True:
             try:
-                return cls(place, manifest)
+                return cls(storage, manifest)
             except DamageError:
                 # A writer may have committed and deleted segments in the meantime.
-                tried, (manifest, _) = manifest, manifests.read(place)
+                tried, (manifest, _) = manifest, manifests.read(storage)
                 if manifest.commit == tried.commit:
                     raise
 
@@ -83,20 +81,20 @@ class Snapshot:
         live = [np.delete(array, entry.removed, axis=0) if entry.removed else array for array, entry in pairs]
         return np.concatenate([empty, *live])
 
-    @lazy
+    @cached_property
     def rows(self) -> np.ndarray:
         """All rows: 0, 1, 2, ..."""
         return np.arange(self.count)
 
-    @lazy
-    def homes(self) -> np.ndarray:
+    @cached_property
+    def locations(self) -> np.ndarray:
         """Each row's segment and its row in there, as (clouds, 2)."""
         pairs = (
             np.stack([np.full(s.count, number), np.arange(s.count)], axis=1) for number, s in enumerate(self.segments)
         )
         return self._joined(pairs, np.empty((0, 2), np.int64))
 
-    @lazy
+    @cached_property
     def ids(self) -> list[str]:
         """One id a row."""
         ids: list[str] = []
@@ -108,32 +106,26 @@ class Snapshot:
             )
         return ids
 
-    @lazy
+    @cached_property
     def public_ids(self) -> list[str]:
         """A copy for users, who may sort or shuffle it."""
         return list(self.ids)
 
-    @lazy
+    @cached_property
     def row_of(self) -> dict[str, int]:
         """The row of each id."""
         return dict(zip(self.ids, range(self.count), strict=True))
 
-    def dealt(self, share: int, shares: int) -> np.ndarray:
+    def share_rows(self, share: int, shares: int) -> np.ndarray:
         """The rows of one share, when the segments are dealt out in turn."""
         if (share, shares) not in self._tables:
-            self._tables[share, shares] = np.flatnonzero(self.homes[:, 0] % shares == share)
+            self._tables[share, shares] = np.flatnonzero(self.locations[:, 0] % shares == share)
         return self._tables[share, shares]
-
-    def unknown(self, name: Any) -> UnknownIdError:
-        """The error for an id that is not here."""
-        return UnknownIdError(
-            f"{self.place.name} has no cloud with the id {name!r}. An id is a path without its extension."
-        )
 
     def column(self, field: str) -> np.ndarray:
         """A field that has one row a cloud, for all clouds."""
         if field not in self._tables:
-            dtype, shape = self.scheme.arrays[field]
+            dtype, shape = self.backend.arrays[field]
             self._tables[field] = self._joined((s.checked(field) for s in self.segments), np.empty((0, *shape), dtype))
         return self._tables[field]
 
@@ -145,14 +137,14 @@ class Snapshot:
 
     def addresses(self, field: str) -> np.ndarray:
         """Where each cloud's rows of a field lie in memory."""
-        if not self.place.mapped and (field,) not in self._tables:
+        if not self.storage.mapped and (field,) not in self._tables:
             for segment in self.segments:
                 segment.checked(field)
         return self._addresses((field,)).reshape(-1)
 
     def batches(self, rows: np.ndarray, fields: tuple[str, ...]) -> Iterator[tuple[slice, np.ndarray]]:
         """Runs of `rows` with the addresses of their arrays."""
-        if self.place.mapped:
+        if self.storage.mapped:
             yield slice(0, len(rows)), self._addresses(fields)[rows]
             return
         for start in range(0, len(rows), READ_TOGETHER):
@@ -161,11 +153,13 @@ class Snapshot:
             yield slice(start, start + len(records)), np.array(addresses, np.int64)
 
     def _records(self, rows: Any, fields: tuple[str, ...]) -> list[Record]:
-        return read_records([(self.segments[segment], inner) for segment, inner in self.homes[rows].tolist()], fields)
+        return read_records(
+            [(self.segments[segment], inner) for segment, inner in self.locations[rows].tolist()], fields
+        )
 
     def groups(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Callable[[str], np.ndarray]]]:
         """The places in `rows` of each segment's clouds, and a getter of its arrays."""
-        numbers = self.homes[rows, 0]
+        numbers = self.locations[rows, 0]
         order = np.argsort(numbers, kind="stable")
         ends = np.cumsum(np.bincount(numbers)).tolist()
         for segment, start, end in zip(self.segments, [0, *ends], ends, strict=False):
@@ -174,16 +168,16 @@ class Snapshot:
 
     def record(self, row: int) -> Record:
         """All arrays of one cloud, true to their checksums."""
-        return self._records([row], self.scheme.fields)[0]
+        return self._records([row], self.backend.fields)[0]
 
-    def vouch_for(self, rows: np.ndarray) -> None:
+    def check_points(self, rows: np.ndarray) -> None:
         """Check the points of clouds against their checksums, once, before their distances are given out."""
-        for segment, inner in self.homes[rows].tolist():
-            self.segments[segment].vouch_for(inner, self.scheme.measured)
+        for segment, inner in self.locations[rows].tolist():
+            self.segments[segment].check_points(inner, self.backend.measured)
 
     def points(self, row: int) -> np.ndarray:
         """One cloud's stored points."""
-        return self.scheme.restore(self.record(row))
+        return self.backend.restore(self.record(row))
 
     def read_options(self) -> ReadOptions:
         """How files are read for this index."""
@@ -192,35 +186,19 @@ class Snapshot:
 
     def query(self, query: Any) -> np.ndarray:
         """An array-like or a file, ready to be searched for."""
-        return self.fit(one_cloud(query, "query", self.read_options()), str(query) if is_path(query) else "query")
+        return self.normalize_query(
+            one_cloud(query, "query", self.read_options()), str(query) if is_path(query) else "query"
+        )
 
-    def fit(self, points: np.ndarray, name: str) -> np.ndarray:
+    def normalize_query(self, points: np.ndarray, name: str) -> np.ndarray:
         """A checked cloud, normalised as the stored ones were."""
-        check_dimension(points.shape, name, self.manifest.dimension, self.place.name)
+        check_dimension(points.shape, name, self.manifest.dimension, self.storage.name)
         return normalized(points, self.manifest.settings.normalize)
+
+    @cached_property
+    def _selector(self) -> RowSelector:
+        return RowSelector(self.row_of, self.storage.name)
 
     def select(self, among: Any, exclude: Any) -> np.ndarray:
         """The rows that `among` names, or all, less those that `exclude` names."""
-        if among is None and exclude is None:
-            return self.rows
-        chosen = np.ones(self.count, bool) if among is None else self._named("among", among)
-        return np.flatnonzero(chosen if exclude is None else chosen & ~self._named("exclude", exclude))
-
-    def _named(self, argument: str, value: Any) -> np.ndarray:
-        named = np.zeros(self.count, bool)
-        for word in strings(argument, value):
-            if word in self.row_of:  # An id is itself, even one that looks like a glob.
-                named[self.row_of[word]] = True
-            elif re.search(r"[*?\[]", word):
-                named |= self._matching(word)
-            else:
-                raise self.unknown(word)
-        return named
-
-    def _matching(self, glob: str) -> np.ndarray:
-        # Matching every id takes longer than a search, and loops repeat their globs.
-        found = self._globs.get(glob)
-        if found is None:
-            found = np.fromiter(map(bool, map(re.compile(fnmatch.translate(glob)).match, self.ids)), bool, self.count)
-            self._globs = (self._globs if len(self._globs) < 64 else {}) | {glob: found}
-        return found
+        return self.rows if among is None and exclude is None else self._selector.select(among, exclude)

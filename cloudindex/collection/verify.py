@@ -2,49 +2,49 @@
 
 import json
 
-from cloudindex.base.progress import Progress, silent
+from cloudindex.base.progress import Progress, no_progress
 from cloudindex.base.text import counted
-from cloudindex.collection.snapshot import open_segment, scheme_of
+from cloudindex.collection.snapshot import backend_of, open_segment
 from cloudindex.errors import DamageError
 from cloudindex.kernels.threads import ordered_map
 from cloudindex.store import manifest as manifests
 from cloudindex.store.manifest import RESTORE, Entry, Manifest
 from cloudindex.store.segment import shard_key
-from cloudindex.store.storage import METADATA, Place
+from cloudindex.store.storage import METADATA, Storage
 
 NAMED = 50  # Clouds named in the message. The error's `ids` has them all.
 
 
-def verify(place: Place, threads: int, progress: Progress = silent) -> None:
+def verify(storage: Storage, threads: int, progress: Progress = no_progress) -> None:
     """Raise DamageError unless the last commit is, bit for bit, what was written."""
     while True:
-        manifest, _ = manifests.read(place)
-        causes, ids = _audit(place, manifest, threads, progress)
-        content, _ = place.read_manifest()
+        manifest, _ = manifests.read(storage)
+        causes, ids = _audit(storage, manifest, threads, progress)
+        content, _ = storage.read_manifest()
         if content == manifests.encode(manifest):
             break
-        if manifests.decode(content, place.name).commit == manifest.commit:
+        if manifests.decode(content, storage.name).commit == manifest.commit:
             causes.append(f"{METADATA} was altered")
             break
         if not causes:
             break  # Otherwise a writer may have deleted segments on the way, and the new commit gets its turn.
-    if place.mapped and place.is_foreign():
+    if storage.mapped and storage.is_foreign():
         causes.append("its lock was altered, which any commit repairs")
     if causes:
         named = ", ".join(map(repr, ids[:NAMED])) + ", ..." * (len(ids) > NAMED)
         effect = f"This affects {counted(len(ids), 'cloud')}: {named}. " if ids else ""
         remedy = "If the index still opens, remove or replace them, then compact. Otherwise: " if ids else ""
-        raise DamageError(f"{place.name} is damaged: {'; '.join(causes)}. {effect}{remedy}{RESTORE}", ids=ids)
+        raise DamageError(f"{storage.name} is damaged: {'; '.join(causes)}. {effect}{remedy}{RESTORE}", ids=ids)
 
 
-def _audit(place: Place, manifest: Manifest, threads: int, progress: Progress) -> tuple[list[str], list[str]]:
-    scheme = scheme_of(manifest.settings, manifest.dimension)
+def _audit(storage: Storage, manifest: Manifest, threads: int, progress: Progress) -> tuple[list[str], list[str]]:
+    backend = backend_of(manifest.settings, manifest.dimension)
 
     def audit(entry: Entry) -> tuple[list[str], list[str]]:
         try:
-            files, ids = open_segment(place, entry.name, entry.checksum, scheme).audit(entry.removed)
+            files, ids = open_segment(storage, entry.name, entry.checksum, backend).audit(entry.removed)
         except (DamageError, OSError) as error:
-            return [getattr(error, "cause", "") or f"{entry.name} cannot be read"], _salvage_ids(place, entry)
+            return [getattr(error, "cause", "") or f"{entry.name} cannot be read"], _readable_ids(storage, entry)
         return [f"{file} does not match its checksum" for file in files], ids
 
     causes, affected = [], []
@@ -55,11 +55,11 @@ def _audit(place: Place, manifest: Manifest, threads: int, progress: Progress) -
     return causes, affected
 
 
-def _salvage_ids(place: Place, entry: Entry) -> list[str]:
+def _readable_ids(storage: Storage, entry: Entry) -> list[str]:
     """The live ids of a segment that does not open, as far as they can be made out."""
     try:
-        content = place.read(f"{entry.name}/{shard_key('ids', 1)}")
-        size = json.loads(place.read(f"{entry.name}/ids/{METADATA}"))["shape"][0]
+        content = storage.read(f"{entry.name}/{shard_key('ids', 1)}")
+        size = json.loads(storage.read(f"{entry.name}/ids/{METADATA}"))["shape"][0]
         ids = content[:size].decode(errors="replace").split("\0")[:-1]
     except (OSError, ValueError, KeyError, TypeError, IndexError):
         return []

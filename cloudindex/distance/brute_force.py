@@ -8,8 +8,8 @@ from cloudindex.base.options import L1, L2
 from cloudindex.distance.lanes import ROWS, WIDTH, length_between, load_wide, lower, store_wide, tile, transpose
 from cloudindex.distance.tree_search import length
 from cloudindex.kernels.jit import as_int, inline, kernel
-from cloudindex.kernels.memory import advance, claim, data, frozen, scratch
-from cloudindex.kernels.threads import share
+from cloudindex.kernels.memory import advance, data, next_task, read_only, scratch
+from cloudindex.kernels.threads import run_parallel
 from cloudindex.kernels.vector import LANES, below, first_bit, if_below, least, load, minimum, muladd, store
 
 SLAB_BYTES = 1 << 24  # Of `b`, between two returns to Python.
@@ -20,9 +20,11 @@ BLAS_DIMENSION, BLAS_POINTS = 32, 256
 PRODUCT_ROWS, PRODUCT_COLUMNS = 512, 2048
 
 
-def dense_neighbours(a: np.ndarray, b: np.ndarray, metric: int, threads: int = 1) -> tuple[np.ndarray, np.ndarray]:
+def brute_force_neighbours(
+    a: np.ndarray, b: np.ndarray, metric: int, threads: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
     """Each point of `a`'s distance to `b`, and its nearest neighbour's row. Both have one float type."""
-    a, b = frozen(a), frozen(b)
+    a, b = read_only(a), read_only(b)
     lengths, rows = np.full(len(a), np.inf), np.zeros(len(a), np.int64)
     if metric != L1 and a.shape[1] >= BLAS_DIMENSION and min(len(a), len(b)) >= BLAS_POINTS:
         _by_products(a, b, lengths, rows)
@@ -36,7 +38,7 @@ def _by_differences(
 ) -> None:
     step = SLAB_BYTES // b[0].nbytes
     if threads == 1 and len(b) <= step and len(a) * b.size <= WORK_A_CALL:
-        share(1, search_pairs, a, b, l1, lengths[None], rows[None])
+        run_parallel(1, search_pairs, a, b, l1, lengths[None], rows[None])
         return
     for start in range(0, len(b), step):
         slab = b[start : start + step]
@@ -46,7 +48,7 @@ def _by_differences(
             # With few points, the threads share out `b` too.
             pieces = min(threads, len(slab)) if len(a[part]) < 8 * WIDTH * threads else 1
             found, places = np.empty((pieces, len(a[part]))), np.empty((pieces, len(a[part])), np.int64)
-            share(threads, search_pairs, a[part], slab, l1, found, places)
+            run_parallel(threads, search_pairs, a[part], slab, l1, found, places)
             for piece in range(pieces):
                 np.copyto(rows[part], places[piece] + start, where=found[piece] < lengths[part])
                 np.minimum(lengths[part], found[piece], out=lengths[part])
@@ -90,14 +92,14 @@ def _scan_spatial(lanes: Any, count: int, b: Any, start: int, end: int, l1: bool
 
 
 @kernel
-def search_pairs(ticket: Any, a: Any, b: Any, l1: bool, lengths: Any, places: Any) -> None:
+def search_pairs(counter: Any, a: Any, b: Any, l1: bool, lengths: Any, places: Any) -> None:
     """Each point's least length to each piece of `b`, and that row, as (pieces, points)."""
     pieces, dimension = len(lengths), a.shape[1]
     room = np.empty(dimension * WIDTH + LANES, a.dtype)
     lanes = advance(data(room), (-np.int64(room.ctypes.data) & 63) // room.itemsize)
     found = scratch(lanes, 256)
     while True:
-        task = claim(ticket)
+        task = next_task(counter)
         first, piece = task // pieces * WIDTH, task % pieces
         if first >= len(a):
             return
@@ -132,11 +134,13 @@ def _by_products(a: np.ndarray, b: np.ndarray, lengths: np.ndarray, rows: np.nda
             part = slice(first, first + PRODUCT_ROWS)
             block = products[: len(near[part]) * len(far)].reshape(-1, len(far))
             np.matmul(near[part], far.T, out=block)
-            _confirm(block, own[part], theirs, a[part], b, start, lengths[part], rows[part])
+            _measure_close_pairs(block, own[part], theirs, a[part], b, start, lengths[part], rows[part])
 
 
 @kernel
-def _confirm(products: Any, own: Any, theirs: Any, a: Any, b: Any, start: int, lengths: Any, rows: Any) -> None:
+def _measure_close_pairs(
+    products: Any, own: Any, theirs: Any, a: Any, b: Any, start: int, lengths: Any, rows: Any
+) -> None:
     count, dimension = products.shape[1], a.shape[1]
     for row in range(len(a)):
         line, point = advance(data(products), row * count), advance(data(a), row * dimension)

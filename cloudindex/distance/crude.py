@@ -7,19 +7,19 @@ import numpy as np
 
 from cloudindex.base.cloud import SPATIAL
 from cloudindex.base.options import L1, SQUARED
-from cloudindex.distance.initial_bounds import first_guess, row_distance
+from cloudindex.distance.initial_bounds import initial_bounds, row_distance
 from cloudindex.hashing.family import Family
 from cloudindex.hashing.grid import grid
 from cloudindex.hashing.pstable import embedded, pstable
 from cloudindex.hashing.simhash import simhash
 from cloudindex.kernels.jit import inline, kernel
-from cloudindex.kernels.memory import frozen
+from cloudindex.kernels.memory import read_only
 
 FAMILIES: dict[str, Family] = {"grid": grid, "pstable": pstable, "simhash": simhash, "embedded": embedded}
 MOST_LEVELS = 48
 STEP = 2.5  # From one scale to the next.
 # The share of the crude total that must still be colliding for another level. In few dimensions samples are cheap.
-WORTHWHILE, WORTHWHILE_SPATIAL = 0.15, 0.5
+COLLIDING_SHARE, COLLIDING_SHARE_SPATIAL = 0.15, 0.5
 
 
 @dataclass(frozen=True)
@@ -46,12 +46,12 @@ def crude_distances(
     Each scale follows from the bounds so far, so ranges of distance that hold no points cost no levels
     (the aim of the paper's Lemma A.3). The descent ends when what still collides has little weight.
     """
-    a, b = frozen(a), frozen(b)
-    bounds, rows = first_guess(a, b, metric == L1, rng, threads)
-    weights = frozen(np.ones(len(a)) if weights is None else weights)
+    a, b = read_only(a), read_only(b)
+    bounds, rows = initial_bounds(a, b, metric == L1, rng, threads)
+    weights = read_only(np.ones(len(a)) if weights is None else weights)
     active, met, scale, step = np.arange(len(a)), np.ones(len(a), bool), np.inf, STEP
-    count, left, retired, typical = _review(active, met, bounds, weights, scale, metric == SQUARED)
-    worthwhile = WORTHWHILE_SPATIAL if a.shape[1] <= SPATIAL else WORTHWHILE
+    count, left, retired, typical = _keep_active(active, met, bounds, weights, scale, metric == SQUARED)
+    worthwhile = COLLIDING_SHARE_SPATIAL if a.shape[1] <= SPATIAL else COLLIDING_SHARE
     for level in range(MOST_LEVELS if hashing.levels is None else hashing.levels):
         if not left > 0 or (hashing.levels is None and left <= worthwhile * (left + retired)):
             break
@@ -61,10 +61,10 @@ def crude_distances(
             keys = hashing.family(a.shape[1], scale, rng)
             collide(a, b, active, keys(points), keys(b), hashing.window, metric == L1, bounds, rows, met)
         before, saved = left, active.copy()
-        count, left, leaving, typical = _review(active, met, bounds, weights, scale, metric == SQUARED)
+        count, left, leaving, typical = _keep_active(active, met, bounds, weights, scale, metric == SQUARED)
         if step > 2 * STEP and leaving > left:  # The stride was too long, and passed over the scale that matters.
             active, scale, step = saved, scale * step, STEP
-            count, left, _, typical = _review(active, np.ones_like(met), bounds, weights, scale, metric == SQUARED)
+            count, left, _, typical = _keep_active(active, np.ones_like(met), bounds, weights, scale, metric == SQUARED)
             continue
         retired += leaving
         # Hurry through scales at which all goes on colliding, and through very long descents.
@@ -73,7 +73,7 @@ def crude_distances(
 
 
 @kernel
-def _review(active: Any, met: Any, bounds: Any, weights: Any, scale: float, squared: bool) -> Any:
+def _keep_active(active: Any, met: Any, bounds: Any, weights: Any, scale: float, squared: bool) -> Any:
     """Keep the points that met another at this scale, or are known to be near, at the front of `active`.
 
     Returns their number and mass, the mass of the others, and the bound at which the kept mass lies.

@@ -7,9 +7,9 @@ import numpy as np
 
 from cloudindex.base.cloud import SPATIAL
 from cloudindex.distance.crude import Hashing, crude_distances
-from cloudindex.distance.exact import Cloud, common_type, neighbours, summed_distance
+from cloudindex.distance.exact import BlockedCloud, common_type, neighbours, summed_distance
 from cloudindex.kernels.jit import inline, kernel
-from cloudindex.kernels.memory import frozen
+from cloudindex.kernels.memory import read_only
 
 HASHED_BYTES = 1 << 26  # Of a streamed cloud. Any of its points give upper bounds.
 HASHED_RUNS = 64
@@ -19,7 +19,7 @@ ODDS = 400
 STAKES = np.array([0.02, 0.05, 0.1, 0.2, 0.4, 0.7, 0.98])[:, None]
 
 
-class Sum(NamedTuple):
+class EstimatedSum(NamedTuple):
     """An estimated sum, its variance, and the samples that it took."""
 
     value: float
@@ -28,7 +28,7 @@ class Sum(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan:
+class EstimateOptions:
     """The checked options of an estimate. One of `samples` and `eps` is None, and so is `hashing` for uniform draws."""
 
     metric: int
@@ -38,28 +38,30 @@ class Plan:
     threads: int
 
 
-def estimate_sum(a: Cloud, b: Cloud, weights: np.ndarray | None, plan: Plan, rng: np.random.Generator) -> Sum:
+def estimate_sum(
+    a: BlockedCloud, b: BlockedCloud, weights: np.ndarray | None, options: EstimateOptions, rng: np.random.Generator
+) -> EstimatedSum:
     """The sum over `a` of each point's weight, or 1, times its distance to `b`."""
 
-    def exactly() -> Sum:
-        return Sum(summed_distance(a, b, weights, plan.metric, plan.threads), 0.0, len(a))
+    def exactly() -> EstimatedSum:
+        return EstimatedSum(summed_distance(a, b, weights, options.metric, options.threads), 0.0, len(a))
 
     affordable = _samples_worth_an_exact_answer(a, b)
-    if (plan.samples or 0) >= len(a) or (plan.eps and np.log(ODDS) / plan.eps >= affordable):
+    if (options.samples or 0) >= len(a) or (options.eps and np.log(ODDS) / options.eps >= affordable):
         return exactly()
     if not a.streamed:
-        return _estimate_block(a.rows(0, len(a)), b, weights, plan, affordable, rng) or exactly()
-    if plan.eps:
+        return _estimate_block(a.rows(0, len(a)), b, weights, options, affordable, rng) or exactly()
+    if options.eps:
         return exactly()  # A guarantee needs a crude distance for every point, which costs about as much.
-    return _estimate_streamed(a, b, weights, plan, rng)
+    return _estimate_streamed(a, b, weights, options, rng)
 
 
-def _samples_worth_an_exact_answer(a: Cloud, b: Cloud) -> float:
+def _samples_worth_an_exact_answer(a: BlockedCloud, b: BlockedCloud) -> float:
     # A tree spends on a point about what a sample spends on 250 points of `b`.
     return min(len(a) / 2, 250 * (len(a) + len(b)) / len(b) * 2 if a.shape[1] <= SPATIAL else np.inf)
 
 
-def _hashed_points(b: Cloud) -> np.ndarray:
+def _hashed_points(b: BlockedCloud) -> np.ndarray:
     if not b.streamed:
         return b.rows(0, len(b))
     run = max(HASHED_BYTES // HASHED_RUNS // (8 * b.shape[1]), 1)
@@ -67,59 +69,76 @@ def _hashed_points(b: Cloud) -> np.ndarray:
 
 
 def _masses(
-    points: np.ndarray, others: np.ndarray, weights: np.ndarray | None, plan: Plan, rng: np.random.Generator
+    points: np.ndarray,
+    others: np.ndarray,
+    weights: np.ndarray | None,
+    options: EstimateOptions,
+    rng: np.random.Generator,
 ) -> Any:
     """Each point's crude distance, and that times its weight. Uniform sampling takes every distance for 1."""
-    if plan.hashing is None:
+    if options.hashing is None:
         bounds = np.ones(len(points))
     else:
-        bounds = crude_distances(*common_type(points, others), weights, plan.metric, plan.hashing, rng, plan.threads)
+        bounds = crude_distances(
+            *common_type(points, others), weights, options.metric, options.hashing, rng, options.threads
+        )
     return bounds, bounds if weights is None else bounds * weights
 
 
 def _estimate_block(
-    points: np.ndarray, b: Cloud, weights: np.ndarray | None, plan: Plan, affordable: float, rng: np.random.Generator
-) -> Sum | None:
+    points: np.ndarray,
+    b: BlockedCloud,
+    weights: np.ndarray | None,
+    options: EstimateOptions,
+    affordable: float,
+    rng: np.random.Generator,
+) -> EstimatedSum | None:
     """None if the exact answer turns out cheaper."""
-    bounds, masses = _masses(points, _hashed_points(b), weights, plan, rng)
+    bounds, masses = _masses(points, _hashed_points(b), weights, options, rng)
     everything = float(masses.sum())
     if everything == 0:
-        return Sum(0.0, 0.0, 0)
+        return EstimatedSum(0.0, 0.0, 0)
 
     def ratios(rows: np.ndarray) -> np.ndarray:
-        return neighbours(points[rows], b, plan.metric, plan.threads)[0] / bounds[rows]
+        return neighbours(points[rows], b, options.metric, options.threads)[0] / bounds[rows]
 
-    if plan.samples:
-        stratified = plan.hashing is not None
-        rows = _stratified(bounds, masses, plan.samples, rng) if stratified else _independent(masses, plan.samples, rng)
+    if options.samples:
+        stratified = options.hashing is not None
+        rows = (
+            _stratified(bounds, masses, options.samples, rng)
+            if stratified
+            else _independent(masses, options.samples, rng)
+        )
         return summarise(everything, ratios(rows), stratified)
-    assert plan.eps
+    assert options.eps
     seen = np.empty(0)
-    while not _is_certain(np.minimum(seen, 1), plan.eps):
+    while not _is_certain(np.minimum(seen, 1), options.eps):
         # Every round is a pass over `b`, so few large rounds are better than many small ones.
-        more = max(int(np.log(ODDS) / plan.eps), 32, len(seen) // 2)
+        more = max(int(np.log(ODDS) / options.eps), 32, len(seen) // 2)
         if len(seen) + more > affordable:
             return None
         seen = np.concatenate([seen, ratios(_independent(masses, more, rng))])
     return summarise(everything, seen, False)
 
 
-def _estimate_streamed(a: Cloud, b: Cloud, weights: np.ndarray | None, plan: Plan, rng: np.random.Generator) -> Sum:
+def _estimate_streamed(
+    a: BlockedCloud, b: BlockedCloud, weights: np.ndarray | None, options: EstimateOptions, rng: np.random.Generator
+) -> EstimatedSum:
     """Each sample moves to the next block with that block's share of the mass so far, so one pass is enough."""
-    assert plan.samples
+    assert options.samples
     others, everything = _hashed_points(b), 0.0
-    chosen, crude = np.zeros((plan.samples, a.shape[1])), np.ones(plan.samples)
+    chosen, crude = np.zeros((options.samples, a.shape[1])), np.ones(options.samples)
     for start, points in a.blocks():
         bounds, masses = _masses(
-            points, others, None if weights is None else weights[start : start + len(points)], plan, rng
+            points, others, None if weights is None else weights[start : start + len(points)], options, rng
         )
         everything += float(masses.sum())
-        moving = np.flatnonzero(rng.random(plan.samples) * everything < masses.sum())
+        moving = np.flatnonzero(rng.random(options.samples) * everything < masses.sum())
         rows = _independent(masses, len(moving), rng)
         chosen[moving], crude[moving] = points[rows], bounds[rows]
     if everything == 0:
-        return Sum(0.0, 0.0, 0)
-    return summarise(everything, neighbours(chosen, b, plan.metric, plan.threads)[0] / crude, False)
+        return EstimatedSum(0.0, 0.0, 0)
+    return summarise(everything, neighbours(chosen, b, options.metric, options.threads)[0] / crude, False)
 
 
 def draw(masses: np.ndarray, marks: np.ndarray) -> np.ndarray:
@@ -134,7 +153,7 @@ def _independent(masses: np.ndarray, count: int, rng: np.random.Generator) -> np
 
 def _stratified(bounds: np.ndarray, masses: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """One draw from each equal share of the mass, in order of crude distance: like bounds are alike in their error."""
-    return _draw_in_order(bounds.view(np.int64), frozen(masses), rng.random(count))
+    return _draw_in_order(bounds.view(np.int64), read_only(masses), rng.random(count))
 
 
 @inline
@@ -177,14 +196,14 @@ def _draw_in_order(bits: Any, masses: Any, marks: Any) -> Any:
     return rows
 
 
-def summarise(everything: float, ratios: np.ndarray, stratified: bool) -> Sum:
+def summarise(everything: float, ratios: np.ndarray, stratified: bool) -> EstimatedSum:
     """The estimate from the total mass and the samples' ratios of true to crude distance."""
     count, mean = len(ratios), float(ratios.sum()) / len(ratios)
     # With one draw a stratum, neighbouring strata stand in for repeated draws.
     scatter = float(np.square(ratios[1:] - ratios[:-1]).sum() / 2 if stratified else np.square(ratios - mean).sum())
     # Samples that all agree may still have missed a part of about one sample's weight.
     variance = scatter / (count - 1) / count if scatter > 1e-12 * mean**2 else (max(mean, 1.0) / count) ** 2
-    return Sum(everything * mean, everything**2 * variance, count)
+    return EstimatedSum(everything * mean, everything**2 * variance, count)
 
 
 def _is_certain(ratios: np.ndarray, eps: float) -> bool:

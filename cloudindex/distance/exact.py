@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.cloud import SPATIAL, as_cloud, check_shape
-from cloudindex.distance.brute_force import dense_neighbours
-from cloudindex.distance.tree import Tree, plant
+from cloudindex.distance.brute_force import brute_force_neighbours
+from cloudindex.distance.tree import Tree, build_tree
 from cloudindex.distance.tree_pairs import tree_distances, tree_neighbours
 from cloudindex.errors import ArgumentError
 
@@ -15,7 +15,7 @@ BLOCK_BYTES = 1 << 26
 FEW = 256  # Up to this many points are compared with everything, sooner than a tree is built.
 
 
-class Cloud:
+class BlockedCloud:
     """A cloud that is read in checked blocks: one if it is in memory, many if it is mapped or a Zarr array."""
 
     def __init__(self, source: Any, name: str) -> None:
@@ -48,9 +48,9 @@ class Cloud:
     def tree(self, block: np.ndarray) -> Tree:
         """The tree of a block. That of a cloud in memory is kept, for the other direction."""
         if self.streamed:
-            return plant(block)
+            return build_tree(block)
         if block.dtype not in self._trees:
-            self._trees[block.dtype] = plant(block)
+            self._trees[block.dtype] = build_tree(block)
         return self._trees[block.dtype]
 
 
@@ -61,14 +61,14 @@ def common_type(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return a.astype(np.float64, copy=False), b.astype(np.float64, copy=False)
 
 
-def neighbours(points: np.ndarray, b: Cloud, metric: int, threads: int) -> tuple[np.ndarray, np.ndarray]:
+def neighbours(points: np.ndarray, b: BlockedCloud, metric: int, threads: int) -> tuple[np.ndarray, np.ndarray]:
     """Each point's distance to `b`, and its nearest neighbour's row."""
 
     def in_block(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         own, block = common_type(points, block)
         if own.shape[1] <= SPATIAL and len(own) > FEW:
             return tree_neighbours(own, b.tree(block), metric, threads)
-        return dense_neighbours(own, block, metric, threads)
+        return brute_force_neighbours(own, block, metric, threads)
 
     blocks = b.blocks()
     distances, rows = in_block(next(blocks)[1])
@@ -79,7 +79,7 @@ def neighbours(points: np.ndarray, b: Cloud, metric: int, threads: int) -> tuple
     return distances, rows
 
 
-def summed_distance(a: Cloud, b: Cloud, weights: np.ndarray | None, metric: int, threads: int) -> float:
+def summed_distance(a: BlockedCloud, b: BlockedCloud, weights: np.ndarray | None, metric: int, threads: int) -> float:
     """The sum over `a` of each point's weight, or 1, times its distance to `b`."""
     result = 0.0
     for start, points in a.blocks():

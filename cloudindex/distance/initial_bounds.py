@@ -6,7 +6,7 @@ import numpy as np
 
 from cloudindex.base.cloud import SPATIAL
 from cloudindex.base.options import L1, L2
-from cloudindex.distance.brute_force import dense_neighbours, search_pairs
+from cloudindex.distance.brute_force import brute_force_neighbours, search_pairs
 from cloudindex.distance.lanes import length_between
 from cloudindex.hashing.grid import cell_keys, draw_grid
 from cloudindex.kernels.jit import as_int, inline, kernel
@@ -16,17 +16,17 @@ WINDOW = 128
 CELLS = 12  # Bits of the table that numbers the cells.
 
 
-def first_guess(
+def initial_bounds(
     a: np.ndarray, b: np.ndarray, l1: bool, rng: np.random.Generator, threads: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Unsquared distances from `a` to some points of `b`, and the rows that gave them. Both clouds are frozen.
+    """Unsquared distances from `a` to some points of `b`, and the rows that gave them. Both clouds are read-only.
 
     In few dimensions the points of one cell of `a` share a search, which pays for a much wider window.
     """
     if a.shape[1] <= SPATIAL and len(a) >= 4 * WINDOW:
         return _by_cells(a, b, l1, rng.random(2), *draw_grid(a.shape[1], rng))
     window = _spaced(len(b), WINDOW, rng.random())
-    distances, places = dense_neighbours(a, b.take(window, axis=0), L1 if l1 else L2, threads)
+    distances, places = brute_force_neighbours(a, b.take(window, axis=0), L1 if l1 else L2, threads)
     return distances, window[places]
 
 
@@ -49,7 +49,7 @@ def _spaced(count: int, size: int, start: float) -> Any:
 
 
 @kernel
-def _taken(points: Any, rows: Any, first: int, end: int, step: int) -> Any:
+def _gather(points: Any, rows: Any, first: int, end: int, step: int) -> Any:
     """The points of rows[first:end:step]."""
     out = np.empty(((end - first + step - 1) // step, points.shape[1]), points.dtype)
     for place in range(len(out)):
@@ -69,25 +69,25 @@ def _nearest(a: Any, b: Any, l1: bool) -> Any:
 def _by_cells(a: Any, b: Any, l1: bool, starts: Any, shift: Any, salts: Any) -> Any:
     """One kernel, since its steps are so short that Python between them would double their time."""
     sample = _spaced(len(a), 3 * WINDOW, starts[0])
-    gaps, _ = _nearest(_taken(a, sample, 0, len(sample), 6), _taken(a, sample, 1, len(sample), 2), True)
+    gaps, _ = _nearest(_gather(a, sample, 0, len(sample), 6), _gather(a, sample, 1, len(sample), 2), True)
     side = 0.0  # The median gap.
     for gap in gaps:
         smaller = 0
         for other in gaps:
             smaller += other < gap
         side = max(side, gap if 2 * smaller <= len(gaps) else 0.0)
-    keys, rows, leaders = np.empty(len(a), np.uint64), np.empty(len(a), np.int64), np.empty(len(a), np.int64)
+    keys, rows, firsts = np.empty(len(a), np.uint64), np.empty(len(a), np.int64), np.empty(len(a), np.int64)
     cell_keys(a, side, shift, salts, keys)
-    # Each cell's first point leads it. A cell may be split, which is harmless.
+    # Each cell's first point stands for it. A cell may be split, which is harmless.
     known, numbers, count = np.zeros(1 << CELLS, np.uint64), np.empty(1 << CELLS, np.int64), 0
     for row in range(len(a)):
         slot, key = keys[row] >> np.uint64(64 - CELLS), keys[row] | np.uint64(1)
         if known[slot] != key:
-            known[slot], numbers[slot], leaders[count] = key, count, row
+            known[slot], numbers[slot], firsts[count] = key, count, row
             count += 1
         rows[row] = numbers[slot]
     window = _spaced(len(b), min(max(WINDOW // 2 * len(a) // count, WINDOW), 4 * WINDOW), starts[1])
-    _, places = _nearest(_taken(a, leaders, 0, count, 1), _taken(b, window, 0, len(window), 1), l1)
+    _, places = _nearest(_gather(a, firsts, 0, count, 1), _gather(b, window, 0, len(window), 1), l1)
     distances = np.empty(len(a))
     for row in range(len(a)):
         rows[row] = window[places[np.uint64(rows[row])]]

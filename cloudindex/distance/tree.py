@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cloudindex.kernels.jit import as_int, helper, inline, kernel
-from cloudindex.kernels.memory import advance, aligned, data, frozen, pointer, scratch
+from cloudindex.kernels.memory import advance, aligned, data, pointer, read_only, scratch
 from cloudindex.kernels.vector import (
     LANES,
     at_most,
@@ -55,10 +55,10 @@ def empty_tree(count: int, dtype: Any) -> Tree:
     return Tree(blocks, boxes, np.empty(count, np.int32))
 
 
-def plant(points: np.ndarray) -> Tree:
+def build_tree(points: np.ndarray) -> Tree:
     """The tree of an (n, 1 to 3) float32 or float64 array. Missing coordinates are 0."""
     tree = empty_tree(len(points), points.dtype)
-    _plant(frozen(points), np.empty(work_size(len(points)), points.dtype), *tree)
+    _build_tree(read_only(points), np.empty(work_size(len(points)), points.dtype), *tree)
     return tree
 
 
@@ -73,7 +73,7 @@ def unblock(blocks: np.ndarray, count: int) -> np.ndarray:
 
 
 @helper
-def threshold(keys: Any, count: int, wanted: int, low: Any, high: Any) -> tuple[Any, int]:
+def select_kth(keys: Any, count: int, wanted: int, low: Any, high: Any) -> tuple[Any, int]:
     """The `wanted`-th smallest key, or a value just above it, and how many keys are at most that.
 
     `low` and `high` enclose the keys, which have room for 16 more.
@@ -119,7 +119,7 @@ def _split(source: Any, target: Any, keys: Any, count: int, wanted: int) -> None
     first, last = keys[axis], keys[4 + axis]
     for row in range(count):
         keys[row] = source[4 * row + axis]
-    limit, through = threshold(keys, count, wanted, first, last)
+    limit, through = select_kth(keys, count, wanted, first, last)
     surplus, left = through - wanted, 0
     if surplus == 0:
         for row in range(count):
@@ -147,12 +147,12 @@ def _enclose(boxes: Any, box: int, source: Any, upper: int) -> None:
 
 
 @kernel
-def _plant(points: Any, work: Any, blocks: Any, boxes: Any, rows: Any) -> None:
-    grow(points, work, blocks, boxes, rows)
+def _build_tree(points: Any, work: Any, blocks: Any, boxes: Any, rows: Any) -> None:
+    fill_tree(points, work, blocks, boxes, rows)
 
 
 @helper
-def grow(points: Any, work: Any, blocks: Any, boxes: Any, rows: Any) -> None:
+def fill_tree(points: Any, work: Any, blocks: Any, boxes: Any, rows: Any) -> None:
     """Fill an empty tree."""
     count, dimension = points.shape
     records, out, corners = data(work), data(blocks), data(boxes)

@@ -8,8 +8,8 @@ from cloudindex.base.options import L1, L2
 from cloudindex.distance.tree import Tree
 from cloudindex.distance.tree_search import load_block, nearby_block, nearest_block, nearest_one, point_lengths
 from cloudindex.kernels.jit import kernel
-from cloudindex.kernels.memory import claim, data, frozen, scratch
-from cloudindex.kernels.threads import share
+from cloudindex.kernels.memory import data, next_task, read_only, scratch
+from cloudindex.kernels.threads import run_parallel
 from cloudindex.kernels.vector import LANES, at_most, first_bit, least, store
 
 TASK = 256  # Blocks or points that a thread takes at a time.
@@ -19,23 +19,25 @@ THREADED = 20_000  # Below this many points a second thread costs more than it s
 def tree_distances(a: Tree, b: Tree, metric: int, threads: int = 1) -> np.ndarray:
     """Each point of `a`'s distance to `b`, in the order of `a.rows`."""
     out = np.empty(len(a.blocks) * LANES, a.blocks.dtype)
-    share(threads if len(out) > THREADED else 1, _blocks, a.blocks, b.blocks, b.boxes, len(b.rows), metric, out)
+    run_parallel(
+        threads if len(out) > THREADED else 1, _block_distances, a.blocks, b.blocks, b.boxes, len(b.rows), metric, out
+    )
     return out[: len(a.rows)]
 
 
 def tree_neighbours(points: np.ndarray, b: Tree, metric: int, threads: int = 1) -> tuple[np.ndarray, np.ndarray]:
     """Each point's distance to `b`, and its nearest neighbour's row."""
     distances, places = np.empty(len(points)), np.empty(len(points), np.int64)
-    arguments = frozen(points), b.blocks, b.boxes, len(b.rows), metric, distances, places
-    share(threads if len(points) > THREADED else 1, _points, *arguments)
+    arguments = read_only(points), b.blocks, b.boxes, len(b.rows), metric, distances, places
+    run_parallel(threads if len(points) > THREADED else 1, _point_neighbours, *arguments)
     return distances, b.rows[places].astype(np.int64)
 
 
 @kernel
-def _blocks(ticket: Any, source: Any, blocks: Any, boxes: Any, count: int, metric: int, out: Any) -> None:
+def _block_distances(counter: Any, source: Any, blocks: Any, boxes: Any, count: int, metric: int, out: Any) -> None:
     tree, still = (data(blocks), data(boxes), count), (np.float32(0), np.float32(0), np.float32(0))
     while True:
-        first = claim(ticket) * TASK
+        first = next_task(counter) * TASK
         if first >= len(source):
             return
         for block in range(first, min(first + TASK, len(source))):
@@ -44,12 +46,12 @@ def _blocks(ticket: Any, source: Any, blocks: Any, boxes: Any, count: int, metri
 
 
 @kernel
-def _points(
-    ticket: Any, points: Any, blocks: Any, boxes: Any, count: int, metric: int, distances: Any, places: Any
+def _point_neighbours(
+    counter: Any, points: Any, blocks: Any, boxes: Any, count: int, metric: int, distances: Any, places: Any
 ) -> None:
     tree, padded = (data(blocks), data(boxes), count), scratch(data(blocks), 3)
     while True:
-        first = claim(ticket) * TASK
+        first = next_task(counter) * TASK
         if first >= len(points):
             return
         for row in range(first, min(first + TASK, len(points))):

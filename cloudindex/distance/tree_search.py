@@ -168,7 +168,7 @@ def nearest_one(tree: Any, point: Any, start: int, l1: bool) -> tuple[Any, int]:
 
 
 @inline
-def _settle(blocks: Any, own: Any, matrix: Any, queue: Any, pairs: int, l1: bool) -> Any:
+def _flush_queue(blocks: Any, own: Any, matrix: Any, queue: Any, pairs: int, l1: bool) -> Any:
     """Compare queued blocks with the lanes that asked for them. An entry is block << 16 | lanes."""
     place, entry = 0, queue[0]
     for _ in range(pairs):
@@ -228,7 +228,7 @@ def _nearest_block(tree: Any, x: Any, y: Any, z: Any, l1: bool) -> Any:
                     queued += asking != 0
                     pairs += bit_count(asking)
                 if pairs > 32:
-                    best = _settle(blocks, own, matrix, queue, pairs, l1)
+                    best = _flush_queue(blocks, own, matrix, queue, pairs, l1)
                     reach, queued, pairs = greatest(best), 0, 0
             lane = -1
             while lane < 0 and (bits or level < top):
@@ -244,7 +244,7 @@ def _nearest_block(tree: Any, x: Any, y: Any, z: Any, l1: bool) -> Any:
                 break
             pending[level] = bits
             first, group, level = first - _boxes_at(count, level), group * LANES + lane, level - 1
-    return _settle(blocks, own, matrix, queue, pairs, l1)
+    return _flush_queue(blocks, own, matrix, queue, pairs, l1)
 
 
 @helper

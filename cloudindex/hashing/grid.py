@@ -6,7 +6,7 @@ import numpy as np
 
 from cloudindex.hashing.family import Hash
 from cloudindex.kernels.jit import inline, kernel
-from cloudindex.kernels.memory import frozen
+from cloudindex.kernels.memory import read_only
 
 
 def grid(dimension: int, scale: float, rng: np.random.Generator) -> Hash:
@@ -15,7 +15,7 @@ def grid(dimension: int, scale: float, rng: np.random.Generator) -> Hash:
 
     def keys(points: np.ndarray) -> np.ndarray:
         out = np.empty(len(points), np.uint64)
-        cell_keys(frozen(points), float(scale), shift, salts, out)
+        cell_keys(read_only(points), float(scale), shift, salts, out)
         return out
 
     return keys

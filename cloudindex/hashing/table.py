@@ -34,7 +34,7 @@ HEADER = 64
 MOST = 1024  # Corners along one axis.
 RUN = 16
 # Places in the header. The first three fields have one value an axis.
-START, STEP, SHAPE, QUANTUM, PARTIAL, BLUR = 0, 3, 6, 9, 10, 11
+START, STEP, SHAPE, QUANTUM, PARTIAL, BIAS = 0, 3, 6, 9, 10, 11
 ONE, HALF = np.float32(1), np.float32(0.5)
 
 # A sequence that fills the unit cube evenly, so that neighbouring points round to different corners.
@@ -84,15 +84,15 @@ def _axis(header: Any, axis: int, corners: Any) -> Any:
 
 
 @inline
-def _opened(table: Any, size: int) -> Any:
-    """A table's header, its corners along each axis, and each axis as `_place` takes it."""
+def _read_header(table: Any, size: int) -> Any:
+    """A table's header, its corners along each axis, and each axis as `_clamp` takes it."""
     header = pointer(table, np.float32)
     nx, ny, nz = shape = _shape(header, size)
     return header, shape, (_axis(header, 0, nx), _axis(header, 1, ny), _axis(header, 2, nz))
 
 
 @inline
-def _place(axis: Any, values: Any) -> Any:
+def _clamp(axis: Any, values: Any) -> Any:
     """The nearest place within the grid, in cells, and the distance to it."""
     start, step, inverse, last = axis
     inside = minimum(maximum((values - start) * inverse, 0), last)
@@ -124,13 +124,13 @@ def by_corner(table: Any, size: int, points: Any, blocks: int, dither: Any, boun
     Bounds use the nearest corner and may be negative. Estimates round by `dither`, so that they
     interpolate on average, and are never 0.
     """
-    header, (_, ny, nz), (ax, ay, az) = _opened(table, size)
+    header, (_, ny, nz), (ax, ay, az) = _read_header(table, size)
     offsets, found, ways = scratch(np.uint32, 256), scratch(np.uint8, 256), scratch(np.float32, 256)
     for block in range(blocks):
         at = block * 48
-        u, dx = _place(ax, load(points, at))
-        v, dy = _place(ay, load(points, at + 16))
-        w, dz = _place(az, load(points, at + 32))
+        u, dx = _clamp(ax, load(points, at))
+        v, dy = _clamp(ay, load(points, at + 16))
+        w, dz = _clamp(az, load(points, at + 32))
         if bound:
             i, j, k = truncate(u + HALF), truncate(v + HALF), truncate(w + HALF)
             way = _length(absolute(u - i) * ax[1], absolute(v - j) * ay[1], absolute(w - k) * az[1], l1)
@@ -169,13 +169,13 @@ def _edge(pairs: Any, at: int, share: Any, step: Any, cone: bool, square: bool) 
 @helper
 def by_cell(table: Any, size: int, points: Any, blocks: int, bound: bool, l1: bool, out: Any) -> None:
     """Like `by_corner`, from all eight corners of each point's cell."""
-    header, (nx, ny, nz), (ax, ay, az) = _opened(table, size)
+    header, (nx, ny, nz), (ax, ay, az) = _read_header(table, size)
     offsets, pairs, shares = scratch(np.uint32, 256), scratch(np.uint16, 1024), scratch(np.float32, 768)
     for block in range(blocks):
         at = block * 48
-        u, dx = _place(ax, load(points, at))
-        v, dy = _place(ay, load(points, at + 16))
-        w, dz = _place(az, load(points, at + 32))
+        u, dx = _clamp(ax, load(points, at))
+        v, dy = _clamp(ay, load(points, at + 16))
+        w, dz = _clamp(az, load(points, at + 32))
         i, j, k = truncate(minimum(u, nx - 2)), truncate(minimum(v, ny - 2)), truncate(minimum(w, nz - 2))
         store(shares, at, u - i)
         store(shares, at + 16, v - j)

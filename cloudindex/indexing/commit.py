@@ -1,91 +1,86 @@
 """The commits that make and change an index. Each starts from the last one, whatever the caller has seen."""
 
-import contextlib
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 
-from cloudindex.base.cloud import Record
-from cloudindex.base.progress import Progress, silent
+from cloudindex.base.progress import Progress
+from cloudindex.collection.selection import unknown_id
 from cloudindex.collection.snapshot import Snapshot
-from cloudindex.errors import ArgumentError, DamageError, StoreError
-from cloudindex.indexing import write
-from cloudindex.indexing.plan import Intake, Order, take_in
+from cloudindex.errors import ArgumentError, StoreError
+from cloudindex.indexing.merge import Part, Rewritten, is_small, merge_due, rewrite
+from cloudindex.indexing.plan import BuildOptions, NewSegments, write_source
 from cloudindex.readers.sources import no_clouds
 from cloudindex.store.manifest import Entry, Manifest
-from cloudindex.store.segment import Segment
-from cloudindex.store.storage import Place
+from cloudindex.store.storage import Storage
 from cloudindex.store.transaction import Transaction, transaction
 
-Part = tuple[Segment, Entry]
-Rewritten = dict[str, list[Entry]]
-"""The segments that take the place of each old one."""
-MERGE_WIDTH = 8  # This many small segments of a similar size become one, so a cloud is copied a few times at most.
-SMALL_BYTES, SMALL_CLOUDS = 1 << 25, 4096
 
-
-def create(place: Place, order: Order, overwrite: bool) -> tuple[Snapshot, Intake]:
+def create(storage: Storage, build_options: BuildOptions, overwrite: bool) -> tuple[Snapshot, NewSegments]:
     """Build an index."""
-    with transaction(place, building=True, overwrite=overwrite) as change:
-        intake = take_in(change, order)
-        if not intake.segments:
+    with transaction(storage, building=True, overwrite=overwrite) as change:
+        written = write_source(change, build_options)
+        if not written.segments:
             raise no_clouds("source", "Give at least one.")
-        manifest = Manifest("", order.settings, intake.dimension, _entries(intake), intake.tally.skipped, {})
-        return Snapshot(place, change.commit(manifest), intake.segments), intake
+        manifest = Manifest("", build_options.settings, written.dimension, _entries(written), written.tally.skipped, {})
+        return Snapshot(storage, change.commit(manifest), written.segments), written
 
 
-def add(known: Snapshot, order: Order, replacing: bool) -> tuple[Snapshot, Intake]:
+def add(known: Snapshot, build_options: BuildOptions, replacing: bool) -> tuple[Snapshot, NewSegments]:
     """Add clouds, which take the place of any with the same ids if `replacing`."""
-    with transaction(known.place) as change:
-        base = _base(change, known)
+    with transaction(known.storage) as change:
+        base = _current_snapshot(change, known)
         if (base.manifest.settings, base.manifest.dimension) != (known.manifest.settings, known.manifest.dimension):
             raise StoreError(
-                f"{known.place.name} was built anew with other settings since it was opened. Open it again."
+                f"{known.storage.name} was built anew with other settings since it was opened. Open it again."
             )
-        intake = take_in(change, order)
-        parts, found = _without(base, [name for segment in intake.segments for name in segment.ids])
+        written = write_source(change, build_options)
+        parts, found = _without(base, [name for segment in written.segments for name in segment.ids])
         if found and not replacing:
-            change.created.update(segment.name for segment in intake.segments)
+            change.created.update(segment.name for segment in written.segments)
             raise ArgumentError(
-                f"{known.place.name} already has a cloud with the id {min(found)!r}. Use replace to change it."
+                f"{known.storage.name} already has a cloud with the id {min(found)!r}. Use replace to change it."
             )
-        retried = {file.name for file in intake.files}
+        retried = {file.name for file in written.files}
         skipped = {name: cause for name, cause in base.manifest.skipped.items() if name not in retried}
-        parts += zip(intake.segments, _entries(intake), strict=True)
+        parts += zip(written.segments, _entries(written), strict=True)
         return _commit(
-            change, base, parts, _tidy(change, base, parts, order.threads), skipped | intake.tally.skipped
-        ), intake
+            change,
+            base,
+            parts,
+            merge_due(change, base, parts, build_options.runner.threads),
+            skipped | written.tally.skipped,
+        ), written
 
 
 def remove(known: Snapshot, ids: list[str], threads: int) -> Snapshot:
     """Remove clouds: all of them or, if one is unknown, none."""
-    with transaction(known.place) as change:
-        base = _base(change, known)
+    with transaction(known.storage) as change:
+        base = _current_snapshot(change, known)
         parts, found = _without(base, ids)
         for name in ids:
             if name not in found:
-                raise base.unknown(name)
-        return _commit(change, base, parts, _tidy(change, base, parts, threads), base.manifest.skipped)
+                raise unknown_id(base.storage.name, name)
+        return _commit(change, base, parts, merge_due(change, base, parts, threads), base.manifest.skipped)
 
 
 def compact(known: Snapshot, threads: int, progress: Progress) -> Snapshot:
     """Rewrite the segments that have removed rows, and join the small ones."""
-    with transaction(known.place) as change:
-        base = _base(change, known)
+    with transaction(known.storage) as change:
+        base = _current_snapshot(change, known)
         parts = list(base.parts())
-        group = [part for part in parts if part[1].removed or _is_small(part)]
+        group = [part for part in parts if part[1].removed or is_small(part)]
         worthwhile = len(group) > 1 or any(entry.removed for _, entry in group)
-        rewritten = _rewrite(change, base, group, threads, progress) if worthwhile else {}
+        rewritten = rewrite(change, base, group, threads, progress) if worthwhile else {}
         return _commit(change, base, parts, rewritten, base.manifest.skipped)
 
 
-def _base(change: Transaction, known: Snapshot) -> Snapshot:
+def _current_snapshot(change: Transaction, known: Snapshot) -> Snapshot:
     assert change.base is not None
-    return Snapshot(change.place, change.base, known.segments)
+    return Snapshot(change.storage, change.base, known.segments)
 
 
-def _entries(intake: Intake) -> list[Entry]:
-    return [Entry(segment.name, segment.checksum) for segment in intake.segments]
+def _entries(written: NewSegments) -> list[Entry]:
+    return [Entry(segment.name, segment.checksum) for segment in written.segments]
 
 
 def _without(base: Snapshot, ids: Iterable[str]) -> tuple[list[Part], set[str]]:
@@ -99,52 +94,12 @@ def _without(base: Snapshot, ids: Iterable[str]) -> tuple[list[Part], set[str]]:
     return parts, found
 
 
-def _is_small(part: Part) -> bool:
-    return part[0].size < SMALL_BYTES and part[0].count < SMALL_CLOUDS
-
-
-def _piled_up(parts: list[Part]) -> list[list[Part]]:
-    """The groups of segments that are due to be rewritten: mostly removed ones, and full tiers of small ones."""
-    groups, tiers = [], defaultdict(list)
-    for part in parts:
-        if 2 * len(part[1].removed) > part[0].count:
-            groups.append([part])
-        elif _is_small(part):
-            tiers[(part[0].size.bit_length() - 1) // 3].append(part)
-    return groups + [tier for tier in tiers.values() if len(tier) >= MERGE_WIDTH]
-
-
-def _rewrite(change: Transaction, base: Snapshot, group: list[Part], threads: int, progress: Progress) -> Rewritten:
-    """Copy the group's live clouds to new segments, which take the place of its first member."""
-    total = sum(segment.count - len(entry.removed) for segment, entry in group)
-
-    def records() -> Iterator[Record]:
-        done = 0
-        for segment, entry in group:
-            for record in segment.records(
-                sorted(set(range(segment.count)).difference(entry.removed)), (*base.scheme.fields, "ids")
-            ):
-                yield record
-                progress(done := done + 1, total)
-
-    entries = write.write_records(change.place, base.scheme, records(), threads, change.created.add)
-    return {entry.name: [] for _, entry in group} | {group[0][1].name: entries}
-
-
-def _tidy(change: Transaction, base: Snapshot, parts: list[Part], threads: int) -> Rewritten:
-    rewritten: Rewritten = {}
-    for group in _piled_up(parts):
-        with contextlib.suppress(DamageError):  # Tidying must not block the change, which may be the repair.
-            rewritten |= _rewrite(change, base, group, threads, silent)
-    return rewritten
-
-
 def _commit(
     change: Transaction, base: Snapshot, parts: list[Part], rewritten: Rewritten, skipped: dict[str, str]
 ) -> Snapshot:
     entries = [new for _, entry in parts for new in rewritten.get(entry.name, [entry])]
     # Opened before the commit, so that nothing unreadable is ever published.
     state = Snapshot(
-        change.place, replace(base.manifest, segments=entries, skipped=skipped), [segment for segment, _ in parts]
+        change.storage, replace(base.manifest, segments=entries, skipped=skipped), [segment for segment, _ in parts]
     )
-    return Snapshot(change.place, change.commit(state.manifest), state.segments)
+    return Snapshot(change.storage, change.commit(state.manifest), state.segments)

@@ -1,4 +1,4 @@
-"""Takes a source of clouds into new segments: plans the work, resumes it, and checks the ids."""
+"""Plans how a source of clouds becomes new segments: batches its files, resumes them, and checks the ids."""
 
 import contextlib
 import os
@@ -14,17 +14,16 @@ import numpy as np
 from cloudindex.base.cloud import as_array, as_cloud, check_dimension
 from cloudindex.base.options import is_path
 from cloudindex.base.progress import Progress
-from cloudindex.cluster import tasks as cluster
 from cloudindex.collection.snapshot import open_segment
 from cloudindex.errors import ArgumentError, DamageError, ReadError
 from cloudindex.indexing import write
-from cloudindex.indexing.write import Batch, Recipe, Tally
-from cloudindex.kernels.threads import runs
+from cloudindex.indexing.write import Batch, BatchWriter, Tally, WriteOptions
+from cloudindex.kernels.threads import batched
 from cloudindex.readers.base import Malformed, ReadOptions
 from cloudindex.readers.columns import from_array
 from cloudindex.readers.files import read_file, read_one
 from cloudindex.readers.sources import iterate, no_clouds
-from cloudindex.readers.walk import Listed, Listing, selector, walk
+from cloudindex.readers.walk import FileEntry, Listing, selector, walk
 from cloudindex.store.manifest import Entry, Settings
 from cloudindex.store.segment import Segment
 from cloudindex.store.storage import SEGMENT_NAME, checksum
@@ -32,55 +31,58 @@ from cloudindex.store.transaction import Transaction
 
 BATCH_BYTES, BATCH_FILES = 1 << 27, 8192  # The unit of resuming.
 MESHES = (".obj", ".off", ".stl", ".glb", ".ply")
-VOTERS, VOTER_BYTES = 15, 1 << 22
+SAMPLED_FILES, SAMPLED_BYTES = 15, 1 << 22
 
 
 @dataclass(frozen=True)
-class Order:
-    """What the user asked to take in, and how. With no dimension in `options`, the clouds decide it."""
+class BuildOptions:
+    """What the user asked to take in, and how. With no dimension in `reading`, the clouds decide it."""
 
     source: Any
     settings: Settings
-    options: ReadOptions
+    reading: ReadOptions
     include: list[str]
     exclude: list[str]
     strict: bool
-    threads: int
-    executor: Any
+    runner: BatchWriter
     progress: Progress
 
 
 @dataclass
-class Intake:
+class NewSegments:
     """The finished, uncommitted segments of a source."""
 
     dimension: int
     segments: list[Segment]
     tally: Tally
-    files: list[Listed]
+    files: list[FileEntry]
 
 
-def take_in(change: Transaction, order: Order) -> Intake:
+def write_source(change: Transaction, build_options: BuildOptions) -> NewSegments:
     """Write a source's clouds."""
-    return _take_files(change, order) if is_path(order.source) else _take_arrays(change, order)
+    return (
+        _write_files(change, build_options) if is_path(build_options.source) else _write_arrays(change, build_options)
+    )
 
 
-def _take_arrays(change: Transaction, order: Order) -> Intake:
-    clouds = _checked_arrays(order)
+def _write_arrays(change: Transaction, build_options: BuildOptions) -> NewSegments:
+    clouds = _checked_arrays(build_options)
     first = next(clouds, None)
     if first is None:
-        return Intake(order.options.dimension or 0, [], Tally(), [])
-    recipe = Recipe(order.settings, first[1].shape[1], order.options, order.strict)
-    records = write.prepare_arrays(recipe, chain([first], clouds), order.threads)
-    entries = write.write_records(change.place, recipe.scheme, records, order.threads, change.created.add)
-    return Intake(recipe.dimension, _opened(change, recipe, entries), Tally(), [])
+        return NewSegments(build_options.reading.dimension or 0, [], Tally(), [])
+    write_options = WriteOptions(build_options.settings, first[1].shape[1], build_options.reading, build_options.strict)
+    records = write.prepare_arrays(write_options, chain([first], clouds), build_options.runner.threads)
+    entries = write.write_records(
+        change.storage, write_options.backend, records, build_options.runner.threads, change.created.add
+    )
+    return NewSegments(write_options.dimension, _open_segments(change, write_options, entries), Tally(), [])
 
 
-def _checked_arrays(order: Order) -> Iterator[tuple[str, np.ndarray]]:
+def _checked_arrays(build_options: BuildOptions) -> Iterator[tuple[str, np.ndarray]]:
     expected = "a folder, a mapping from id to array, or an iterable of (id, array)"
-    total = len(order.source) if isinstance(order.source, Sized) else None
-    options, seen, selected = order.options, set(), selector(order.include, order.exclude)
-    for done, pair in enumerate(iterate(order.source, "source", expected), 1):
+    total = len(build_options.source) if isinstance(build_options.source, Sized) else None
+    options, seen, selected = build_options.reading, set(), selector(build_options.include, build_options.exclude)
+    for done, pair in enumerate(iterate(build_options.source, "source", expected), 1):
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise ArgumentError(f"source holds a {type(pair).__name__}, not an (id, array) pair. Give {expected}.")
         name, value = pair
@@ -95,7 +97,7 @@ def _checked_arrays(order: Order) -> Iterator[tuple[str, np.ndarray]]:
             check_dimension(points.shape, f"cloud {name!r}", options.dimension or 0, "the index")
             # A generator may fill the same buffer again while a thread still works on this cloud.
             yield str(name), points.copy()
-        order.progress(done, total)
+        build_options.progress(done, total)
 
 
 def _array_cloud(value: Any, name: str, options: ReadOptions) -> np.ndarray:
@@ -110,60 +112,70 @@ def _array_cloud(value: Any, name: str, options: ReadOptions) -> np.ndarray:
     return as_cloud(array, name)
 
 
-def _take_files(change: Transaction, order: Order) -> Intake:
-    listing = walk(order.source, order.include, order.exclude)
-    if order.strict and listing.unreadable:
+def _write_files(change: Transaction, build_options: BuildOptions) -> NewSegments:
+    listing = walk(build_options.source, build_options.include, build_options.exclude)
+    if build_options.strict and listing.unreadable:
         raise ReadError(next(iter(listing.unreadable.values())))
-    options = replace(order.options, walking=listing.walked)
-    _refuse_namesakes(listing, options)
-    recipe = Recipe(order.settings, options.dimension or _usual_dimension(listing, options), options, order.strict)
+    options = replace(build_options.reading, walking=listing.walked)
+    _refuse_id_clashes(listing, options)
+    write_options = WriteOptions(
+        build_options.settings,
+        options.dimension or _majority_dimension(listing, options),
+        options,
+        build_options.strict,
+    )
     # Finished segments only serve the same work on top of the same commit.
-    purpose = repr((checksum(os.fsencode(listing.root)), recipe, change.base and change.base.commit))
-    batches = _finished(change, recipe, purpose, set(listing.files))
+    purpose = repr((checksum(os.fsencode(listing.root)), write_options, change.base and change.base.commit))
+    batches = _resumable_batches(change, write_options, purpose, set(listing.files))
     done = {file for batch in batches for file in batch.files}
-    batches += _write(change, order, recipe, listing, purpose, [file for file in listing.files if file not in done])
+    batches += _write_batches(
+        change, build_options, write_options, listing, purpose, [file for file in listing.files if file not in done]
+    )
     tally, entries = Tally(listing.passed_over, skipped=dict(listing.unreadable)), []
     for batch in sorted(batches, key=lambda batch: batch.files[0]):
-        tally.absorb(batch.tally)
+        tally.merge(batch.tally)
         entries += batch.entries
     if not entries:
-        raise no_clouds(order.source, next(iter(tally.skipped.values()), ""))
-    segments = _opened(change, recipe, entries)
+        raise no_clouds(build_options.source, next(iter(tally.skipped.values()), ""))
+    segments = _open_segments(change, write_options, entries)
     for name, times in Counter(name for segment in segments for name in segment.ids).most_common(1):
         if times > 1:
             change.created.update(entry.name for entry in entries)
-            raise _namesakes(listing, name)
-    return Intake(recipe.dimension, segments, tally, listing.files)
+            raise _id_clash(listing, name)
+    return NewSegments(write_options.dimension, segments, tally, listing.files)
 
 
-def _write(
-    change: Transaction, order: Order, recipe: Recipe, listing: Listing, purpose: str, files: list[Listed]
+def _write_batches(
+    change: Transaction,
+    build_options: BuildOptions,
+    write_options: WriteOptions,
+    listing: Listing,
+    purpose: str,
+    files: list[FileEntry],
 ) -> list[Batch]:
-    done, weight = len(listing.files) - len(files), partial(_weight, options=recipe.options)
+    done, weight = len(listing.files) - len(files), partial(_bytes_of, options=write_options.reading)
 
     def tick(more: int) -> None:
         nonlocal done
         done += more
-        order.progress(done, len(listing.files))
+        build_options.progress(done, len(listing.files))
 
     tick(0)
-    # Even a small source should keep every worker busy.
-    share = len(files) // (2 * cluster.thread_count(order.executor)) + 1 if order.executor else BATCH_FILES
-    plan = [Batch(purpose, run) for run in runs(files, weight, BATCH_BYTES, min(share, BATCH_FILES))]
-    if order.executor:
-        return cluster.write_batches(order.executor, change.place, recipe, listing.root, plan, tick)
-    return [write.write_batch(change.place, recipe, listing.root, batch, order.threads, tick) for batch in plan]
+    runner = build_options.runner
+    size = min(runner.batch_size(len(files)), BATCH_FILES)
+    plan = [Batch(purpose, run) for run in batched(files, weight, BATCH_BYTES, size)]
+    return runner.write_batches(change.storage, write_options, listing.root, plan, tick)
 
 
-def _opened(change: Transaction, recipe: Recipe, entries: list[Entry]) -> list[Segment]:
-    return [open_segment(change.place, entry.name, entry.checksum, recipe.scheme) for entry in entries]
+def _open_segments(change: Transaction, write_options: WriteOptions, entries: list[Entry]) -> list[Segment]:
+    return [open_segment(change.storage, entry.name, entry.checksum, write_options.backend) for entry in entries]
 
 
-def _weight(file: Listed, options: ReadOptions) -> int:
+def _bytes_of(file: FileEntry, options: ReadOptions) -> int:
     return max(file.size, 12 * options.mesh_points * file.name.lower().endswith(MESHES))
 
 
-def _first_cloud(listing: Listing, file: Listed, options: ReadOptions) -> tuple[str, int] | None:
+def _first_cloud(listing: Listing, file: FileEntry, options: ReadOptions) -> tuple[str, int] | None:
     """The key and the dimension of a file's first cloud, if it has one."""
     with contextlib.suppress(ReadError):
         for item in read_file(listing.root / file.name, options, lambda key, error: None):
@@ -171,46 +183,48 @@ def _first_cloud(listing: Listing, file: Listed, options: ReadOptions) -> tuple[
     return None
 
 
-def _usual_dimension(listing: Listing, options: ReadOptions) -> int:
+def _majority_dimension(listing: Listing, options: ReadOptions) -> int:
     """The dimension that most of a sample of files have, so that one odd file cannot shut out the rest."""
-    stride = max(len(listing.files) // VOTERS, 1)
+    stride = max(len(listing.files) // SAMPLED_FILES, 1)
     spread = [file for start in range(stride) for file in listing.files[start::stride]]
     votes: Counter[int] = Counter()
-    for file in sorted(spread, key=lambda file: file.size > VOTER_BYTES):
-        if votes.total() >= (3 if file.size > VOTER_BYTES else VOTERS):
+    for file in sorted(spread, key=lambda file: file.size > SAMPLED_BYTES):
+        if votes.total() >= (3 if file.size > SAMPLED_BYTES else SAMPLED_FILES):
             break
         if first := _first_cloud(listing, file, options):
             votes[first[1]] += 1
     return max(votes, key=lambda dimension: (votes[dimension], dimension == 3), default=3)
 
 
-def _namesakes(listing: Listing, name: str) -> ArgumentError:
+def _id_clash(listing: Listing, name: str) -> ArgumentError:
     files = [str(listing.root / file.name) for file in listing.files if f"{name}/".startswith(f"{file.id}/")]
     return ArgumentError(f"{' and '.join(files)} give the same id, {name!r}. Rename one, or leave it out with exclude.")
 
 
-def _refuse_namesakes(listing: Listing, options: ReadOptions) -> None:
+def _refuse_id_clashes(listing: Listing, options: ReadOptions) -> None:
     """Catch the usual clash of ids before the long work. Only reading tells a cloud from its side file."""
     by_id = defaultdict(list)
     for file in listing.files:
         by_id[file.id].append(file)
-    for name, files in islice(((name, files) for name, files in by_id.items() if len(files) > 1), VOTERS):
+    for name, files in islice(((name, files) for name, files in by_id.items() if len(files) > 1), SAMPLED_FILES):
         keys = [first[0] for file in files if (first := _first_cloud(listing, file, options))]
         if len(set(keys)) < len(keys):
-            raise _namesakes(listing, f"{name}/{keys[0]}".rstrip("/"))
+            raise _id_clash(listing, f"{name}/{keys[0]}".rstrip("/"))
 
 
-def _finished(change: Transaction, recipe: Recipe, purpose: str, files: set[Listed]) -> list[Batch]:
+def _resumable_batches(
+    change: Transaction, write_options: WriteOptions, purpose: str, files: set[FileEntry]
+) -> list[Batch]:
     """The batches that an interrupted run finished, of files that have not changed since."""
     committed = {entry.name for entry in change.base.segments} if change.base else set()
     batches = []
-    for name in sorted(set(change.place.segments()) - committed):
+    for name in sorted(set(change.storage.segments()) - committed):
         with contextlib.suppress(DamageError, ValueError, TypeError, KeyError):
-            holder = open_segment(change.place, name, None, recipe.scheme)
+            holder = open_segment(change.storage, name, None, write_options.backend)
             batch = Batch.from_receipt(holder.checked("receipt").tobytes(), Entry(name, holder.checksum))
             usable = batch.purpose == purpose and files.issuperset(batch.files)
             if usable and all(SEGMENT_NAME.fullmatch(entry.name) for entry in batch.entries):
-                _opened(change, recipe, batch.entries)
+                _open_segments(change, write_options, batch.entries)
                 files = files - set(batch.files)
                 batches.append(batch)
     return batches

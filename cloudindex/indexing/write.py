@@ -5,21 +5,21 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from cloudindex.base.cloud import Record, check_dimension, normalized
-from cloudindex.collection.snapshot import scheme_of
+from cloudindex.collection.snapshot import backend_of
 from cloudindex.errors import ArgumentError, ReadError
-from cloudindex.kernels.threads import ordered_map, runs
-from cloudindex.readers.base import Item, ReadOptions
+from cloudindex.kernels.threads import batched, ordered_map
+from cloudindex.readers.base import FileCloud, ReadOptions
 from cloudindex.readers.files import SideFileError, read_file
-from cloudindex.readers.walk import Listed
-from cloudindex.search.backend import Scheme
+from cloudindex.readers.walk import FileEntry
+from cloudindex.search.backend import Backend
 from cloudindex.store.manifest import Entry, Settings
 from cloudindex.store.segment import encode_id
-from cloudindex.store.storage import Place
+from cloudindex.store.storage import Storage
 from cloudindex.store.writer import SegmentWriter
 
 SEGMENT_BYTES = 1 << 28
@@ -38,7 +38,7 @@ class Tally:
     notes: dict[str, str] = field(default_factory=dict)
     """The first file for each choice that a reader had to make."""
 
-    def absorb(self, other: "Tally") -> None:
+    def merge(self, other: "Tally") -> None:
         """Add what came later."""
         self.passed_over += other.passed_over
         self.dropped += other.dropped
@@ -48,63 +48,63 @@ class Tally:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class WriteOptions:
     """All that decides which bytes a file turns into."""
 
     settings: Settings
     dimension: int
-    options: ReadOptions
+    reading: ReadOptions
     strict: bool
 
     @property
-    def scheme(self) -> Scheme:
-        return scheme_of(self.settings, self.dimension)
+    def backend(self) -> Backend:
+        return backend_of(self.settings, self.dimension)
 
     def record(self, name: str, points: np.ndarray) -> Record:
         """The record of a checked cloud of the right dimension."""
-        return self.scheme.prepare(normalized(points, self.settings.normalize)) | {"ids": encode_id(name)}
+        return self.backend.prepare(normalized(points, self.settings.normalize)) | {"ids": encode_id(name)}
 
 
 def write_records(
-    place: Place,
-    scheme: Scheme,
+    storage: Storage,
+    backend: Backend,
     records: Iterable[Record],
     threads: int,
     created: Callable[[str], None],
     receipt: Callable[[list[Entry]], bytes] = lambda earlier: b"",
 ) -> list[Entry]:
     """Write as many segments as the records need. The last one carries the receipt."""
-    entries, writer, learn = [], None, partial(scheme.learn, threads=threads)
+    entries, writer, learn = [], None, partial(backend.learn, threads=threads)
     for record in records:
         if writer and (writer.size >= SEGMENT_BYTES or writer.count >= SEGMENT_CLOUDS):
             entries.append(writer.finish(learn))
             writer = None
-        writer = writer or SegmentWriter(place, created)
+        writer = writer or SegmentWriter(storage, created)
         writer.add(record)
     return [*entries, writer.finish(learn, receipt(entries))] if writer else entries
 
 
-def prepare_arrays(recipe: Recipe, clouds: Iterable[tuple[str, np.ndarray]], threads: int) -> Iterator[Record]:
+def prepare_arrays(options: WriteOptions, clouds: Iterable[tuple[str, np.ndarray]], threads: int) -> Iterator[Record]:
     """The records of checked clouds."""
-    tasks = runs(clouds, lambda cloud: cloud[1].nbytes, TASK_BYTES, TASK_CLOUDS)
-    for records in ordered_map(lambda run: [recipe.record(*cloud) for cloud in run], tasks, threads):
+    tasks = batched(clouds, lambda cloud: cloud[1].nbytes, TASK_BYTES, TASK_CLOUDS)
+    for records in ordered_map(lambda run: [options.record(*cloud) for cloud in run], tasks, threads):
         yield from records
 
 
-def _clouds(recipe: Recipe, root: Path, file: Listed, tally: Tally) -> Iterator[tuple[str, np.ndarray]]:
+def _clouds(options: WriteOptions, root: Path, file: FileEntry, tally: Tally) -> Iterator[tuple[str, np.ndarray]]:
     """The usable clouds of a file. All else goes to the tally, or stops a strict build."""
 
     def skip(key: str, error: Exception) -> None:
-        if recipe.strict:
+        if options.strict:
             raise error
         tally.skipped[f"{file.name}/{key}" if key else file.name] = str(error)
 
-    item: Item | None = None
+    item: FileCloud | None = None
     try:
-        for item in read_file(root / file.name, recipe.options, skip):
+        for item in read_file(root / file.name, options.reading, skip):
             try:
                 check_dimension(
-                    item.points.shape, f"{root / file.name} {item.key}".strip(), recipe.dimension, "the index"
+                    item.points.shape, f"{root / file.name} {item.key}".strip(), options.dimension, "the index"
                 )
             except ArgumentError as error:
                 skip(item.key, error)
@@ -114,40 +114,49 @@ def _clouds(recipe: Recipe, root: Path, file: Listed, tally: Tally) -> Iterator[
                 tally.notes.setdefault(item.note, file.name)
             yield file.id_of(item.key), item.points
     except ReadError as error:
-        if isinstance(error, SideFileError) and recipe.options.walking:
+        if isinstance(error, SideFileError) and options.reading.walking:
             tally.passed_over += 1
         else:
             skip("", ReadError(f"{error} Its clouds up to {item.key} were readable.") if item else error)
 
 
 def prepare_files(
-    recipe: Recipe, root: Path, files: list[Listed], threads: int, tally: Tally, tick: Callable[[int], None]
+    options: WriteOptions,
+    root: Path,
+    files: list[FileEntry],
+    threads: int,
+    tally: Tally,
+    tick: Callable[[int], None],
 ) -> Iterator[Record]:
     """The records of some files, in order. `tick` hears of each file that is done."""
 
-    def whole_files(run: list[Listed]) -> tuple[list[Record], Tally, int]:
+    def whole_files(run: list[FileEntry]) -> tuple[list[Record], Tally, int]:
         own = Tally()
-        return [recipe.record(*cloud) for file in run for cloud in _clouds(recipe, root, file, own)], own, len(run)
+        return (
+            [options.record(*cloud) for file in run for cloud in _clouds(options, root, file, own)],
+            own,
+            len(run),
+        )
 
     def part_of_stack(run: list[tuple[str, np.ndarray]], own: Tally, done: int) -> tuple[list[Record], Tally, int]:
-        return [recipe.record(*cloud) for cloud in run], own, done
+        return [options.record(*cloud) for cloud in run], own, done
 
     def tasks() -> Iterator[Callable[[], tuple[list[Record], Tally, int]]]:
-        for run in runs(files, lambda file: max(file.size, 1 << 16), TASK_BYTES, TASK_CLOUDS):
+        for run in batched(files, lambda file: max(file.size, 1 << 16), TASK_BYTES, TASK_CLOUDS):
             last = run[-1]
             streamed = last.size >= TASK_BYTES and last.name.lower().endswith(STACKS)
             yield partial(whole_files, run[: len(run) - streamed])
             if streamed:  # It may be larger than memory, so it is read here and shared out.
                 own = Tally()
-                for clouds in runs(
-                    _clouds(recipe, root, last, own), lambda cloud: cloud[1].nbytes, TASK_BYTES, TASK_CLOUDS
+                for clouds in batched(
+                    _clouds(options, root, last, own), lambda cloud: cloud[1].nbytes, TASK_BYTES, TASK_CLOUDS
                 ):
                     yield partial(part_of_stack, clouds, Tally(), 0)
                 yield partial(part_of_stack, [], own, 1)
 
     for records, own, done in ordered_map(lambda task: task(), tasks(), threads):
         yield from records
-        tally.absorb(own)
+        tally.merge(own)
         tick(done)
 
 
@@ -156,7 +165,7 @@ class Batch:
     """Some files and the segments that they became. The last segment's receipt says the same, for resuming."""
 
     purpose: str
-    files: list[Listed]
+    files: list[FileEntry]
     entries: list[Entry] = field(default_factory=list)
     tally: Tally = field(default_factory=Tally)
 
@@ -169,12 +178,12 @@ class Batch:
         """The inverse of `receipt`."""
         body: dict[str, Any] = json.loads(receipt)
         entries = [*(Entry(**entry) for entry in body["entries"]), holder]
-        return cls(body["purpose"], [Listed(*file) for file in body["files"]], entries, Tally(**body["tally"]))
+        return cls(body["purpose"], [FileEntry(*file) for file in body["files"]], entries, Tally(**body["tally"]))
 
 
 def write_batch(
-    place: Place,
-    recipe: Recipe,
+    storage: Storage,
+    options: WriteOptions,
     root: Path,
     batch: Batch,
     threads: int,
@@ -183,10 +192,25 @@ def write_batch(
     """Turn a batch's files into finished segments. If that fails, nothing of it stays."""
     done, created = Batch(batch.purpose, batch.files), list[str]()
     try:
-        records = prepare_files(recipe, root, batch.files, threads, done.tally, tick)
-        done.entries = write_records(place, recipe.scheme, records, threads, created.append, done.receipt)
+        records = prepare_files(options, root, batch.files, threads, done.tally, tick)
+        done.entries = write_records(storage, options.backend, records, threads, created.append, done.receipt)
     except BaseException:
         for name in created:
-            place.delete(name)
+            storage.delete(name)
         raise
     return done
+
+
+class BatchWriter(Protocol):
+    """What a build needs of a runner."""
+
+    threads: int
+    """Of this process."""
+
+    def batch_size(self, files: int) -> int:
+        """The most files a batch that keep the runner busy."""
+
+    def write_batches(
+        self, storage: Storage, options: WriteOptions, root: Path, plan: list[Batch], tick: Callable[[int], None]
+    ) -> list[Batch]:
+        """`write_batch` for each, in any order. `tick` hears how many more files are done."""

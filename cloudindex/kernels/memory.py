@@ -36,7 +36,7 @@ def view_at(start: int, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return np.frombuffer((ctypes.c_char * size).from_address(int(start)), dtype).reshape(shape)
 
 
-def frozen(array: np.ndarray) -> np.ndarray:
+def read_only(array: np.ndarray) -> np.ndarray:
     """A contiguous, read-only view. Numba compiles anew for each layout and for writable arrays."""
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
@@ -133,6 +133,6 @@ def peek(typing: Any, counters: Any, place: Any) -> Any:
 
 
 @inline
-def claim(ticket: Any) -> int:
+def next_task(counter: Any) -> int:
     """The next task's number."""
-    return increment(ticket, 0)
+    return increment(counter, 0)

@@ -20,8 +20,8 @@ from cloudindex.kernels.memory import increment, peek
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Counters that a crew shares, each on its own cache line. Kernels claim their tasks from the first.
-TICKET, JOB, LEFT = 0, 8, 16
+# Counters that a team shares, each on its own cache line. Kernels claim their tasks from the first.
+COUNTER, JOB, LEFT = 0, 8, 16
 CLOSED = -1
 SPINS = 4000  # A few milliseconds. After that a waiting thread naps.
 NAP = 0.0005
@@ -46,7 +46,7 @@ def _await_job(board: Any, seen: int, leaving: bool) -> bool:
         increment(board, LEFT)
     for _ in range(SPINS):
         job = peek(board, JOB)
-        if job == CLOSED or (job != seen and peek(board, TICKET) > 0):
+        if job == CLOSED or (job != seen and peek(board, COUNTER) > 0):
             return True
         _yield_core()
     return False
@@ -61,7 +61,7 @@ def _await_helpers(board: Any, entered: int) -> bool:
     return False
 
 
-class _Crew:
+class _Team:
     """Helpers that stay awake between jobs. Waking a thread can take longer than a stage of a search."""
 
     def __init__(self, helpers: int) -> None:
@@ -91,7 +91,7 @@ class _Crew:
     def run(self, function: Callable[..., None], arguments: tuple[Any, ...]) -> None:
         """The caller works too and waits only for helpers that joined in, so a busy pool cannot deadlock."""
         with self._lock:
-            self._board[TICKET], self._job = 0, (function, arguments)
+            self._board[COUNTER], self._job = 0, (function, arguments)
             self._board[JOB] += 1
         try:
             function(self._board, *arguments)
@@ -110,29 +110,29 @@ class _Crew:
 
 
 @contextmanager
-def crew(threads: int) -> Iterator[None]:
+def thread_team(threads: int) -> Iterator[None]:
     """Keep the same helpers for all the calls of `share` within."""
-    if threads == 1 or getattr(_current, "crew", None):
+    if threads == 1 or getattr(_current, "thread_team", None):
         yield
         return
-    _current.crew = own = _Crew(threads - 1)
+    _current.thread_team = own = _Team(threads - 1)
     try:
         yield
     finally:
-        _current.crew = None
+        _current.thread_team = None
         own.close()
 
 
-def share(threads: int, function: Callable[..., None], *arguments: Any) -> None:
-    """Call the kernel function(ticket, *arguments) on several threads, which claim tasks from the ticket."""
+def run_parallel(threads: int, function: Callable[..., None], *arguments: Any) -> None:
+    """Call the kernel function(counter, *arguments) on several threads, which take tasks by `next_task(counter)`."""
     if threads == 1:
         function(np.zeros(1, np.int64), *arguments)
         return
-    with crew(threads):
-        _current.crew.run(function, arguments)
+    with thread_team(threads):
+        _current.thread_team.run(function, arguments)
 
 
-def runs(items: Iterable[Item], size: Callable[[Item], int], most_bytes: int, most: int) -> Iterator[list[Item]]:
+def batched(items: Iterable[Item], size: Callable[[Item], int], most_bytes: int, most: int) -> Iterator[list[Item]]:
     """Consecutive items in lists that end once they reach either limit."""
     run, total = [], 0
     for item in items:

@@ -14,8 +14,8 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from cloudindex.base.cloud import MAX_POINTS
-from cloudindex.base.extras import need
-from cloudindex.readers.base import MAX_FILE, Item, Malformed, NotACloud, ReadOptions, check_claim
+from cloudindex.base.extras import import_extra
+from cloudindex.readers.base import MAX_FILE, FileCloud, Malformed, NotACloud, ReadOptions, check_declared_count
 from cloudindex.readers.columns import from_array, is_extra
 
 CLOUD_KEYS = (
@@ -38,7 +38,7 @@ USUAL_HEADER = re.compile(rb"\{'descr': '(<f[48])', 'fortran_order': False, 'sha
 READ_BYTES = 1 << 24
 
 
-class Source(NamedTuple):
+class StoredArray(NamedTuple):
     """An array not yet read. `rows(start, end)` reads along its first axis."""
 
     shape: tuple[int, ...]
@@ -46,7 +46,7 @@ class Source(NamedTuple):
     rows: Callable[[int, int], np.ndarray]
 
 
-def _is_cloudy(source: Source) -> bool:
+def _holds_clouds(source: StoredArray) -> bool:
     return (
         len(source.shape) in (1, 2)
         if source.dtype.names
@@ -54,9 +54,9 @@ def _is_cloudy(source: Source) -> bool:
     )
 
 
-def _clouds(source: Source, options: ReadOptions, key: str = "") -> Iterator[Item]:
+def _clouds(source: StoredArray, options: ReadOptions, key: str = "") -> Iterator[FileCloud]:
     shape, stacked = source.shape, len(source.shape) == 3
-    if not _is_cloudy(source):
+    if not _holds_clouds(source):
         cause = f"it holds an array of {source.dtype} with shape {shape}, not (points, dimensions) numbers"
         labels = len(shape) < 2 and source.dtype.kind != "f"
         raise NotACloud(cause) if labels else Malformed(cause, "Save one cloud, or a stack of them.")
@@ -76,13 +76,13 @@ def _clouds(source: Source, options: ReadOptions, key: str = "") -> Iterator[Ite
             yield from_array(array, options, f"{key}/{row}" if key else str(row))
 
 
-def _keyed_clouds(sources: dict[str, Source], options: ReadOptions) -> Iterator[Item]:
+def _keyed_clouds(sources: dict[str, StoredArray], options: ReadOptions) -> Iterator[FileCloud]:
     axes = [source for axis in "xyz" for key, source in sources.items() if key.lower() == axis]
     if len(axes) == 3 and all(len(source.shape) == 1 and source.shape == axes[0].shape for source in axes):
-        check_claim(axes[0].shape[0], axes[0].shape[0], "points")
-        yield Item(np.stack([source.rows(0, source.shape[0]) for source in axes], axis=1))
+        check_declared_count(axes[0].shape[0], axes[0].shape[0], "points")
+        yield FileCloud(np.stack([source.rows(0, source.shape[0]) for source in axes], axis=1))
         return
-    cloudy = sorted(key for key, source in sources.items() if _is_cloudy(source))
+    cloudy = sorted(key for key, source in sources.items() if _holds_clouds(source))
     leaf = {key: key.rpartition("/")[2].lower() for key in cloudy}
     # Short keys such as a, b, c are clouds' names, not colours.
     keys = [key for key in cloudy if leaf[key] not in SIDE_KEYS and not (len(leaf[key]) > 2 and is_extra(leaf[key]))]
@@ -105,7 +105,7 @@ def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     return parse(io.BytesIO(length + text))
 
 
-def _npy_source(file: IO[bytes], size: int) -> Source:
+def _npy_source(file: IO[bytes], size: int) -> StoredArray:
     try:
         shape, fortran, dtype = _npy_header(file)
     except (ValueError, TypeError, SyntaxError, IndexError, RecursionError, tokenize.TokenError) as error:
@@ -114,7 +114,7 @@ def _npy_source(file: IO[bytes], size: int) -> Source:
     if min(shape, default=0) < 0:
         raise Malformed(f"its header claims the shape {shape}")
     if not dtype.hasobject:
-        check_claim(math.prod(shape) * dtype.itemsize, size - start, "bytes")
+        check_declared_count(math.prod(shape) * dtype.itemsize, size - start, "bytes")
     whole: list[np.ndarray] = []
 
     def read(first: int, count: int) -> np.ndarray:
@@ -122,7 +122,7 @@ def _npy_source(file: IO[bytes], size: int) -> Source:
             raise Malformed("it holds pickled objects, or is a stack in Fortran order above the limit", "Save it anew.")
         file.seek(start + first * dtype.itemsize)
         content = file.read(count * dtype.itemsize)
-        check_claim(count * dtype.itemsize, len(content), "bytes")
+        check_declared_count(count * dtype.itemsize, len(content), "bytes")
         return np.frombuffer(content, dtype)
 
     def rows(first: int, end: int) -> np.ndarray:
@@ -132,15 +132,15 @@ def _npy_source(file: IO[bytes], size: int) -> Source:
         row = math.prod(shape[1:])
         return read(first * row, (end - first) * row).reshape(-1, *shape[1:])
 
-    return Source(shape, dtype, rows)
+    return StoredArray(shape, dtype, rows)
 
 
-def _refuse_pickles(sources: list[Source]) -> None:
-    if any(source.dtype.hasobject for source in sources) and not any(map(_is_cloudy, sources)):
+def _refuse_pickles(sources: list[StoredArray]) -> None:
+    if any(source.dtype.hasobject for source in sources) and not any(map(_holds_clouds, sources)):
         raise Malformed("it holds pickled objects, which are never loaded", "Save plain arrays of numbers.")
 
 
-def read_npy(path: Path, options: ReadOptions) -> Iterator[Item]:
+def read_npy(path: Path, options: ReadOptions) -> Iterator[FileCloud]:
     """One cloud, or a stack by row."""
     with path.open("rb") as file:
         source = _npy_source(file, path.stat().st_size)
@@ -148,17 +148,19 @@ def read_npy(path: Path, options: ReadOptions) -> Iterator[Item]:
         yield from _clouds(source, options)
 
 
-def read_npz(path: Path, options: ReadOptions) -> Iterator[Item]:
+def read_npz(path: Path, options: ReadOptions) -> Iterator[FileCloud]:
     """One cloud, or several by key and row."""
     try:
         with zipfile.ZipFile(path) as archive:
             members = {info.filename[:-4]: info for info in archive.infolist() if info.filename.endswith(".npy")}
-            current: dict[str, Source] = {}  # Only the member being read stays open.
+            current: dict[str, StoredArray] = {}  # Only the member being read stays open.
 
-            def open_member(key: str) -> Source:
+            def open_member(key: str) -> StoredArray:
                 if key not in current:
                     info = members[key]
-                    check_claim(info.file_size, min(info.compress_size, path.stat().st_size) * DEFLATE_RATIO, "bytes")
+                    check_declared_count(
+                        info.file_size, min(info.compress_size, path.stat().st_size) * DEFLATE_RATIO, "bytes"
+                    )
                     current.clear()
                     current[key] = _npy_source(archive.open(info), info.file_size)
                 return current[key]
@@ -173,10 +175,10 @@ def read_npz(path: Path, options: ReadOptions) -> Iterator[Item]:
         raise Malformed(f"it is not a sound .npz archive ({error})") from None
 
 
-def read_hdf5(path: Path, options: ReadOptions) -> Iterator[Item]:
+def read_hdf5(path: Path, options: ReadOptions) -> Iterator[FileCloud]:
     """One cloud, or several by key and row. Links and data outside the file are not followed."""
-    h5py = need("h5py", "hdf5", f"Reading {path}")
-    sources: dict[str, Source] = {}
+    h5py = import_extra("h5py", f"Reading {path}")
+    sources: dict[str, StoredArray] = {}
 
     def rows(dataset: Any, first: int, end: int) -> np.ndarray:
         # HDF5 makes up zeros for data that was never written.
@@ -191,7 +193,7 @@ def read_hdf5(path: Path, options: ReadOptions) -> Iterator[Item]:
 
     def collect(key: str, node: Any) -> None:
         if isinstance(node, h5py.Dataset) and node.shape and not node.is_virtual and not node.external:
-            sources[key] = Source(node.shape, node.dtype, partial(rows, node))
+            sources[key] = StoredArray(node.shape, node.dtype, partial(rows, node))
 
     try:
         with h5py.File(path, "r", locking=False) as file:

@@ -39,7 +39,7 @@ class ReadOptions:
     """Whether the file was found in a folder, where side files are to be expected."""
 
 
-class Item(NamedTuple):
+class FileCloud(NamedTuple):
     """One cloud of a file."""
 
     points: np.ndarray
@@ -60,7 +60,7 @@ def contents(path: Path) -> bytes:
     raise Malformed(f"it has {size:,} bytes, above the limit of {MAX_FILE >> 30} GiB", "Split or thin it.")
 
 
-def check_claim(claimed: int, held: int, things: str) -> None:
+def check_declared_count(claimed: int, held: int, things: str) -> None:
     """Refuse a header's count before any memory is set aside for it."""
     if not 0 <= claimed <= held:
         raise Malformed(f"its header claims {claimed:,} {things}, but the file holds at most {max(held, 0):,}")

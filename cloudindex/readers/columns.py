@@ -9,7 +9,7 @@ import numpy as np
 
 from cloudindex.base.cloud import MAX_DIMENSION
 from cloudindex.errors import OptionError
-from cloudindex.readers.base import Columns, Item, Malformed, ReadOptions
+from cloudindex.readers.base import Columns, FileCloud, Malformed, ReadOptions
 
 WORDS = ("all", "transposed")
 FEW = 12  # Up to this many columns may be x, y, z with extras. More are a vector.
@@ -123,28 +123,30 @@ def is_extra(name: str) -> bool:
     return bool(EXTRA.fullmatch(_bare(name)))
 
 
-def from_array(array: np.ndarray, options: ReadOptions, key: str = "") -> Item:
+def from_array(array: np.ndarray, options: ReadOptions, key: str = "") -> FileCloud:
     """The cloud in an array with two axes, or in one with named fields."""
     if array.dtype.names:
         names = array.dtype.names
-        return Item(np.column_stack([array[names[place]].ravel() for place in by_name(names, options)]), key)
+        return FileCloud(np.column_stack([array[names[place]].ravel() for place in by_name(names, options)]), key)
     rows, width = array.shape
     if options.columns == "transposed" and (options.walking or width != options.dimension):
-        return Item(array.T, key)
+        return FileCloud(array.T, key)
     if places := asked_for(width, None, options):
-        return Item(array[:, places], key)
+        return FileCloud(array[:, places], key)
     if width == options.dimension and not options.walking:
-        return Item(array, key)
+        return FileCloud(array, key)
     if rows == 3 and width > MAX_DIMENSION:
-        return Item(array.T, key, "arrays of 3 rows and too many columns for a vector were read as transposed")
+        return FileCloud(array.T, key, "arrays of 3 rows and too many columns for a vector were read as transposed")
     if rows == 3 and width > FEW and width != options.dimension:
         raise Malformed(
             f"its shape (3, {width}) may be {width} transposed points or 3 vectors",
             "Set columns to 'transposed' or to 'all'.",
         )
     if has_normals(array):
-        return Item(array[:, :3], key, "columns 3 to 5 hold unit normals and were left out; columns='all' keeps them")
+        return FileCloud(
+            array[:, :3], key, "columns 3 to 5 hold unit normals and were left out; columns='all' keeps them"
+        )
     if 3 < width <= FEW:
         doubt = "if they are x, y, z and extras, set columns to 3; 'all' confirms it"
-        return Item(array, key, f"all {width} columns were taken as coordinates, which is ambiguous: {doubt}")
-    return Item(array, key)
+        return FileCloud(array, key, f"all {width} columns were taken as coordinates, which is ambiguous: {doubt}")
+    return FileCloud(array, key)

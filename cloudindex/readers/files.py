@@ -10,13 +10,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cloudindex.base.cloud import as_cloud
-from cloudindex.base.options import is_path, whole
-from cloudindex.base.text import counted, plain
+from cloudindex.base.options import check_integer, is_path
+from cloudindex.base.text import counted, printable
+from cloudindex.base.types import ColumnsLike, PathLike
 from cloudindex.errors import ArgumentError, ReadError
 from cloudindex.readers.arrays import read_hdf5, read_npy, read_npz
-from cloudindex.readers.base import Item, Malformed, NotACloud, ReadOptions
+from cloudindex.readers.base import FileCloud, Malformed, NotACloud, ReadOptions
 from cloudindex.readers.columns import parse_columns
 from cloudindex.readers.glb import read_glb
 from cloudindex.readers.lidar import read_bin, read_las
@@ -28,7 +30,7 @@ from cloudindex.readers.stl import read_stl
 from cloudindex.readers.text import read_text
 
 MAX_MESH_POINTS = 100_000_000
-READERS: dict[str, Callable[[Path, ReadOptions], Iterator[Item]]] = {
+READERS: dict[str, Callable[[Path, ReadOptions], Iterator[FileCloud]]] = {
     ".npy": read_npy,
     ".npz": read_npz,
     **dict.fromkeys((".h5", ".hdf5"), read_hdf5),
@@ -51,11 +53,13 @@ class SideFileError(ReadError):
 def read_options(mesh_points: Any, columns: Any, seed: Any) -> ReadOptions:
     """The user's choices, checked."""
     return ReadOptions(
-        whole("mesh_points", mesh_points, most=MAX_MESH_POINTS), parse_columns(columns), whole("seed", seed, 0)
+        check_integer("mesh_points", mesh_points, most=MAX_MESH_POINTS),
+        parse_columns(columns),
+        check_integer("seed", seed, 0),
     )
 
 
-def _finite(item: Item, path: Path) -> Item:
+def _finite(item: FileCloud, path: Path) -> FileCloud:
     """The item as a valid cloud, without the rows that mark missing returns."""
     points, name = item.points, f"{path} ({item.key})" if item.key else str(path)
     with suppress(ArgumentError):
@@ -72,7 +76,7 @@ def _finite(item: Item, path: Path) -> Item:
 
 def read_file(
     path: Path, options: ReadOptions, skip: Callable[[str, ReadError], None] | None = None
-) -> Generator[Item, None, None]:
+) -> Generator[FileCloud, None, None]:
     """Each cloud of a file, checked. With `skip`, a bad cloud in a stack is handed over with its key, not raised."""
     try:
         if not stat.S_ISREG(path.stat().st_mode):
@@ -116,17 +120,43 @@ def read_one(path: str | os.PathLike[str], options: ReadOptions) -> np.ndarray:
         raise ReadError(f"{path} holds several clouds. Load the one that you want, or give the file to build or eval.")
     dropped = f"dropped {counted(item.dropped, 'row')} with NaN or infinity" if item.dropped else ""
     for message in filter(None, (item.note, dropped)):
-        logging.getLogger("cloudindex").warning("%s: %s.", plain(os.fspath(path)), message)
+        logging.getLogger("cloudindex").warning("%s: %s.", printable(os.fspath(path)), message)
     return item.points
 
 
 def read_cloud(
-    path: str | os.PathLike[str], *, mesh_points: int = 8192, columns: Any = None, seed: int = 0
-) -> np.ndarray:
-    """Read a file as an (n, d) array, in the file's order and precision.
+    path: PathLike, *, mesh_points: int = 8192, columns: ColumnsLike | None = None, seed: int = 0
+) -> NDArray[np.floating]:
+    """Read one cloud from a file of points or a mesh. Rows with NaN or infinity are dropped, with a warning.
 
-    A mesh gives `mesh_points` points, spread evenly by area and fixed by `seed`. `columns` chooses
-    the coordinates: a count, positions, names, "all" or "transposed". Rows with NaN are dropped.
+    Parameters
+    ----------
+    path : path
+        The file. Its extension names its format.
+    mesh_points : int
+        Points sampled from a mesh, evenly by area.
+    columns : int, str or sequence, optional
+        The coordinates among the columns of a file: a count, positions, names, "all" or "transposed".
+    seed : int
+        Fixes a mesh's sample.
+
+    Returns
+    -------
+    float32 or float64 array of shape (n, d)
+        In the file's order and precision.
+
+    Raises
+    ------
+    CloudIndexError
+        If the file cannot be read, or does not hold exactly one cloud (also a ValueError).
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, cloudindex
+    >>> path = pathlib.Path(tempfile.mkdtemp(), "scan.csv")
+    >>> _ = path.write_text("x,y,z\\n1,2,3")
+    >>> cloudindex.read_cloud(path).tolist()
+    [[1.0, 2.0, 3.0]]
     """
     if not is_path(path):
         raise ArgumentError(f"path is a {type(path).__name__}. Give the name of a file.")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.cloud import MAX_POINTS
-from cloudindex.readers.base import Item, Malformed, ReadOptions, check_claim, contents
+from cloudindex.readers.base import FileCloud, Malformed, ReadOptions, check_declared_count, contents
 from cloudindex.readers.mesh import sample_mesh
 
 COMPONENTS = {5120: "i1", 5121: "u1", 5122: "<i2", 5123: "<u2", 5125: "<u4", 5126: "<f4"}
@@ -18,7 +18,7 @@ COMPRESSIONS = {"KHR_draco_mesh_compression", "EXT_meshopt_compression", "KHR_me
 MAX_PLACED = MAX_POINTS // 5  # Vertices and corners, counting every placement of a mesh.
 
 
-def read_glb(path: Path, options: ReadOptions) -> Iterator[Item]:
+def read_glb(path: Path, options: ReadOptions) -> Iterator[FileCloud]:
     """The surface of the default scene, or its points if it has no triangles."""
     content = contents(path)
     try:
@@ -62,7 +62,7 @@ def _chunks(content: bytes) -> tuple[dict[str, Any], memoryview]:
     magic, version, _, size, kind = struct.unpack_from("<4sIII4s", content)
     if (magic, version, kind) != (b"glTF", 2, b"JSON"):
         raise Malformed("it is not binary glTF 2")
-    check_claim(size, len(content) - 20, "bytes of JSON")
+    check_declared_count(size, len(content) - 20, "bytes of JSON")
     return json.loads(content[20 : 20 + size]), memoryview(content)[28 + size :]
 
 
@@ -118,7 +118,7 @@ def _view(
     stride, held = view.get("byteStride") or row, buffer[start : start + view["byteLength"]]
     if min(start, offset, stride - row) < 0:
         raise ValueError("a negative offset, or rows that overlap")
-    check_claim(shape[0], (len(held) - offset - row) // stride + 1, "values")
+    check_declared_count(shape[0], (len(held) - offset - row) // stride + 1, "values")
     return np.ndarray(shape, dtype, held, offset, (stride, dtype.itemsize))
 
 
@@ -130,7 +130,7 @@ def _accessor(document: dict[str, Any], buffer: memoryview, index: int, width: i
     if "bufferView" in accessor:
         values = _view(document, buffer, accessor, dtype, (accessor["count"], width)).astype(np.float64)
     else:
-        check_claim(accessor["count"], len(buffer), "values")
+        check_declared_count(accessor["count"], len(buffer), "values")
         values = np.zeros((accessor["count"], width))
     if sparse := accessor.get("sparse"):
         kind = np.dtype(COMPONENTS[sparse["indices"]["componentType"]])

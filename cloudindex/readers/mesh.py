@@ -10,7 +10,7 @@ import numpy as np
 
 from cloudindex.base.cloud import MAX_COORDINATE
 from cloudindex.kernels.jit import inline, kernel
-from cloudindex.readers.base import Item, Malformed, ReadOptions
+from cloudindex.readers.base import FileCloud, Malformed, ReadOptions
 
 MAX_CONCAVE = 10_000  # Corners of one concave polygon, whose triangles take quadratic time to find.
 
@@ -20,10 +20,10 @@ def spans(starts: np.ndarray, sizes: np.ndarray, step: int = 1) -> np.ndarray:
     return np.repeat(starts - (np.cumsum(sizes) - sizes) * step, sizes) + np.arange(sizes.sum()) * step
 
 
-def sample_mesh(vertices: np.ndarray, corners: np.ndarray, sizes: np.ndarray, options: ReadOptions) -> Item:
+def sample_mesh(vertices: np.ndarray, corners: np.ndarray, sizes: np.ndarray, options: ReadOptions) -> FileCloud:
     """Points on polygons, whose `corners` follow one another. With no polygons, the vertices are the cloud."""
     if not (sizes >= 3).any():
-        return Item(vertices)
+        return FileCloud(vertices)
     with np.errstate(invalid="ignore"):
         sound = (corners >= 0) & (corners < len(vertices)) & (corners == np.floor(corners))
     if not sound.all():
@@ -56,7 +56,7 @@ def sample_mesh(vertices: np.ndarray, corners: np.ndarray, sizes: np.ndarray, op
     points = (origin[faces] + s * u[faces] + t * v[faces])[:, :dimension]
     # Random points need no more than float32, unless the mesh is far from the origin.
     near = np.abs(points[0]).max() < 16 * np.abs(points - points[0]).max()
-    return Item(points.astype(np.float32) if near else points)
+    return FileCloud(points.astype(np.float32) if near else points)
 
 
 @inline

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from cloudindex.readers.base import Item, Malformed, ReadOptions, contents
+from cloudindex.readers.base import FileCloud, Malformed, ReadOptions, contents
 from cloudindex.readers.mesh import sample_mesh, spans
 from cloudindex.readers.tokens import decoded, tokenize
 
 
-def read_obj(path: Path, options: ReadOptions) -> Iterator[Item]:
+def read_obj(path: Path, options: ReadOptions) -> Iterator[FileCloud]:
     """The surface of all objects and groups, or the vertices if there are no faces."""
     text = decoded(contents(path))
     if b"\\" in text:

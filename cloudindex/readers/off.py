@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from cloudindex.readers.base import Item, Malformed, ReadOptions, check_claim, contents
+from cloudindex.readers.base import FileCloud, Malformed, ReadOptions, check_declared_count, contents
 from cloudindex.readers.mesh import sample_mesh, spans
 from cloudindex.readers.tokens import decoded, tokenize
 
 
-def read_off(path: Path, options: ReadOptions) -> Iterator[Item]:
+def read_off(path: Path, options: ReadOptions) -> Iterator[FileCloud]:
     """The surface, or the vertices if there are no faces."""
     text = decoded(contents(path))
     # Blanked, not cut, to keep line numbers. ModelNet glues the counts to the keyword.
@@ -25,8 +25,8 @@ def read_off(path: Path, options: ReadOptions) -> Iterator[Item]:
     if not (np.isfinite(counts).all() and (counts == np.floor(counts)).all()):
         raise Malformed(f"{tokens.line(0)} should count the vertices and faces")
     points, faces = (int(min(count, 2.0**62)) for count in counts)
-    check_claim(points, len(tokens.offsets) - 1, "points")
-    check_claim(faces, len(tokens.offsets) - 1 - points, "faces")
+    check_declared_count(points, len(tokens.offsets) - 1, "points")
+    check_declared_count(faces, len(tokens.offsets) - 1 - points, "faces")
     face_lines = np.arange(1 + points, 1 + points + faces)
     sizes = tokens.leading(face_lines, 0, 1)[:, 0]
     sound = (sizes >= 0) & (sizes < np.diff(tokens.starts)[face_lines]) & (sizes == np.floor(sizes))

@@ -10,7 +10,15 @@ import numpy as np
 from cloudindex.kernels.jit import as_int, kernel
 from cloudindex.kernels.memory import advance, data, pointer
 from cloudindex.kernels.vector import load4, store
-from cloudindex.readers.base import MAX_FILE, Item, Malformed, ReadOptions, check_claim, contents, header_count
+from cloudindex.readers.base import (
+    MAX_FILE,
+    FileCloud,
+    Malformed,
+    ReadOptions,
+    check_declared_count,
+    contents,
+    header_count,
+)
 from cloudindex.readers.columns import by_name, packed_columns
 from cloudindex.readers.tokens import decoded, tokenize
 
@@ -19,7 +27,7 @@ HEADER_END = re.compile(rb"(?i)[\r\n][ \t]*DATA[ \t]+(\w+)[ \t]*(\r\n|\r|\n|$)")
 LZF_RATIO = 88  # Three bytes of LZF stand for at most 264.
 
 
-def read_pcd(path: Path, options: ReadOptions) -> Iterator[Item]:
+def read_pcd(path: Path, options: ReadOptions) -> Iterator[FileCloud]:
     """The points. An organised cloud comes row by row."""
     content = contents(path)
     if not content[:4].isascii() or b"\0" in content[:4]:
@@ -46,13 +54,13 @@ def read_pcd(path: Path, options: ReadOptions) -> Iterator[Item]:
         raise Malformed("it has no points")
     encoding = end[1].lower()
     if encoding == b"ascii":
-        yield Item(_from_text(content, end.end(), count, names, repeats, places))
+        yield FileCloud(_from_text(content, end.end(), count, names, repeats, places))
         return
     dtypes = [np.dtype("<" + code) for code in codes]
     widths = [dtype.itemsize * repeat for dtype, repeat in zip(dtypes, repeats, strict=True)]
     body = np.frombuffer(content, np.uint8, offset=end.end())
     if encoding == b"binary":
-        check_claim(count, len(body) // sum(widths), "points")
+        check_declared_count(count, len(body) // sum(widths), "points")
         columns = [(dtypes[i], sum(widths[:i]), sum(widths)) for i in places]
     elif encoding == b"binary_compressed":
         body = _decompress(body)
@@ -63,7 +71,7 @@ def read_pcd(path: Path, options: ReadOptions) -> Iterator[Item]:
         columns = [(dtypes[i], count * sum(widths[:i]), widths[i]) for i in places]
     else:
         raise Malformed(f"its DATA is {encoding.decode()!r}, not ascii, binary or binary_compressed")
-    yield Item(packed_columns(body, count, columns))
+    yield FileCloud(packed_columns(body, count, columns))
 
 
 def _from_text(
@@ -71,7 +79,7 @@ def _from_text(
 ) -> np.ndarray:
     tokens = tokenize(content)
     first = int(np.searchsorted(tokens.offsets, start))
-    check_claim(count, len(tokens.offsets) - first, "points")
+    check_declared_count(count, len(tokens.offsets) - first, "points")
     if len(tokens.offsets) - first > count:
         raise Malformed(f"its header counts {count:,} points, but {tokens.line(first + count)} follows them")
     widths = np.diff(tokens.starts[first:])
@@ -85,8 +93,8 @@ def _from_text(
 
 def _decompress(body: np.ndarray) -> np.ndarray:
     packed, size = (int.from_bytes(body[at : at + 4].tobytes(), "little") for at in (0, 4))
-    check_claim(packed, len(body) - 8, "compressed bytes")
-    check_claim(size, min(packed * LZF_RATIO, MAX_FILE), "bytes of data")
+    check_declared_count(packed, len(body) - 8, "compressed bytes")
+    check_declared_count(size, min(packed * LZF_RATIO, MAX_FILE), "bytes of data")
     out = np.empty(size, np.uint8)
     if not _unpack_lzf(body[8 : 8 + packed], out):
         raise Malformed("its compressed data is damaged")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cloudindex.kernels.jit import kernel
-from cloudindex.readers.base import Item, Malformed, ReadOptions, check_claim, contents, header_count
+from cloudindex.readers.base import FileCloud, Malformed, ReadOptions, check_declared_count, contents, header_count
 from cloudindex.readers.columns import by_name, packed_columns
 from cloudindex.readers.mesh import sample_mesh, spans
 from cloudindex.readers.tokens import Tokens, decoded, tokenize
@@ -40,7 +40,7 @@ class Element(NamedTuple):
     properties: list[Property]
 
 
-def read_ply(path: Path, options: ReadOptions) -> Iterator[Item]:
+def read_ply(path: Path, options: ReadOptions) -> Iterator[FileCloud]:
     """The surface, or the vertices if there are no faces."""
     content = contents(path)
     if not content.startswith(b"ply"):
@@ -107,7 +107,7 @@ class _Binary:
         self._element, self._start = element, self._end
         self._sizes = np.array([(f.length_size, f.dtype.itemsize) for f in element.properties], np.int64).reshape(-1, 2)
         self._row = sum(field.length_size or field.dtype.itemsize for field in element.properties)
-        check_claim(element.rows, (len(self._bytes) - self._start) // max(self._row, 1), _things(element))
+        check_declared_count(element.rows, (len(self._bytes) - self._start) // max(self._row, 1), _things(element))
         self._end, self._places = self._start + element.rows * self._row, None
         if self._sizes[:, 0].any():
             self._places, self._lengths = np.empty((2, element.rows, len(self._sizes)), np.int64)
@@ -143,7 +143,7 @@ class _Text:
 
     def enter(self, element: Element) -> None:
         values, start, width = self._tokens.values, self._end, len(element.properties)
-        check_claim(element.rows, (len(values) - start) // max(width, 1), _things(element))
+        check_declared_count(element.rows, (len(values) - start) // max(width, 1), _things(element))
         is_list = np.array([field.length_size > 0 for field in element.properties], bool)
         self._places, self._lengths = np.empty((2, element.rows, width), np.int64)
         self._end = _walk_tokens(values, start, is_list, self._places, self._lengths)

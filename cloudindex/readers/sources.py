@@ -10,7 +10,7 @@ import numpy as np
 
 from cloudindex.base.cloud import as_cloud
 from cloudindex.base.options import is_path
-from cloudindex.base.text import plain
+from cloudindex.base.text import printable
 from cloudindex.errors import ArgumentError
 from cloudindex.readers.base import ReadOptions
 from cloudindex.readers.files import READERS, SideFileError, read_file, read_one
@@ -62,7 +62,7 @@ def _from_files(source: Any, options: ReadOptions) -> Iterator[tuple[str, np.nda
             for item in read_file(listing.root / file.name, replace(options, walking=listing.walked)):
                 for note in {item.note, "rows with NaN or infinity were dropped" if item.dropped else ""} - notes:
                     notes.add(note)
-                    logging.getLogger("cloudindex").warning("%s: %s.", plain(file.name), note)
+                    logging.getLogger("cloudindex").warning("%s: %s.", printable(file.name), note)
                 found = True
                 yield file.id_of(item.key), item.points
         except SideFileError:

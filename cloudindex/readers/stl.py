@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cloudindex.readers.base import Item, Malformed, ReadOptions, check_claim, contents
+from cloudindex.readers.base import FileCloud, Malformed, ReadOptions, check_declared_count, contents
 from cloudindex.readers.mesh import sample_mesh
 from cloudindex.readers.tokens import decoded, tokenize
 
@@ -13,7 +13,7 @@ HEADER = 84
 FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 
 
-def read_stl(path: Path, options: ReadOptions) -> Iterator[Item]:
+def read_stl(path: Path, options: ReadOptions) -> Iterator[FileCloud]:
     """The surface of all solids."""
     content = contents(path)
     count = int.from_bytes(content[HEADER - 4 : HEADER], "little")
@@ -27,6 +27,6 @@ def read_stl(path: Path, options: ReadOptions) -> Iterator[Item]:
     elif len(content) < HEADER:
         raise Malformed("it is empty, or cut short in its header")
     else:
-        check_claim(count, (len(content) - HEADER) // FACET.itemsize, "triangles")
+        check_declared_count(count, (len(content) - HEADER) // FACET.itemsize, "triangles")
         vertices = np.frombuffer(content, FACET, count, HEADER)["corners"].reshape(-1, 3)
     yield sample_mesh(vertices, np.arange(len(vertices)), np.full(len(vertices) // 3, 3), options)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cloudindex.readers.base import Item, Malformed, NotACloud, ReadOptions, check_claim, contents
+from cloudindex.readers.base import FileCloud, Malformed, NotACloud, ReadOptions, check_declared_count, contents
 from cloudindex.readers.columns import FEW, asked_for, has_normals, is_extra, named_axes
 from cloudindex.readers.tokens import (
     BLANKS,
@@ -18,7 +18,7 @@ from cloudindex.readers.tokens import (
     WORD,
     Tokens,
     decoded,
-    is_spoilt_number,
+    is_malformed_number,
     looks_numeric,
     tokenize,
 )
@@ -30,7 +30,7 @@ NO_VALUE = re.compile(rb"#(?:N/A|DIV/0!|VALUE!|NUM!|REF!|NULL!|NAME\?)|1\.#(?:QN
 FIX = "Correct or delete that line."
 
 
-def read_text(path: Path, options: ReadOptions) -> Iterator[Item]:
+def read_text(path: Path, options: ReadOptions) -> Iterator[FileCloud]:
     """The cloud in a text file."""
     text, suffix = decoded(contents(path)), path.suffix.lower()
     if b"#" in text:
@@ -57,7 +57,7 @@ def _without_thousands_marks(text: bytes, separator: int) -> bytes:
     return re.sub(cell % (grouped + fraction + b"?"), lambda found: found[0].replace(mark, b""), text)
 
 
-def _cloud(text: bytes, separator: int, suffix: str, options: ReadOptions) -> Item:
+def _cloud(text: bytes, separator: int, suffix: str, options: ReadOptions) -> FileCloud:
     tokens = tokenize(text, separator)
     if not len(tokens.offsets):
         raise Malformed("it is empty")
@@ -72,7 +72,7 @@ def _cloud(text: bytes, separator: int, suffix: str, options: ReadOptions) -> It
     _check_widths(tokens, lines, widths, numeric[-1] + 1, max(width, len(names or [])))
     places, note = _coordinates(tokens, lines, numeric, names, suffix, options)
     points = _values(tokens, lines, widths, places)
-    return Item(points.T if options.columns == "transposed" else points, note=note)
+    return FileCloud(points.T if options.columns == "transposed" else points, note=note)
 
 
 def _separator(text: bytes) -> int:
@@ -86,14 +86,14 @@ def _separator(text: bytes) -> int:
     if not present or (len(present) == 1 and b" " not in sample and present != [ord("\t")]):
         return present[0] if present else BLANKS
 
-    def merit(separator: int) -> float:
+    def consistency(separator: int) -> float:
         kinds = tokenize(sample, separator).kinds
         # A comma that cuts 1,5;2,5 into 1, 5;2 and 5 also makes numbers, but words between them.
         return np.count_nonzero(kinds <= COMMA) - 1e-6 * np.count_nonzero(kinds == EMPTY)
 
-    best = max([*present, BLANKS], key=merit)
+    best = max([*present, BLANKS], key=consistency)
     # Empty cells between tabs are missing values if every line has as many cells, and else mere alignment.
-    if best == BLANKS and ord("\t") in present and merit(ord("\t")) > 0.6 * merit(BLANKS):
+    if best == BLANKS and ord("\t") in present and consistency(ord("\t")) > 0.6 * consistency(BLANKS):
         return ord("\t") if len(set(np.diff(tokenize(sample, ord("\t")).starts)[-20:])) == 1 else BLANKS
     return best
 
@@ -106,7 +106,7 @@ def _typical_line(tokens: Tokens, widths: np.ndarray) -> tuple[list[int], int]:
         numbers = tokens.kinds[span] <= COMMA
         if has_words:
             words = tokens.kinds[span] == WORD
-            numbers[words] = [is_spoilt_number(value) for value in tokens.values[span][words]]
+            numbers[words] = [is_malformed_number(value) for value in tokens.values[span][words]]
         if numbers.any():
             by_width[len(numbers)].append(numbers)
     if not by_width:
@@ -147,7 +147,7 @@ def _without_counts(tokens: Tokens, lines: np.ndarray, widths: np.ndarray) -> np
     """In a PTS file each scan may start with its count of points."""
     counts = np.flatnonzero((widths == 1) & (tokens.kinds[tokens.starts[:-1]] < POINT))
     rows = lines[~np.isin(lines, counts)]
-    check_claim(int(min(np.nansum(tokens.values[tokens.starts[counts]]), 2.0**62)), len(rows), "points")
+    check_declared_count(int(min(np.nansum(tokens.values[tokens.starts[counts]]), 2.0**62)), len(rows), "points")
     return rows
 
 

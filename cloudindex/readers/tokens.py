@@ -42,7 +42,7 @@ def looks_numeric(kind: int, value: float) -> bool:
     return kind <= COMMA or (kind == WORD and _spelling(value).lstrip(b"(")[:1].isdigit())
 
 
-def is_spoilt_number(value: float) -> bool:
+def is_malformed_number(value: float) -> bool:
     """Whether a WORD token is a number in brackets, or a decimal one with a sign or a unit after it. No label is."""
     return bool(re.match(rb"\(\.?\d|\d*\.\d+(?![\d.])", _spelling(value)))
 

@@ -14,7 +14,7 @@ from cloudindex.readers.files import READERS
 SIDE_NAME = re.compile(r"(readme|licen[cs]e|copying|changelog|requirements|cmakelists)([._-].*)?\.txt", re.IGNORECASE)
 
 
-class Listed(NamedTuple):
+class FileEntry(NamedTuple):
     """A file that may hold clouds: its path under the root, and what tells whether it has changed."""
 
     name: str
@@ -35,7 +35,7 @@ class Listing:
     """What a walk found."""
 
     root: Path
-    files: list[Listed] = field(default_factory=list)
+    files: list[FileEntry] = field(default_factory=list)
     passed_over: int = 0
     unreadable: dict[str, str] = field(default_factory=dict)
     walked: bool = True
@@ -64,9 +64,9 @@ def selector(include: Sequence[str], exclude: Sequence[str]) -> Callable[..., bo
     return selected
 
 
-def _listed(name: str, status: os.stat_result) -> Listed:
+def _listed(name: str, status: os.stat_result) -> FileEntry:
     # A copy can keep the modification time, but not the inode's.
-    return Listed(name, status.st_size, max(status.st_mtime_ns, status.st_ctime_ns))
+    return FileEntry(name, status.st_size, max(status.st_mtime_ns, status.st_ctime_ns))
 
 
 def walk(source: str | os.PathLike[str], include: Sequence[str] = (), exclude: Sequence[str] = ()) -> Listing:

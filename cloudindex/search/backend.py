@@ -9,19 +9,20 @@ import numpy as np
 
 from cloudindex.base.cloud import SPATIAL, Record
 from cloudindex.hashing.quantizer import CODE_CENTRES
-from cloudindex.search.collection import Collection, Request
+from cloudindex.search.collection import Collection
 from cloudindex.search.comparer import Comparer
+from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.spatial import layout
 from cloudindex.search.spatial import prepare as spatial
 from cloudindex.search.spatial.comparer import SpatialComparer
 from cloudindex.search.vectors import prepare as vectors
-from cloudindex.search.vectors.comparer import QuantizedComparer
+from cloudindex.search.vectors.comparer import VectorComparer
 
 Getter = Callable[[str], np.ndarray]
 
 
 @dataclass(frozen=True)
-class Scheme(ABC):
+class Backend(ABC):
     """What the store and the jobs need to know of a way to search."""
 
     dimension: int
@@ -51,7 +52,9 @@ class Scheme(ABC):
         """A record's points: float32 if that holds what was stored, and else float64."""
 
     @abstractmethod
-    def comparer(self, collection: Collection, rows: np.ndarray, points: np.ndarray, request: Request) -> Comparer:
+    def comparer(
+        self, collection: Collection, rows: np.ndarray, points: np.ndarray, parameters: SearchParameters
+    ) -> Comparer:
         """A checked query, prepared against some sorted rows of a collection."""
 
     def learn(self, written: Getter, threads: int) -> tuple[Record, Record]:
@@ -63,7 +66,7 @@ class Scheme(ABC):
         return True
 
 
-class SpatialScheme(Scheme):
+class SpatialBackend(Backend):
     """Trees and grid tables, for up to three dimensions."""
 
     fields = tuple(layout.FIELDS)
@@ -83,11 +86,13 @@ class SpatialScheme(Scheme):
         points = spatial.restore(record, self.dimension)
         return points if record["origins"].any() or len(record["residuals"]) else points.astype(np.float32)
 
-    def comparer(self, collection: Collection, rows: np.ndarray, points: np.ndarray, request: Request) -> Comparer:
-        return SpatialComparer(collection, rows, points, self.metric, self.seed, request)
+    def comparer(
+        self, collection: Collection, rows: np.ndarray, points: np.ndarray, parameters: SearchParameters
+    ) -> Comparer:
+        return SpatialComparer(collection, rows, points, self.metric, self.seed, parameters)
 
 
-class QuantizedScheme(Scheme):
+class VectorBackend(Backend):
     """Learned cells and product-quantized codes, for more dimensions."""
 
     fields = ("counts", "rounding", "points", "residuals")
@@ -106,8 +111,10 @@ class QuantizedScheme(Scheme):
     def restore(self, record: Record) -> np.ndarray:
         return vectors.restore(record)
 
-    def comparer(self, collection: Collection, rows: np.ndarray, points: np.ndarray, request: Request) -> Comparer:
-        return QuantizedComparer(collection, rows, points, self.metric, request)
+    def comparer(
+        self, collection: Collection, rows: np.ndarray, points: np.ndarray, parameters: SearchParameters
+    ) -> Comparer:
+        return VectorComparer(collection, rows, points, self.metric, parameters)
 
     def learn(self, written: Getter, threads: int) -> tuple[Record, Record]:
         return vectors.learn(written("points"), self.metric, self.seed, threads)
@@ -116,6 +123,6 @@ class QuantizedScheme(Scheme):
         return len(shared("centres")) > 0 and len(shared("codebook")) == CODE_CENTRES
 
 
-def scheme_for(dimension: int, metric: int, seed: int) -> Scheme:
-    """The scheme that suits a dimension."""
-    return SpatialScheme(dimension, metric, seed) if dimension <= SPATIAL else QuantizedScheme(dimension, metric, seed)
+def backend_for(dimension: int, metric: int, seed: int) -> Backend:
+    """The backend that suits a dimension."""
+    return SpatialBackend(dimension, metric, seed) if dimension <= SPATIAL else VectorBackend(dimension, metric, seed)

@@ -1,4 +1,4 @@
-"""Estimates that sharpen in rounds, while a candidate's error bar still reaches the top k."""
+"""The state of a search: its candidates, whose estimates are refined while their error bars reach the top k."""
 
 import numpy as np
 
@@ -7,49 +7,59 @@ from cloudindex.search.comparer import Comparer
 ESTIMATE_REACH = 3.0  # Standard errors by which a candidate must miss the top k before it is dropped.
 # Few samples can agree by chance, so no sample is believed to scatter less than this share of the value.
 LEAST_SCATTER = 0.15
-NO_RIVALS = np.empty(0)
+NO_OTHERS = np.empty(0)
 
 
-def kth(values: np.ndarray, k: int, rivals: np.ndarray) -> float:
-    """The k-th smallest of the values and the rivals' together, or infinity if there are fewer."""
-    values = np.concatenate([values, rivals])
+def kth(values: np.ndarray, k: int, others: np.ndarray) -> float:
+    """The k-th smallest of the values and the other shares' together, or infinity if there are fewer."""
+    values = np.concatenate([values, others])
     if k > len(values):
         return np.inf
     values.partition(k - 1)
     return float(values[k - 1])
 
 
-class Estimates:
-    """The candidates so far: their rows, distances, the standard errors of estimates, and the blur of measurements."""
+class Candidates:
+    """The candidates so far: their rows, distances, the standard errors of estimates, and the rounding of the rest."""
 
     def __init__(self, comparer: Comparer) -> None:
-        self._comparer, self._request = comparer, comparer.request
-        self.rivals = NO_RIVALS
+        self.comparer, self.parameters = comparer, comparer.parameters
+        self.others = NO_OTHERS
         """The best values of other shares of the index, as last heard."""
+        self._ranking = comparer.screen()
+        self.listed, self.scores, self.places = np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64)
+        """The screen's list: its rows, their scores, and their places among the candidates."""
         self._place_of: dict[int, int] = {}
         self.rows = np.empty(0, np.int64)
-        self.values, self.errors, self.blur, self._estimated, self._spent = self._numbers = np.empty((5, 0))
+        self.values, self.errors, self.rounding_error, self._estimated, self._spent = self._numbers = np.empty((5, 0))
         self.measured, self._closed = self._flags = np.empty((2, 0), bool)  # Closed: measured, or given up on the way.
 
-    def extend(self, rows: np.ndarray) -> np.ndarray:
-        """The places of some rows. Those that are new are taken in, and wait for their first round."""
-        places = np.array([self._place_of.setdefault(row, len(self._place_of)) for row in rows.tolist()])
-        fresh = rows[places >= len(self.rows)]
+    def list_best(self, count: int) -> None:
+        """Have the screen list its best rows."""
+        self.listed, self.scores = self._ranking(count)
+
+    def rounds(self) -> list[int]:
+        """The samples of each round of estimates."""
+        return self.comparer.rounds(self.listed)
+
+    def admit_listed(self) -> None:
+        """Make candidates of the listed rows. Those that are new wait for their first round."""
+        self.places = np.array([self._place_of.setdefault(row, len(self._place_of)) for row in self.listed.tolist()])
+        fresh = self.listed[self.places >= len(self.rows)]
         self.rows = np.concatenate([self.rows, fresh])
         self._numbers = np.concatenate([self._numbers, np.zeros((5, len(fresh)))], axis=1)
         self._flags = np.concatenate([self._flags, np.zeros((2, len(fresh)), bool)], axis=1)
-        self.values, self.errors, self.blur, self._estimated, self._spent = self._numbers
+        self.values, self.errors, self.rounding_error, self._estimated, self._spent = self._numbers
         self.measured, self._closed = self._flags
-        return places
 
-    def sharpen(self, samples: int) -> None:
+    def refine(self, samples: int) -> None:
         """Give a round of samples to the candidates that are new, or neither clearly in the top k nor out of it."""
-        limit = kth(self.cautious(), self._request.contenders, self.rivals)
+        limit = kth(self.padded_values(), self.parameters.rerank_count, self.others)
         undecided = self._reaching(limit) & (self.values + self.errors >= limit) & (self._spent < samples)
         (places,) = (undecided | (self._spent == 0)).nonzero()
         if not len(places):
             return
-        values, variances = self._comparer.estimate(self.rows[places], samples)
+        values, variances = self.comparer.estimate(self.rows[places], samples)
         variances = np.maximum(variances, (LEAST_SCATTER * values) ** 2 / samples)
         self._spent[places] += samples
         new = samples / self._spent[places]
@@ -62,36 +72,36 @@ class Estimates:
         places = places[~self.measured[places]]
         if len(places):
             rows = self.rows[places]
-            values, lost = self._comparer.contest(rows, limit)
+            values, lost = self.comparer.measure_or_prune(rows, limit)
             self.values[places], self.errors[places] = values, 0
-            self.blur[places] = self._comparer.blur(rows, np.maximum(values, 0))
+            self.rounding_error[places] = self.comparer.rounding_error(rows, np.maximum(values, 0))
             self.measured[places], self._closed[places] = ~lost, True
 
-    def doubtful(self, limit: float) -> np.ndarray:
+    def undecided(self, limit: float) -> np.ndarray:
         """The places of the open candidates that may be within `limit`, likeliest first."""
         (places,) = self._reaching(limit).nonzero()
         return places[self.values[places].argsort()]
 
-    def leaders(self) -> np.ndarray:
+    def best_estimated(self) -> np.ndarray:
         """The places of the candidates that are among the best by estimate."""
-        places = self.values.argsort(kind="stable")[: self._request.contenders]
-        return places[~(self.values[places] > kth(self.values, self._request.contenders, self.rivals))]
+        places = self.values.argsort(kind="stable")[: self.parameters.rerank_count]
+        return places[~(self.values[places] > kth(self.values, self.parameters.rerank_count, self.others))]
 
-    def cautious(self) -> np.ndarray:
+    def padded_values(self) -> np.ndarray:
         """The values, raised a little: the lowest estimates are often the luckiest."""
         return self.values + 0.5 * self.errors
 
-    def ceilings(self) -> np.ndarray:
+    def upper_bounds(self) -> np.ndarray:
         """True upper bounds on the distances of the measured candidates."""
-        return (self.values + self.blur)[self.measured]
+        return (self.values + self.rounding_error)[self.measured]
 
     def limit(self) -> float:
-        """No cloud beyond this can be among the k nearest. The rivals must be ceilings by now."""
-        return kth(self.ceilings(), self._request.k, self.rivals)
+        """No cloud beyond this can be among the k nearest. `others` must be upper bounds by now."""
+        return kth(self.upper_bounds(), self.parameters.k, self.others)
 
     def ranked(self) -> tuple[np.ndarray, np.ndarray]:
         """The k best rows by their last estimate, whatever measuring has shown since, and those estimates."""
-        places = self._estimated.argsort(kind="stable")[: self._request.k]
+        places = self._estimated.argsort(kind="stable")[: self.parameters.k]
         return self.rows[places], self._estimated[places]
 
     def _reaching(self, limit: float) -> np.ndarray:

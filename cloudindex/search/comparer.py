@@ -8,8 +8,9 @@ import numpy as np
 
 from cloudindex.base.cloud import Record
 from cloudindex.base.options import SQUARED
-from cloudindex.search.collection import Collection, Request
-from cloudindex.search.screen import Best, Sieve, shortlist
+from cloudindex.search.collection import Collection
+from cloudindex.search.parameters import SearchParameters
+from cloudindex.search.screen import Ranking, ScreenStep, build_screen
 
 TOLERANCE = 8e-6  # A distance that rounding may have moved by more than this share is measured again.
 ROUND_SAMPLES = (48, 160, 2048)
@@ -24,12 +25,14 @@ def draws_for(seed: int, samples: int) -> np.ndarray:
 class Comparer(ABC):
     """`rows` are the clouds that may be returned, in order. `record` is the query's, and `count` its points."""
 
-    def __init__(self, collection: Collection, rows: np.ndarray, record: Record, metric: int, request: Request) -> None:
-        self.collection, self.rows, self.metric, self.request = collection, rows, metric, request
+    def __init__(
+        self, collection: Collection, rows: np.ndarray, record: Record, metric: int, parameters: SearchParameters
+    ) -> None:
+        self.collection, self.rows, self.metric, self.parameters = collection, rows, metric, parameters
         self._record, self.count, self._counts = record, int(record["counts"][0]), collection.column("counts")
 
     @abstractmethod
-    def sieves(self) -> list[Sieve]:
+    def screen_steps(self) -> list[ScreenStep]:
         """The steps of the screen, cheapest first, as deep as suits all shares of the index together."""
 
     @abstractmethod
@@ -38,67 +41,70 @@ class Comparer(ABC):
 
     @abstractmethod
     def measure(self, rows: np.ndarray) -> np.ndarray:
-        """Exact distances, but for `blur`."""
+        """Exact distances, but for `rounding_error`."""
 
     @abstractmethod
-    def floors(self, rows: np.ndarray, limit: float) -> np.ndarray:
+    def lower_bounds(self, rows: np.ndarray, limit: float) -> np.ndarray:
         """Cheap, true lower bounds."""
 
     @abstractmethod
-    def measure_within(self, rows: np.ndarray, floors: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    def measure_within(self, rows: np.ndarray, lower_bounds: np.ndarray, limits: np.ndarray) -> np.ndarray:
         """Like `measure`, but a cloud beyond its limit may get any lower bound that is also beyond it."""
 
     @abstractmethod
     def measure_precisely(self, row: int) -> float:
         """One exact distance, in float64."""
 
-    def rounding(self, rows: np.ndarray) -> np.ndarray:
+    def point_rounding(self, rows: np.ndarray) -> np.ndarray:
         """How far float32 may move one point's unsquared distance, for each cloud."""
         reach, residual = (self.collection.column("rounding").take(rows, axis=0) + self._record["rounding"]).T
         return residual.astype(np.float64) + (reach < 1e-9) * 1e-16  # The squares of tiny clouds underflow.
 
-    def screen(self) -> Best:
+    def screen(self) -> Ranking:
         """The screen. Asked for all rows, it gives them without scores."""
-        sieves = [sieve._replace(base=int(sieve.base * self.request.portion)) for sieve in self.sieves()]
-        best = shortlist(sieves, self.rows, self.request.watched)
+        screen_steps = [step._replace(base=int(step.base * self.parameters.fraction)) for step in self.screen_steps()]
+        best = build_screen(screen_steps, self.rows, self.parameters.judged)
         return lambda count: best(count) if count < len(self.rows) else (self.rows, np.empty(0))
 
     def rounds(self, rows: np.ndarray) -> list[int]:
         """The samples asked for, or else the growing counts that are well short of the cost of measuring these rows."""
-        if self.request.samples:
-            return [self.request.samples]
-        sizes = [self.count] * self.request.forward + [self._counts[rows].mean()] * self.request.backward
+        if self.parameters.samples:
+            return [self.parameters.samples]
+        sizes = [self.count] * self.parameters.forward + [self._counts[rows].mean()] * self.parameters.backward
         first, *later = ROUND_SAMPLES
         return [first, *(samples for samples in later if samples * 16 < sum(sizes) / len(sizes))]
 
-    def contest(self, rows: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
+    def measure_or_prune(self, rows: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
         """Like `measure`, but a cloud that is clearly headed beyond `limit` may be given up. Also says which were."""
         return self.measure(rows), np.zeros(len(rows), bool)
 
     def within(self, limit: float, skip: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Every row but `skip` that is within `limit`, or that only `blur` puts beyond it, and its distance."""
+        """Every row but `skip` that is within `limit`, or that only rounding puts beyond it, and its distance."""
         rows = np.delete(self.rows, self.rows.searchsorted(skip))
         if not len(rows):
             return rows, np.empty(0)
-        floors, limits = self.floors(rows, limit), limit * (1 + TOLERANCE) + self.blur(rows, limit)
-        hopeful = floors <= limits
+        lower_bounds, limits = (
+            self.lower_bounds(rows, limit),
+            limit * (1 + TOLERANCE) + self.rounding_error(rows, limit),
+        )
+        hopeful = lower_bounds <= limits
         rows, limits = rows[hopeful], limits[hopeful]
-        distances = self.measure_within(rows, floors[hopeful], limits)
+        distances = self.measure_within(rows, lower_bounds[hopeful], limits)
         return rows[distances <= limits], distances[distances <= limits]
 
-    def blur(self, rows: np.ndarray, distances: np.ndarray | float) -> np.ndarray:
+    def rounding_error(self, rows: np.ndarray, distances: np.ndarray | float) -> np.ndarray:
         """How far rounding may have moved these measured distances."""
-        each = self.rounding(rows)
+        each = self.point_rounding(rows)
         if not each.any():
             return each
-        weights = self.request.weights(self.count, self._counts[rows])
+        weights = self.parameters.weights(self.count, self._counts[rows])
         mass = weights[:, 0] * self.count + weights[:, 1] * self._counts[rows]
         return each * (2 * np.sqrt(distances * mass) + each * mass if self.metric == SQUARED else mass)
 
-    def unblur(self, rows: np.ndarray, distances: np.ndarray) -> np.ndarray:
-        """The measured distances, free of any blur that matters."""
+    def correct_rounding(self, rows: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        """The measured distances, with those that rounding may have moved too far measured again."""
         distances = distances.copy()
-        for place in np.flatnonzero(self.blur(rows, distances) > TOLERANCE * distances):
+        for place in np.flatnonzero(self.rounding_error(rows, distances) > TOLERANCE * distances):
             distances[place] = self.measure_precisely(int(rows[place]))
         return distances
 
@@ -106,7 +112,7 @@ class Comparer(ABC):
         """Runs of `rows` with their addresses. A run has about `points` points, so that Ctrl-C is noticed soon."""
         work, start = (self._counts[rows] + self.count).cumsum(), 0
         while start < len(rows):
-            end = max(int(work.searchsorted(work[start] + points)), start + self.request.threads)
+            end = max(int(work.searchsorted(work[start] + points)), start + self.parameters.threads)
             for run, addresses in self.collection.batches(rows[start:end], fields):
                 yield slice(start + run.start, start + run.stop), addresses
             start = end

@@ -4,25 +4,25 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from cloudindex.base.cached import lazy
+from cloudindex.base.cached import cached_property
 from cloudindex.base.cloud import Record
 from cloudindex.kernels.threads import ordered_map
-from cloudindex.search.backend import Scheme
+from cloudindex.search.backend import Backend
 
 
-class Shelf:
+class MemoryCollection:
     """A `Collection` of checked clouds. Ids sort as the rows do."""
 
-    def __init__(self, scheme: Scheme, clouds: list[np.ndarray], threads: int) -> None:
-        self._scheme, self._threads = scheme, threads
-        self._records = list(ordered_map(scheme.prepare, clouds, threads))
+    def __init__(self, backend: Backend, clouds: list[np.ndarray], threads: int) -> None:
+        self._backend, self._threads = backend, threads
+        self._records = list(ordered_map(backend.prepare, clouds, threads))
         self.ids = [f"{row:012}" for row in range(len(clouds))]
         self._columns: Record = {}
         self._addresses: Record = {}
 
-    @lazy
+    @cached_property
     def _learned(self) -> Record:
-        shared, fields = self._scheme.learn(self.column, self._threads)
+        shared, fields = self._backend.learn(self.column, self._threads)
         return shared | fields
 
     def learn(self) -> None:
@@ -36,7 +36,7 @@ class Shelf:
 
     def addresses(self, field: str) -> np.ndarray:
         if field not in self._addresses:
-            if field in self._scheme.fields:
+            if field in self._backend.fields:
                 self._addresses[field] = np.array([record[field].ctypes.data for record in self._records], np.int64)
             else:
                 rows, counts = self._learned[field], self.column("counts")

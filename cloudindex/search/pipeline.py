@@ -1,89 +1,109 @@
-"""The search: screen, estimate, rerank.
-
-An index may be searched in shares, on many machines. So the pipeline is a generator: after each stage
-it yields its own best values, and is sent the rivals' from the other shares. That keeps every share to
-the clouds that contend over the whole index. An index searched whole has no rivals.
-"""
-
-from collections.abc import Generator, Sequence
+"""The search: screen, estimate, rerank."""
 
 import numpy as np
 
-from cloudindex.search.candidates import NO_RIVALS, Estimates, kth
-from cloudindex.search.collection import Found, Request
+from cloudindex.search.candidates import NO_OTHERS, Candidates, kth
 from cloudindex.search.comparer import Comparer
+from cloudindex.search.result import SearchResult, nearest_first
 
 SCREEN_REACH = 3.0  # Standard deviations of the screen's error by which the list's end must miss the top k.
 LEAST_MISS = 0.03  # No screen is believed to err by less than this share of a distance.
-FEWEST = 16  # A share lists this many clouds however they score, to learn how its screen errs.
-
-Steps = Generator[np.ndarray, np.ndarray, Found]
 
 
-def search(comparer: Comparer) -> Found:
-    """The answer among the comparer's rows, where there are no other shares."""
-    running = steps(comparer)
-    try:
-        next(running)
-        while True:
-            running.send(NO_RIVALS)
-    except StopIteration as end:
-        return end.value
+def search(comparer: Comparer) -> SearchResult:
+    """The nearest of the comparer's rows, with exact distances."""
+    if result := search_directly(comparer):
+        return result
+    candidates = screen(comparer)
+    estimate(candidates)
+    refine_estimates(candidates)
+    rerank_best(candidates)
+    rerank_undecided(candidates)
+    deepen_screen(candidates)
+    return finish(candidates)
 
 
-def steps(comparer: Comparer) -> Steps:
-    """Those of the comparer's rows that may be among the k nearest, with exact distances."""
-    request, rows = comparer.request, comparer.rows
-    if request.radius is not None:
-        return near(comparer, request.radius)
-    if len(rows) <= request.k and request.samples is None:
+def search_directly(comparer: Comparer) -> SearchResult | None:
+    """The answer, where no ranking is needed: for a radius, or if every row is wanted."""
+    parameters = comparer.parameters
+    if parameters.radius is not None:
+        return range_search(comparer, parameters.radius)
+    if len(comparer.rows) <= parameters.k and parameters.samples is None:
         return full_scan(comparer)
-
-    screen, estimates = comparer.screen(), Estimates(comparer)
-    listed, scores = screen(request.depth)
-    if len(rivals := (yield scores)) and len(scores):
-        count = max(np.count_nonzero(scores <= kth(scores, request.depth, rivals)), 1 if request.candidates else FEWEST)
-        listed, scores = listed[:count], scores[:count]
-
-    places, (first, *later) = estimates.extend(listed), comparer.rounds(listed)
-    estimates.sharpen(first)
-    estimates.rivals = yield estimates.cautious()
-    for samples in later:
-        estimates.sharpen(samples)
-    estimates.rivals = yield estimates.values
-
-    estimates.measure(estimates.leaders())
-    estimates.rivals = yield estimates.ceilings()
-    contest(estimates, request)
-
-    while not (request.candidates or len(listed) == len(rows) or _has_settled(estimates, places, scores, request)):
-        listed, scores = screen(len(listed) + max(len(listed) // 2, 16))
-        places = estimates.extend(listed)
-        for samples in comparer.rounds(listed):
-            estimates.sharpen(samples)
-        if request.rerank:
-            estimates.measure(estimates.leaders())
-        contest(estimates, request)
-
-    measured, distances = estimates.rows[estimates.measured], estimates.values[estimates.measured]
-    if request.exact:
-        estimates.rivals = yield estimates.ceilings()
-        more, found = comparer.within(estimates.limit(), measured)
-        measured, distances = np.concatenate([measured, more]), np.concatenate([distances, found])
-    return Found(*settle(comparer, measured, distances, estimates.rivals), *estimates.ranked())
+    return None
 
 
-def contest(estimates: Estimates, request: Request) -> None:
+def screen(comparer: Comparer) -> Candidates:
+    """List the most promising rows by cheap scores."""
+    candidates = Candidates(comparer)
+    candidates.list_best(comparer.parameters.depth)
+    return candidates
+
+
+def estimate(candidates: Candidates) -> None:
+    """Estimate each listed cloud's distance from a few samples."""
+    candidates.admit_listed()
+    candidates.refine(candidates.rounds()[0])
+
+
+def refine_estimates(candidates: Candidates) -> None:
+    """Give more samples to the clouds that are neither clearly in the top k nor out of it."""
+    for samples in candidates.rounds()[1:]:
+        candidates.refine(samples)
+
+
+def rerank_best(candidates: Candidates) -> None:
+    """Measure the best by estimate."""
+    candidates.measure(candidates.best_estimated())
+
+
+def rerank_undecided(candidates: Candidates) -> None:
     """Measure all that may beat the k best so far, unless the number to measure was given."""
-    while request.rerank is None and len(doubtful := estimates.doubtful(limit := estimates.limit())):
+    while candidates.parameters.rerank is None and len(undecided := candidates.undecided(limit := candidates.limit())):
         # The likeliest go first, since each that succeeds lowers the limit for the rest.
-        estimates.measure(doubtful[: max(len(doubtful) // 2, 16)], limit)
+        candidates.measure(undecided[: max(len(undecided) // 2, 16)], limit)
 
 
-def _has_settled(estimates: Estimates, places: np.ndarray, scores: np.ndarray, request: Request) -> bool:
-    """Whether the clouds beyond the list can be left: its tail has no part in the top, and scores too badly for one."""
-    values, errors = estimates.values[places], estimates.errors[places]
-    top, limit = (kth(estimates.values, k, estimates.rivals) for k in (request.watched, request.k))
+def deepen_screen(candidates: Candidates) -> None:
+    """Repeat the stages on a longer list, until the clouds beyond it can be left."""
+    parameters, rows = candidates.parameters, candidates.comparer.rows
+    while not (parameters.candidates or len(candidates.listed) == len(rows) or _screen_is_deep_enough(candidates)):
+        candidates.list_best(len(candidates.listed) + max(len(candidates.listed) // 2, 16))
+        estimate(candidates)
+        refine_estimates(candidates)
+        if parameters.rerank:
+            rerank_best(candidates)
+        rerank_undecided(candidates)
+
+
+def finish(candidates: Candidates) -> SearchResult:
+    """The k nearest of the measured clouds. An exact search first adds every cloud that no bound rules out."""
+    comparer = candidates.comparer
+    rows, distances = candidates.rows[candidates.measured], candidates.values[candidates.measured]
+    if comparer.parameters.exact:
+        more, found = comparer.within(candidates.limit(), rows)
+        rows, distances = np.concatenate([rows, more]), np.concatenate([distances, found])
+    return SearchResult(*_top_k(comparer, rows, distances, candidates.others), *candidates.ranked())
+
+
+def range_search(comparer: Comparer, radius: float) -> SearchResult:
+    """Every one of the comparer's rows within `radius`."""
+    rows, distances = comparer.within(radius, comparer.rows[:0])
+    distances = comparer.correct_rounding(rows, distances)
+    return SearchResult(rows[distances <= radius], distances[distances <= radius], rows[:0], distances[:0])
+
+
+def full_scan(comparer: Comparer) -> SearchResult:
+    """The k nearest of the comparer's rows by measuring every one."""
+    nearest, distances = _top_k(comparer, comparer.rows, comparer.measure(comparer.rows), NO_OTHERS)
+    return SearchResult(nearest, distances, nearest, distances)
+
+
+def _screen_is_deep_enough(candidates: Candidates) -> bool:
+    """Whether the list's tail has no part in the top, and scores too badly for one."""
+    parameters, places, scores = candidates.parameters, candidates.places, candidates.scores
+    values, errors = candidates.values[places], candidates.errors[places]
+    top, limit = (kth(candidates.values, k, candidates.others) for k in (parameters.judged, parameters.k))
     if (values[3 * len(places) // 4 :] <= top).any():
         return False
     # How far the screen errs, on the clouds whose distances are like those that matter.
@@ -93,30 +113,11 @@ def _has_settled(estimates: Estimates, places: np.ndarray, scores: np.ndarray, r
     return bool(scores[-1] + misses.mean() - SCREEN_REACH * max(scatter, LEAST_MISS * limit) > limit)
 
 
-def near(comparer: Comparer, radius: float) -> Found:
-    """Every one of the comparer's rows within `radius`."""
-    rows, distances = comparer.within(radius, comparer.rows[:0])
-    distances = comparer.unblur(rows, distances)
-    return Found(rows[distances <= radius], distances[distances <= radius], rows[:0], distances[:0])
-
-
-def full_scan(comparer: Comparer) -> Found:
-    """The k nearest of the comparer's rows by measuring every one."""
-    nearest, distances = settle(comparer, comparer.rows, comparer.measure(comparer.rows), NO_RIVALS)
-    return Found(nearest, distances, nearest, distances)
-
-
-def settle(
-    comparer: Comparer, rows: np.ndarray, distances: np.ndarray, rivals: np.ndarray
+def _top_k(
+    comparer: Comparer, rows: np.ndarray, distances: np.ndarray, others: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Those of the measured rows that may be among the k nearest, in order and free of rounding."""
-    blur, k = comparer.blur(rows, distances), comparer.request.k
-    close = distances - blur <= kth(distances + blur, k, rivals)
-    return nearest_first(rows[close], comparer.unblur(rows[close], distances[close]), comparer.collection.ids, k)
-
-
-def nearest_first(rows: np.ndarray, distances: np.ndarray, ids: Sequence[str], k: int) -> tuple[np.ndarray, np.ndarray]:
-    """The k nearest of some rows, with their distances. Ties go to the smaller id."""
-    keys = [(distance, ids[row]) for distance, row in zip(distances.tolist(), rows.tolist(), strict=True)]
-    order = sorted(range(len(keys)), key=keys.__getitem__)[:k]
-    return rows[order], distances[order]
+    errors, k = comparer.rounding_error(rows, distances), comparer.parameters.k
+    close = distances - errors <= kth(distances + errors, k, others)
+    corrected = comparer.correct_rounding(rows[close], distances[close])
+    return nearest_first(rows[close], corrected, comparer.collection.ids, k)

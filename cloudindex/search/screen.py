@@ -1,6 +1,6 @@
-"""The screen: a chain of sieves, each passing its best on to a finer one.
+"""The screen: a chain of steps, each passing its best on to a finer one.
 
-No sieve is trusted to a fixed depth. If the finer one finds its leaders late in the list that it
+No step is trusted to a fixed depth. If the finer one finds its best rows late in the list that it
 was given, the coarser one could not tell them apart, and the list doubles.
 """
 
@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-Best = Callable[[int], tuple[np.ndarray, np.ndarray]]
+Ranking = Callable[[int], tuple[np.ndarray, np.ndarray]]
 """The given number of most promising rows, or all if there are fewer, in order and with their scores."""
 
 SAMPLE = 32  # One row in this many shows where a large collection's best end.
 
 
-class Sieve(NamedTuple):
+class ScreenStep(NamedTuple):
     """A step of the screen. To pass on n clouds it scores at least `base + ratio * n` of the step before."""
 
     score: Callable[[np.ndarray, float], np.ndarray]
@@ -29,18 +29,18 @@ def _smallest(values: np.ndarray, count: int) -> np.ndarray:
     return places[np.argsort(values[places])]
 
 
-class _First:
+class _FirstStep:
     """Scores all rows."""
 
-    def __init__(self, sieve: Sieve, rows: np.ndarray) -> None:
-        self._score, self._all = sieve.score, rows
+    def __init__(self, step: ScreenStep, rows: np.ndarray) -> None:
+        self._score, self._all = step.score, rows
         self._rows, self._scores = rows[:0], np.empty(0)
         self._order = rows[:0]
 
     def best(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         count = min(count, len(self._all))
         if len(self._rows) < count and len(self._all) > 20 * max(count, 1000):
-            # A limit lets the sieve give up on most rows early. Its margin serves a longer list too.
+            # A limit lets the step give up on most rows early. Its margin serves a longer list too.
             sample = self._score(self._all[::SAMPLE].copy(), np.inf)
             self._keep(float(np.partition(sample, 3 * count // SAMPLE + 8)[3 * count // SAMPLE + 8]))
         if len(self._rows) < count:
@@ -56,23 +56,23 @@ class _First:
             self._rows, self._scores = self._rows[places], self._scores[places]
 
 
-class _Later:
-    """Scores the best of the sieve before."""
+class _LaterStep:
+    """Scores the best of the step before."""
 
-    def __init__(self, sieve: Sieve, before: Best, rows: np.ndarray, watched: int) -> None:
-        self._sieve, self._before, self._all, self._watched = sieve, before, rows, watched
+    def __init__(self, step: ScreenStep, before: Ranking, rows: np.ndarray, judged: int) -> None:
+        self._step, self._before, self._all, self._judged = step, before, rows, judged
         self._rows, self._scores, self._seen = rows[:0], np.empty(0), np.zeros(rows[-1] + 1, bool)
 
     def best(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        depth = self._sieve.base + self._sieve.ratio * count
+        depth = self._step.base + self._step.ratio * count
         while True:
             if len(self._rows) < min(depth, len(self._all)):
                 self._extend(self._before(depth)[0] if depth < len(self._all) else self._all)
             places = _smallest(self._scores, count)
-            leaders = places[: max(2 * self._watched, count // 8)]
+            best = places[: max(2 * self._judged, count // 8)]
             if (
                 len(self._rows) == len(self._all)
-                or np.count_nonzero(3 * leaders >= 2 * len(self._rows)) <= len(leaders) // 50
+                or np.count_nonzero(3 * best >= 2 * len(self._rows)) <= len(best) // 50
             ):
                 return self._rows[places], self._scores[places]
             depth = 2 * len(self._rows)
@@ -82,12 +82,12 @@ class _Later:
         if len(fresh):
             self._seen[fresh] = True
             self._rows = np.concatenate([self._rows, fresh])
-            self._scores = np.concatenate([self._scores, self._sieve.score(fresh, np.inf)])
+            self._scores = np.concatenate([self._scores, self._step.score(fresh, np.inf)])
 
 
-def shortlist(sieves: list[Sieve], rows: np.ndarray, watched: int) -> Best:
-    """The screen over some sorted `rows`, for a search that cares about the `watched` nearest."""
-    best = _First(sieves[0], rows).best
-    for sieve in sieves[1:]:
-        best = _Later(sieve, best, rows, watched).best
+def build_screen(screen_steps: list[ScreenStep], rows: np.ndarray, judged: int) -> Ranking:
+    """The screen over some sorted `rows`, for a search that cares about the `judged` nearest."""
+    best = _FirstStep(screen_steps[0], rows).best
+    for step in screen_steps[1:]:
+        best = _LaterStep(step, best, rows, judged).best
     return best

@@ -1,1 +1,1 @@
-"""The Zarr store: immutable segments under one atomic manifest. docs/format.md is the specification."""
+"""The Zarr store: immutable segments under one atomic manifest. docs/store.md is the specification."""

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.base.extras import need
+from cloudindex.base.extras import import_extra
 from cloudindex.errors import ArgumentError, CloudIndexError, ConflictError, StoreError
 from cloudindex.store import s3
 from cloudindex.store.storage import METADATA, SEGMENT_NAME
@@ -46,7 +46,7 @@ class _Cache:
 
 
 class Bucket:
-    """A `Place` at an s3:// URL. Writers take no lock: of two that race, the second fails at its commit."""
+    """A `Storage` at an s3:// URL. Writers take no lock: of two that race, the second fails at its commit."""
 
     mapped = False
 
@@ -54,7 +54,7 @@ class Bucket:
         if not re.fullmatch(r"s3://[\w.-]+(/[^?#]*)?", url):
             raise ArgumentError("path is not of the form s3://bucket/folder. Credentials belong in the environment.")
         self.name = url.rstrip("/")
-        self._errors = need("obstore.exceptions", "s3", "An s3:// index")
+        self._errors = import_extra("obstore.exceptions", "An s3:// index")
         self._staged: dict[str, Path] = {}
         # By process, since neither threads nor locks survive a fork. A child must not close its parent's sockets.
         self._connections: dict[int, s3.Connection] = {}

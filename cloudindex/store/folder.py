@@ -66,7 +66,7 @@ def write_file(path: Path, content: Any, append: bool = False) -> None:
 
 
 class Folder:
-    """A `Place` on a POSIX file system."""
+    """A `Storage` on a POSIX file system."""
 
     mapped = True
 

@@ -1,4 +1,4 @@
-"""From a path or URL to the place that it names."""
+"""From a path or URL to the storage that it names."""
 
 import os
 import re
@@ -7,11 +7,11 @@ from typing import Any
 from cloudindex.base.options import is_path
 from cloudindex.errors import ArgumentError
 from cloudindex.store.folder import Folder
-from cloudindex.store.storage import METADATA, Place
+from cloudindex.store.storage import METADATA, Storage
 
 
-def locate(path: Any) -> Place:
-    """The place of an index, which need not exist."""
+def locate(path: Any) -> Storage:
+    """The storage of an index, which need not exist."""
     if not is_path(path) or not os.fspath(path) or "\0" in os.fspath(path):
         raise ArgumentError(f"path is {path!r}. Give the index's folder, such as 'shapes.zarr'.")
     if os.fspath(path).startswith("s3://"):

@@ -6,8 +6,9 @@ from typing import Any
 
 from cloudindex.base.cloud import MAX_DIMENSION
 from cloudindex.base.options import METRICS, NORMALIZATIONS
+from cloudindex.base.types import Metric, Normalization
 from cloudindex.errors import DamageError, StoreError
-from cloudindex.store.storage import METADATA, SEGMENT_NAME, Place, checksum
+from cloudindex.store.storage import METADATA, SEGMENT_NAME, Storage, checksum
 
 FORMAT_VERSION = 1
 KEY = "cloudindex"
@@ -18,8 +19,8 @@ RESTORE = "Restore the index from a copy, or build it again with overwrite."
 class Settings:
     """The choices of a build that hold for every cloud and query of the index."""
 
-    metric: str
-    normalize: str
+    metric: Metric
+    normalize: Normalization
     mesh_points: int
     columns: int | str | list[int] | list[str] | None
     seed: int
@@ -111,14 +112,14 @@ def _is_sound(manifest: Manifest) -> bool:
     )
 
 
-def read(place: Place) -> tuple[Manifest, Any]:
+def read(storage: Storage) -> tuple[Manifest, Any]:
     """The last committed manifest, and the token that replaces it."""
     try:
-        content, token = place.read_manifest()
+        content, token = storage.read_manifest()
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         raise StoreError(
-            f"{place.name} is not an index: it has no {METADATA}. Check the path, or run build to make or finish one."
+            f"{storage.name} is not an index: it has no {METADATA}. Check the path, or run build to make or finish one."
         ) from None
     except OSError as error:
-        raise StoreError(f"{place.name} cannot be read: {error.strerror or error}. Check its permissions.") from None
-    return decode(content, place.name), token
+        raise StoreError(f"{storage.name} cannot be read: {error.strerror or error}. Check its permissions.") from None
+    return decode(content, storage.name), token

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any
 
-from cloudindex.base.extras import need
+from cloudindex.base.extras import import_extra
 from cloudindex.errors import StoreError
 
 REQUESTS = 16  # At a time.
@@ -21,12 +21,12 @@ TIMEOUT = timedelta(seconds=60)
 RETRIES = 5
 SECRETS = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
 
-_obstore_is_dead = False
+_forked_from_obstore = False
 
 
 def _note_fork() -> None:
-    global _obstore_is_dead
-    _obstore_is_dead = "obstore" in sys.modules
+    global _forked_from_obstore
+    _forked_from_obstore = "obstore" in sys.modules
 
 
 os.register_at_fork(after_in_child=_note_fork)
@@ -52,8 +52,8 @@ def _credential_options() -> dict[str, Any]:
     )
     if "AWS_ACCESS_KEY_ID" in os.environ or not any(os.path.isfile(os.path.expanduser(file)) for file in files):
         return {}
-    session = need("boto3", "s3", "An AWS profile").Session()
-    provider = need("obstore.auth.boto3", "s3", "An AWS profile").Boto3CredentialProvider(session)
+    session = import_extra("boto3", "An AWS profile").Session()
+    provider = import_extra("obstore.auth.boto3", "An AWS profile").Boto3CredentialProvider(session)
     return {"credential_provider": provider}
 
 
@@ -66,7 +66,7 @@ class Connection:
 
     def _open(self, url: str) -> Any:
         backoff = {"base": 2, "init_backoff": timedelta(seconds=0.05), "max_backoff": timedelta(seconds=2)}
-        return need("obstore.store", "s3", "An s3:// index").S3Store.from_url(
+        return import_extra("obstore.store", "An s3:// index").S3Store.from_url(
             url,
             client_options={"timeout": TIMEOUT, "allow_http": _endpoint().startswith("http://")},
             retry_config={"max_retries": RETRIES, "backoff": backoff, "retry_timeout": 3 * TIMEOUT},
@@ -98,12 +98,12 @@ class _AfterFork(Connection):
 
     def _open(self, url: str) -> Any:
         self._bucket, _, self._prefix = f"{url}/".removeprefix("s3://").partition("/")
-        config = need("botocore.config", "s3", "An s3:// index").Config(
+        config = import_extra("botocore.config", "An s3:// index").Config(
             read_timeout=TIMEOUT.total_seconds(),
             retries={"mode": "standard", "max_attempts": RETRIES},
             max_pool_connections=REQUESTS,
         )
-        session = need("boto3", "s3", "An s3:// index").Session(region_name=os.environ.get("AWS_REGION"))
+        session = import_extra("boto3", "An s3:// index").Session(region_name=os.environ.get("AWS_REGION"))
         return session.client("s3", endpoint_url=_endpoint() or None, config=config)
 
     def writer(self) -> Any:
@@ -136,4 +136,4 @@ class _AfterFork(Connection):
 
 def connect(url: str) -> Connection:
     """A connection that works in this process."""
-    return (_AfterFork if _obstore_is_dead else Connection)(url)
+    return (_AfterFork if _forked_from_obstore else Connection)(url)

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.base.cached import lazy
+from cloudindex.base.cached import cached_property
 from cloudindex.base.cloud import Record
 from cloudindex.errors import DamageError
 from cloudindex.store.manifest import KEY, RESTORE, is_count
-from cloudindex.store.storage import ARRAY_NAME, METADATA, Place, checksum
+from cloudindex.store.storage import ARRAY_NAME, METADATA, Storage, checksum
 
 Schema = dict[str, tuple[str, tuple[int, ...]]]
 """The dtype and the shape of a row, by array."""
@@ -36,19 +36,19 @@ class Segment:
     A field is an array whose rows belong to clouds: `offsets` says which, and `checksums` guards them.
     """
 
-    def __init__(self, place: Place, name: str, expected: int | None, schema: Schema) -> None:
-        self.place, self.name = place, name
+    def __init__(self, storage: Storage, name: str, expected: int | None, schema: Schema) -> None:
+        self.storage, self.name = storage, name
         self._loaded: dict[str, np.ndarray] = {}
         self._checked: set[str] = set()
-        self._vouched: set[int] = set()
+        self._checked_rows: set[int] = set()
         try:
-            content = place.read(f"{name}/{METADATA}")
+            content = storage.read(f"{name}/{METADATA}")
             self.checksum = checksum(content)
             if expected not in (None, self.checksum):
                 raise self.damage(f"{METADATA} was altered")
             self._describe(json.loads(content)["attributes"][KEY], schema)
             self._check_sizes()
-            if place.mapped:  # Now, so that no later commit can take the files away.
+            if storage.mapped:  # Now, so that no later commit can take the files away.
                 for array in self._arrays:
                     self.array(array)
             self.offsets = self.checked("offsets")
@@ -65,7 +65,7 @@ class Segment:
     def damage(self, cause: str) -> DamageError:
         """The error for damage in this segment."""
         cause = f"in {self.name}, {cause}"
-        return DamageError(f"{self.place.name} is damaged: {cause}. {RESTORE}", cause)
+        return DamageError(f"{self.storage.name} is damaged: {cause}. {RESTORE}", cause)
 
     def _describe(self, body: dict[str, Any], schema: Schema) -> None:
         self.count: int = body["clouds"]
@@ -106,7 +106,7 @@ class Segment:
 
     def _check_sizes(self) -> None:
         files = self._files()
-        sizes = self.place.sizes(self.name, list(files))
+        sizes = self.storage.sizes(self.name, list(files))
         for key, (size, _) in files.items():
             if key not in sizes:
                 raise self.damage(f"{key} is missing")
@@ -120,7 +120,7 @@ class Segment:
     def _shard(self, name: str) -> np.ndarray:
         if name not in self._loaded:
             # Of two threads' copies the first must stay: kernels may hold its address.
-            content = self.place.load(f"{self.name}/{self._key(name)}", 0, self._arrays[name]["shard"][0])
+            content = self.storage.load(f"{self.name}/{self._key(name)}", 0, self._arrays[name]["shard"][0])
             self._loaded.setdefault(name, content)
         return self._loaded[name]
 
@@ -143,7 +143,7 @@ class Segment:
         """Bytes in the store."""
         return sum(array["shard"][0] for array in self._arrays.values())
 
-    @lazy
+    @cached_property
     def ids(self) -> list[str]:
         """One id a row, those of removed rows included."""
         try:
@@ -154,7 +154,7 @@ class Segment:
             raise self.damage("its ids do not fit its clouds")
         return ids
 
-    @lazy
+    @cached_property
     def rows(self) -> dict[str, int]:
         """The row of each id."""
         return dict(zip(self.ids, range(self.count), strict=True))
@@ -197,17 +197,17 @@ class Segment:
                 )
             if checksum(rows) != expected[column]:
                 raise DamageError(
-                    f"{self.place.name} is damaged: the {field} of cloud {self.ids[row]!r} fail their checksum. "
+                    f"{self.storage.name} is damaged: the {field} of cloud {self.ids[row]!r} fail their checksum. "
                     "Run verify to find all such clouds, and add them again with replace."
                 )
             record[field] = rows
         return record
 
-    def vouch_for(self, row: int, fields: Sequence[str]) -> None:
+    def check_points(self, row: int, fields: Sequence[str]) -> None:
         """Check a cloud's mapped fields, unless that has been done. Fetched ones are checked as they arrive."""
-        if self.place.mapped and row not in self._vouched:
+        if self.storage.mapped and row not in self._checked_rows:
             self._record(row, fields, {})
-            self._vouched.add(row)
+            self._checked_rows.add(row)
 
     def audit(self, removed: Sequence[int]) -> tuple[list[str], list[str]]:
         """Read every byte: the files that differ from what was written, and the live ids that this affects."""
@@ -215,7 +215,7 @@ class Segment:
         for key, (size, expected) in self._files().items():
             found = 0
             for start in range(0, size, PIECE):
-                found = checksum(self.place.load(f"{self.name}/{key}", start, min(start + PIECE, size)), found)
+                found = checksum(self.storage.load(f"{self.name}/{key}", start, min(start + PIECE, size)), found)
             if found != expected:
                 broken.append(key)
         return [f"{self.name}/{key}" for key in broken], self._affected(broken, set(removed)) if broken else []
@@ -237,7 +237,7 @@ class Segment:
 def read_records(clouds: Sequence[tuple[Segment, int]], fields: Sequence[str]) -> list[Record]:
     """Fields of clouds of one index, true to their checksums. What is not in memory is requested all at once."""
     wanted = [segment._ranges(row, fields) for segment, row in clouds]
-    contents = iter(clouds[0][0].place.load_ranges([span for ranges in wanted for span in ranges.values()]))
+    contents = iter(clouds[0][0].storage.load_ranges([span for ranges in wanted for span in ranges.values()]))
     return [
         segment._record(row, fields, {field: next(contents) for field in ranges})
         for (segment, row), ranges in zip(clouds, wanted, strict=True)

@@ -1,4 +1,4 @@
-"""What the store needs of the place where an index lives."""
+"""What the store needs of the folder or bucket where an index lives."""
 
 import re
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ def checksum(content: bytes | np.ndarray, start: int = 0) -> int:
     return int(google_crc32c.extend(start, content))
 
 
-class Place(Protocol):
+class Storage(Protocol):
     """A folder or a bucket. Keys are relative, with `/`. A missing key raises FileNotFoundError."""
 
     name: str

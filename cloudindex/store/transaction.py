@@ -10,7 +10,7 @@ from typing import Any
 from cloudindex.errors import CloudIndexError, ConflictError, DamageError, StoreError
 from cloudindex.store import manifest as manifests
 from cloudindex.store.manifest import Manifest
-from cloudindex.store.storage import Place
+from cloudindex.store.storage import Storage
 
 GRACE = 24 * 3600  # Seconds that a replaced segment stays for its readers, where they cannot map it.
 
@@ -18,8 +18,8 @@ GRACE = 24 * 3600  # Seconds that a replaced segment stays for its readers, wher
 class Transaction:
     """A writer's hold on an index. `base` is the last commit, or None if there is no usable one."""
 
-    def __init__(self, place: Place, base: Manifest | None, token: Any) -> None:
-        self.place, self.base, self._token = place, base, token
+    def __init__(self, storage: Storage, base: Manifest | None, token: Any) -> None:
+        self.storage, self.base, self._token = storage, base, token
         self.created: set[str] = set()
         """Segments to delete if the change fails."""
         self.swapping = False
@@ -28,78 +28,80 @@ class Transaction:
         """Publish a state whose segments are all finished, then delete those that it does not need."""
         live, now = {entry.name for entry in manifest.segments}, time.time()
         retired = {}
-        if self.base and not self.place.mapped:
+        if self.base and not self.storage.mapped:
             retired = {entry.name: now for entry in self.base.segments if entry.name not in live}
             retired |= {name: since for name, since in self.base.retired.items() if now - since < GRACE}
         manifest = replace(manifest, commit=secrets.token_hex(8), retired=retired)
         # Listed before the swap: whoever is writing one of these started from an older commit, and will fail.
-        garbage = set(self.place.segments()) - live - set(retired)
+        garbage = set(self.storage.segments()) - live - set(retired)
         self.swapping = True
-        self.place.swap_manifest(manifests.encode(manifest), self._token)
+        self.storage.swap_manifest(manifests.encode(manifest), self._token)
         for name in sorted(garbage):
-            self.place.delete(name)
+            self.storage.delete(name)
         return manifest
 
     def roll_back(self, error: BaseException) -> None:
         """Delete what this change wrote, unless the swap has published it after all, or still may."""
         with contextlib.suppress(CloudIndexError, OSError):
-            if self.swapping and not self.place.mapped and not isinstance(error, ConflictError):
+            if self.swapping and not self.storage.mapped and not isinstance(error, ConflictError):
                 return  # A request that timed out may yet arrive. The next commit tidies up.
             if self.swapping:
                 with contextlib.suppress(FileNotFoundError):
-                    current = manifests.decode(self.place.read_manifest()[0], self.place.name)
+                    current = manifests.decode(self.storage.read_manifest()[0], self.storage.name)
                     self.created -= {entry.name for entry in current.segments} | set(current.retired)
             for name in self.created:
-                self.place.delete(name)
+                self.storage.delete(name)
             if self._token is None:
-                self.place.abandon()
+                self.storage.abandon()
 
     def was_overtaken(self) -> bool:
         """Whether another writer has committed since, and so may have deleted this one's segments."""
         with contextlib.suppress(CloudIndexError, OSError):
-            return bool(self.place.read_manifest()[1] != self._token)
+            return bool(self.storage.read_manifest()[1] != self._token)
         return False
 
 
-def _vacancy(place: Place, overwrite: bool) -> tuple[Manifest | None, Any]:
+def _existing_state(storage: Storage, overwrite: bool) -> tuple[Manifest | None, Any]:
     """What a build would replace, if it may."""
     base, token = None, None
     with contextlib.suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
-        content, token = place.read_manifest()
+        content, token = storage.read_manifest()
         try:
-            base = manifests.decode(content, place.name)
+            base = manifests.decode(content, storage.name)
         except StoreError as error:
-            if not place.is_foreign() and not isinstance(error, DamageError):
+            if not storage.is_foreign() and not isinstance(error, DamageError):
                 raise
-    if base is None and place.is_foreign():
-        raise StoreError(f"{place.name} already exists and is not an index, so it is left alone. Choose another path.")
+    if base is None and storage.is_foreign():
+        raise StoreError(
+            f"{storage.name} already exists and is not an index, so it is left alone. Choose another path."
+        )
     if token is not None and not overwrite:
-        raise StoreError(f"{place.name} already holds an index. Use overwrite to replace it, or add to extend it.")
+        raise StoreError(f"{storage.name} already holds an index. Use overwrite to replace it, or add to extend it.")
     return base, token
 
 
 @contextlib.contextmanager
-def transaction(place: Place, *, building: bool = False, overwrite: bool = False) -> Iterator[Transaction]:
+def transaction(storage: Storage, *, building: bool = False, overwrite: bool = False) -> Iterator[Transaction]:
     """Lock an index, or the place for a new one, and undo a change that fails."""
 
     def look() -> tuple[Manifest | None, Any]:
-        return _vacancy(place, overwrite) if building else manifests.read(place)
+        return _existing_state(storage, overwrite) if building else manifests.read(storage)
 
     try:
         look()  # Before the lock, which creates files.
-        with place.writing():
-            change = Transaction(place, *look())
+        with storage.writing():
+            change = Transaction(storage, *look())
             try:
                 yield change
             except BaseException as error:
                 change.roll_back(error)
                 if isinstance(error, DamageError) and change.was_overtaken():
-                    raise ConflictError(place.name) from None
+                    raise ConflictError(storage.name) from None
                 raise
     except OSError as error:
         if isinstance(error, CloudIndexError) or error.errno is None:
             raise
         raise StoreError(
-            f"{place.name} cannot be written: {error.strerror} ({error.filename or 'while writing'}). "
+            f"{storage.name} cannot be written: {error.strerror} ({error.filename or 'while writing'}). "
             "No earlier commit is lost. Check the free space and the permissions, and try again."
         ) from error

@@ -19,7 +19,7 @@ from cloudindex.store.folder import write_file
 from cloudindex.store.manifest import Entry, group_metadata
 from cloudindex.store.mapping import map_file
 from cloudindex.store.segment import shard_key
-from cloudindex.store.storage import METADATA, Place, checksum
+from cloudindex.store.storage import METADATA, Storage, checksum
 
 CHUNK_BYTES = 1 << 20
 BUFFER_BYTES = 1 << 21  # Whole, aligned writes of this size let Linux cache and map the file in huge pages.
@@ -99,11 +99,11 @@ class _ArrayWriter:
 class SegmentWriter:
     """Takes records one by one. `created` hears the segment's name before anything is written."""
 
-    def __init__(self, place: Place, created: Callable[[str], None]) -> None:
+    def __init__(self, storage: Storage, created: Callable[[str], None]) -> None:
         self.name = f"segment-{secrets.token_hex(8)}"
         self.count = self.size = 0
         created(self.name)
-        self._place, self._folder = place, place.staging(self.name)
+        self._storage, self._folder = storage, storage.staging(self.name)
         self._arrays: dict[str, _ArrayWriter] = {}
         self._fields: dict[str, list[tuple[int, int]]] = {}
 
@@ -141,5 +141,5 @@ class SegmentWriter:
         self._append("receipt", np.frombuffer(receipt, np.uint8))
         arrays = {name: array.close() for name, array in self._arrays.items()}
         metadata = group_metadata({"clouds": self.count, "fields": names, "arrays": arrays})
-        self._place.publish(self.name, self._folder, metadata)
+        self._storage.publish(self.name, self._folder, metadata)
         return Entry(self.name, checksum(metadata))

@@ -37,7 +37,7 @@ def test_life_in_a_bucket(url, dimension, monkeypatch):
     assert_top(pickle.loads(pickle.dumps(index)).search(query, 3, exact=True), clouds, query, 3)
     monkeypatch.setattr(transaction, "GRACE", 0)
     index.remove([])
-    (segment,) = snapshot_of(index).place.segments()
+    (segment,) = snapshot_of(index).storage.segments()
     root = zarr.open_group(
         zarr.storage.ObjectStore(S3Store.from_url(url, client_options={"allow_http": True}), read_only=True), mode="r"
     )
@@ -54,7 +54,7 @@ def test_only_candidates_are_read_into_a_bounded_cache(url, server, clouds, quer
     assert server.requests == before
     monkeypatch.setattr(bucket, "CACHE_BYTES", 20_000)
     assert_top(index.search(queries[1], 3), clouds, queries[1], 3)
-    assert 0 < snapshot_of(index).place._caches[os.getpid()].size <= 20_000
+    assert 0 < snapshot_of(index).storage._caches[os.getpid()].size <= 20_000
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
@@ -99,7 +99,7 @@ def test_of_two_racing_writers_one_fails_cleanly(url, server, moment):
     with pytest.raises(CloudIndexError, match="Another writer"):
         first.add(blobs("b"))
     assert cloudindex.open(url).ids == ["a", "c"]
-    assert len(snapshot_of(first).place.segments()) == 2
+    assert len(snapshot_of(first).storage.segments()) == 2
     first.add(blobs("b"))
     assert first.ids == ["a", "c", "b"]
 
@@ -141,7 +141,7 @@ def test_lasting_failures_commit_nothing_and_print_no_credentials(url, server, f
     assert cloudindex.open(url).ids == ["a"]
     index.add(blobs("b"))
     index.verify()
-    kept = str(caught.value).encode() + pickle.dumps(index) + snapshot_of(index).place.read("zarr.json")
+    kept = str(caught.value).encode() + pickle.dumps(index) + snapshot_of(index).storage.read("zarr.json")
     assert not any(secret.encode() in kept for secret in secrets)
 
 

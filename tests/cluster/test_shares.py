@@ -9,10 +9,10 @@ import pytest
 import cloudindex
 from cloudindex import CloudIndexError
 from cloudindex.base.shapes import shapes
-from cloudindex.cluster import client, tasks, worker
+from cloudindex.cluster import search, tasks, worker
 from cloudindex.index import snapshot_of
 from cloudindex.indexing import write
-from cloudindex.search.collection import Request
+from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.spatial.comparer import SpatialComparer
 from tests.reference import assert_top, blobs
 
@@ -22,9 +22,9 @@ WORKERS = {f"worker {number}": 1 + number % 2 for number in range(7)}
 @pytest.fixture(autouse=True)
 def inline_workers(monkeypatch):
     monkeypatch.setattr(tasks, "checked", lambda executor: executor)
-    monkeypatch.setattr(tasks, "workers", lambda client: WORKERS)
-    monkeypatch.setattr(tasks, "submit", lambda client, function, *arguments, worker: function(*arguments))
-    monkeypatch.setattr(tasks, "result_on", lambda client, result, worker: result)
+    monkeypatch.setattr(tasks, "workers", lambda search: WORKERS)
+    monkeypatch.setattr(tasks, "submit", lambda search, function, *arguments, worker: function(*arguments))
+    monkeypatch.setattr(tasks, "result_on", lambda search, result, worker: result)
     monkeypatch.setattr(tasks, "cancel", lambda result: None)
 
 
@@ -61,24 +61,24 @@ def test_recall_and_exact_answers(both, asked, options):
 
 def test_batches_keep_their_order_and_are_dropped_at_ctrl_c(both, asked, monkeypatch):
     expected = both[0].search_many(asked)
-    monkeypatch.setattr(client, "BATCH", 2)
+    monkeypatch.setattr(search, "BATCH", 2)
     assert both[0].search_many(asked) == expected
     cancelled = []
     monkeypatch.setattr(tasks, "cancel", cancelled.append)
     monkeypatch.setattr(tasks, "result_on", Mock(side_effect=KeyboardInterrupt))
     with pytest.raises(KeyboardInterrupt):
         both[0].search_many(asked)
-    assert len(cancelled) == client.BATCHES_AT_ONCE * len(WORKERS)
+    assert len(cancelled) == search.BATCHES_AT_ONCE * len(WORKERS)
 
 
 def test_the_work_is_not_repeated_for_each_share(both, asked, monkeypatch):
-    measured, contest = Counter(), SpatialComparer.contest
+    measured, measure_or_prune = Counter(), SpatialComparer.measure_or_prune
 
     def counting(self, rows, limit):
-        measured["local" if self.request.portion == 1 else "spread"] += len(rows)
-        return contest(self, rows, limit)
+        measured["local" if self.parameters.fraction == 1 else "spread"] += len(rows)
+        return measure_or_prune(self, rows, limit)
 
-    monkeypatch.setattr(SpatialComparer, "contest", counting)
+    monkeypatch.setattr(SpatialComparer, "measure_or_prune", counting)
     for index in both:
         index.search_many(asked)
     assert 0 < measured["spread"] <= 1.3 * measured["local"]
@@ -131,7 +131,9 @@ def test_a_second_index_is_read_by_the_workers(tmp_path, monkeypatch):
 def test_shares_together_screen_as_deeply_as_the_whole(both, asked):
     snapshot = snapshot_of(both[1])
     whole, quarter = (
-        snapshot.scheme.comparer(snapshot, snapshot.rows[::step], asked[0], Request(portion=1 / step)).sieves()
+        snapshot.backend.comparer(
+            snapshot, snapshot.rows[::step], asked[0], SearchParameters(fraction=1 / step)
+        ).screen_steps()
         for step in (1, 4)
     )
-    assert [sieve.base for sieve in quarter] == [sieve.base for sieve in whole] == [0, 1024]
+    assert [step.base for step in quarter] == [step.base for step in whole] == [0, 1024]

@@ -121,10 +121,10 @@ def test_hdf5_data_that_was_never_written(tmp_path):
         read_cloud(tmp_path / "a.h5")
 
 
-@pytest.mark.parametrize(("name", "module", "extra"), [("a.h5", "h5py", "hdf5"), ("a.las", "laspy", "las")])
-def test_a_missing_extra_names_its_install_command(name, module, extra, read, monkeypatch):
+@pytest.mark.parametrize(("name", "module"), [("a.h5", "h5py"), ("a.las", "laspy")])
+def test_a_missing_extra_names_its_install_command(name, module, read, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(CloudIndexError, match=rf"pip install .*\[{extra}\]"):
+    with pytest.raises(CloudIndexError, match=rf'pip install "?{module}'):
         read(name, b"")
 
 

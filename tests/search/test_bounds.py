@@ -4,9 +4,9 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cloudindex.search.backend import scheme_for
-from cloudindex.search.collection import Request
-from cloudindex.search.memory import Shelf
+from cloudindex.search.backend import backend_for
+from cloudindex.search.memory import MemoryCollection
+from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.spatial import comparer as spatial
 from tests import reference
 from tests.reference import DIRECTIONS, METRICS
@@ -39,18 +39,18 @@ def test_no_lower_bound_exceeds_the_true_distance(seed, dimension, styles, sizes
         STYLES[style](rng.normal(size=(size, dimension)), rng) + place
         for style, size in zip(styles, sizes, strict=True)
     )
-    scheme, rows = scheme_for(dimension, METRICS.index(metric), seed), np.array([0])
-    request = Request(forward=direction != "backward", backward=direction != "forward")
+    backend, rows = backend_for(dimension, METRICS.index(metric), seed), np.array([0])
+    parameters = SearchParameters(forward=direction != "backward", backward=direction != "forward")
 
     with mock.patch.object(spatial, "table_rows", return_value=table_rows):
-        comparer = scheme.comparer(Shelf(scheme, [cloud], 1), rows, query, request)
+        comparer = backend.comparer(MemoryCollection(backend, [cloud], 1), rows, query, parameters)
     truth = reference.chamfer(query, cloud, metric, direction)
-    ceiling = truth * (1 + 1e-5) + comparer.blur(rows, truth)[0]
-    floors = comparer.floors(rows, np.inf)
-    assert floors[0] <= ceiling
+    ceiling = truth * (1 + 1e-5) + comparer.rounding_error(rows, truth)[0]
+    lower_bounds = comparer.lower_bounds(rows, np.inf)
+    assert lower_bounds[0] <= ceiling
     # Each limit stops the passes at another bound.
     for share in (0, 0.1, 0.5, 0.8, 0.95, 0.999):
-        assert comparer.measure_within(rows, floors, np.array([share * truth]))[0] <= ceiling
+        assert comparer.measure_within(rows, lower_bounds, np.array([share * truth]))[0] <= ceiling
     assert comparer.within(truth, rows[:0])[0].tolist() == [0]
 
 
@@ -58,6 +58,8 @@ def test_bounds_do_rule_clouds_out():
     rng = np.random.default_rng(0)
     for dimension in (3, 6):
         query, cloud = rng.normal(size=(2, 200, dimension))
-        scheme, rows = scheme_for(dimension, 0, 0), np.array([0])
-        comparer = scheme.comparer(Shelf(scheme, [cloud + 10], 1), rows, query, Request(backward=False))
-        assert comparer.floors(rows, np.inf)[0] > 0.7 * reference.chamfer(query, cloud + 10, direction="forward")
+        backend, rows = backend_for(dimension, 0, 0), np.array([0])
+        comparer = backend.comparer(
+            MemoryCollection(backend, [cloud + 10], 1), rows, query, SearchParameters(backward=False)
+        )
+        assert comparer.lower_bounds(rows, np.inf)[0] > 0.7 * reference.chamfer(query, cloud + 10, direction="forward")

@@ -3,9 +3,9 @@ import pytest
 
 import cloudindex
 from cloudindex.base.shapes import shapes
-from cloudindex.search.backend import scheme_for
-from cloudindex.search.collection import Request
-from cloudindex.search.memory import Shelf
+from cloudindex.search.backend import backend_for
+from cloudindex.search.memory import MemoryCollection
+from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.spatial import layout
 from tests import reference
 from tests.reference import DIRECTIONS, METRICS, assert_top
@@ -57,11 +57,11 @@ def test_stored_estimates_are_unbiased(metric, dimension):
     rng = np.random.default_rng(1)
     query, cloud = rng.normal(size=(2, 2500, dimension)).astype(np.float32)
     cloud[:3] *= 40
-    scheme, rows = scheme_for(dimension, metric, 0), np.array([0])
-    shelf = Shelf(scheme, [cloud], 1)
-    comparer, found = scheme.comparer(shelf, rows, query, Request()), []
+    backend, rows = backend_for(dimension, metric, 0), np.array([0])
+    collection = MemoryCollection(backend, [cloud], 1)
+    comparer, found = backend.comparer(collection, rows, query, SearchParameters()), []
     for seed in range(200):
-        comparer.request = Request(seed=seed)
+        comparer.parameters = SearchParameters(seed=seed)
         found.append(comparer.estimate(rows, 48))
     values, variances = np.array(found)[:, :, 0].T
     assert abs(values.mean() - reference.chamfer(query, cloud, METRICS[metric])) < 4 * values.std() / 200**0.5
@@ -70,22 +70,22 @@ def test_stored_estimates_are_unbiased(metric, dimension):
 
 
 def test_the_stored_tables_steer_the_screen():
-    scheme, clouds = scheme_for(3, 0, 0), [points for _, points in shapes(9, 2500, seed=0)]
-    shelf, rows = Shelf(scheme, clouds, 1), np.arange(9)
-    comparer = scheme.comparer(shelf, rows, clouds[4], Request(backward=False))
-    assert [sieve.score(rows, np.inf).argmin() for sieve in comparer.sieves()] == [4, 4]
-    shelf.record(4)["grids"][1:] = shelf.record(4)["sketches"][0, layout.MIDDLE_AT + 64 :] = 255
-    assert all(sieve.score(rows, np.inf).argmin() != 4 for sieve in comparer.sieves())
+    backend, clouds = backend_for(3, 0, 0), [points for _, points in shapes(9, 2500, seed=0)]
+    collection, rows = MemoryCollection(backend, clouds, 1), np.arange(9)
+    comparer = backend.comparer(collection, rows, clouds[4], SearchParameters(backward=False))
+    assert [step.score(rows, np.inf).argmin() for step in comparer.screen_steps()] == [4, 4]
+    collection.record(4)["grids"][1:] = collection.record(4)["sketches"][0, layout.MIDDLE_AT + 64 :] = 255
+    assert all(step.score(rows, np.inf).argmin() != 4 for step in comparer.screen_steps())
 
 
 @pytest.mark.parametrize("points", [256, 1024, 4096])
 def test_a_contest_gives_up_on_losers_and_keeps_winners(points):
     query, *clouds = (cloud * np.float32([1, 0, 1]) for _, cloud in shapes(91, points, seed=7))
-    scheme, rows = scheme_for(3, 0, 0), np.arange(90)
-    comparer = scheme.comparer(Shelf(scheme, clouds, 1), rows, query, Request())
+    backend, rows = backend_for(3, 0, 0), np.arange(90)
+    comparer = backend.comparer(MemoryCollection(backend, clouds, 1), rows, query, SearchParameters())
     truth = comparer.measure(rows)
     limit = np.sort(truth)[20]
-    distances, lost = comparer.contest(rows, limit)
+    distances, lost = comparer.measure_or_prune(rows, limit)
     assert np.array_equal(distances[~lost], truth[~lost])
     assert not lost[truth <= limit].any()
     assert lost.sum() > 30 or points == 256

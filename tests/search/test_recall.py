@@ -10,7 +10,7 @@ import cloudindex
 from cloudindex.base.shapes import KINDS, shape, shapes
 from cloudindex.index import snapshot_of
 from cloudindex.search import pipeline
-from cloudindex.search.collection import Request
+from cloudindex.search.parameters import SearchParameters
 from tests import reference
 from tests.reference import DIRECTIONS, METRICS, SHARED, needs_shared
 
@@ -45,9 +45,11 @@ MESSES = {
 def recall(index, queries, k=10, direction="both", reduction="mean", **options):
     snapshot, hits = snapshot_of(index), []
     rows = snapshot.select(options.get("among"), options.get("exclude"))
-    request = Request(k, forward=direction != "backward", backward=direction != "forward", summed=reduction == "sum")
+    parameters = SearchParameters(
+        k, forward=direction != "backward", backward=direction != "forward", summed=reduction == "sum"
+    )
     for query in queries:
-        truth = pipeline.full_scan(snapshot.scheme.comparer(snapshot, rows, snapshot.query(query), request))
+        truth = pipeline.full_scan(snapshot.backend.comparer(snapshot, rows, snapshot.query(query), parameters))
         matches = index.search(query, k, direction=direction, reduction=reduction, **options)
         hits.append(np.mean(matches.distances <= truth.distances[-1]))
     proven = index.search(query, k, direction=direction, reduction=reduction, exact=True, candidates=k, **options)

@@ -10,9 +10,9 @@ from cloudindex import CloudIndexError
 from cloudindex.collection.verify import verify
 from cloudindex.index import snapshot_of
 from cloudindex.search import pipeline
-from cloudindex.search.backend import scheme_for
-from cloudindex.search.collection import Request
-from cloudindex.search.memory import Shelf
+from cloudindex.search.backend import backend_for
+from cloudindex.search.memory import MemoryCollection
+from cloudindex.search.parameters import SearchParameters
 from cloudindex.store import manifest
 from cloudindex.store.folder import Folder
 from tests.reference import blobs, files_of
@@ -91,16 +91,18 @@ def test_garbage_gives_an_error_or_a_true_distance(stored, path):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_kernels_stay_inside_garbage_arrays():
-    rng, scheme = np.random.default_rng(2), scheme_for(3, 0, 0)
+    rng, backend = np.random.default_rng(2), backend_for(3, 0, 0)
     clouds = list(blobs(range(60), points=2100).values())
-    shelf = Shelf(scheme, clouds, 1)
+    collection = MemoryCollection(backend, clouds, 1)
     for row in range(1, 60):
         for field in ("boxes", "balls", "grids", "sketches"):
-            values = shelf.record(row)[field].reshape(-1).view(np.float32)
+            values = collection.record(row)[field].reshape(-1).view(np.float32)
             places = rng.random(len(values)) < row / 60
             values[places] = rng.choice([np.nan, np.inf, -np.inf, 1e30, -1, 0, 2.5, 1023], places.sum())
     for backward in (False, True):
-        comparer = scheme.comparer(shelf, np.arange(60), clouds[0], Request(1, exact=True, backward=backward))
+        comparer = backend.comparer(
+            collection, np.arange(60), clouds[0], SearchParameters(1, exact=True, backward=backward)
+        )
         assert len(pipeline.search(comparer).rows) <= 1
         assert comparer.measure(np.arange(60))[0] == 0
 

@@ -1,6 +1,4 @@
 import json
-import shutil
-import tarfile
 
 import numpy as np
 import pytest
@@ -9,19 +7,12 @@ import zarr
 import cloudindex
 from cloudindex.index import snapshot_of
 from cloudindex.store import writer
-from tests.reference import ROOT, blobs
-
-FIXTURES = ROOT / "tests/fixtures"
+from tests.reference import blobs, unpack_format_1
 
 
 @pytest.mark.parametrize("name", ["l1-3d", "l2-2d", "sqeuclidean-6d"])
 def test_format_1_gives_its_recorded_answers(name, tmp_path):
-    with tarfile.open(FIXTURES / "format-1.tar.xz") as archive:
-        for member in archive:
-            if member.isfile():
-                (tmp_path / member.name).parent.mkdir(parents=True, exist_ok=True)
-                with open(tmp_path / member.name, "wb") as file:
-                    shutil.copyfileobj(archive.extractfile(member), file)
+    unpack_format_1(tmp_path)
     recorded, index = json.loads((tmp_path / f"{name}.json").read_text()), cloudindex.open(tmp_path / f"{name}.zarr")
     index.verify()
     assert sorted(index.ids) == recorded["ids"]

@@ -12,7 +12,7 @@ from cloudindex.distance.tree import BLOCK
 from cloudindex.distance.tree_search import block_sum, load_block, nearest_block
 from cloudindex.hashing.table import RUN, SHAPE, START, STEP
 from cloudindex.kernels.jit import inline, kernel
-from cloudindex.kernels.memory import advance, claim, data, pointer, prefetch, scratch
+from cloudindex.kernels.memory import advance, data, next_task, pointer, prefetch, scratch
 from cloudindex.kernels.vector import LANES, load, maximum, store, total
 from cloudindex.search.spatial.layout import (
     BALLS,
@@ -21,25 +21,25 @@ from cloudindex.search.spatial.layout import (
     COUNT,
     SKETCH,
     SKETCH_SIZE,
+    ball_sizes,
     finest_tables,
     gather_blocks,
     in_units,
-    longest,
     look_up,
-    members,
     middle_tables,
+    most_points,
     shift_between,
     tree_of,
 )
 
 # Covers the float32 rounding in a bound's own arithmetic, relative to the bound.
-SHADE = 1 - 1e-5
+ROUNDING_MARGIN = 1 - 1e-5
 VERY_FINE = 100_000  # In a table of more bytes, one corner bounds nearly as well as eight.
 BY_BALL, BY_POINT, EXACTLY = range(3)
 
 
 @inline
-def _reach(sketch: int) -> float:
+def _extent(sketch: int) -> float:
     """No coordinate of the cloud or of its tables is larger than this."""
     header = pointer(sketch + COARSE_AT, np.float32)
     reach = 0.0
@@ -49,13 +49,13 @@ def _reach(sketch: int) -> float:
 
 
 @inline
-def rounding(query: int, cloud: int) -> float:
+def point_rounding(query: int, cloud: int) -> float:
     """How far float32 arithmetic between the clouds of two sketches can move a point's distance."""
-    return 2.0**-20 * (_reach(query) + _reach(cloud)) + 1e-18
+    return 2.0**-20 * (_extent(query) + _extent(cloud)) + 1e-18
 
 
 @inline
-def _floors(source: Any, stride: int, blocks: int, shift: Any, tables: Any, metric: int, out: Any) -> None:
+def _table_bounds(source: Any, stride: int, blocks: int, shift: Any, tables: Any, metric: int, out: Any) -> None:
     points = scratch(np.float32, 768)
     gather_blocks(source, stride, blocks, shift, points)
     look_up(tables, points, blocks, metric, True, tables[1] > VERY_FINE, out)
@@ -64,19 +64,28 @@ def _floors(source: Any, stride: int, blocks: int, shift: Any, tables: Any, metr
 @inline
 def _by_ball(handle: Any, shift: Any, tables: Any, metric: int, slack: float, sums: Any, room: float) -> float:
     """Set each block's bound from its ball, and return their total. Stops once that passes `room`."""
-    balls, count, floors, result = pointer(handle[BALLS], np.float32), handle[COUNT], scratch(np.float32, 256), 0.0
+    balls, count, lower_bounds, result = (
+        pointer(handle[BALLS], np.float32),
+        handle[COUNT],
+        scratch(np.float32, 256),
+        0.0,
+    )
     rows = (count + 255) >> 8
     for first in range(0, rows, 8):
         for line in range(32):
             prefetch(balls, (first + 8) * BALLS_ROW + line * LANES)
-        _floors(advance(balls, first * BALLS_ROW), BALLS_ROW, min(8, rows - first), shift, tables, metric, floors)
+        _table_bounds(
+            advance(balls, first * BALLS_ROW), BALLS_ROW, min(8, rows - first), shift, tables, metric, lower_bounds
+        )
         for row in range(first, min(first + 8, rows)):
             # The mean distance is at least the centre's less the mean radius, and so for squares.
             radius = load(balls, row * BALLS_ROW + 48)
-            nearest = maximum(load(floors, (row - first) * LANES) * SHADE - radius * (2 - SHADE) - slack, 0)
-            bounds = in_units(nearest, metric) * members(row, count, radius)
+            nearest = maximum(
+                load(lower_bounds, (row - first) * LANES) * ROUNDING_MARGIN - radius * (2 - ROUNDING_MARGIN) - slack, 0
+            )
+            bounds = in_units(nearest, metric) * ball_sizes(row, count, radius)
             store(sums, row * LANES, bounds)
-            result += total(bounds) * SHADE
+            result += total(bounds) * ROUNDING_MARGIN
         if result > room:
             break
     return result
@@ -88,7 +97,7 @@ def _tighten(
 ) -> float:
     """Raise the blocks' bounds, whose total is `rest`, point by point or exactly. Otherwise like `_by_ball`."""
     blocks, _, count = tree_of(handle)
-    tables, tree, floors, result = finest_tables(other), tree_of(other), scratch(np.float32, 256), 0.0
+    tables, tree, lower_bounds, result = finest_tables(other), tree_of(other), scratch(np.float32, 256), 0.0
     last = (count + 15) >> 4
     for block in range(last):
         for line in range(3):
@@ -98,8 +107,10 @@ def _tighten(
             bound = block_sum(nearest_block(tree, x, y, z, metric), block, count)
         else:
             if block % RUN == 0:
-                _floors(advance(blocks, block * BLOCK), BLOCK, min(RUN, last - block), shift, tables, metric, floors)
-            nearest = maximum(load(floors, block % RUN * LANES) * SHADE - slack, 0)
+                _table_bounds(
+                    advance(blocks, block * BLOCK), BLOCK, min(RUN, last - block), shift, tables, metric, lower_bounds
+                )
+            nearest = maximum(load(lower_bounds, block % RUN * LANES) * ROUNDING_MARGIN - slack, 0)
             bound = max(block_sum(in_units(nearest, metric), block, count), sums[block])
         result, rest = result + bound, rest - sums[block]
         sums[block] = bound
@@ -109,50 +120,50 @@ def _tighten(
 
 
 @kernel
-def sketch_floors(
-    ticket: Any, sketches: Any, origins: Any, rows: Any, query: Any, origin: Any, metric: int, room: float, out: Any
+def sketch_bounds(
+    counter: Any, sketches: Any, origins: Any, rows: Any, query: Any, origin: Any, metric: int, room: float, out: Any
 ) -> None:
     """Lower bounds on the summed forward distance, from sketches alone. A bound stops growing past `room`."""
     sums = np.empty(query[COUNT] // 16 + LANES, np.float32)
     while True:
-        first = claim(ticket) * 64
+        first = next_task(counter) * 64
         if first >= len(rows):
             return
         for place in range(first, min(first + 64, len(rows))):
             for line in range(COARSE_AT, SKETCH_SIZE, 64):
                 prefetch(pointer(sketches[rows[min(place + 1, len(rows) - 1)]], np.uint8), line)
             row = rows[place]
-            shift, slack = shift_between(origins, row, origin, 1), rounding(query[SKETCH], sketches[row])
+            shift, slack = shift_between(origins, row, origin, 1), point_rounding(query[SKETCH], sketches[row])
             out[place] = _by_ball(data(query), shift, middle_tables(sketches[row]), metric, slack, data(sums), room)
 
 
 @kernel
 def measure_within(
-    ticket: Any,
+    counter: Any,
     handles: Any,
     origins: Any,
     query: Any,
     origin: Any,
     metric: int,
     weights: Any,
-    floors: Any,
+    lower_bounds: Any,
     limits: Any,
     out: Any,
 ) -> None:
     """Each cloud's exact distance, or else a lower bound above its limit.
 
-    `weights` (clouds, 2) scale the forward and the backward sum, and `floors` are known bounds on
+    `weights` (clouds, 2) scale the forward and the backward sum, and `lower_bounds` are known bounds on
     the forward sum.
     """
-    forward = np.empty(longest(handles, query) // 16 + LANES, np.float32)
+    forward = np.empty(most_points(handles, query) // 16 + LANES, np.float32)
     backward = np.empty(len(forward), np.float32)
     while True:
-        place = claim(ticket)
+        place = next_task(counter)
         if place >= len(handles):
             return
         cloud, limit = advance(data(handles), place * handles.shape[1]), limits[place]
-        slack = rounding(query[SKETCH], cloud[SKETCH])
-        sums, result = (floors[place], 0.0), weights[place, 0] * floors[place]
+        slack = point_rounding(query[SKETCH], cloud[SKETCH])
+        sums, result = (lower_bounds[place], 0.0), weights[place, 0] * lower_bounds[place]
         for step in range(2 * EXACTLY + 2):
             # Backward comes first: it reads the query's tables, which are finer and in the cache.
             side = 1 - (step & 1)

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from cloudindex.base.options import L1
-from cloudindex.kernels.threads import share
-from cloudindex.search.collection import Collection, Request
+from cloudindex.kernels.threads import run_parallel
+from cloudindex.search.collection import Collection
 from cloudindex.search.comparer import Comparer, draws_for
-from cloudindex.search.screen import Sieve
+from cloudindex.search.parameters import SearchParameters
+from cloudindex.search.screen import ScreenStep
 from cloudindex.search.spatial import bounds, estimate, layout, probes, rerank, signature
 from cloudindex.search.spatial.prepare import handle_of, prepare
 
@@ -26,11 +27,17 @@ class SpatialComparer(Comparer):
     """A `Comparer` that works from trees and grid tables."""
 
     def __init__(
-        self, collection: Collection, rows: np.ndarray, points: np.ndarray, metric: int, seed: int, request: Request
+        self,
+        collection: Collection,
+        rows: np.ndarray,
+        points: np.ndarray,
+        metric: int,
+        seed: int,
+        parameters: SearchParameters,
     ) -> None:
         self._some_counts = collection.column("counts")[rows[:: len(rows) // 256 + 1]]
-        table = table_rows(int(self._some_counts.mean() * len(rows)), metric, request.exact)
-        super().__init__(collection, rows, prepare(points, metric, seed, table), metric, request)
+        table = table_rows(int(self._some_counts.mean() * len(rows)), metric, parameters.exact)
+        super().__init__(collection, rows, prepare(points, metric, seed, table), metric, parameters)
         self._origins = collection.column("origins")
         self._query = handle_of(self._record), self._record["origins"][0], metric
 
@@ -40,22 +47,24 @@ class SpatialComparer(Comparer):
             counts, handles = self._counts[rows[part]], np.empty((len(addresses), layout.FINE_SIZE + 1), np.int64)
             handles[:, : layout.COUNT], handles[:, layout.COUNT] = addresses, counts
             handles[:, layout.FINE_SIZE] = layout.fine_rows(counts) * 64
-            yield part, (handles, self._origins[rows[part]], *self._query, self.request.weights(self.count, counts))
+            yield part, (handles, self._origins[rows[part]], *self._query, self.parameters.weights(self.count, counts))
 
-    def sieves(self) -> list[Sieve]:
+    def screen_steps(self) -> list[ScreenStep]:
         """Signatures, which say little about one direction alone; sketches; then the fine tables."""
-        first = [Sieve(self._by_signature)] if self.request.forward and self.request.backward else []
+        first = [ScreenStep(self._by_signature)] if self.parameters.forward and self.parameters.backward else []
         last = (
-            [Sieve(self._by_table, 64, 2)] if self.request.forward and layout.fine_rows(self._some_counts.max()) else []
+            [ScreenStep(self._by_table, 64, 2)]
+            if self.parameters.forward and layout.fine_rows(self._some_counts.max())
+            else []
         )
-        everywhere = int(len(self.rows) / self.request.portion)
-        return [*first, Sieve(self._by_sketch, 1000 + everywhere // 100, 4), *last]
+        everywhere = int(len(self.rows) / self.parameters.fraction)
+        return [*first, ScreenStep(self._by_sketch, 1000 + everywhere // 100, 4), *last]
 
     def _by_signature(self, rows: np.ndarray, limit: float) -> np.ndarray:
         out = np.empty(len(rows), np.float32)
         stored = self._origins, self.collection.column("frames"), self.collection.column("signatures")
         own = (self._record[field][0] for field in ("origins", "frames", "signatures"))
-        share(self.request.threads, signature.compare, *stored, rows, *own, limit, out)
+        run_parallel(self.parameters.threads, signature.signature_distances, *stored, rows, *own, limit, out)
         return out
 
     def _by_sketch(self, rows: np.ndarray, limit: float) -> np.ndarray:
@@ -66,65 +75,69 @@ class SpatialComparer(Comparer):
         return np.concatenate([self._coarse(rows[run], grids) for run, grids in runs])
 
     def _coarse(self, rows: np.ndarray, grids: np.ndarray) -> np.ndarray:
-        out, request = np.empty(len(rows)), self.request
+        out, parameters = np.empty(len(rows)), self.parameters
         stored = self.collection.addresses("sketches"), self._origins, self._counts
         fine = np.column_stack([grids, layout.fine_rows(self._counts[rows[: len(grids)]]) * 64])
-        options = request.forward, request.backward, request.summed
-        share(request.threads, probes.coarse_chamfer, *stored, rows, fine, *self._query, *options, out)
+        options = parameters.forward, parameters.backward, parameters.summed
+        run_parallel(parameters.threads, probes.coarse_chamfer, *stored, rows, fine, *self._query, *options, out)
         return out
 
     def estimate(self, rows: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
         """Chamfer-Estimate."""
-        (values, variances), draws = np.empty((2, len(rows))), draws_for(self.request.seed, samples)
+        (values, variances), draws = np.empty((2, len(rows))), draws_for(self.parameters.seed, samples)
         for part, arguments in self._batches(rows):
             *clouds, weights = arguments
             # A side with hardly more points than samples is cheaper to measure.
             small = np.column_stack([np.full(len(weights), self.count), self._counts[rows[part]]]) <= 2 * samples
             out, sums = np.zeros((len(weights), 2, 2)), np.zeros((len(weights), 3))
-            share(self.request.threads, estimate.estimate_all, *clouds, weights * ~small, draws, out)
+            run_parallel(self.parameters.threads, estimate.estimate_all, *clouds, weights * ~small, draws, out)
             if small.any():
-                share(self.request.threads, rerank.measure_all, *clouds, weights * small, np.inf, sums)
+                run_parallel(self.parameters.threads, rerank.measure_all, *clouds, weights * small, np.inf, sums)
             values[part] = ((out[:, :, 0] + sums[:, :2]) * weights).sum(axis=1)
             variances[part] = (out[:, :, 1] * weights**2).sum(axis=1)
         return values, variances
 
     def measure(self, rows: np.ndarray) -> np.ndarray:
         """Exact distances in float32 arithmetic."""
-        return self.contest(rows, np.inf)[0]
+        return self.measure_or_prune(rows, np.inf)[0]
 
-    def contest(self, rows: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
+    def measure_or_prune(self, rows: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
         """Measures each cloud part by part."""
         distances, lost = np.empty(len(rows)), np.empty(len(rows), bool)
         if limit < np.inf:
-            limit += self.blur(rows, limit).max()
+            limit += self.rounding_error(rows, limit).max()
         for part, arguments in self._batches(rows):
             out = np.zeros((len(arguments[-1]), 3))
-            share(self.request.threads, rerank.measure_all, *arguments, limit, out)
+            run_parallel(self.parameters.threads, rerank.measure_all, *arguments, limit, out)
             distances[part], lost[part] = (out[:, :2] * arguments[-1]).sum(axis=1), out[:, 2]
         return distances, lost
 
-    def floors(self, rows: np.ndarray, limit: float) -> np.ndarray:
+    def lower_bounds(self, rows: np.ndarray, limit: float) -> np.ndarray:
         """Bounds on the forward half."""
-        out, scale = np.zeros(len(rows)), 1 if self.request.summed else self.count
-        if self.request.forward:
+        out, scale = np.zeros(len(rows)), 1 if self.parameters.summed else self.count
+        if self.parameters.forward:
             stored = self.collection.addresses("sketches"), self._origins
-            share(self.request.threads, bounds.sketch_floors, *stored, rows, *self._query, limit * scale * 1.01, out)
+            run_parallel(
+                self.parameters.threads, bounds.sketch_bounds, *stored, rows, *self._query, limit * scale * 1.01, out
+            )
         return out / scale
 
-    def measure_within(self, rows: np.ndarray, floors: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    def measure_within(self, rows: np.ndarray, lower_bounds: np.ndarray, limits: np.ndarray) -> np.ndarray:
         """Exact distances of the clouds that no bound rules out."""
-        out, sums = np.empty(len(rows)), floors * (1 if self.request.summed else self.count)
+        out, sums = np.empty(len(rows)), lower_bounds * (1 if self.parameters.summed else self.count)
         for part, arguments in self._batches(rows):
-            share(self.request.threads, bounds.measure_within, *arguments, sums[part], limits[part], out[part])
+            run_parallel(
+                self.parameters.threads, bounds.measure_within, *arguments, sums[part], limits[part], out[part]
+            )
         return out
 
-    def rounding(self, rows: np.ndarray) -> np.ndarray:
+    def point_rounding(self, rows: np.ndarray) -> np.ndarray:
         """Moving points from one origin to another rounds them too."""
         reach = self.collection.column("rounding")[rows, 0] + self._record["rounding"][0, 0]
-        return super().rounding(rows) + (self._origins[rows] != self._query[1]).any(axis=1) * reach * 2.0**-20
+        return super().point_rounding(rows) + (self._origins[rows] != self._query[1]).any(axis=1) * reach * 2.0**-20
 
     def measure_precisely(self, row: int) -> float:
         """An exact distance in float64 arithmetic."""
-        weights = self.request.weights(self.count, self._counts[row : row + 1])[0]
+        weights = self.parameters.weights(self.count, self._counts[row : row + 1])[0]
         cloud = self.collection.record(row)
-        return rerank.measure_precisely(self._record, cloud, self.metric, weights, self.request.threads)
+        return rerank.measure_precisely(self._record, cloud, self.metric, weights, self.parameters.threads)

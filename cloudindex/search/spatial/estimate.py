@@ -14,7 +14,7 @@ from cloudindex.distance.tree import BLOCK
 from cloudindex.distance.tree_search import nearby_block, nearest_one
 from cloudindex.hashing.table import RUN, STEP
 from cloudindex.kernels.jit import helper, inline, kernel
-from cloudindex.kernels.memory import advance, claim, data, pointer, prefetch, scratch
+from cloudindex.kernels.memory import advance, data, next_task, pointer, prefetch, scratch
 from cloudindex.kernels.vector import (
     LANES,
     at_most,
@@ -34,12 +34,12 @@ from cloudindex.search.spatial.layout import (
     COUNT,
     FINE,
     FINE_SIZE,
+    ball_sizes,
     finest_tables,
     gather_blocks,
     in_units,
-    longest,
     look_up,
-    members,
+    most_points,
     shift_between,
     tree_of,
 )
@@ -54,7 +54,7 @@ def _prefetch_block(blocks: Any, block: int) -> None:
 
 
 @helper
-def weigh(handle: Any, shift: Any, tables: Any, metric: int, weights: Any) -> float:
+def block_weights(handle: Any, shift: Any, tables: Any, metric: int, weights: Any) -> float:
     """Give each block its crude summed distance, which is never 0, and return the total."""
     balls, count, result = pointer(handle[BALLS], np.float32), handle[COUNT], 0.0
     points, rows = scratch(np.float32, 768), (count + 255) >> 8
@@ -64,7 +64,7 @@ def weigh(handle: Any, shift: Any, tables: Any, metric: int, weights: Any) -> fl
     for row in range(rows):
         radius = load(balls, row * BALLS_ROW + 48)
         typical = in_units(muladd(radius, 0.25, load(weights, row * LANES)), metric)
-        sums = maximum(typical, 1e-36) * members(row, count, radius)
+        sums = maximum(typical, 1e-36) * ball_sizes(row, count, radius)
         store(weights, row * LANES, sums)
         result += total(sums)
     return result
@@ -92,7 +92,7 @@ def _estimate(handle: Any, shift: Any, other: Any, metric: int, draws: Any, samp
     tree, tables, l1 = tree_of(other), finest_tables(other), metric == L1
     for line in range(0, min(other[FINE_SIZE], 1 << 14), 64):
         prefetch(pointer(other[FINE], np.uint8), line)
-    everything = weigh(handle, shift, tables, metric, weights)
+    everything = block_weights(handle, shift, tables, metric, weights)
     balls, header = pointer(handle[BALLS], np.float32), pointer(tables[0], np.float32)
     wide = 3 * max(header[STEP], header[STEP + 1], header[STEP + 2])
     places, starts, scales = scratch(np.int64, 32), scratch(np.int64, 32), scratch(np.float64, 32)
@@ -129,13 +129,13 @@ def _estimate(handle: Any, shift: Any, other: Any, metric: int, draws: Any, samp
 
 @kernel
 def estimate_all(
-    ticket: Any, handles: Any, origins: Any, query: Any, origin: Any, metric: int, weights: Any, draws: Any, out: Any
+    counter: Any, handles: Any, origins: Any, query: Any, origin: Any, metric: int, weights: Any, draws: Any, out: Any
 ) -> None:
     """Estimates and variances (clouds, 2 sides, 2) of the sides whose weight is not 0. `draws` is (2, samples, 2)."""
-    room = np.empty(longest(handles, query) // 16 + LANES, np.float32)
+    room = np.empty(most_points(handles, query) // 16 + LANES, np.float32)
     samples = draws.shape[1]
     while True:
-        place = claim(ticket)
+        place = next_task(counter)
         if place >= len(handles):
             return
         cloud = advance(data(handles), place * handles.shape[1])

@@ -1,4 +1,4 @@
-"""The arrays of one prepared 3-D cloud, and how kernels reach them. docs/format.md is the specification.
+"""The arrays of one prepared 3-D cloud, and how kernels reach them. docs/store.md is the specification.
 
 A sketch is all that the screen reads of a cloud: a sample of its points, the probes; a coarse table
 around all points; and a middle one around all but stray points.
@@ -64,7 +64,7 @@ def row_counts(counts: np.ndarray) -> dict[str, Any]:
 
 
 @inline
-def longest(handles: Any, query: Any) -> int:
+def most_points(handles: Any, query: Any) -> int:
     """The most points that the query or any of the clouds has."""
     most = query[COUNT]
     for place in range(len(handles)):
@@ -74,7 +74,7 @@ def longest(handles: Any, query: Any) -> int:
 
 @inline
 def tree_of(handle: Any) -> Any:
-    """The cloud as `distance.nearest` takes it."""
+    """The cloud as `distance.tree_search` takes it."""
     return pointer(handle[POINTS], np.float32), pointer(handle[BOXES], np.float32), handle[COUNT]
 
 
@@ -115,7 +115,7 @@ def gather_blocks(source: Any, stride: int, blocks: int, shift: Any, points: Any
 
 
 @inline
-def members(row: int, count: int, like: Any) -> Any:
+def ball_sizes(row: int, count: int, like: Any) -> Any:
     """How many points each of a row of 16 balls has."""
     return minimum(maximum(lane_numbers(like) * -16 + (count - (row << 8)), 0), 16)
 

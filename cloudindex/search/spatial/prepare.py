@@ -1,4 +1,4 @@
-"""Turns a 3-D cloud, stored or query, into the arrays of `search.layout`.
+"""Turns a 3-D cloud, stored or query, into the arrays of `layout`.
 
 Everything here depends on the one cloud and the index's seed alone. Nothing is learned from the
 collection, so nothing goes stale as it changes.
@@ -11,10 +11,10 @@ import numpy as np
 from cloudindex.base.cloud import Record
 from cloudindex.base.options import L1
 from cloudindex.distance.tree import empty_tree, unblock, work_size
-from cloudindex.kernels.memory import address, aligned, frozen
+from cloudindex.kernels.memory import address, aligned, read_only
 from cloudindex.kernels.vector import LANES
 from cloudindex.search.spatial import layout
-from cloudindex.search.spatial.sketch import digest
+from cloudindex.search.spatial.sketch import fill_record
 from cloudindex.search.spatial.tables import SPARE
 
 
@@ -36,7 +36,7 @@ def _origin(points: np.ndarray) -> np.ndarray:
     return np.round(middle / step) * step
 
 
-def furthest(residuals: np.ndarray, metric: int) -> float:
+def longest_residual(residuals: np.ndarray, metric: int) -> float:
     """The greatest unsquared length along axis 1: the most that float32 has moved a point."""
     return float(np.linalg.norm(residuals.astype(np.float64), 1 if metric == L1 else 2, axis=1).max())
 
@@ -62,14 +62,14 @@ def prepare(points: np.ndarray, metric: int, seed: int, fine_rows: int | None = 
     }
     work = np.empty(max(work_size(count), count + max(summaries["grids"].size, layout.MIDDLE_SIZE) + SPARE), np.float32)
     method = (True, None) if metric == L1 else (None, True)
-    digest(frozen(offsets), metric, *method, _shifts(seed), work, *tree, *summaries.values())
+    fill_record(read_only(offsets), metric, *method, _shifts(seed), work, *tree, *summaries.values())
     residuals = tree.blocks[:0]
     if rounded:
         lost = np.zeros((len(tree.blocks) * LANES, 3), np.float32)
         lost[:count, :dimension] = (points - offsets).take(tree.rows, axis=0)
         if lost.any():
             residuals = np.ascontiguousarray(lost.reshape(-1, LANES, 3).transpose(0, 2, 1))
-            summaries["rounding"][0, 1] = furthest(residuals, metric)
+            summaries["rounding"][0, 1] = longest_residual(residuals, metric)
     counts = np.array([count], np.int64)
     return summaries | {
         "counts": counts,

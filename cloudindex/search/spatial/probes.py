@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from cloudindex.distance.tree import BLOCK
-from cloudindex.hashing.table import BLUR
+from cloudindex.hashing.table import BIAS
 from cloudindex.kernels.jit import inline, kernel
-from cloudindex.kernels.memory import claim, pointer, prefetch, scratch
+from cloudindex.kernels.memory import next_task, pointer, prefetch, scratch
 from cloudindex.kernels.vector import LANES, load, muladd, spread, store, total
 from cloudindex.search.spatial.layout import (
     COARSE_AT,
@@ -28,8 +28,8 @@ from cloudindex.search.spatial.layout import (
 )
 
 STRIDE = 32
-# A middle table overstates small distances. Taking off this share of its blur evens that out.
-DOUBT = 0.5
+# A middle table overstates small distances. Taking off this share of its bias evens that out.
+BIAS_SHARE = 0.5
 
 
 @inline
@@ -52,7 +52,7 @@ def probe_mean(sketch: int, shift: Any, tables: Any, metric: int) -> float:
 
 @kernel
 def coarse_chamfer(
-    ticket: Any,
+    counter: Any,
     sketches: Any,
     origins: Any,
     counts: Any,
@@ -69,7 +69,7 @@ def coarse_chamfer(
     """A score for each of the rows. `fine` has the address and size of each one's fine table, or no rows."""
     own = finest_tables(query)
     while True:
-        first = claim(ticket) * STRIDE
+        first = next_task(counter) * STRIDE
         if first >= len(rows):
             return
         for place in range(first, min(first + STRIDE, len(rows))):
@@ -78,12 +78,12 @@ def coarse_chamfer(
                 # Each side asks for its own part of the next sketch, which spreads the requests out.
                 for line in range(0 if side else MIDDLE_AT, COARSE_AT if side else SKETCH_SIZE, 64):
                     prefetch(pointer(coming, np.uint8), line)
-                source, tables, blur = sketches[row], own, 0.0
+                source, tables, bias = sketches[row], own, 0.0
                 if side == 0:
                     source, tables = query[SKETCH], middle_tables(sketches[row])
-                    blur = DOUBT * pointer(tables[0], np.float32)[BLUR]
+                    bias = BIAS_SHARE * pointer(tables[0], np.float32)[BIAS]
                     if len(fine) and fine[place, 1]:
-                        tables, blur = (fine[place, 0], fine[place, 1], tables[2]), 0.0
-                mean = probe_mean(source, shift_between(origins, row, origin, 1 - 2 * side), tables, metric) - blur
+                        tables, bias = (fine[place, 0], fine[place, 1], tables[2]), 0.0
+                mean = probe_mean(source, shift_between(origins, row, origin, 1 - 2 * side), tables, metric) - bias
                 score += mean * ((counts[row] if side else query[COUNT]) if summed else 1)
             out[place] = score if score == score else np.inf

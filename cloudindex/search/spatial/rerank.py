@@ -5,19 +5,19 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.cloud import Record
-from cloudindex.distance.tree import plant
+from cloudindex.distance.tree import build_tree
 from cloudindex.distance.tree_pairs import tree_distances
 from cloudindex.distance.tree_search import block_sum, load_block, nearest_block
 from cloudindex.kernels.jit import inline, kernel
-from cloudindex.kernels.memory import advance, claim, data, prefetch
+from cloudindex.kernels.memory import advance, data, next_task, prefetch
 from cloudindex.kernels.vector import LANES
-from cloudindex.search.spatial.estimate import weigh
-from cloudindex.search.spatial.layout import COUNT, finest_tables, longest, shift_between, tree_of
+from cloudindex.search.spatial.estimate import block_weights
+from cloudindex.search.spatial.layout import COUNT, finest_tables, most_points, shift_between, tree_of
 from cloudindex.search.spatial.prepare import restore
 
-PARTS = 8  # A contested cloud is measured in this many interleaved parts.
+PARTS = 8  # A cloud that may be pruned is measured in this many interleaved parts.
 FEWEST = 32  # Blocks that must be measured before their errors are trusted to speak for the rest.
-CONTEST_REACH = 3.0  # Standard errors by which the projected distance must exceed the limit.
+PRUNE_REACH = 3.0  # Standard errors by which the projected distance must exceed the limit.
 
 
 @inline
@@ -29,14 +29,14 @@ def _measure_part(source: Any, shift: Any, target: Any, metric: int, part: int, 
         # The target is read in no order, so it is fetched ahead while the first blocks are done.
         for line in range(32 * run, min(32 * run + 32, 3 * min(tree[2] >> 4, 2048)) if part == 0 else 0):
             prefetch(tree[0], line * LANES)
-        block = _member(run, part, parts)
+        block = _block_of_part(run, part, parts)
         if block < size:
             x, y, z = load_block(blocks, block, shift)
             sums[block] = block_sum(nearest_block(tree, x, y, z, metric), block, count)
 
 
 @inline
-def _member(run: int, part: int, parts: int) -> int:
+def _block_of_part(run: int, part: int, parts: int) -> int:
     """A part's block in a run. It varies with the run, since blocks at one place in their runs are alike."""
     return run * parts + ((5 * part + (run * 2654435761 >> 13)) & (parts - 1))
 
@@ -44,15 +44,15 @@ def _member(run: int, part: int, parts: int) -> int:
 @inline
 def _project(sums: Any, crude: Any, size: int, done: int) -> tuple[float, float]:
     """The sum over all blocks, and its variance, from the exact parts and how far their crude sums were off."""
-    result = misses = squares = seen = unseen = ceiling = 0.0
+    result = misses = squares = seen = unseen = cap = 0.0
     for block in range(size):
-        ceiling += crude[block] * (4 / size)
+        cap += crude[block] * (4 / size)
     for run in range((size + PARTS - 1) // PARTS):
         for part in range(PARTS):
-            block = _member(run, part, PARTS)
+            block = _block_of_part(run, part, PARTS)
             if block < size:
                 # A few far blocks must not carry the projection before they have been measured.
-                guess = min(np.float64(crude[block]), ceiling)
+                guess = min(np.float64(crude[block]), cap)
                 miss = sums[block] - guess if part < done else 0.0
                 unseen += 0.0 if part < done else guess * guess
                 result, misses, squares, seen = (
@@ -70,17 +70,17 @@ def _project(sums: Any, crude: Any, size: int, done: int) -> tuple[float, float]
 
 @kernel
 def measure_all(
-    ticket: Any, handles: Any, origins: Any, query: Any, origin: Any, metric: int, weights: Any, limit: float, out: Any
+    counter: Any, handles: Any, origins: Any, query: Any, origin: Any, metric: int, weights: Any, limit: float, out: Any
 ) -> None:
     """Each cloud's forward and backward sum, where their weight is not 0, and then a 0: `out` is (clouds, 3).
 
     With a finite `limit`, a cloud is given up once it is clearly headed beyond it. Its sums are
     then projections, followed by a 1. Unlike samples, the parts measured so far are not wasted on a winner.
     """
-    size = longest(handles, query) // 16 + LANES
+    size = most_points(handles, query) // 16 + LANES
     room, parts = np.empty(4 * size, np.float32), PARTS if limit < np.inf else 1
     while True:
-        task = claim(ticket)
+        task = next_task(counter)
         place = task if parts > 1 else task >> 1
         if place >= len(handles):
             return
@@ -94,7 +94,7 @@ def measure_all(
                 shift, blocks = shift_between(origins, place, origin, 1 - 2 * side), (source[COUNT] + 15) >> 4
                 sums, crude = advance(data(room), side * size), advance(data(room), (2 + side) * size)
                 if part == 0 and parts > 1:
-                    weigh(source, shift, finest_tables(target), metric, crude)
+                    block_weights(source, shift, finest_tables(target), metric, crude)
                 _measure_part(source, shift, target, metric, part, parts, sums)
                 value, scatter = _project(sums, crude, blocks, part + 1) if part < parts - 1 else (0.0, 0.0)
                 for block in range(blocks if part == parts - 1 else 0):
@@ -104,14 +104,14 @@ def measure_all(
                     projected + weights[place, side] * value,
                     variance + weights[place, side] ** 2 * scatter,
                 )
-            if part < parts - 1 and projected - CONTEST_REACH * np.sqrt(variance) > limit:
+            if part < parts - 1 and projected - PRUNE_REACH * np.sqrt(variance) > limit:
                 out[place, 2] = 1
                 break
 
 
 def measure_precisely(query: Record, cloud: Record, metric: int, weights: np.ndarray, threads: int) -> float:
-    """One distance in float64 throughout, for pairs that float32 arithmetic would blur."""
-    trees = [plant(restore(record, 3, about=query["origins"][0])) for record in (query, cloud)]
+    """One distance in float64 throughout, for pairs that float32 arithmetic would get wrong."""
+    trees = [build_tree(restore(record, 3, about=query["origins"][0])) for record in (query, cloud)]
     return float(
         sum(
             weight * tree_distances(trees[side], trees[1 - side], metric, threads).sum()

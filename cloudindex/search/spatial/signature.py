@@ -11,7 +11,7 @@ import numpy as np
 
 from cloudindex.distance.tree import BLOCK
 from cloudindex.kernels.jit import as_int, helper, inline, kernel
-from cloudindex.kernels.memory import advance, claim, data, prefetch, scratch
+from cloudindex.kernels.memory import advance, data, next_task, prefetch, scratch
 from cloudindex.kernels.vector import LANES, load, muladd, spread, total
 from cloudindex.search.spatial.layout import FEATURES
 
@@ -57,7 +57,7 @@ def _cell(blocks: Any, row: int, frame: Any, axis: int) -> tuple[int, float]:
 
 
 @helper
-def sign(blocks: Any, rows: Any, count: int, frame: Any, signature: Any) -> None:
+def fill_signature(blocks: Any, rows: Any, count: int, frame: Any, signature: Any) -> None:
     """The frame and the signature of some rows of a cloud."""
     stride = count // MOST_POINTS | 1
     _frame(blocks, rows, count, stride, frame)
@@ -87,8 +87,8 @@ def sign(blocks: Any, rows: Any, count: int, frame: Any, signature: Any) -> None
 
 
 @kernel
-def compare(
-    ticket: Any,
+def signature_distances(
+    counter: Any,
     origins: Any,
     frames: Any,
     signatures: Any,
@@ -104,7 +104,7 @@ def compare(
     centre = origin[0] + frame[0], origin[1] + frame[1], origin[2] + frame[2]
     hopeful = scratch(np.int64, 1032)
     while True:
-        first = claim(ticket) * STRIDE
+        first = next_task(counter) * STRIDE
         if first >= len(rows):
             return
         count = 0

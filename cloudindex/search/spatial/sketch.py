@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.options import L1
-from cloudindex.distance.tree import BLOCK, grow, threshold
+from cloudindex.distance.tree import BLOCK, fill_tree, select_kth
 from cloudindex.distance.tree_search import block_sum, length, load_block
-from cloudindex.hashing.table import BLUR, PARTIAL, lay_out
+from cloudindex.hashing.table import BIAS, PARTIAL, lay_out
 from cloudindex.kernels.jit import helper, inline, kernel
 from cloudindex.kernels.memory import advance, data, pointer, scratch
 from cloudindex.kernels.vector import LANES, below, greatest, least, load, maximum, minimum, sqrt
@@ -25,14 +25,14 @@ from cloudindex.search.spatial.layout import (
     middle_tables,
 )
 from cloudindex.search.spatial.probes import probe_mean
-from cloudindex.search.spatial.signature import sign
+from cloudindex.search.spatial.signature import fill_signature
 from cloudindex.search.spatial.tables import ZERO, fill
 
 GOLDEN = 0.6180339887
 
 
 @helper
-def _measure_balls(blocks: Any, count: int, metric: int, balls: Any) -> None:
+def _fill_balls(blocks: Any, count: int, metric: int, balls: Any) -> None:
     for slot in range(((count + 255) >> 8) * LANES):
         block, at = min(slot, (count - 1) >> 4), (slot >> 4) * BALLS_ROW + (slot & 15)
         x, y, z = load_block(blocks, block, (ZERO, ZERO, ZERO))
@@ -45,7 +45,7 @@ def _measure_balls(blocks: Any, count: int, metric: int, balls: Any) -> None:
 
 
 @helper
-def _bound(blocks: Any, count: int, balls: Any, keys: Any, core: Any, whole: Any) -> None:
+def _bounding_boxes(blocks: Any, count: int, balls: Any, keys: Any, core: Any, whole: Any) -> None:
     """The box around all points, and a generous one around the middle three quarters of the balls."""
     size, margin = (count + 15) >> 4, 0.0
     for axis in range(3):
@@ -55,8 +55,8 @@ def _bound(blocks: Any, count: int, balls: Any, keys: Any, core: Any, whole: Any
             low, high = minimum(values, low), maximum(values, high)
             keys[block] = balls[(block >> 4) * BALLS_ROW + axis * LANES + (block & 15)]
         whole[axis], whole[3 + axis] = least(low), greatest(high)
-        core[axis] = threshold(keys, size, size // 8 + 1, least(low), greatest(high))[0]
-        core[3 + axis] = threshold(keys, size, size - size // 8, least(low), greatest(high))[0]
+        core[axis] = select_kth(keys, size, size // 8 + 1, least(low), greatest(high))[0]
+        core[3 + axis] = select_kth(keys, size, size - size // 8, least(low), greatest(high))[0]
         margin = max(margin, 2.0 * (core[3 + axis] - core[axis]))
     margin = margin if margin > 0 and size >= 8 else np.inf
     for axis in range(3):
@@ -95,7 +95,7 @@ def _pick_probes(blocks: Any, rows: Any, size: int, sketch: Any, first: int, slo
 
 
 @helper
-def _set_strays_apart(blocks: Any, count: int, core: Any, rows: Any) -> int:
+def _separate_strays(blocks: Any, count: int, core: Any, rows: Any) -> int:
     """List the bulk's rows and then the strays', shrink `core` to the bulk, and return the bulk's size."""
     bulk = stray = 0
     for block in range((count + 15) >> 4):
@@ -114,7 +114,7 @@ def _set_strays_apart(blocks: Any, count: int, core: Any, rows: Any) -> int:
 
 
 @kernel
-def digest(
+def fill_record(
     points: Any,
     metric: int,
     taxicab: bool | None,
@@ -132,13 +132,13 @@ def digest(
     fine: Any,
 ) -> None:
     """Fill every array of a record, in one call: each return to Python makes threads wait for the GIL."""
-    grow(points, work, blocks, boxes, order)
+    fill_tree(points, work, blocks, boxes, order)
     count, start = len(points), np.int64(sketch.ctypes.data)
     rows, room = pointer(data(work), np.int32), advance(data(work), count)
     core, whole, header = scratch(np.float64, 6), scratch(np.float64, 6), pointer(start, np.float32)
-    _measure_balls(data(blocks), count, metric, data(balls))
-    _bound(data(blocks), count, data(balls), room, core, whole)
-    bulk = _set_strays_apart(data(blocks), count, core, rows)
+    _fill_balls(data(blocks), count, metric, data(balls))
+    _bounding_boxes(data(blocks), count, data(balls), room, core, whole)
+    bulk = _separate_strays(data(blocks), count, core, rows)
     for axis in range(3):
         header[PROBE_START + axis] = whole[axis]
         header[PROBE_UNIT + axis] = max((whole[3 + axis] - whole[axis]) / 65535, 1e-36)
@@ -154,6 +154,6 @@ def digest(
         lay_out(table, size, box, advance(box, 3), advance(data(shifts), 3 * level))
         fill(table, (data(blocks), data(boxes), count), taxicab, euclidean, room)
         pointer(table, np.float32)[PARTIAL] = level > 0 and bulk < count
-    # What the middle table says of the cloud's own points is how much it blurs.
-    pointer(start + MIDDLE_AT, np.float32)[BLUR] = probe_mean(start, (ZERO, ZERO, ZERO), middle_tables(start), metric)
-    sign(data(blocks), rows, bulk, data(frame), data(signature))
+    # What the middle table says of the cloud's own points is how much it overstates small distances.
+    pointer(start + MIDDLE_AT, np.float32)[BIAS] = probe_mean(start, (ZERO, ZERO, ZERO), middle_tables(start), metric)
+    fill_signature(data(blocks), rows, bulk, data(frame), data(signature))

@@ -33,7 +33,7 @@ def _shape(header: Any) -> tuple[Any, Any, Any]:
 
 
 @inline
-def _enter(header: Any, axis: int, values: Any, ways: Any) -> Any:
+def _locate_cells(header: Any, axis: int, values: Any, ways: Any) -> Any:
     """Each value's cell. The distances to the cell's two faces go to `ways`."""
     step, offset = header[STEP + axis], values - header[START + axis]
     cell = truncate(minimum(maximum(offset * (1 / step), 0), header[SHAPE + axis] - 2))
@@ -63,7 +63,11 @@ def _sweep_l1(header: Any, tree: Any, field: Any) -> None:
     ways = scratch(blocks, 112)
     for block in range((count + 15) >> 4):
         x, y, z = load_block(blocks, block, (ZERO, ZERO, ZERO))
-        i, j, k = _enter(header, 0, x, ways), _enter(header, 1, y, ways), _enter(header, 2, z, ways)
+        i, j, k = (
+            _locate_cells(header, 0, x, ways),
+            _locate_cells(header, 1, y, ways),
+            _locate_cells(header, 2, z, ways),
+        )
         store(ways, 96, muladd(i, slab, muladd(j, nz, k)))
         for lane in range(LANES):
             at, down, up = as_int(ways[96 + lane]), ways[64 + lane], ways[80 + lane]

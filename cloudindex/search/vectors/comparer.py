@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.options import L1, L2, SQUARED
-from cloudindex.distance.brute_force import dense_neighbours
+from cloudindex.distance.brute_force import brute_force_neighbours
 from cloudindex.distance.estimate import draw, summarise
 from cloudindex.distance.lanes import ROWS, WIDTH
 from cloudindex.hashing.quantizer import CODE_CENTRES, distinct, groups
-from cloudindex.kernels.memory import aligned, frozen, view_at
-from cloudindex.kernels.threads import share
-from cloudindex.search.collection import Collection, Request
+from cloudindex.kernels.memory import aligned, read_only, view_at
+from cloudindex.kernels.threads import run_parallel
+from cloudindex.search.collection import Collection
 from cloudindex.search.comparer import Comparer, draws_for
-from cloudindex.search.screen import Sieve
+from cloudindex.search.parameters import SearchParameters
+from cloudindex.search.screen import ScreenStep
 from cloudindex.search.vectors.distances import by_cells, by_codes, by_points, fill_lengths
 from cloudindex.search.vectors.prepare import prepare, restore
 
@@ -22,7 +23,7 @@ SCREENED = 4 * WIDTH  # Distinct query points that the screen's forward half wor
 WORK_A_CALL = 1 << 33  # Coordinate differences between two returns to Python.
 # Cells of a small segment are nearly its points, so its scores do not compare with a large one's.
 FEW_POINTS = 1 << 14
-SHADE = 1 - 1e-4  # Covers float32 rounding in a bound.
+ROUNDING_MARGIN = 1 - 1e-4  # Covers float32 rounding in a bound.
 
 
 def _in_lanes(points: np.ndarray) -> np.ndarray:
@@ -37,13 +38,13 @@ def _padded(weights: np.ndarray) -> np.ndarray:
     return np.concatenate([weights, np.zeros(-len(weights) % WIDTH)]).astype(np.float32)
 
 
-class QuantizedComparer(Comparer):
+class VectorComparer(Comparer):
     """A comparer that works from learned cells and product-quantized codes."""
 
     def __init__(
-        self, collection: Collection, rows: np.ndarray, points: np.ndarray, metric: int, request: Request
+        self, collection: Collection, rows: np.ndarray, points: np.ndarray, metric: int, parameters: SearchParameters
     ) -> None:
-        super().__init__(collection, rows, prepare(points, metric), metric, request)
+        super().__init__(collection, rows, prepare(points, metric), metric, parameters)
         # Repeated points, as words are, count once with a weight. The shuffle makes any first ones a fair sample.
         points, times = distinct(self._record["points"])
         order = np.argsort(draws_for(0, 1 << len(points).bit_length())[0, : len(points), 0] / times)
@@ -54,9 +55,9 @@ class QuantizedComparer(Comparer):
         self._measured: dict[int, float] = {}
 
     def _lengths(self, lanes: np.ndarray, rows: np.ndarray, out: np.ndarray, threads: int) -> None:
-        share(threads, fill_lengths, np.ascontiguousarray(lanes), frozen(rows), self.metric == L1, out)
+        run_parallel(threads, fill_lengths, np.ascontiguousarray(lanes), read_only(rows), self.metric == L1, out)
 
-    def _remembered(self, make: Callable[[np.ndarray], Any], learned: np.ndarray) -> Any:
+    def _cached(self, make: Callable[[np.ndarray], Any], learned: np.ndarray) -> Any:
         """What `make` gives for a segment's centres or codebook. Stages come back to the same segments."""
         key = make.__name__, learned.ctypes.data
         if key not in self._tables:
@@ -68,16 +69,20 @@ class QuantizedComparer(Comparer):
         lanes = self._lanes[: SCREENED // WIDTH]
         table = aligned((len(lanes), len(centres) + ROWS, WIDTH), np.float32)
         table[:, len(centres) :] = 0
-        self._lengths(lanes, centres, table, self.request.threads)
+        self._lengths(lanes, centres, table, self.parameters.threads)
         if self.metric != L1:
             np.sqrt(table, out=table)
         quantum = max(float(table[0, : len(centres)].ravel()[::67].mean()) / 160, 1e-30)
         steps = aligned(table.shape, np.uint8)
         np.minimum(np.multiply(table, 1 / quantum, out=table), 255, out=steps, casting="unsafe")
-        return steps, quantum, dense_neighbours(centres, self._points, self._unsquared, self.request.threads)[0]
+        return (
+            steps,
+            quantum,
+            brute_force_neighbours(centres, self._points, self._unsquared, self.parameters.threads)[0],
+        )
 
     def _own_cells(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return dense_neighbours(self._points, centres, self._unsquared)
+        return brute_force_neighbours(self._points, centres, self._unsquared)
 
     def _code_tables(self, codebook: np.ndarray) -> np.ndarray:
         parts = groups(codebook.shape[1])
@@ -87,7 +92,7 @@ class QuantizedComparer(Comparer):
         return tables
 
     def _combined(self, rows: np.ndarray, sums: np.ndarray) -> np.ndarray:
-        return (sums * self.request.weights(self.count, self._counts[rows])).sum(axis=1)
+        return (sums * self.parameters.weights(self.count, self._counts[rows])).sum(axis=1)
 
     def _by_cells(self, rows: np.ndarray, bound: bool) -> np.ndarray:
         scores, weights = np.zeros(len(rows)), self._weights[:SCREENED]
@@ -98,9 +103,9 @@ class QuantizedComparer(Comparer):
             if len(shared("cells")) < FEW_POINTS and not bound:
                 continue  # A score of 0 passes them all on.
             fields = (self.collection.addresses(field)[own] for field in ("cells", "radii"))
-            tables, sums = self._remembered(self._cell_table, shared("centres")), np.empty((len(own), 2))
+            tables, sums = self._cached(self._cell_table, shared("centres")), np.empty((len(own), 2))
             clouds = *fields, self._counts[own]
-            share(self.request.threads, by_cells, *clouds, *tables, weights, bound, self.metric, sums)
+            run_parallel(self.parameters.threads, by_cells, *clouds, *tables, weights, bound, self.metric, sums)
             scores[places] = self._combined(own, sums)
         return np.nan_to_num(scores)
 
@@ -109,15 +114,15 @@ class QuantizedComparer(Comparer):
         for places, shared in self.collection.groups(rows):
             own = rows[places]
             codes, counts, sums = self.collection.addresses("codes")[own], self._counts[own], np.empty((len(own), 2))
-            query = self._remembered(self._code_tables, shared("codebook")), self._weights, self.metric
-            share(self.request.threads, by_codes, codes, counts, *query, counts.max(), sums)
+            query = self._cached(self._code_tables, shared("codebook")), self._weights, self.metric
+            run_parallel(self.parameters.threads, by_codes, codes, counts, *query, counts.max(), sums)
             scores[places] = self._combined(own, sums)
         return scores
 
-    def sieves(self) -> list[Sieve]:
+    def screen_steps(self) -> list[ScreenStep]:
         """Cells, then codes if the query is small enough for their tables."""
-        cells = Sieve(lambda rows, limit: self._by_cells(rows, bound=False))
-        return [cells, Sieve(self._by_codes, 300, 3)] if len(self._points) <= SCREENED else [cells]
+        cells = ScreenStep(lambda rows, limit: self._by_cells(rows, bound=False))
+        return [cells, ScreenStep(self._by_codes, 300, 3)] if len(self._points) <= SCREENED else [cells]
 
     def estimate(self, rows: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
         """Chamfer-Estimate, for the pairs where it is cheaper than the one pass that measures both directions."""
@@ -141,34 +146,34 @@ class QuantizedComparer(Comparer):
         radii = view_at(addresses[2], (count,), np.float32)
         value = variance = 0.0
         times: Any
-        for side, weight in enumerate(self.request.weights(self.count, np.array([count]))[0]):
+        for side, weight in enumerate(self.parameters.weights(self.count, np.array([count]))[0]):
             if not weight:
                 continue
             # The way through a centre to a real point is never shorter than the true distance.
             source, target, times = (points, self._points, 1) if side else (self._points, points, self._times)
             if side:
-                crude = self._remembered(self._cell_table, centres)[2][cells] + radii
+                crude = self._cached(self._cell_table, centres)[2][cells] + radii
             else:
                 crude = self._crude_forward(centres, cells, radii)
             crude = np.nan_to_num(crude.astype(np.float64)).clip(0) ** (2 if self.metric == SQUARED else 1)
             if crude.any():
                 order = np.argsort(crude)
-                marks = (np.arange(samples) + draws_for(self.request.seed, samples)[side, :, 0]) / samples
+                marks = (np.arange(samples) + draws_for(self.parameters.seed, samples)[side, :, 0]) / samples
                 drawn = order[draw((crude * times)[order], marks)]
-                found = dense_neighbours(source[drawn], target, self.metric, self.request.threads)[0]
+                found = brute_force_neighbours(source[drawn], target, self.metric, self.parameters.threads)[0]
                 half = summarise(float((crude * times).sum()), found / crude[drawn], stratified=True)
                 value, variance = value + weight * half.value, variance + weight**2 * half.variance
         return value, variance
 
     def _crude_forward(self, centres: np.ndarray, cells: np.ndarray, radii: np.ndarray) -> np.ndarray:
         """From each query point through its own cell's centre, or the occupied one nearest to that, to the cloud."""
-        way, own = self._remembered(self._own_cells, centres)
+        way, own = self._cached(self._own_cells, centres)
         onward = np.full(len(centres), np.inf, np.float32)
         np.minimum.at(onward, cells, radii)
         lost = np.flatnonzero(np.isinf(onward[own]))
         crude, occupied = way + onward[own], np.unique(cells[:: len(cells) // WIDTH + 1])
         if len(lost):
-            found, nearest = dense_neighbours(self._points[lost], centres[occupied], self._unsquared)
+            found, nearest = brute_force_neighbours(self._points[lost], centres[occupied], self._unsquared)
             crude[lost] = found + onward[occupied[nearest]]
         return crude
 
@@ -180,15 +185,15 @@ class QuantizedComparer(Comparer):
         for part, addresses in self.batches(rows, ("points",), WORK_A_CALL // self._lanes.size):
             counts, sums = self._counts[rows[part]], np.empty((len(addresses), 2))
             query = self._lanes, self._weights, self.metric
-            share(self.request.threads, by_points, addresses.ravel(), counts, *query, counts.max(), sums)
+            run_parallel(self.parameters.threads, by_points, addresses.ravel(), counts, *query, counts.max(), sums)
             distances[part] = self._combined(rows[part], sums)
         return distances
 
-    def floors(self, rows: np.ndarray, limit: float) -> np.ndarray:
+    def lower_bounds(self, rows: np.ndarray, limit: float) -> np.ndarray:
         """By the triangle inequality, through each point's centre."""
-        return self._by_cells(rows, bound=True) * SHADE
+        return self._by_cells(rows, bound=True) * ROUNDING_MARGIN
 
-    def measure_within(self, rows: np.ndarray, floors: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    def measure_within(self, rows: np.ndarray, lower_bounds: np.ndarray, limits: np.ndarray) -> np.ndarray:
         """Exact distances: in many dimensions partial sums save too little."""
         return self.measure(rows)
 
@@ -196,6 +201,7 @@ class QuantizedComparer(Comparer):
         """An exact distance in float64 arithmetic."""
         pair = [restore(record).astype(np.float64) for record in (self._record, self.collection.record(row))]
         sums = [
-            dense_neighbours(pair[side], pair[1 - side], self.metric, self.request.threads)[0].sum() for side in (0, 1)
+            brute_force_neighbours(pair[side], pair[1 - side], self.metric, self.parameters.threads)[0].sum()
+            for side in (0, 1)
         ]
         return float(self._combined(np.array([row]), np.array([sums]))[0])

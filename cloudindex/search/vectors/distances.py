@@ -11,14 +11,14 @@ import numpy as np
 from cloudindex.base.options import L1, L2, SQUARED
 from cloudindex.distance.lanes import ROWS, WIDTH, load_wide, lower, tile
 from cloudindex.kernels.jit import as_int, inline, kernel
-from cloudindex.kernels.memory import advance, claim, data, pointer, prefetch, scratch
+from cloudindex.kernels.memory import advance, data, next_task, pointer, prefetch, scratch
 from cloudindex.kernels.vector import LANES, least, load, lower_bytes, maximum, minimum, spread, sqrt, total
 
 STRIDE = 16
 
 
 @inline
-def _nothing() -> Any:
+def _infinities() -> Any:
     far = spread(np.float32(np.inf))
     return far, far, far, far
 
@@ -39,10 +39,10 @@ def _weighted(best: Any, weights: Any, chunk: int, root: bool, square: bool) -> 
 
 
 @kernel
-def fill_lengths(ticket: Any, lanes: Any, rows: Any, l1: bool, out: Any) -> None:
+def fill_lengths(counter: Any, lanes: Any, rows: Any, l1: bool, out: Any) -> None:
     """The lengths (chunks, rows + 4, 64) from each of `rows` to the query's points."""
     while True:
-        task = claim(ticket)
+        task = next_task(counter)
         chunk, first = task % len(lanes), task // len(lanes) * WIDTH
         if first >= len(rows):
             return
@@ -58,7 +58,7 @@ def fill_lengths(ticket: Any, lanes: Any, rows: Any, l1: bool, out: Any) -> None
 
 @kernel
 def by_cells(
-    ticket: Any,
+    counter: Any,
     cells: Any,
     radii: Any,
     counts: Any,
@@ -77,7 +77,7 @@ def by_cells(
     """
     last, best, steps = len(closest) - 1, scratch(np.uint8, 64), 1.0001 / quantum
     while True:
-        first = claim(ticket) * STRIDE
+        first = next_task(counter) * STRIDE
         if first >= len(counts):
             return
         for place in range(first, min(first + STRIDE, len(counts))):
@@ -106,7 +106,7 @@ def by_cells(
 
 
 @inline
-def _note(nearest: Any, point: int, chunk: int, found: Any) -> None:
+def _keep_nearest(nearest: Any, point: int, chunk: int, found: Any) -> None:
     lowest = _lowest(found)
     nearest[point] = min(nearest[point], lowest) if chunk else lowest
 
@@ -120,40 +120,42 @@ def _backward(nearest: Any, count: int, metric: int) -> float:
 
 
 @kernel
-def by_codes(ticket: Any, codes: Any, counts: Any, tables: Any, weights: Any, metric: int, most: int, out: Any) -> None:
+def by_codes(
+    counter: Any, codes: Any, counts: Any, tables: Any, weights: Any, metric: int, most: int, out: Any
+) -> None:
     """Takes each point to be what its code says. `tables` are lengths (bytes of a code, chunks, 260, 64)."""
     nearest, size = np.empty(most, np.float32), len(tables)
     while True:
-        place = claim(ticket)
+        place = next_task(counter)
         if place >= len(counts):
             return
         own, forward, stride = pointer(codes[place], np.uint8), 0.0, tables.shape[1] * tables.shape[2] * WIDTH
         for chunk in range(tables.shape[1]):
-            best, rows = _nothing(), advance(data(tables), chunk * tables.shape[2] * WIDTH)
+            best, rows = _infinities(), advance(data(tables), chunk * tables.shape[2] * WIDTH)
             for point in range(counts[place]):
                 a, b, c, d = load_wide(rows, as_int(own[point * size]) * WIDTH)
                 for byte in range(1, size):
                     more = load_wide(rows, byte * stride + as_int(own[point * size + byte]) * WIDTH)
                     a, b, c, d = a + more[0], b + more[1], c + more[2], d + more[3]
                 best = lower(best, (a, b, c, d))
-                _note(data(nearest), point, chunk, (a, b, c, d))
+                _keep_nearest(data(nearest), point, chunk, (a, b, c, d))
             forward += _weighted(best, data(weights), chunk, metric == L2, False)
         out[place, 0], out[place, 1] = forward, _backward(data(nearest), counts[place], metric)
 
 
 @kernel
 def by_points(
-    ticket: Any, points: Any, counts: Any, lanes: Any, weights: Any, metric: int, most: int, out: Any
+    counter: Any, points: Any, counts: Any, lanes: Any, weights: Any, metric: int, most: int, out: Any
 ) -> None:
     """Exact sums. One pass over all pairs serves both directions."""
     nearest, found, dimension = np.empty(most, np.float32), scratch(np.float32, 256), lanes.shape[1]
     while True:
-        place = claim(ticket)
+        place = next_task(counter)
         if place >= len(counts):
             return
         own, count, forward = pointer(points[place], np.float32), counts[place], 0.0
         for chunk in range(len(lanes)):
-            best, query = _nothing(), advance(data(lanes), chunk * dimension * WIDTH)
+            best, query = _infinities(), advance(data(lanes), chunk * dimension * WIDTH)
             for first in range(0, count, ROWS):
                 for line in range(0, min(ROWS * dimension, 512), LANES):
                     prefetch(own, (first + 2 * ROWS) * dimension + line)
@@ -161,6 +163,6 @@ def by_points(
                 for point in range(first, min(first + ROWS, count)):
                     lengths = load_wide(found, (point - first) * WIDTH)
                     best = lower(best, lengths)
-                    _note(data(nearest), point, chunk, lengths)
+                    _keep_nearest(data(nearest), point, chunk, lengths)
             forward += _weighted(best, data(weights), chunk, metric == L2, False)
         out[place, 0], out[place, 1] = forward, _backward(data(nearest), count, metric)

@@ -1,4 +1,4 @@
-"""The arrays of clouds in more than three dimensions. docs/format.md is the specification.
+"""The arrays of clouds in more than three dimensions. docs/store.md is the specification.
 
 Each segment learns its own cells and codes from its own points, and again whenever it is merged.
 So nothing that was learned ever describes data that it has not seen.
@@ -8,9 +8,9 @@ import numpy as np
 
 from cloudindex.base.cloud import Record
 from cloudindex.base.options import L1, L2
-from cloudindex.distance.brute_force import dense_neighbours
+from cloudindex.distance.brute_force import brute_force_neighbours
 from cloudindex.hashing.quantizer import code_length, learn_centres, quantize
-from cloudindex.search.spatial.prepare import furthest
+from cloudindex.search.spatial.prepare import longest_residual
 
 MOST_CELLS = 2048
 ASSIGNED_BYTES = 1 << 25
@@ -32,7 +32,9 @@ def prepare(points: np.ndarray, metric: int) -> Record:
     rounded = points.astype(np.float32, copy=False)
     exact = rounded is points or np.array_equal(rounded, points)
     residuals = rounded[:0] if exact else (points - rounded).astype(np.float32)
-    rounding = np.array([[max(rounded.max(), -rounded.min()), 0 if exact else furthest(residuals, metric)]], np.float32)
+    rounding = np.array(
+        [[max(rounded.max(), -rounded.min()), 0 if exact else longest_residual(residuals, metric)]], np.float32
+    )
     return {
         "counts": np.array([len(points)], np.int64),
         "rounding": rounding,
@@ -54,7 +56,8 @@ def learn(points: np.ndarray, metric: int, seed: int, threads: int) -> tuple[Rec
     def assign(own: np.ndarray, centres: np.ndarray, how: int) -> tuple[np.ndarray, np.ndarray]:
         step = ASSIGNED_BYTES // own[0].nbytes
         parts = [
-            dense_neighbours(own[start : start + step], centres, how, threads) for start in range(0, len(own), step)
+            brute_force_neighbours(own[start : start + step], centres, how, threads)
+            for start in range(0, len(own), step)
         ]
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 

@@ -1,0 +1,27 @@
+"""The types of the public calls' arguments."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from matplotlib.figure import Figure
+else:  # Both are extras, and slow to import.
+    Client, Figure = type("Client", (), {}), type("Figure", (), {})
+
+Metric = Literal["l1", "l2", "sqeuclidean"]
+Direction = Literal["both", "forward", "backward"]
+Reduction = Literal["mean", "sum"]
+Normalization = Literal["none", "sphere", "box"]
+Axis = Literal["x", "y", "z"]
+
+PathLike: TypeAlias = str | os.PathLike[str]
+CloudLike: TypeAlias = ArrayLike | PathLike
+Source: TypeAlias = PathLike | Mapping[str, CloudLike] | Iterable[tuple[str, CloudLike]]
+Clouds: TypeAlias = Source | Iterable[CloudLike] | ArrayLike
+Strings: TypeAlias = str | Iterable[str]
+ColumnsLike: TypeAlias = int | str | Sequence[int] | Sequence[str]
+ProgressLike: TypeAlias = bool | Callable[[int, int | None], object]

@@ -1,0 +1,55 @@
+"""The runner on a Dask cluster."""
+
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cloudindex.base.extras import import_extra
+from cloudindex.cluster import tasks
+from cloudindex.cluster.search import search_on_workers
+from cloudindex.collection.queries import Query
+from cloudindex.collection.snapshot import Snapshot
+from cloudindex.errors import CloudIndexError
+from cloudindex.indexing.write import Batch, WriteOptions, write_batch
+from cloudindex.search.parameters import SearchParameters
+from cloudindex.search.result import SearchResult
+from cloudindex.store.locate import locate
+from cloudindex.store.storage import Storage
+
+
+def _write_batch(path: str, options: WriteOptions, root: Path, batch: Batch) -> Batch:
+    """Each run writes under fresh names, so a second one only leaves segments that the commit deletes."""
+    storage = locate(path)
+    if not root.is_dir() or (storage.mapped and not Path(path).is_dir()):
+        raise CloudIndexError(f"A worker cannot see {root} or {path}. Put both where all workers have the same paths.")
+    return write_batch(storage, options, root, batch, 1)
+
+
+class DaskRunner:
+    """A `Runner` whose workers read the files and the segments themselves. Only receipts and answers come back."""
+
+    def __init__(self, client: Any, threads: int) -> None:
+        self._client, self.threads = tasks.checked(client), threads
+
+    def batch_size(self, files: int) -> int:
+        return files // (2 * max(sum(tasks.workers(self._client).values()), 1)) + 1
+
+    def write_batches(
+        self, storage: Storage, options: WriteOptions, root: Path, plan: list[Batch], tick: Callable[[int], None]
+    ) -> list[Batch]:
+        futures = [tasks.submit(self._client, _write_batch, storage.name, options, root, batch) for batch in plan]
+        try:
+            batches = []
+            for future in import_extra("distributed", "executor").as_completed(futures, loop=self._client.loop):
+                batches.append(tasks.result_of(future))
+                tick(len(batches[-1].files))
+            return batches
+        finally:
+            self._client.cancel(futures)
+
+    def search_all(
+        self, snapshot: Snapshot, queries: Iterable[Query], rows: np.ndarray, parameters: SearchParameters
+    ) -> Iterator[SearchResult]:
+        return search_on_workers(self._client, snapshot, queries, rows, parameters)

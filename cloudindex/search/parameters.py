@@ -1,0 +1,75 @@
+"""The options of a search, and their checks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cloudindex.base.options import MAX_SAMPLES, REDUCTIONS, check_choice, check_flag, check_integer, direction_flags
+
+
+@dataclass(frozen=True)
+class SearchParameters:
+    """The checked options of a search. None lets the search choose."""
+
+    k: int = 10
+    exact: bool = False
+    candidates: int | None = None
+    samples: int | None = None
+    rerank: int | None = None
+    forward: bool = True
+    backward: bool = True
+    summed: bool = False
+    seed: int = 0
+    threads: int = 1
+    radius: float | None = None
+    """If given, every cloud this near is wanted, in the place of the k nearest."""
+    fraction: float = 1.0
+    """How much of all that is searched the rows at hand are, and so of the screen's work."""
+
+    @property
+    def judged(self) -> int:
+        """The nearest clouds by which the screen is judged. Ten tell better than one how far it can be trusted."""
+        return max(self.k, 10)
+
+    @property
+    def rerank_count(self) -> int:
+        """The best by estimate, which are measured in full."""
+        return max(self.k, self.rerank or 0)
+
+    @property
+    def depth(self) -> int:
+        """The clouds that pass the screen at first."""
+        return max(self.candidates or 24 + 2 * self.judged, self.rerank_count)
+
+    def weights(self, query_count: int, counts: np.ndarray) -> np.ndarray:
+        """What each cloud's forward and backward sum are multiplied by, as (clouds, 2)."""
+        weights = np.empty((len(counts), 2))
+        weights[:, 0] = self.forward / (1 if self.summed else query_count)
+        weights[:, 1] = self.backward / (1 if self.summed else counts)
+        return weights
+
+
+def search_parameters(
+    k: Any,
+    exact: Any,
+    candidates: Any,
+    samples: Any,
+    rerank: Any,
+    direction: Any,
+    reduction: Any,
+    seed: Any,
+    threads: int,
+) -> SearchParameters:
+    """The options of a search, checked."""
+    return SearchParameters(
+        min(check_integer("k", k, most=10**100), 1 << 40),
+        check_flag("exact", exact),
+        None if candidates is None else check_integer("candidates", candidates),
+        None if samples is None else check_integer("samples", samples, most=MAX_SAMPLES),
+        None if rerank is None else check_integer("rerank", rerank),
+        *direction_flags(direction),
+        check_choice("reduction", reduction, REDUCTIONS) == "sum",
+        check_integer("seed", seed, 0),
+        threads,
+    )
