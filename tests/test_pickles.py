@@ -1,0 +1,27 @@
+"""What earlier releases pickled still loads. tools/make_pickles.py wrote the fixture."""
+
+import os
+import pickle
+
+import pytest
+
+import cloudindex
+from tests import reference
+from tests.reference import FIXTURES, assert_top, unpack_format_1
+
+
+@pytest.mark.skipif(not os.path.isdir("/proc/self/cwd"), reason="the pickled index lies under /proc/self/cwd")
+def test_the_pickles_of_0_1_0(tmp_path, monkeypatch):
+    monkeypatch.chdir(unpack_format_1(tmp_path))
+    old = pickle.loads((FIXTURES / "results-0.1.0.pickle").read_bytes())
+    index, matches = old["index"], old["matches"]
+    chair = index["chair/0000"]
+    assert_top(matches, {name: index[name] for name in index}, chair, 3)
+    assert index.search(chair, 3) == matches and matches[1:].ids == matches.ids[1:] and "chair/0000" in repr(matches)
+    assert old["match"] == matches[0] == ("chair/0000", 0) and old["match"].id == "chair/0000"
+    assert old["duplicates"] == [old["pair"]] == [("chair/0000", "copy", 0)] and old["pair"].b == "copy"
+    assert old["duplicates"].groups == [["chair/0000", "copy"]]
+    assert old["report"].to_dict().items() >= {"queries": 5, "recall": 1}.items() and "p50" in repr(old["report"])
+    assert float(old["estimate"]) == pytest.approx(reference.chamfer(chair, index["mug/0000"]), rel=1e-5)
+    assert old["metrics"] == cloudindex.GenerationMetrics(0, 1, 0)
+    assert isinstance(old["error"], KeyError) and "'absent'" in str(old["error"])
