@@ -14,6 +14,7 @@ BENCHMARKS = {
     "paper": "the paper's experiments, and retrieval in high dimensions",
     "analysis": "generation metrics and duplicates",
     "cluster": "Dask against threads, and the cost of a query on S3",
+    "release": "the checkout against another install, in turns",
 }
 
 
@@ -32,6 +33,7 @@ def main() -> None:
     parser.add_argument("--vectors", type=Path, help="paper: an .npz with `base` and `queries`")
     parser.add_argument("--large", type=int, default=1_000_000, help="paper: the size of the set on disk")
     parser.add_argument("--only", help="paper: a pattern of experiments' names; search: ours; cluster: search")
+    parser.add_argument("--baseline", help="release: the Python of an environment with the other install")
     parser.add_argument("--plot", type=Path, help="search, paper: draw the curves")
     arguments = parser.parse_args()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", str(arguments.threads))
