@@ -7,7 +7,7 @@ from typing import Any, TypeGuard, get_args
 
 import numpy as np
 
-from cloudindex.base.types import Direction, Metric, Normalization, PathLike, Reduction
+from cloudindex.base.types import Align, Axis, Direction, Metric, Normalization, PathLike, Reduction
 from cloudindex.errors import OptionError
 
 METRICS = get_args(Metric)
@@ -15,6 +15,8 @@ L1, L2, SQUARED = range(3)  # Kernels take a metric by its position.
 DIRECTIONS = get_args(Direction)
 REDUCTIONS = get_args(Reduction)
 NORMALIZATIONS = get_args(Normalization)
+ALIGNMENTS = get_args(Align)
+AXES = get_args(Axis)
 MAX_SAMPLES = 10_000_000
 
 

@@ -16,8 +16,10 @@ Metric = Literal["l1", "l2", "sqeuclidean"]
 Direction = Literal["both", "forward", "backward"]
 Reduction = Literal["mean", "sum"]
 Normalization = Literal["none", "sphere", "box"]
+Align = Literal["rigid", "upright"]
 Axis = Literal["x", "y", "z"]
 
+Up: TypeAlias = Axis | tuple[Axis, Axis]
 PathLike: TypeAlias = str | os.PathLike[str]
 CloudLike: TypeAlias = ArrayLike | PathLike
 Source: TypeAlias = PathLike | Mapping[str, CloudLike] | Iterable[tuple[str, CloudLike]]

@@ -1,6 +1,6 @@
 """One committed state of an index, as the search sees it."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from itertools import compress
 from typing import Any
 
@@ -57,7 +57,7 @@ class Snapshot:
             if len(set(entry.removed)) != len(entry.removed) or max(entry.removed, default=0) >= segment.count:
                 raise segment.damage("the manifest removes rows that do not exist")
         self.count = sum(segment.count - len(entry.removed) for segment, entry in self.parts())
-        self._tables: dict[Any, np.ndarray] = {}
+        self._tables: dict[Hashable, Any] = {}
 
     @classmethod
     def latest(cls, storage: Storage) -> "Snapshot":
@@ -121,6 +121,10 @@ class Snapshot:
         if (share, shares) not in self._tables:
             self._tables[share, shares] = np.flatnonzero(self.locations[:, 0] % shares == share)
         return self._tables[share, shares]
+
+    def derived(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+        """What `compute` gives, on first use. Of two threads' results the first stays: kernels may hold its address."""
+        return self._tables[key] if key in self._tables else self._tables.setdefault(key, compute())
 
     def column(self, field: str) -> np.ndarray:
         """A field that has one row a cloud, for all clouds."""

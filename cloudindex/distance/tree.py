@@ -155,7 +155,7 @@ def _build_tree(points: Any, work: Any, blocks: Any, boxes: Any, rows: Any) -> N
 def fill_tree(points: Any, work: Any, blocks: Any, boxes: Any, rows: Any) -> None:
     """Fill an empty tree."""
     count, dimension = points.shape
-    records, out, corners = data(work), data(blocks), data(boxes)
+    records, out = data(work), data(blocks)
     # A record's fourth place holds the bits of its row number.
     numbers, words = pointer(records, np.int32), work.itemsize // 4
     for row in range(count):
@@ -188,13 +188,20 @@ def fill_tree(points: Any, work: Any, blocks: Any, boxes: Any, rows: Any) -> Non
             for axis in range(3):
                 out[3 * start + axis * LANES + lane] = records[4 * (side + row) + axis]
             rows[row] = numbers[(4 * (side + row) + 3) * words]
-    for group in range(len(boxes)):
+    fill_boxes(out, len(blocks), data(boxes))
+
+
+@helper
+def fill_boxes(blocks: Any, count: int, boxes: Any) -> None:
+    """Set all boxes around `count` blocks."""
+    first, source, stride, upper = 0, blocks, BLOCK, 0
+    while True:
+        groups = (count + 15) >> 4
         for place in range(BLOCK):
-            corners[group * GROUP + place], corners[group * GROUP + BLOCK + place] = np.inf, -np.inf
-    for block in range(len(blocks)):
-        _enclose(corners, block, advance(out, block * BLOCK), 0)
-    first, groups = 0, (len(blocks) + 15) // 16
-    while groups > TOP:
-        for group in range(groups):
-            _enclose(corners, (first + groups) * LANES + group, advance(corners, (first + group) * GROUP), BLOCK)
-        first, groups = first + groups, (groups + 15) // 16
+            at = (first + groups - 1) * GROUP + place
+            boxes[at], boxes[at + BLOCK] = np.inf, -np.inf
+        for box in range(count):
+            _enclose(boxes, first * LANES + box, advance(source, box * stride), upper)
+        if groups <= TOP:
+            return
+        first, source, stride, upper, count = first + groups, advance(boxes, first * GROUP), GROUP, BLOCK, groups

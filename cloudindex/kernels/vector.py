@@ -116,6 +116,7 @@ minimum = _operation("minimum", 2, _min)
 maximum = _operation("maximum", 2, _max)
 absolute = _operation("absolute", 1, lambda builder, a: _call(builder, "fabs", a))
 sqrt = _operation("sqrt", 1, lambda builder, a: _call(builder, "sqrt", a))
+reciprocal = _operation("reciprocal", 1, lambda builder, a: builder.fdiv(ir.Constant(a.type, [1.0] * a.type.count), a))
 # muladd(a, b, c) is a * b + c.
 muladd = _operation("muladd", 3, lambda builder, *values: _call(builder, "fmuladd", *values))
 # below, at_most and equal give an integer with one bit for each lane where a < b, a <= b or a == b.

@@ -12,6 +12,7 @@ from cloudindex.hashing.quantizer import CODE_CENTRES
 from cloudindex.search.collection import Collection
 from cloudindex.search.comparer import Comparer
 from cloudindex.search.parameters import SearchParameters
+from cloudindex.search.posed.comparer import PosedComparer
 from cloudindex.search.spatial import layout
 from cloudindex.search.spatial import prepare as spatial
 from cloudindex.search.spatial.comparer import SpatialComparer
@@ -89,7 +90,9 @@ class SpatialBackend(Backend):
     def comparer(
         self, collection: Collection, rows: np.ndarray, points: np.ndarray, parameters: SearchParameters
     ) -> Comparer:
-        return SpatialComparer(collection, rows, points, self.metric, self.seed, parameters)
+        return (PosedComparer if parameters.alignment else SpatialComparer)(
+            collection, rows, points, self.metric, self.seed, parameters
+        )
 
 
 class VectorBackend(Backend):

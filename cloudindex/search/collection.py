@@ -1,7 +1,7 @@
 """What the search knows of a set of clouds."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Protocol
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -26,6 +26,9 @@ class Collection(Protocol):
 
     def record(self, row: int) -> Record:
         """All arrays of one cloud."""
+
+    def derived(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+        """What `compute` gives for these clouds. It is kept for later queries."""
 
     def groups(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Callable[[str], np.ndarray]]]:
         """The places in `rows` of the clouds that were learned from together, and a getter of what they share."""

@@ -22,6 +22,18 @@ def draws_for(seed: int, samples: int) -> np.ndarray:
     return np.random.default_rng([seed, samples]).random((2, samples, 2))
 
 
+def batches(
+    collection: Collection, rows: np.ndarray, fields: tuple[str, ...], costs: np.ndarray, fewest: int
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Runs of `rows` with their addresses. The costs of a run add up to about 1."""
+    work, start = costs.cumsum(), 0
+    while start < len(rows):
+        end = max(int(work.searchsorted(work[start] + 1)), start + fewest)
+        for run, addresses in collection.batches(rows[start:end], fields):
+            yield slice(start + run.start, start + run.stop), addresses
+        start = end
+
+
 class Comparer(ABC):
     """`rows` are the clouds that may be returned, in order. `record` is the query's, and `count` its points."""
 
@@ -44,16 +56,16 @@ class Comparer(ABC):
         """Exact distances, but for `rounding_error`."""
 
     @abstractmethod
-    def lower_bounds(self, rows: np.ndarray, limit: float) -> np.ndarray:
-        """Cheap, true lower bounds."""
-
-    @abstractmethod
-    def measure_within(self, rows: np.ndarray, lower_bounds: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        """Like `measure`, but a cloud beyond its limit may get any lower bound that is also beyond it."""
-
-    @abstractmethod
     def measure_precisely(self, row: int) -> float:
         """One exact distance, in float64."""
+
+    @abstractmethod
+    def within(self, limit: float, skip: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Every row but `skip` that is within `limit`, or that only rounding puts beyond it, and its distance."""
+
+    def transforms(self, rows: np.ndarray) -> np.ndarray | None:
+        """What moves each measured row onto the query, as (clouds, 4, 4), or None if clouds stay as they lie."""
+        return None
 
     def point_rounding(self, rows: np.ndarray) -> np.ndarray:
         """How far float32 may move one point's unsquared distance, for each cloud."""
@@ -78,20 +90,6 @@ class Comparer(ABC):
         """Like `measure`, but a cloud that is clearly headed beyond `limit` may be given up. Also says which were."""
         return self.measure(rows), np.zeros(len(rows), bool)
 
-    def within(self, limit: float, skip: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Every row but `skip` that is within `limit`, or that only rounding puts beyond it, and its distance."""
-        rows = np.delete(self.rows, self.rows.searchsorted(skip))
-        if not len(rows):
-            return rows, np.empty(0)
-        lower_bounds, limits = (
-            self.lower_bounds(rows, limit),
-            limit * (1 + TOLERANCE) + self.rounding_error(rows, limit),
-        )
-        hopeful = lower_bounds <= limits
-        rows, limits = rows[hopeful], limits[hopeful]
-        distances = self.measure_within(rows, lower_bounds[hopeful], limits)
-        return rows[distances <= limits], distances[distances <= limits]
-
     def rounding_error(self, rows: np.ndarray, distances: np.ndarray | float) -> np.ndarray:
         """How far rounding may have moved these measured distances."""
         each = self.point_rounding(rows)
@@ -110,9 +108,31 @@ class Comparer(ABC):
 
     def batches(self, rows: np.ndarray, fields: tuple[str, ...], points: int) -> Iterator[tuple[slice, np.ndarray]]:
         """Runs of `rows` with their addresses. A run has about `points` points, so that Ctrl-C is noticed soon."""
-        work, start = (self._counts[rows] + self.count).cumsum(), 0
-        while start < len(rows):
-            end = max(int(work.searchsorted(work[start] + points)), start + self.parameters.threads)
-            for run, addresses in self.collection.batches(rows[start:end], fields):
-                yield slice(start + run.start, start + run.stop), addresses
-            start = end
+        return batches(
+            self.collection, rows, fields, (self._counts[rows] + self.count) / points, self.parameters.threads
+        )
+
+
+class BoundedComparer(Comparer):
+    """A comparer with true lower bounds, by which it proves that it misses nothing."""
+
+    @abstractmethod
+    def lower_bounds(self, rows: np.ndarray, limit: float) -> np.ndarray:
+        """Cheap, true lower bounds."""
+
+    @abstractmethod
+    def measure_within(self, rows: np.ndarray, lower_bounds: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        """Like `measure`, but a cloud beyond its limit may get any lower bound that is also beyond it."""
+
+    def within(self, limit: float, skip: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.delete(self.rows, self.rows.searchsorted(skip))
+        if not len(rows):
+            return rows, np.empty(0)
+        lower_bounds, limits = (
+            self.lower_bounds(rows, limit),
+            limit * (1 + TOLERANCE) + self.rounding_error(rows, limit),
+        )
+        hopeful = lower_bounds <= limits
+        rows, limits = rows[hopeful], limits[hopeful]
+        distances = self.measure_within(rows, lower_bounds[hopeful], limits)
+        return rows[distances <= limits], distances[distances <= limits]

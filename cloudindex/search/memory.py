@@ -1,6 +1,7 @@
 """A collection in memory, for jobs that need no index."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -51,3 +52,6 @@ class MemoryCollection:
 
     def groups(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Callable[[str], np.ndarray]]]:
         yield np.arange(len(rows)), self._learned.__getitem__
+
+    def derived(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+        return compute()

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from cloudindex.alignment.options import Alignment
 from cloudindex.base.options import MAX_SAMPLES, REDUCTIONS, check_choice, check_flag, check_integer, direction_flags
+from cloudindex.errors import OptionError
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,9 @@ class SearchParameters:
     """If given, every cloud this near is wanted, in the place of the k nearest."""
     fraction: float = 1.0
     """How much of all that is searched the rows at hand are, and so of the screen's work."""
+    alignment: Alignment | None = None
+    deep: bool = False
+    """Whether an aligned search tries far more clouds and poses than usual."""
 
     @property
     def judged(self) -> int:
@@ -60,8 +65,14 @@ def search_parameters(
     reduction: Any,
     seed: Any,
     threads: int,
+    alignment: Alignment | None = None,
 ) -> SearchParameters:
     """The options of a search, checked."""
+    if alignment and check_flag("exact", exact):
+        raise OptionError(
+            "exact cannot be combined with align: the best pose is searched for, and no bound proves that none is "
+            "better. Leave out exact. Each distance is still exact for its transform."
+        )
     return SearchParameters(
         min(check_integer("k", k, most=10**100), 1 << 40),
         check_flag("exact", exact),
@@ -72,4 +83,5 @@ def search_parameters(
         check_choice("reduction", reduction, REDUCTIONS) == "sum",
         check_integer("seed", seed, 0),
         threads,
+        alignment=alignment,
     )

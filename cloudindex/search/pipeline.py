@@ -83,20 +83,22 @@ def finish(candidates: Candidates) -> SearchResult:
     if comparer.parameters.exact:
         more, found = comparer.within(candidates.limit(), rows)
         rows, distances = np.concatenate([rows, more]), np.concatenate([distances, found])
-    return SearchResult(*_top_k(comparer, rows, distances, candidates.others), *candidates.ranked())
+    rows, distances = _top_k(comparer, rows, distances, candidates.others)
+    return SearchResult(rows, distances, *candidates.ranked(), comparer.transforms(rows))
 
 
 def range_search(comparer: Comparer, radius: float) -> SearchResult:
     """Every one of the comparer's rows within `radius`."""
     rows, distances = comparer.within(radius, comparer.rows[:0])
     distances = comparer.correct_rounding(rows, distances)
-    return SearchResult(rows[distances <= radius], distances[distances <= radius], rows[:0], distances[:0])
+    rows, distances = rows[distances <= radius], distances[distances <= radius]
+    return SearchResult(rows, distances, rows[:0], distances[:0], comparer.transforms(rows))
 
 
 def full_scan(comparer: Comparer) -> SearchResult:
     """The k nearest of the comparer's rows by measuring every one."""
     nearest, distances = _top_k(comparer, comparer.rows, comparer.measure(comparer.rows), NO_OTHERS)
-    return SearchResult(nearest, distances, nearest, distances)
+    return SearchResult(nearest, distances, nearest, distances, comparer.transforms(nearest))
 
 
 def _screen_is_deep_enough(candidates: Candidates) -> bool:

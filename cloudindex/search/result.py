@@ -13,6 +13,8 @@ class SearchResult(NamedTuple):
     distances: np.ndarray
     ranked: np.ndarray
     estimates: np.ndarray
+    transforms: np.ndarray | None = None
+    """With alignment, what moves each of `rows` onto the query."""
 
 
 def empty_result() -> SearchResult:

@@ -7,7 +7,7 @@ import numpy as np
 from cloudindex.base.options import L1
 from cloudindex.kernels.threads import run_parallel
 from cloudindex.search.collection import Collection
-from cloudindex.search.comparer import Comparer, draws_for
+from cloudindex.search.comparer import BoundedComparer, draws_for
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.screen import ScreenStep
 from cloudindex.search.spatial import bounds, estimate, layout, probes, rerank, signature
@@ -23,7 +23,7 @@ def table_rows(points: int, metric: int, exact: bool) -> int:
     return max(rows, 64, exact * min(points // (40_000 if metric == L1 else 200_000), 8192))
 
 
-class SpatialComparer(Comparer):
+class SpatialComparer(BoundedComparer):
     """A `Comparer` that works from trees and grid tables."""
 
     def __init__(

@@ -14,7 +14,7 @@ from cloudindex.distance.tree import BLOCK, group_count
 from cloudindex.hashing.table import DITHER, PARTIAL, by_cell, by_corner
 from cloudindex.kernels.jit import inline
 from cloudindex.kernels.memory import data, pointer, scratch
-from cloudindex.kernels.vector import LANES, lane_numbers, load, maximum, minimum, store
+from cloudindex.kernels.vector import LANES, lane_numbers, load, maximum, minimum, muladd, store
 
 # A sketch starts with 8 float32: where probes count from, their unit, and the strays' share of the points.
 # Then come the probes as uint16, in blocks like the points'. The last block is drawn from the strays.
@@ -76,6 +76,16 @@ def most_points(handles: Any, query: Any) -> int:
 def tree_of(handle: Any) -> Any:
     """The cloud as `distance.tree_search` takes it."""
     return pointer(handle[POINTS], np.float32), pointer(handle[BOXES], np.float32), handle[COUNT]
+
+
+@inline
+def load_probes(sketch: int, shift: Any, points: Any) -> None:
+    """Write a sketch's probes as blocks of points, moved by `shift`."""
+    header, probes = pointer(sketch, np.float32), pointer(sketch + PROBES_AT, np.uint16)
+    for axis in range(3):
+        unit, start = header[PROBE_UNIT + axis], header[PROBE_START + axis] + shift[axis]
+        for at in range(axis * LANES, PROBE_BLOCKS * BLOCK, BLOCK):
+            store(points, at, muladd(load(probes, at), unit, start))
 
 
 @inline

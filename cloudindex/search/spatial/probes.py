@@ -4,24 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.distance.tree import BLOCK
 from cloudindex.hashing.table import BIAS
 from cloudindex.kernels.jit import inline, kernel
 from cloudindex.kernels.memory import next_task, pointer, prefetch, scratch
-from cloudindex.kernels.vector import LANES, load, muladd, spread, store, total
+from cloudindex.kernels.vector import LANES, load, muladd, spread, total
 from cloudindex.search.spatial.layout import (
     COARSE_AT,
     COUNT,
     MIDDLE_AT,
     PROBE_BLOCKS,
-    PROBE_START,
-    PROBE_UNIT,
-    PROBES_AT,
     SKETCH,
     SKETCH_SIZE,
     STRAY_SHARE,
     finest_tables,
     in_units,
+    load_probes,
     look_up,
     middle_tables,
     shift_between,
@@ -35,13 +32,9 @@ BIAS_SHARE = 0.5
 @inline
 def probe_mean(sketch: int, shift: Any, tables: Any, metric: int) -> float:
     """The mean crude distance from a sketch's probes, moved by `shift`, to another cloud."""
-    header, probes = pointer(sketch, np.float32), pointer(sketch + PROBES_AT, np.uint16)
     points, distances = scratch(np.float32, 768), scratch(np.float32, 256)
-    stray, last = header[STRAY_SHARE], PROBE_BLOCKS - 1
-    for axis in range(3):
-        unit, start = header[PROBE_UNIT + axis], header[PROBE_START + axis] + shift[axis]
-        for at in range(axis * LANES, PROBE_BLOCKS * BLOCK, BLOCK):
-            store(points, at, muladd(load(probes, at), unit, start))
+    stray, last = pointer(sketch, np.float32)[STRAY_SHARE], PROBE_BLOCKS - 1
+    load_probes(sketch, shift, points)
     look_up(tables, points, last + (stray > 0), metric, False, True, distances)
     sums = spread(np.float32(0))
     for block in range(last + (stray > 0)):

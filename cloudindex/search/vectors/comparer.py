@@ -13,7 +13,7 @@ from cloudindex.hashing.quantizer import CODE_CENTRES, distinct, groups
 from cloudindex.kernels.memory import aligned, read_only, view_at
 from cloudindex.kernels.threads import run_parallel
 from cloudindex.search.collection import Collection
-from cloudindex.search.comparer import Comparer, draws_for
+from cloudindex.search.comparer import BoundedComparer, draws_for
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.screen import ScreenStep
 from cloudindex.search.vectors.distances import by_cells, by_codes, by_points, fill_lengths
@@ -38,7 +38,7 @@ def _padded(weights: np.ndarray) -> np.ndarray:
     return np.concatenate([weights, np.zeros(-len(weights) % WIDTH)]).astype(np.float32)
 
 
-class VectorComparer(Comparer):
+class VectorComparer(BoundedComparer):
     """A comparer that works from learned cells and product-quantized codes."""
 
     def __init__(

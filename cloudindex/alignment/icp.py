@@ -1,0 +1,215 @@
+"""Refines a pose by iterative closest points, in both directions and in the metric itself.
+
+Each step matches sampled points, and solves a least-squares problem whose weights turn squares into the metric.
+Such steps are safe but short, since a matched point can slide along its surface. So each is lengthened by how
+little the last one changed the gradient (the Barzilai-Borwein rule), and taken again at its plain length if that
+made matters worse.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cloudindex.alignment.matching import ZERO, match_in_list, match_in_tree
+from cloudindex.alignment.pose import (
+    POSE_SIZE,
+    compose,
+    copy_values,
+    invert,
+    move_blocks,
+    pose_of_step,
+    scale_of,
+    set_identity,
+)
+from cloudindex.base.options import L1, L2
+from cloudindex.distance.tree import BLOCK
+from cloudindex.distance.tree_search import length, load_block
+from cloudindex.kernels.jit import helper, inline
+from cloudindex.kernels.memory import advance, pointer, scratch
+from cloudindex.kernels.vector import (
+    LANES,
+    absolute,
+    if_below,
+    lane_numbers,
+    load,
+    maximum,
+    muladd,
+    reciprocal,
+    sqrt,
+    store,
+    total,
+)
+
+UNKNOWNS = 7  # A step's turns, shifts and scale.
+FIRST_GAIN, MOST_GAIN = 2.0, 6.0
+MOST_STEP = 0.5  # In radians, and in sizes.
+SMOOTHING = 0.3  # A residual weighs no more than one of this share of the mean.
+WORK_A_BLOCK = BLOCK + LANES
+"""The floats that `refine_pose` needs for each block of samples."""
+
+
+@helper
+def _objective(moved: Any, fixed: Any, weights: Any, blocks: int, metric: int) -> tuple[float, float, float]:
+    """The weighted sum of the pairs' distances, its variance as an estimate, and the sum of the weights."""
+    distances, value, variance, mass = scratch(np.float32, 32), 0.0, 0.0, 0.0
+    distances[LANES] = 0
+    for block in range(blocks):
+        x, y, z = load_block(moved, block, (ZERO, ZERO, ZERO))
+        at, own = block * BLOCK, load(weights, block * LANES)
+        lengths = length(x - load(fixed, at), y - load(fixed, at + 16), z - load(fixed, at + 32), metric == L1)
+        lengths = sqrt(lengths) if metric == L2 else lengths
+        store(distances, 0, lengths)
+        block_sum = np.float64(total(lengths * own))
+        # With one sample a stratum, neighbouring strata stand in for repeated draws.
+        changes = if_below(lane_numbers(own), LANES - 1, (load(distances, 1) - lengths) * own, 0) * (
+            1 / (block_sum + 1e-37)
+        )
+        value, variance = value + block_sum, variance + total(changes * changes) * block_sum**2 * (8 / 15)
+        mass += total(own)
+    return value, variance, mass
+
+
+@helper
+def _normal_equations(
+    moved: Any,
+    fixed: Any,
+    weights: Any,
+    blocks: int,
+    metric: int,
+    size: float,
+    least: float,
+    matrix: Any,
+    gradient: Any,
+) -> None:
+    """The reweighted least-squares problem for a step. Lengths are in units of `size`."""
+    for entry in range(UNKNOWNS * UNKNOWNS):
+        matrix[entry] = 0
+    for entry in range(UNKNOWNS):
+        gradient[entry] = 0
+    unit, terms, places = 1 / size, scratch(np.float64, 5), scratch(np.int64, 4)
+    for axis in range(3):
+        # A residual along one axis depends on that shift, on the scale, and on the turns about the other two.
+        after, before = (axis + 1) % 3, (axis + 2) % 3
+        w = wa = wb = wc = aa = ab = ac = bb = bc = cc = r1 = ra = rb = rc = load(weights, 0) * 0
+        for block in range(blocks):
+            at = block * BLOCK
+            a, b, c = load(moved, at + before * LANES), load(moved, at + after * LANES), load(moved, at + axis * LANES)
+            residual, weight = (c - load(fixed, at + axis * LANES)) * unit, load(weights, block * LANES)
+            if metric == L1:
+                weight = weight * reciprocal(maximum(absolute(residual), least))
+            elif metric == L2:
+                u, v = (a - load(fixed, at + before * LANES)) * unit, (b - load(fixed, at + after * LANES)) * unit
+                weight = weight * reciprocal(maximum(sqrt(length(residual, u, v, False)), least))
+            a, b, c = a * unit, b * -unit, c * unit
+            ta, tb, tc = weight * a, weight * b, weight * c
+            w, wa, wb, wc = w + weight, wa + ta, wb + tb, wc + tc
+            aa, ab, ac = muladd(ta, a, aa), muladd(ta, b, ab), muladd(ta, c, ac)
+            bb, bc, cc = muladd(tb, b, bb), muladd(tb, c, bc), muladd(tc, c, cc)
+            r1, ra = muladd(weight, residual, r1), muladd(ta, residual, ra)
+            rb, rc = muladd(tb, residual, rb), muladd(tc, residual, rc)
+        places[0], places[1], places[2], places[3] = 3 + axis, after, before, 6
+        for row, sums in enumerate(
+            ((w, wa, wb, wc, r1), (wa, aa, ab, ac, ra), (wb, ab, bb, bc, rb), (wc, ac, bc, cc, rc))
+        ):
+            terms[0], terms[1], terms[2] = total(sums[0]), total(sums[1]), total(sums[2])
+            terms[3], terms[4] = total(sums[3]), total(sums[4])
+            for column in range(4):
+                matrix[places[row] * UNKNOWNS + places[column]] += terms[column]
+            gradient[places[row]] += terms[4]
+
+
+@helper
+def _solve(matrix: Any, gradient: Any, free: Any, step: Any) -> None:
+    """The step of the free unknowns, by elimination. A turn that changes nothing, as about a line, stays 0."""
+    system, ridge = scratch(np.float64, 49), 1e-7 * matrix[3 * UNKNOWNS + 3] + 1e-300
+    for row in range(UNKNOWNS):
+        for column in range(UNKNOWNS):
+            at = row * UNKNOWNS + column
+            system[at] = matrix[at] if free[row] and free[column] else 0.0
+        system[row * UNKNOWNS + row] += ridge + 1e-6 * system[row * UNKNOWNS + row]
+        step[row] = -gradient[row] if free[row] else 0.0
+    for pivot in range(UNKNOWNS):
+        inverse = 1 / system[pivot * UNKNOWNS + pivot]
+        for row in range(UNKNOWNS):
+            factor = system[row * UNKNOWNS + pivot] * inverse if row != pivot else 0.0
+            step[row] -= factor * step[pivot]
+            for column in range(UNKNOWNS):
+                system[row * UNKNOWNS + column] -= factor * system[pivot * UNKNOWNS + column]
+    for row in range(UNKNOWNS):
+        step[row] /= system[row * UNKNOWNS + row]
+
+
+@inline
+def _gain(matrix: Any, taken: Any, gradient: Any, last_gradient: Any) -> float:
+    """How many times flatter the distance was along the last step than the least-squares problem says."""
+    predicted = observed = 0.0
+    for row in range(UNKNOWNS):
+        observed += taken[row] * (gradient[row] - last_gradient[row])
+        for column in range(UNKNOWNS):
+            predicted += taken[row] * matrix[row * UNKNOWNS + column] * taken[column]
+    return max(predicted / observed, 1.0) if observed * MOST_GAIN > predicted else MOST_GAIN
+
+
+@helper
+def refine_pose(
+    query: Any, cloud: Any, samples: Any, metric: int, limits: Any, steps: int, tolerance: float, work: Any, change: Any
+) -> tuple[float, float]:
+    """Find the `change` that best moves a cloud onto a query near the origin. Returns the distance and its variance.
+
+    `query` and `cloud` are trees. With a negative count, they hold a `fill_list` in the place of boxes.
+    `samples` is (the query's points, the cloud's, their weights, forward blocks, backward blocks): the forward
+    blocks of the query's come filled and the backward ones of the cloud's, and the others take their matches.
+    `limits` is (the free unknowns, the pair's size, the least scale, the greatest).
+    """
+    fixed, moving, weights, forward, backward = samples
+    free, size, smallest, largest = limits
+    blocks, origin = forward + backward, scratch(np.float64, 3)
+    moved, starts = work, pointer(advance(work, blocks * BLOCK), np.int32)
+    trial, inverse, matrix = scratch(np.float64, 12), scratch(np.float64, 12), scratch(np.float64, 49)
+    gradient, last_gradient = scratch(np.float64, 7), scratch(np.float64, 7)
+    step, taken = scratch(np.float64, 7), scratch(np.float64, 7)
+    origin[0] = origin[1] = origin[2] = 0
+    for row in range(blocks * LANES):
+        starts[row] = -1
+    set_identity(trial)
+    set_identity(change)
+    best, best_variance, gain, behind = np.inf, 0.0, FIRST_GAIN, forward * BLOCK
+    for number in range(steps + 1):
+        invert(trial, inverse)
+        move_blocks(fixed, forward, origin, inverse, moved)
+        move_blocks(advance(moving, behind), backward, origin, trial, advance(moved, behind))
+        for side in range(2):
+            target, out = (query, advance(fixed, behind)) if side else (cloud, moving)
+            own, count = advance(moved, side * behind), backward if side else forward
+            if target[2] < 0:
+                match_in_list(own, count, target[0], target[1], -target[2], out)
+            else:
+                match_in_tree(own, count, target, metric == L1, advance(starts, side * forward * LANES), out)
+        move_blocks(moving, forward, origin, trial, moved)
+        value, variance, mass = _objective(moved, fixed, weights, blocks, metric)
+        if value < best:
+            settled = value > best * (1 - tolerance) or value == 0
+            best, best_variance = value, variance
+            copy_values(trial, change, POSE_SIZE)
+            if settled or number == steps:
+                break
+            least = max(SMOOTHING * value / mass / size / (3 if metric == L1 else 1), 1e-9)
+            _normal_equations(moved, fixed, weights, blocks, metric, size, least, matrix, gradient)
+            gain = _gain(matrix, taken, gradient, last_gradient) if number else FIRST_GAIN
+            copy_values(gradient, last_gradient, UNKNOWNS)
+            _solve(matrix, gradient, free, step)
+        elif gain > 1 and number:
+            gain = 1.0
+        else:
+            break
+        longest = 1e-300
+        for row in range(UNKNOWNS):
+            longest = max(longest, abs(step[row]))
+        for row in range(UNKNOWNS):
+            taken[row] = step[row] * min(gain, max(MOST_STEP / longest, 1.0))
+        if free[6]:
+            scale = scale_of(change)
+            taken[6] = min(max(taken[6], np.log(smallest / scale)), np.log(largest / scale))
+        pose_of_step(taken, size, trial)
+        compose(trial, change, trial)
+    return best, best_variance

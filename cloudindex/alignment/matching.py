@@ -1,0 +1,64 @@
+"""Finds the nearest points of a cloud, for blocks of sampled points."""
+
+from typing import Any
+
+import numpy as np
+
+from cloudindex.distance.tree import BLOCK
+from cloudindex.distance.tree_search import load_block, nearby_block, nearest_one, point_lengths
+from cloudindex.kernels.jit import as_int, helper, inline
+from cloudindex.kernels.memory import advance, scratch
+from cloudindex.kernels.vector import LANES, at_most, first_bit, if_below, least, minimum, muladd, spread, store
+
+ZERO = np.float32(0)
+ENTRY = 5  # Values a point in a list: -2 times its coordinates, its squared length, and its offset in the blocks.
+
+
+@inline
+def copy_point(source: Any, at: int, target: Any, to: int) -> None:
+    """Copy a point between blocks, by the offsets of its x."""
+    target[to], target[to + 16], target[to + 32] = source[at], source[at + 16], source[at + 32]
+
+
+@inline
+def offset_of(row: int) -> int:
+    """Where in blocks a point's x is."""
+    return (row >> 4) * BLOCK + (row & 15)
+
+
+@helper
+def fill_list(points: Any, count: int, out: Any) -> None:
+    """Lay out a few points near the origin for `match_in_list`."""
+    for row in range(count):
+        at, entry = offset_of(row), advance(out, row * ENTRY)
+        x, y, z = points[at], points[at + 16], points[at + 32]
+        entry[0], entry[1], entry[2], entry[3], entry[4] = -x - x, -y - y, -z - z, x * x + y * y + z * z, at
+
+
+@helper
+def match_in_list(samples: Any, blocks: int, points: Any, listed: Any, count: int, out: Any) -> None:
+    """Each sample's nearest of a few points in L2, by comparing all pairs."""
+    found = scratch(np.float32, 16)
+    for block in range(blocks):
+        x, y, z = load_block(samples, block, (ZERO, ZERO, ZERO))
+        offsets = spread(ZERO)
+        nearest = offsets + np.inf
+        for row in range(count):
+            entry = advance(listed, row * ENTRY)
+            lengths = muladd(x, entry[0], muladd(y, entry[1], muladd(z, entry[2], entry[3])))
+            offsets, nearest = if_below(lengths, nearest, entry[4], offsets), minimum(lengths, nearest)
+        store(found, 0, offsets)
+        for lane in range(LANES):
+            copy_point(points, as_int(found[lane]), out, block * BLOCK + lane)
+
+
+@helper
+def match_in_tree(samples: Any, blocks: int, tree: Any, l1: bool, starts: Any, out: Any) -> None:
+    """Each sample's nearest point in a tree. `starts` has the block where it was last found, or -1."""
+    for row in range(blocks * LANES):
+        at = offset_of(row)
+        point = samples[at], samples[at + 16], samples[at + 32]
+        start = as_int(starts[row]) if starts[row] >= 0 else nearby_block(tree, point, l1)
+        starts[row] = block = nearest_one(tree, point, start, l1)[1]
+        lengths = point_lengths(tree[0], block, point, l1)
+        copy_point(tree[0], block * BLOCK + (first_bit(at_most(lengths, least(lengths))) & 15), out, at)

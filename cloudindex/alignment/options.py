@@ -1,0 +1,79 @@
+"""Which poses are allowed."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cloudindex.base.cloud import SPATIAL
+from cloudindex.base.options import ALIGNMENTS, AXES, check_choice, check_flag
+from cloudindex.errors import OptionError
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """The checked options of an aligned search."""
+
+    dimension: int
+    up: tuple[int, int] | None
+    """The query's up axis and the stored clouds', or None if any rotation is allowed."""
+    scale: bool
+    mirror: bool
+
+    @property
+    def turning_axes(self) -> int:
+        """The dimension of the space in which clouds may turn: 3, 2, or 0 if they may not."""
+        if self.up is None:
+            return self.dimension if self.dimension > 1 else 0
+        return 2 if self.dimension == 3 else 0
+
+    def basis(self, stored: bool) -> np.ndarray:
+        """A rotation whose first `turning_axes` columns span that space. A mirror flips the first."""
+        if self.up is None:
+            return np.eye(3)
+        up = self.up[stored]
+        if self.dimension == 3:
+            return np.roll(np.eye(3), up + 1, axis=0)
+        return np.eye(3) if up == 1 else np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 1]])
+
+    def free_parameters(self) -> np.ndarray:
+        """Which of a step's values may change: turns about x, y and z, shifts along them, and the scale."""
+        turns = np.full(3, self.turning_axes == 3)
+        if self.turning_axes == 2:
+            turns[2 if self.up is None else self.up[0]] = True
+        return np.array([*turns, *(np.arange(3) < self.dimension), self.scale], np.int64)
+
+    @property
+    def allows_identity(self) -> bool:
+        """Whether a cloud may stay as it lies, its size apart."""
+        return self.up is None or self.up[0] == self.up[1]
+
+
+def up_axes(up: Any) -> tuple[str, str]:
+    """The query's up axis and the stored clouds', from one name or a pair."""
+    pair = tuple(up) if isinstance(up, tuple | list) and len(up) == 2 else (up, up)
+    return check_choice("up", pair[0], AXES), check_choice("up", pair[1], AXES)
+
+
+def check_alignment(align: Any, up: Any, scale: Any, mirror: Any, dimension: int, normalize: str) -> Alignment | None:
+    """The options for clouds of a dimension and a normalisation, or None without `align`."""
+    first, second = map(AXES.index, up_axes(up))
+    scale, mirror = check_flag("scale", scale), check_flag("mirror", mirror)
+    if align is None:
+        if scale or mirror:
+            raise OptionError(f"{'scale' if scale else 'mirror'} has no effect without align. Set align to 'rigid'.")
+        return None
+    upright = check_choice("align", align, ALIGNMENTS) == "upright"
+    if dimension > SPATIAL:
+        raise OptionError(
+            f"align works in up to 3 dimensions, but these clouds have {dimension}. "
+            "Choose the x, y and z columns, or leave out align."
+        )
+    if upright and dimension == 2 and (first == 2) != (second == 2):
+        raise OptionError(
+            f"up is {up!r}, which would turn a 2-D cloud out of its plane. Use z for both or for neither."
+        )
+    # A turn about z is any turn of a flat cloud.
+    free = not upright or dimension == 1 or (dimension == 2 and first == 2)
+    # The size of a bounding box depends on the pose, so "box" leaves clouds at no common scale.
+    return Alignment(dimension, None if free else (first, second), scale or normalize == "box", mirror)

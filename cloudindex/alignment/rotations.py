@@ -1,0 +1,61 @@
+"""The rotations between two clouds' principal frames that are worth trying."""
+
+from functools import cache
+from itertools import permutations, product
+
+import numpy as np
+
+PLANAR_TURNS = 32
+AXIAL_TURNS = 16
+EVEN_TURNS = 600
+
+
+def _about_z(count: int) -> np.ndarray:
+    angles, turns = np.arange(count) * (2 * np.pi / count), np.tile(np.eye(3), (count, 1, 1))
+    turns[:, 0, 0] = turns[:, 1, 1] = np.cos(angles)
+    turns[:, 1, 0], turns[:, 0, 1] = np.sin(angles), -np.sin(angles)
+    return turns
+
+
+def _spread_evenly(count: int) -> np.ndarray:
+    """By the super-Fibonacci spiral of unit quaternions (Alexa, 2022)."""
+    steps = np.arange(count) + 0.5
+    inner, outer = np.sqrt(steps / count), np.sqrt(1 - steps / count)
+    first, second = 2 * np.pi * steps / np.sqrt(2), 2 * np.pi * steps / 1.533751168755204
+    real, vector = (
+        outer * np.cos(second),
+        np.stack([inner * np.sin(first), inner * np.cos(first), outer * np.sin(second)]),
+    )
+    cross = np.cross(np.eye(3), vector.T[:, None])
+    return np.eye(3) + 2 * real[:, None, None] * cross + 2 * cross @ cross
+
+
+@cache
+def _all_rotations() -> tuple[np.ndarray, np.ndarray]:
+    """Rotations, and how many of the axes each takes to axes: the 24 with all three come first."""
+    signed = (
+        np.eye(3)[list(order)] * signs for order in permutations(range(3)) for signs in product((1, -1), repeat=3)
+    )
+    swaps = np.array([matrix for matrix in signed if np.linalg.det(matrix) > 0])
+    cycles = [np.roll(np.eye(3), shift, axis=0) for shift in range(3)]
+    partial = _about_z(AXIAL_TURNS)[1 : AXIAL_TURNS // 4]
+    axial = np.concatenate([cycle @ turn @ cycle.T @ swaps for cycle in cycles for turn in partial])
+    rotations = np.concatenate([swaps, axial, _spread_evenly(EVEN_TURNS)])
+    return rotations, np.repeat([3, 1, 0], [len(swaps), len(axial), EVEN_TURNS])
+
+
+def likely_rotations(variances: np.ndarray, turning_axes: int, mirror: bool, count: int) -> np.ndarray:
+    """Matrices from the principal frame of a similar cloud to that of a cloud with these variances, largest first.
+
+    Mostly the axes agree but for their signs and order. Where two variances are alike, as for a square table or a
+    cube, they are arbitrary. So in 3-D the rest of `count` are those that change the covariance least.
+    """
+    if turning_axes == 3:
+        rotations, kept_axes = _all_rotations()
+        covariance = np.diag(variances / (variances.sum() or 1))
+        changes = np.linalg.norm(rotations.transpose(0, 2, 1) @ covariance @ rotations - covariance, axis=(1, 2))
+        order = np.argsort(np.where(kept_axes == 3, -1, changes + 0.04 * (kept_axes == 0)), kind="stable")
+        rotations = rotations[order[:count]]
+    else:
+        rotations = _about_z(PLANAR_TURNS if turning_axes else 1)
+    return np.stack([rotations, rotations * (-1, 1, 1)], axis=1).reshape(-1, 3, 3) if mirror else rotations

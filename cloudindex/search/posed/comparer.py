@@ -1,0 +1,158 @@
+"""The stages of a search under the best pose."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cloudindex.base.cached import cached_property
+from cloudindex.distance.exact import BlockedCloud, summed_distance
+from cloudindex.search.candidates import ESTIMATE_REACH
+from cloudindex.search.collection import Collection
+from cloudindex.search.comparer import TOLERANCE, Comparer
+from cloudindex.search.parameters import SearchParameters
+from cloudindex.search.posed.effort import COARSE, COPIES, DEEP, SCREENED, USUAL
+from cloudindex.search.posed.hypotheses import Hypotheses
+from cloudindex.search.posed.refine import VALUE, VARIANCE
+from cloudindex.search.screen import ScreenStep, build_screen
+from cloudindex.search.spatial.comparer import SpatialComparer
+from cloudindex.search.spatial.prepare import restore
+
+GAIN = 1.1  # Later levels are not expected to lower an estimate by more than this factor.
+
+
+class PosedComparer(Comparer):
+    """A `Comparer` that moves each stored cloud onto the query.
+
+    The first levels of refinement are steps of its screen, the later ones its rounds of estimates.
+    """
+
+    def __init__(
+        self,
+        collection: Collection,
+        rows: np.ndarray,
+        points: np.ndarray,
+        metric: int,
+        seed: int,
+        parameters: SearchParameters,
+    ) -> None:
+        self._effort = DEEP if parameters.deep else USUAL if parameters.radius is None else COPIES
+        self._points, self._seed = points, seed
+        self._hypotheses = Hypotheses(collection, points, metric, parameters, self._effort)
+        super().__init__(collection, rows, self._hypotheses.record, metric, parameters)
+        self._unmoved: dict[int, float] = {}
+        """The precise distances of the measured clouds that are best as they lie."""
+
+    @cached_property
+    def _plain(self) -> SpatialComparer:
+        """The same query without alignment."""
+        parameters = replace(self.parameters, exact=False)
+        return SpatialComparer(self.collection, self.rows, self._points, self.metric, self._seed, parameters)
+
+    def screen_steps(self) -> list[ScreenStep]:
+        """Invariants, signatures, poses from the probes, then poses from a few points."""
+        starts, (signed, coarse, fine) = self._hypotheses.starts, self._effort.depths
+        # Clouds that are near as they lie pass the first two steps, whatever their principal frames say.
+        favoured = np.zeros(self.rows[-1] + 1, bool)
+        if self.parameters.alignment and self.parameters.alignment.allows_identity and len(self.rows) > coarse:
+            favoured[self._plain.screen()(self.parameters.depth)[0]] = True
+        everywhere = int(len(self.rows) / self.parameters.fraction)
+        return [
+            ScreenStep(lambda rows, limit: starts.by_invariants(rows) - 1e9 * favoured[rows]),
+            ScreenStep(
+                lambda rows, limit: starts.by_signature(rows) - 1e9 * favoured[rows], signed + everywhere // 10, 4
+            ),
+            ScreenStep(lambda rows, limit: self._hypotheses.refine(rows, COARSE)[:, VALUE], coarse, 1),
+            ScreenStep(lambda rows, limit: self._hypotheses.refine(rows, SCREENED)[:, VALUE], fine, 1),
+        ]
+
+    def rounds(self, rows: np.ndarray) -> list[int]:
+        """The samples asked for, or else those of the screen's last level and of the later ones."""
+        levels = self._effort.levels[SCREENED - 1 :]
+        return [self.parameters.samples] if self.parameters.samples else [level.samples for level in levels]
+
+    def estimate(self, rows: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
+        """The distances at the last level that takes at most this many samples."""
+        later = sum(level.samples <= samples for level in self._effort.levels[SCREENED:])
+        best = self._hypotheses.refine(rows, SCREENED + later)
+        return best[:, VALUE], best[:, VARIANCE]
+
+    def measure(self, rows: np.ndarray) -> np.ndarray:
+        """Exact distances under the best poses found, or as the clouds lie if that is no worse."""
+        distances = self._hypotheses.measure(rows)
+        (places,) = self._hypotheses.may_stay(rows).nonzero()
+        if len(places):
+            own, plain = rows[places], self._plain
+            limits = distances[places] * (1 + TOLERANCE) + self.rounding_error(own, distances[places])
+            reach = limits + plain.rounding_error(own, limits)
+            found = plain.measure_within(own, np.zeros(len(own)), reach)
+            for place in np.flatnonzero(found <= reach):
+                (value,) = plain.correct_rounding(own[[place]], found[[place]])
+                if value <= limits[place]:
+                    distances[places[place]] = self._unmoved[int(own[place])] = value
+        return distances
+
+    def within(self, limit: float, skip: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The clouds that were found within `limit`. Each list grows for as long as its second half adds any."""
+        starts, (signed, coarse, fine) = self._hypotheses.starts, self._effort.depths
+        steps = [
+            ScreenStep(lambda rows, _: starts.by_invariants(rows)),
+            ScreenStep(lambda rows, _: starts.by_signature(rows), signed, 4),
+        ]
+        ranking, found = build_screen(steps, np.setdiff1d(self.rows, skip, assume_unique=True), 1), dict[int, float]()
+        # Until its pose is all but exact, a copy is as far as another sampling of its surface.
+        reach = max(limit * GAIN, self._distance(self._points[::2], self._points[1::2]) if self.count > 1 else 0)
+        while True:
+            listed = ranking(coarse)[0]
+            best = listed[self._hypotheses.refine(listed, COARSE)[:, VALUE].argsort(kind="stable")]
+            hopeful = self._reaching(best[:fine], reach)
+            while fine < len(best) and np.isin(best[fine // 2 : fine], hopeful).any():
+                hopeful = self._reaching(best[: (fine := 2 * fine)], reach)
+            fresh = np.setdiff1d(hopeful, list(found))
+            found.update(zip(fresh.tolist(), self.measure(fresh).tolist(), strict=True))
+            if len(listed) < coarse or not np.isin(listed[coarse // 2 :], hopeful).any():
+                break
+            coarse *= 2
+        rows, distances = np.array(list(found), np.int64), np.array(list(found.values()))
+        near = distances <= limit * (1 + TOLERANCE) + self.rounding_error(rows, limit)
+        return rows[near], distances[near]
+
+    def _reaching(self, rows: np.ndarray, limit: float) -> np.ndarray:
+        """Those of the rows whose error bars reach the limit in every round."""
+        for samples in self.rounds(rows)[:-1]:
+            values, variances = self.estimate(rows, samples)
+            rows = rows[values - ESTIMATE_REACH * np.sqrt(variances) <= limit]
+        return rows
+
+    def transforms(self, rows: np.ndarray) -> np.ndarray:
+        centres, matrices, shifts = self._hypotheses.poses(rows)
+        transforms = np.tile(np.eye(4), (len(rows), 1, 1))
+        moved = np.array([row not in self._unmoved for row in rows.tolist()], bool)
+        shifts = shifts + self._hypotheses.origin - (matrices @ centres[:, :, None])[:, :, 0]
+        transforms[moved, :3, :3], transforms[moved, :3, 3] = matrices[moved], shifts[moved]
+        return transforms
+
+    def point_rounding(self, rows: np.ndarray) -> np.ndarray:
+        """Moving a point rounds it, by a share of its distance from the origin, and enlarges its residual."""
+        scales = np.linalg.norm(self._hypotheses.poses(rows)[1][:, 0], axis=1)
+        stored_reach, residual = self.collection.column("rounding")[rows].T * scales
+        reach = stored_reach + self._record["rounding"][0, 0]
+        return residual + reach * 2.0**-24 + (reach < 1e-9) * 1e-16
+
+    def measure_precisely(self, row: int) -> float:
+        """An exact distance in float64 arithmetic."""
+        if row in self._unmoved:
+            return self._unmoved[row]
+        (centre,), (matrix,), (shift,) = self._hypotheses.poses(np.array([row]))
+        placed = restore(self.collection.record(row), 3, about=centre) @ matrix.T + shift
+        dimension = self._points.shape[1]
+        return self._distance(self._points - self._hypotheses.origin[:dimension], placed[:, :dimension])
+
+    def _distance(self, query: np.ndarray, cloud: np.ndarray) -> float:
+        weights = self.parameters.weights(len(query), np.array([len(cloud)]))[0]
+        pair, threads = (BlockedCloud(query, "query"), BlockedCloud(cloud, "a placed cloud")), self.parameters.threads
+        halves = (
+            summed_distance(pair[side], pair[1 - side], None, self.metric, threads) * weight
+            for side, weight in enumerate(weights)
+            if weight
+        )
+        return float(sum(halves))
