@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from cloudindex.pairs import Estimate, chamfer, estimate_chamfer, nearest_points
     from cloudindex.plot import plot_matches
     from cloudindex.readers.files import read_cloud
+    from cloudindex.registration import Registration, register
 
 __version__ = "0.1.0"
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "Match",
     "Matches",
     "Pair",
+    "Registration",
     "Report",
     "build",
     "chamfer",
@@ -40,6 +42,7 @@ __all__ = [
     "pairwise",
     "plot_matches",
     "read_cloud",
+    "register",
 ]
 
 # Imported on first use, so that `import cloudindex` and `--help` do not wait for Numba.
@@ -52,6 +55,7 @@ _MODULES = {
     "pairs": ("Estimate", "chamfer", "estimate_chamfer", "nearest_points"),
     "plot": ("plot_matches",),
     "readers.files": ("read_cloud",),
+    "registration": ("Registration", "register"),
 }
 
 

@@ -4,6 +4,11 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
+from cloudindex.alignment.options import Alignment
+from cloudindex.base.cloud import denormalizing
 from cloudindex.base.options import check_nonnegative
 from cloudindex.base.progress import Progress
 from cloudindex.base.text import html_table, text_table
@@ -15,8 +20,14 @@ from cloudindex.search.parameters import SearchParameters
 from cloudindex.store.locate import holds_index, locate
 
 
-class Pair(NamedTuple):
-    """Two clouds that `Index.duplicates` found near each other.
+class _Pair(NamedTuple):
+    a: str
+    b: str
+    distance: float
+
+
+class Pair(_Pair):
+    """Two clouds that `Index.duplicates` found near each other. It unpacks as (a, b, distance).
 
     Attributes
     ----------
@@ -24,11 +35,11 @@ class Pair(NamedTuple):
         Their ids. Within one index `a` is the smaller. Between two sets `a` is stored, and `b` is of the other.
     distance : float
         Their exact distance.
+    transform : float64 array of shape (4, 4), or None
+        With `align`, what moves `a` onto `b`. The distance is then in `b`'s units.
     """
 
-    a: str
-    b: str
-    distance: float
+    transform: NDArray[np.float64] | None = None
 
 
 class Duplicates(list[Pair]):
@@ -71,30 +82,42 @@ class Duplicates(list[Pair]):
         return html_table(*self._table())
 
 
-def find_duplicates(snapshot: Snapshot, runner: Runner, threshold: Any, other: Any, progress: Progress) -> Duplicates:
+def find_duplicates(
+    snapshot: Snapshot, runner: Runner, threshold: Any, other: Any, alignment: Alignment | None, progress: Progress
+) -> Duplicates:
     """The pairs within a threshold. `other` is None, a snapshot, an index's path, or several clouds."""
-    parameters = SearchParameters(exact=True, threads=runner.threads, radius=check_nonnegative("threshold", threshold))
+    radius, how = check_nonnegative("threshold", threshold), snapshot.manifest.settings.normalize
+    parameters = SearchParameters(exact=not alignment, threads=runner.threads, radius=radius, alignment=alignment)
     if holds_index(other):
         other = Snapshot.latest(locate(other))
-    names: list[str] = []
+    names, ways_back = list[str](), list[np.ndarray]()
     total = snapshot.count if other is None else other.count if isinstance(other, Snapshot) else None
 
     def queries() -> Iterator[Query]:
         if other is None:
             names.extend(snapshot.ids)
-            yield from (Query(None, row, only_later=True) for row in range(snapshot.count))
+            yield from (Query(None, row, before=name) for row, name in enumerate(names))
         elif isinstance(other, Snapshot):
             names.extend(other.ids)
             yield from (Query(None, row, other_index=other) for row in range(other.count))
         else:
             for name, points in named_clouds(other, "other", snapshot.read_options()):
                 names.append(name)
-                yield Query(snapshot.normalize_query(points, f"cloud {name!r}"))
+                query = Query(snapshot.normalize_query(points, f"cloud {name!r}"))
+                ways_back.extend([denormalizing(points, how)] if alignment else [])
+                yield query
+
+    def way_back(number: int) -> np.ndarray:
+        """From a normalised query to the cloud as its own set has it."""
+        if isinstance(other, Snapshot):
+            return denormalizing(other.points(number), how)
+        return np.eye(4) if other is None else ways_back[number]
 
     pairs = []
     for done, found in enumerate(runner.search_all(snapshot, queries(), snapshot.rows, parameters)):
-        for row, distance in zip(found.rows.tolist(), found.distances.tolist(), strict=True):
-            a, b = snapshot.ids[row], names[done]
-            pairs.append(Pair(b, a, distance) if other is None and b < a else Pair(a, b, distance))
+        for place, row in enumerate(found.rows.tolist()):
+            pairs.append(Pair(snapshot.ids[row], names[done], float(found.distances[place])))
+            if found.transforms is not None:
+                pairs[-1].transform = way_back(done) @ found.transforms[place]
         progress(done + 1, total)
     return Duplicates(sorted(pairs, key=lambda pair: (pair.distance, pair)), across=other is not None)

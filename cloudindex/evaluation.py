@@ -1,6 +1,7 @@
 """Recall and latency of a search, against the exact answers."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from cloudindex.base.options import check_integer, is_path
 from cloudindex.base.progress import progress_callback
 from cloudindex.base.text import counted, html_table, text_table
-from cloudindex.base.types import Clouds, Direction, PathLike, ProgressLike, Reduction, Strings
+from cloudindex.base.types import Align, Clouds, Direction, PathLike, ProgressLike, Reduction, Strings, Up
 from cloudindex.collection.queries import Query
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.errors import ArgumentError
@@ -21,6 +22,7 @@ from cloudindex.search.result import SearchResult
 DRAWN = 100
 SHOWN = (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500, 1000)
 TIE = 1 + 1e-9
+POSED_TIE = 1.01  # Two searches leave the same cloud in slightly different poses.
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,6 +41,8 @@ class Report:
         Both, for each k up to the one asked for.
     p50_ms, p99_ms : float
         The median and the 99th percentile of the latency, one query at a time.
+    reference : {"exact", "deeper search"}
+        What the answers were judged against. With `align` it is a deeper search, and a result within 1% counts.
     """
 
     k: int
@@ -49,6 +53,7 @@ class Report:
     candidate_recall_at: dict[int, float]
     p50_ms: float
     p99_ms: float
+    reference: str = "exact"
 
     def to_dict(self) -> dict[str, Any]:
         """Give all fields as plain data.
@@ -72,14 +77,16 @@ class Report:
         rows = [[str(k), f"{self.recall_at[k]:.4f}", f"{self.candidate_recall_at[k]:.4f}"] for k in shown]
         return ["k", "recall", "candidate recall"], rows
 
-    def _timing(self) -> str:
-        return f"{counted(self.queries, 'query', 'queries')}: p50 {self.p50_ms:.2f} ms, p99 {self.p99_ms:.2f} ms"
+    def _remarks(self) -> Iterator[str]:
+        yield f"{counted(self.queries, 'query', 'queries')}: p50 {self.p50_ms:.2f} ms, p99 {self.p99_ms:.2f} ms"
+        if self.reference != "exact":
+            yield "Judged against a far deeper search, since no pose is proven best. A result within 1% counts."
 
     def __repr__(self) -> str:
-        return f"{text_table(*self._table())}\n{self._timing()}"
+        return "\n".join([text_table(*self._table()), *self._remarks()])
 
     def _repr_html_(self) -> str:
-        return f"{html_table(*self._table())}<p>{self._timing()}</p>"
+        return html_table(*self._table()) + "".join(f"<p>{remark}</p>" for remark in self._remarks())
 
 
 def _draw_queries(snapshot: Snapshot, queries: Any, count: int | None, seed: int) -> list[Query]:
@@ -91,11 +98,11 @@ def _draw_queries(snapshot: Snapshot, queries: Any, count: int | None, seed: int
     return [usable[place] for place in rng.permutation(len(usable))[:count]]
 
 
-def _recalls(found: SearchResult, truth: SearchResult, depth: int) -> tuple[np.ndarray, np.ndarray]:
+def _recalls(found: SearchResult, truth: SearchResult, depth: int, tie: float) -> tuple[np.ndarray, np.ndarray]:
     """Both recalls of one query, for k from 1 to `depth`."""
     ks = np.minimum(np.arange(1, depth + 1), len(truth.rows))
-    hits = np.minimum(np.searchsorted(found.distances, truth.distances[ks - 1] * TIE, side="right"), ks)
-    nearest = truth.rows[truth.distances <= truth.distances[0] * TIE]
+    hits = np.minimum(np.searchsorted(found.distances, truth.distances[ks - 1] * tie, side="right"), ks)
+    nearest = truth.rows[truth.distances <= truth.distances[0] * tie]
     ranks = np.flatnonzero(np.isin(found.ranked, nearest))
     return hits / ks, np.arange(depth) >= (ranks[0] if len(ranks) else depth)
 
@@ -115,9 +122,15 @@ def evaluate(
     among: Strings | None = None,
     exclude: Strings | None = None,
     seed: int = 0,
+    align: Align | None = None,
+    up: Up = "z",
+    scale: bool = False,
+    mirror: bool = False,
     progress: ProgressLike | None = None,
 ) -> Report:
     """Measure the recall and the latency of a search, against the exact answers.
+
+    With `align` there are none, so it judges against a far deeper search, and the report says so.
 
     Parameters
     ----------
@@ -130,7 +143,7 @@ def evaluate(
         How many results each query asks for.
     count : int, optional
         Queries to draw. By default all that are given, or 100 stored clouds.
-    exact, candidates, samples, rerank, direction, reduction, among, exclude, seed
+    exact, candidates, samples, rerank, direction, reduction, among, exclude, seed, align, up, scale, mirror
         As in `Index.search`.
     progress : bool or callable, optional
         True for a bar on stderr, or a function of (done, total). `total` may be None.
@@ -156,10 +169,13 @@ def evaluate(
         raise ArgumentError(f"index is a {type(index).__name__}. Give an Index or its path.")
     opened = index if isinstance(index, Index) else open(index)
     snapshot, runner = snapshot_of(opened), runner_of(opened)
-    parameters = search_parameters(k, exact, candidates, samples, rerank, direction, reduction, seed, runner.threads)
+    alignment = snapshot.alignment(align, up, scale, mirror)
+    parameters = search_parameters(
+        k, exact, candidates, samples, rerank, direction, reduction, seed, runner.threads, alignment
+    )
     rows = snapshot.select(among, exclude)
     asked = _draw_queries(snapshot, queries, None if count is None else check_integer("count", count), parameters.seed)
-    usable = [query for query in asked if len(query.allowed_rows(rows[:2]))]
+    usable = [query for query in asked if len(query.allowed_rows(snapshot, rows[:2]))]
     if not usable:
         raise ArgumentError("There is nothing to evaluate. Give at least one query, and one other cloud to find.")
     with progress_callback(progress, "Evaluating") as report_progress:
@@ -170,10 +186,13 @@ def evaluate(
             answers += runner.search_all(snapshot, [query], rows, parameters)
             seconds.append(time.perf_counter() - started)
             report_progress(len(answers), 2 * len(usable))
-        proving = replace(parameters, exact=True, candidates=None, samples=None, rerank=None)
+        proving = replace(
+            parameters, exact=not alignment, deep=bool(alignment), candidates=None, samples=None, rerank=None
+        )
         for found, truth in zip(answers, runner.search_all(snapshot, usable, rows, proving), strict=True):
-            figures.append(_recalls(found, truth, min(parameters.k, len(rows))))
+            figures.append(_recalls(found, truth, min(parameters.k, len(rows)), POSED_TIE if alignment else TIE))
             report_progress(len(answers) + len(figures), 2 * len(usable))
     recall, candidate = (dict(enumerate(figure, 1)) for figure in np.mean(figures, axis=0).tolist())
     p50, p99 = (np.percentile(seconds, [50, 99]) * 1000).tolist()
-    return Report(int(k), len(usable), recall[len(recall)], candidate[len(recall)], recall, candidate, p50, p99)
+    last, reference = len(recall), "deeper search" if alignment else "exact"
+    return Report(int(k), len(usable), recall[last], candidate[last], recall, candidate, p50, p99, reference)

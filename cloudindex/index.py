@@ -2,15 +2,25 @@
 
 import dataclasses
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
-from cloudindex.base.options import METRICS, NORMALIZATIONS, check_choice, check_flag, check_strings, thread_count
+from cloudindex.base.cloud import denormalizing
+from cloudindex.base.options import (
+    METRICS,
+    NORMALIZATIONS,
+    check_choice,
+    check_flag,
+    check_strings,
+    is_path,
+    thread_count,
+)
 from cloudindex.base.progress import Progress, no_progress, progress_callback
 from cloudindex.base.text import counted, html_table, printable
 from cloudindex.base.types import (
+    Align,
     Client,
     CloudLike,
     Clouds,
@@ -23,6 +33,7 @@ from cloudindex.base.types import (
     Reduction,
     Source,
     Strings,
+    Up,
 )
 from cloudindex.cluster.runner import DaskRunner
 from cloudindex.collection.info import describe, point_range
@@ -37,11 +48,10 @@ from cloudindex.indexing.plan import BuildOptions
 from cloudindex.matches import Matches
 from cloudindex.readers.base import ReadOptions
 from cloudindex.readers.files import read_options
-from cloudindex.readers.sources import named_clouds
+from cloudindex.readers.sources import named_clouds, one_cloud
 from cloudindex.runners.interface import Runner
 from cloudindex.runners.threads import ThreadRunner
-from cloudindex.search.parameters import search_parameters
-from cloudindex.search.result import SearchResult
+from cloudindex.search.parameters import SearchParameters, search_parameters
 from cloudindex.store import manifest as manifests
 from cloudindex.store.locate import locate
 from cloudindex.store.manifest import Settings
@@ -113,6 +123,10 @@ class Index:
         among: Strings | None = None,
         exclude: Strings | None = None,
         seed: int = 0,
+        align: Align | None = None,
+        up: Up = "z",
+        scale: bool = False,
+        mirror: bool = False,
     ) -> Matches:
         """Find the k clouds nearest to a query, with their exact distances.
 
@@ -139,11 +153,20 @@ class Index:
             Ids or globs to search among, and to leave out. They apply before the top k is cut.
         seed : int
             Fixes all random choices.
+        align : {"rigid", "upright"}, optional
+            Move each stored cloud onto the query first: by any rotation and shift, or by a shift and a turn about the
+            up axis. The best pose is searched for, not proven, so `exact` is refused. Up to three dimensions.
+        up : {"x", "y", "z"}, or a pair of them
+            The up axis for "upright": one for both, or the query's and the stored clouds'.
+        scale : bool
+            Also fit one scale, which keeps the moved cloud's size within a factor of 3 of the query's.
+        mirror : bool
+            Also allow a reflection.
 
         Returns
         -------
         Matches
-            Nearest first. Ties go to the smaller id.
+            Nearest first. Ties go to the smaller id. With `align`, it has each cloud's transform.
 
         Raises
         ------
@@ -157,14 +180,17 @@ class Index:
         >>> index = cloudindex.build({"a": [[0, 0]], "b": [[3, 4]]}, tempfile.mkdtemp())
         >>> index.search([[3, 3]], k=1)[0]
         Match(id='b', distance=2.0)
+        >>> t = index.search([[3, 3]], among="b", align="rigid").transforms[0]
+        >>> (index["b"] @ t[:2, :2].T + t[:2, 3]).round(6).tolist()
+        [[3.0, 3.0]]
         """
         snapshot = self._snapshot
+        alignment = snapshot.alignment(align, up, scale, mirror)
         parameters = search_parameters(
-            k, exact, candidates, samples, rerank, direction, reduction, seed, self._runner.threads
+            k, exact, candidates, samples, rerank, direction, reduction, seed, self._runner.threads, alignment
         )
-        asked = [Query(snapshot.query(query))]
-        (found,) = self._runner.search_all(snapshot, asked, snapshot.select(among, exclude), parameters)
-        return _matches(snapshot, found)
+        named = str(query) if is_path(query) else "query", one_cloud(query, "query", snapshot.read_options())
+        return _search(snapshot, self._runner, [named], snapshot.select(among, exclude), parameters)[0]
 
     def search_many(
         self,
@@ -180,6 +206,10 @@ class Index:
         among: Strings | None = None,
         exclude: Strings | None = None,
         seed: int = 0,
+        align: Align | None = None,
+        up: Up = "z",
+        scale: bool = False,
+        mirror: bool = False,
     ) -> list[Matches]:
         """Search for several queries, side by side.
 
@@ -189,7 +219,7 @@ class Index:
             A folder, a file that holds a stack, a list or mapping of clouds, or a (clouds, n, d) array.
         k : int
             How many to return for each.
-        exact, candidates, samples, rerank, direction, reduction, among, exclude, seed
+        exact, candidates, samples, rerank, direction, reduction, among, exclude, seed, align, up, scale, mirror
             As in `Index.search`.
 
         Returns
@@ -210,16 +240,25 @@ class Index:
         [['b'], ['a']]
         """
         snapshot = self._snapshot
+        alignment = snapshot.alignment(align, up, scale, mirror)
         parameters = search_parameters(
-            k, exact, candidates, samples, rerank, direction, reduction, seed, self._runner.threads
+            k, exact, candidates, samples, rerank, direction, reduction, seed, self._runner.threads, alignment
         )
         clouds = named_clouds(queries, "queries", snapshot.read_options())
-        asked = (Query(snapshot.normalize_query(points, f"query {name!r}")) for name, points in clouds)
-        answers = self._runner.search_all(snapshot, asked, snapshot.select(among, exclude), parameters)
-        return [_matches(snapshot, found) for found in answers]
+        named = ((f"query {name!r}", points) for name, points in clouds)
+        return _search(snapshot, self._runner, named, snapshot.select(among, exclude), parameters)
 
-    def duplicates(self, threshold: float, other: "Index | Clouds | None" = None) -> Duplicates:
-        """Find every pair of clouds within a distance. None is missed.
+    def duplicates(
+        self,
+        threshold: float,
+        other: "Index | Clouds | None" = None,
+        *,
+        align: Align | None = None,
+        up: Up = "z",
+        scale: bool = False,
+        mirror: bool = False,
+    ) -> Duplicates:
+        """Find every pair of clouds within a distance. Without `align`, none is missed.
 
         Parameters
         ----------
@@ -228,6 +267,8 @@ class Index:
         other : Index, path, iterable, mapping or array, optional
             A second index, its path, or anything that `search_many` takes. The pairs are then of a stored cloud and one
             of those: the leaks between two splits.
+        align, up, scale, mirror
+            As in `search`: they find turned, mirrored and rescaled copies. Each pair's `b` plays the query.
 
         Returns
         -------
@@ -246,8 +287,9 @@ class Index:
         >>> index.duplicates(1, {"copy": [[3, 4]]})[0]
         Pair(a='b', b='copy', distance=0.0)
         """
-        second = other._snapshot if isinstance(other, Index) else other
-        return find_duplicates(self._snapshot, self._runner, threshold, second, no_progress)
+        snapshot, second = self._snapshot, other._snapshot if isinstance(other, Index) else other
+        alignment = snapshot.alignment(align, up, scale, mirror)
+        return find_duplicates(snapshot, self._runner, threshold, second, alignment, no_progress)
 
     def add(
         self,
@@ -405,8 +447,29 @@ def _choose_runner(threads: int | None, executor: Any) -> Runner:
     return ThreadRunner(count) if executor is None else DaskRunner(executor, count)
 
 
-def _matches(snapshot: Snapshot, found: SearchResult) -> Matches:
-    return Matches([snapshot.ids[row] for row in found.rows.tolist()], found.distances)
+def _search(
+    snapshot: Snapshot,
+    runner: Runner,
+    clouds: Iterable[tuple[str, np.ndarray]],
+    rows: np.ndarray,
+    parameters: SearchParameters,
+) -> list[Matches]:
+    """The matches of checked clouds, each with its name for errors."""
+    ways_back, answers = [], list[Matches]()
+
+    def queries() -> Iterator[Query]:
+        for name, points in clouds:
+            query = Query(snapshot.normalize_query(points, name))
+            if parameters.alignment:
+                ways_back.append(denormalizing(points, snapshot.manifest.settings.normalize))
+            yield query
+
+    for found in runner.search_all(snapshot, queries(), rows, parameters):
+        transforms = None
+        if parameters.alignment:
+            transforms = np.empty((0, 4, 4)) if found.transforms is None else ways_back[len(answers)] @ found.transforms
+        answers.append(Matches([snapshot.ids[row] for row in found.rows.tolist()], found.distances, transforms))
+    return answers
 
 
 def _reopen(path: str, state: bytes, threads: int | None) -> Index:

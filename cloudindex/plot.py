@@ -8,15 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from cloudindex.alignment.options import up_axes
+from cloudindex.base.cloud import denormalizing, transformed
 from cloudindex.base.extras import import_extra
-from cloudindex.base.options import check_choice, is_path
+from cloudindex.base.options import is_path
 from cloudindex.base.text import counted, printable
-from cloudindex.base.types import Axis, CloudLike, Figure, PathLike
+from cloudindex.base.types import CloudLike, Figure, PathLike, Up
 from cloudindex.errors import ArgumentError, CloudIndexError, OptionError
 from cloudindex.evaluation import Report
 from cloudindex.index import Index, snapshot_of
 from cloudindex.matches import Matches
 from cloudindex.pairs import nearest_points
+from cloudindex.readers.sources import one_cloud
 
 FORMATS = (".png", ".svg")
 MOST_POINTS, MOST_MATCHES = 8192, 35
@@ -94,7 +97,7 @@ def _draw(axes: Any, seen: np.ndarray, colours: np.ndarray) -> None:
 
 
 def plot_matches(
-    index: Index, query: CloudLike, matches: Matches, path: PathLike | None = None, *, up: Axis = "z"
+    index: Index, query: CloudLike, matches: Matches, path: PathLike | None = None, *, up: Up = "z"
 ) -> Figure:
     """Draw a query beside its first 35 matches, coloured by each point's distance to the query.
 
@@ -105,11 +108,11 @@ def plot_matches(
     query : array-like of shape (n, d), or path
         The query, as it was given to the search.
     matches : Matches
-        What the search returned.
+        What the search returned. If it has transforms, each match is drawn in the query's pose.
     path : path, optional
         A .png or .svg file to write.
-    up : {"x", "y", "z"}
-        The axis that points up: "y" for ShapeNet, "z" for ModelNet.
+    up : {"x", "y", "z"}, or a pair whose first counts
+        The query's axis that points up: "y" for ShapeNet, "z" for ModelNet.
 
     Returns
     -------
@@ -133,9 +136,13 @@ def plot_matches(
     if not (isinstance(index, Index) and isinstance(matches, Matches)):
         raise ArgumentError("plot_matches takes an Index, a query, and the Matches that search gave for it.")
     snapshot, shown = snapshot_of(index), matches[:MOST_MATCHES]
-    own, metric = snapshot.query(query), snapshot.manifest.settings.metric
-    view = _viewpoint(own.astype(np.float64), check_choice("up", up, tuple(TURNS)))
+    given, settings = one_cloud(query, "query", snapshot.read_options()), snapshot.manifest.settings
+    own, metric = snapshot.normalize_query(given, str(query) if is_path(query) else "query"), settings.metric
+    view = _viewpoint(own.astype(np.float64), up_axes(up)[0])
     clouds = [_thinned(index[name]) for name in shown.ids]
+    if shown.transforms is not None:
+        transforms = np.linalg.inv(denormalizing(given, settings.normalize)) @ shown.transforms
+        clouds = list(map(transformed, clouds, transforms))
     distances = [nearest_points(cloud, own, metric=metric)[0] for cloud in clouds]
     seen = [(cloud - own.mean(axis=0, dtype=np.float64)) @ view for cloud in (_thinned(own), *clouds)]
     low, high = np.quantile(np.concatenate(seen)[:, :2], [0.0002, 0.9998], axis=0)

@@ -41,7 +41,8 @@ from cloudindex.kernels.vector import (
 )
 
 UNKNOWNS = 7  # A step's turns, shifts and scale.
-FIRST_GAIN, MOST_GAIN = 2.0, 6.0
+FIRST_GAIN, MOST_GAIN, MOST_FLATNESS = 3.0, 4.0, 25.0
+MEMORY, MOST_STEPS = 5, 32
 MOST_STEP = 0.5  # In radians, and in sizes.
 SMOOTHING = 0.3  # A residual weighs no more than one of this share of the mean.
 WORK_A_BLOCK = BLOCK + LANES
@@ -140,14 +141,46 @@ def _solve(matrix: Any, gradient: Any, free: Any, step: Any) -> None:
 
 
 @inline
-def _gain(matrix: Any, taken: Any, gradient: Any, last_gradient: Any) -> float:
-    """How many times flatter the distance was along the last step than the least-squares problem says."""
-    predicted = observed = 0.0
+def _dot(a: Any, b: Any) -> float:
+    result = 0.0
     for row in range(UNKNOWNS):
-        observed += taken[row] * (gradient[row] - last_gradient[row])
-        for column in range(UNKNOWNS):
-            predicted += taken[row] * matrix[row * UNKNOWNS + column] * taken[column]
-    return max(predicted / observed, 1.0) if observed * MOST_GAIN > predicted else MOST_GAIN
+        result += a[row] * b[row]
+    return result
+
+
+@inline
+def _add(target: Any, factor: float, source: Any) -> None:
+    for row in range(UNKNOWNS):
+        target[row] += factor * source[row]
+
+
+@helper
+def _remember(matrix: Any, taken: Any, gradient: Any, last_gradient: Any, memory: Any) -> float:
+    """Store a step and the gradient's change. Returns how many times flatter the way was than the matrix says."""
+    change, pushed = advance(memory, UNKNOWNS), scratch(np.float64, 7)
+    for row in range(UNKNOWNS):
+        memory[row], change[row] = taken[row], gradient[row] - last_gradient[row]
+        pushed[row] = _dot(advance(matrix, row * UNKNOWNS), taken)
+    predicted, observed = _dot(taken, pushed), _dot(taken, change)
+    if observed * MOST_FLATNESS < predicted:
+        _add(change, 1 / MOST_FLATNESS - observed / predicted, pushed)
+    return predicted / _dot(taken, change)
+
+
+@helper
+def _quasi_newton(matrix: Any, gradient: Any, free: Any, memory: Any, count: int, gain: float, step: Any) -> None:
+    """The two loops of L-BFGS over `count` remembered steps, around the least-squares step times `gain`."""
+    slope, shares = scratch(np.float64, 7), scratch(np.float64, 32)
+    copy_values(gradient, slope, UNKNOWNS)
+    for number in range(count - 1, max(count - MEMORY, 0) - 1, -1):
+        taken, change = advance(memory, 2 * number * UNKNOWNS), advance(memory, (2 * number + 1) * UNKNOWNS)
+        shares[number] = _dot(taken, slope) / _dot(taken, change)
+        _add(slope, -shares[number], change)
+    _solve(matrix, slope, free, step)
+    _add(step, gain - 1, step)
+    for number in range(max(count - MEMORY, 0), count):
+        taken, change = advance(memory, 2 * number * UNKNOWNS), advance(memory, (2 * number + 1) * UNKNOWNS)
+        _add(step, -shares[number] - _dot(change, step) / _dot(taken, change), taken)
 
 
 @helper
@@ -173,8 +206,9 @@ def refine_pose(
         starts[row] = -1
     set_identity(trial)
     set_identity(change)
-    best, best_variance, gain, behind = np.inf, 0.0, FIRST_GAIN, forward * BLOCK
-    for number in range(steps + 1):
+    memory, remembered, failures = scratch(np.float64, 448), 0, 0
+    best, best_variance, behind = np.inf, 0.0, forward * BLOCK
+    for number in range(min(steps, MOST_STEPS) + 1):
         invert(trial, inverse)
         move_blocks(fixed, forward, origin, inverse, moved)
         move_blocks(advance(moving, behind), backward, origin, trial, advance(moved, behind))
@@ -195,18 +229,22 @@ def refine_pose(
                 break
             least = max(SMOOTHING * value / mass / size / (3 if metric == L1 else 1), 1e-9)
             _normal_equations(moved, fixed, weights, blocks, metric, size, least, matrix, gradient)
-            gain = _gain(matrix, taken, gradient, last_gradient) if number else FIRST_GAIN
+            gain, failures = FIRST_GAIN, 0
+            if number:
+                flatness = _remember(matrix, taken, gradient, last_gradient, advance(memory, 2 * remembered * UNKNOWNS))
+                gain, remembered = min(max(flatness, 1.0), MOST_GAIN), remembered + 1
             copy_values(gradient, last_gradient, UNKNOWNS)
+            _quasi_newton(matrix, gradient, free, memory, remembered, gain, step)
+        elif number and not failures:
+            failures, remembered = 1, 0
             _solve(matrix, gradient, free, step)
-        elif gain > 1 and number:
-            gain = 1.0
         else:
             break
-        longest = 1e-300
+        longest = MOST_STEP
         for row in range(UNKNOWNS):
             longest = max(longest, abs(step[row]))
         for row in range(UNKNOWNS):
-            taken[row] = step[row] * min(gain, max(MOST_STEP / longest, 1.0))
+            taken[row] = step[row] * (MOST_STEP / longest)
         if free[6]:
             scale = scale_of(change)
             taken[6] = min(max(taken[6], np.log(smallest / scale)), np.log(largest / scale))

@@ -70,18 +70,41 @@ def check_dimension(shape: tuple[int, ...], name: str, dimension: int, holder: s
         )
 
 
+def _centred(points: np.ndarray, how: str) -> tuple[np.ndarray, np.ndarray, float]:
+    """The points less their centre, as (d, n); that centre; and the size that becomes 1."""
+    # NumPy reduces long rows many times faster than three-wide columns.
+    columns = np.array(points.T, np.float64, order="C")
+    first = columns[:, :1].copy()
+    columns -= first  # Exact for copies of one point, whose mean might round.
+    if how == "sphere":
+        columns -= (centre := columns.mean(axis=1, keepdims=True))
+        size = np.sqrt(np.einsum("ij,ij->j", columns, columns).max())
+    else:
+        low, high = columns.min(axis=1, keepdims=True), columns.max(axis=1, keepdims=True)
+        columns -= (centre := (low + high) / 2)
+        size = (high - low).max()
+    return columns, (first + centre)[:, 0], size or 1.0
+
+
 def normalized(points: np.ndarray, how: str) -> np.ndarray:
     """The cloud moved and scaled by one of the NORMALIZATIONS. A cloud with no extent lands on the origin."""
     if how == "none":
         return points
-    # NumPy reduces long rows many times faster than three-wide columns.
-    columns = np.array(points.T, np.float64, order="C")
-    columns -= columns[:, :1].copy()  # Exact for copies of one point, whose mean might round.
-    if how == "sphere":
-        columns -= columns.mean(axis=1, keepdims=True)
-        size = np.sqrt(np.einsum("ij,ij->j", columns, columns).max())
-    else:
-        low, high = columns.min(axis=1, keepdims=True), columns.max(axis=1, keepdims=True)
-        columns -= (low + high) / 2
-        size = (high - low).max()
-    return np.ascontiguousarray((columns / (size or 1.0)).T, points.dtype)
+    columns, _, size = _centred(points, how)
+    return np.ascontiguousarray((columns / size).T, points.dtype)
+
+
+def denormalizing(points: np.ndarray, how: str) -> np.ndarray:
+    """The 4 x 4 transform from a normalised cloud of up to three dimensions back to these points."""
+    transform = np.eye(4)
+    if how != "none":
+        _, centre, size = _centred(points, how)
+        transform[:3, :3] *= size
+        transform[: len(centre), 3] = centre
+    return transform
+
+
+def transformed(points: np.ndarray, transform: np.ndarray) -> np.ndarray:
+    """A cloud of up to three dimensions, moved by a 4 x 4 transform."""
+    dimension = points.shape[1]
+    return points @ transform[:dimension, :dimension].T + transform[:dimension, 3]

@@ -128,6 +128,13 @@ def shape(kind: str, points: int, rng: np.random.Generator) -> np.ndarray:
     return normalized(surface, "sphere").astype(np.float32).take(rng.permutation(points), axis=0)
 
 
+def turned(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A 3-D cloud under a random rotation and shift."""
+    axes, triangle = np.linalg.qr(rng.normal(size=(3, 3)))
+    axes *= np.sign(np.diag(triangle))
+    return (points @ (axes * np.linalg.det(axes)) + rng.normal(size=3)).astype(points.dtype)
+
+
 def shapes(count: int, points: int, seed: int) -> Iterator[tuple[str, np.ndarray]]:
     """Shapes of every kind in turn, with ids such as chair/0042."""
     rng, kinds = np.random.default_rng(seed), list(KINDS)

@@ -10,10 +10,11 @@ from typer import Option
 import cloudindex
 from cloudindex.base.text import printable
 from cloudindex.cli import options as o
-from cloudindex.cli.output import say, show
+from cloudindex.cli.output import fields_of, say, show
 from cloudindex.errors import CloudIndexError
 
 POINTS, QUERIES = 4096, 45
+TURN = 3  # The seed of a pose in which a chair is easy to make out.
 PICTURE = "cloudindex-demo.png"
 
 
@@ -23,7 +24,9 @@ def demo(
     as_json: o.Json = False,
 ) -> None:
     """Generate shapes, index them, search and evaluate. It downloads nothing."""
-    from cloudindex.base.shapes import shapes
+    import numpy as np
+
+    from cloudindex.base.shapes import shapes, turned
     from cloudindex.index import summary_of
     from cloudindex.indexing.summary import summary_text
 
@@ -32,16 +35,17 @@ def demo(
         say(f"Generating and indexing {clouds:,} chairs, tables, lamps, airplanes and more.")
         index = cloudindex.build(shapes(clouds, POINTS, seed=0), Path(folder, "demo.zarr"), progress=True)
         say(summary_text(summary_of(index)))
-        index.search(queries[1])  # The first search also loads the kernels.
+        query = turned(queries[0], np.random.default_rng(TURN))
+        index.search(query, align="rigid")  # The first search also loads the kernels.
         started = time.perf_counter()
-        matches = index.search(queries[0], k=5)
+        matches = index.search(query, k=5, align="rigid")
         took = (time.perf_counter() - started) * 1000
-        say(f"Searching for {QUERIES} new shapes, and checking the answers against an exact search.")
+        say(f"Searching for {QUERIES} new shapes as they lie, and checking the answers against an exact search.")
         report = cloudindex.evaluate(index, queries, progress=True)
-        data = {"clouds": len(index), "matches": [match._asdict() for match in matches], "report": report.to_dict()}
-        show(as_json, data, f"\nNearest to a new chair, in {took:.1f} ms:\n{matches}\n\n{report}")
+        data = {"clouds": len(index), "matches": list(map(fields_of, matches)), "report": report.to_dict()}
+        show(as_json, data, f"\nNearest to a new chair, turned at random, in {took:.1f} ms:\n{matches}\n\n{report}")
         try:
-            cloudindex.plot_matches(index, queries[0], matches, plot)
+            cloudindex.plot_matches(index, query, matches, plot)
             say(f"Wrote {printable(plot)}.")
         except CloudIndexError as error:
             if plot != PICTURE:

@@ -8,15 +8,20 @@ from typer import Argument, Option
 import cloudindex
 from cloudindex.cli import options as o
 from cloudindex.cli.output import show
+from cloudindex.errors import OptionError
 
 
 def distance(
     a: Annotated[str, Argument(metavar="A", help="A file.")],
-    b: Annotated[str, Argument(metavar="B", help="Another.")],
+    b: Annotated[str, Argument(metavar="B", help="Another. With --align it is moved onto A.")],
     metric: o.Metric = "l1",
     direction: o.Direction = "both",
     reduction: o.Reduction = "mean",
     normalize: o.Normalize = "none",
+    align: o.Align = None,
+    up: o.Up = "z",
+    scale: o.Scale = False,
+    mirror: o.Mirror = False,
     samples: Annotated[int | None, Option(min=1, help="Estimate, from this many samples a direction.")] = None,
     eps: Annotated[float | None, Option(help="Estimate, within 1 ± eps with 99% probability.")] = None,
     mesh_points: o.MeshPoints = 8192,
@@ -24,14 +29,28 @@ def distance(
     seed: o.Seed = 0,
     as_json: o.Json = False,
 ) -> None:
-    """The Chamfer distance between two files: exact, unless an estimate is asked for."""
-    from cloudindex.base.cloud import check_dimension, normalized
+    """The Chamfer distance between two files: exact, unless an estimate is asked for.
 
-    clouds = [
-        normalized(cloudindex.read_cloud(file, mesh_points=mesh_points, columns=columns, seed=seed), normalize)
-        for file in (a, b)
-    ]
-    check_dimension(clouds[1].shape, b, clouds[0].shape[1], a)
+    With --align, the 4 x 4 transform that moves B onto A follows it.
+    """
+    import numpy as np
+
+    from cloudindex.alignment.options import check_alignment
+    from cloudindex.base.cloud import check_dimension, denormalizing, normalized
+
+    given = [cloudindex.read_cloud(file, mesh_points=mesh_points, columns=columns, seed=seed) for file in (a, b)]
+    check_dimension(given[1].shape, b, given[0].shape[1], a)
+    clouds, pose = [normalized(points, normalize) for points in given], o.pose_options(align, up, scale, mirror)
+    if alignment := check_alignment(**pose, dimension=given[0].shape[1], normalize=normalize):
+        if samples is not None or eps is not None:
+            raise OptionError("--align gives an exact distance for its pose. Leave out --samples and --eps.")
+        pose["scale"] = alignment.scale
+        best = cloudindex.register(*clouds, **pose, metric=metric, direction=direction, reduction=reduction, seed=seed)
+        fixed, moving = (denormalizing(points, normalize) for points in given)
+        transform = (fixed @ best.transform @ np.linalg.inv(moving) + 0.0).tolist()
+        rows = "".join("\n" + " ".join(f"{value:23.16g}" for value in row) for row in transform)
+        show(as_json, {"distance": best.distance, "transform": transform}, f"{best.distance:.7g}{rows}")
+        return
     if samples is None and eps is None:
         value = cloudindex.chamfer(*clouds, metric=metric, direction=direction, reduction=reduction)
         show(as_json, {"distance": value}, f"{value:.7g}")

@@ -1,6 +1,6 @@
 """The arguments and options that commands share."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
@@ -35,3 +35,19 @@ Rerank = Annotated[int | None, Option(min=1, help="Clouds to measure exactly.", 
 Among = Annotated[list[str] | None, Option(metavar="ID", help="Only these ids or globs. May be repeated.")]
 Without = Annotated[list[str] | None, Option(metavar="ID", help="Not these ids or globs. May be repeated.")]
 Plot = Annotated[str | None, Option(metavar="FILE", help="Draw a picture, as .png or .svg.")]
+
+Align = Annotated[
+    Literal["rigid", "upright"] | None,
+    Option(help="Seek each cloud's best pose: any rotation and shift, or only turns about the up axis."),
+]
+Up = Annotated[
+    str,
+    Option(metavar="AXIS", help="x, y or z: y for ShapeNet, z for ModelNet. z,y gives the query's, then the other's."),
+]
+Scale = Annotated[bool, Option("--scale", help="With --align, also fit a scale.")]
+Mirror = Annotated[bool, Option("--mirror", help="With --align, also allow a reflection.")]
+
+
+def pose_options(align: str | None, up: str, scale: bool, mirror: bool) -> dict[str, Any]:
+    """The four options as the Python calls take them."""
+    return {"align": align, "up": tuple(up.split(",")) if "," in up else up, "scale": scale, "mirror": mirror}

@@ -23,6 +23,11 @@ def show(as_json: bool, data: Any, text: object) -> None:
     print(json.dumps(data, indent=2) if as_json else text)
 
 
+def fields_of(item: Any) -> dict[str, Any]:
+    """A match or a pair for JSON, with its transform if it has one."""
+    return item._asdict() | ({} if item.transform is None else {"transform": item.transform.tolist()})
+
+
 def say(text: str) -> None:
     """A remark that is not part of the result."""
     print(text, file=sys.stderr)

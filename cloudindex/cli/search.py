@@ -1,7 +1,7 @@
 """The commands that search an index."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -9,7 +9,7 @@ import cloudindex
 from cloudindex.base.progress import progress_callback
 from cloudindex.base.text import counted, printable
 from cloudindex.cli import options as o
-from cloudindex.cli.output import opened, say, show, show_csv
+from cloudindex.cli.output import fields_of, opened, say, show, show_csv
 from cloudindex.errors import OptionError
 
 
@@ -32,15 +32,19 @@ def search(
     reduction: o.Reduction = "mean",
     among: o.Among = None,
     exclude: o.Without = None,
+    align: o.Align = None,
+    up: o.Up = "z",
+    scale: o.Scale = False,
+    mirror: o.Mirror = False,
     columns: o.Columns = None,
     plot: o.Plot = None,
-    up: Annotated[Literal["x", "y", "z"], Option(help="The picture's up axis: y for ShapeNet, z for ModelNet.")] = "z",
     seed: o.Seed = 0,
     threads: o.Threads = None,
     scheduler: o.Scheduler = None,
     as_json: o.Json = False,
 ) -> None:
-    """Find the clouds nearest to each file."""
+    """Find the clouds nearest to each file. With --align, --json also gives their transforms."""
+    pose = o.pose_options(align, up, scale, mirror)
     _check_picture(plot)
     with opened(index, threads, scheduler) as source:
         queries: list[Any] = list(files)
@@ -64,14 +68,15 @@ def search(
             among=among,
             exclude=exclude,
             seed=seed,
+            **pose,
         )
     pairs = list(zip(files, answers, strict=True))
-    data = [{"query": file, "matches": [match._asdict() for match in matches]} for file, matches in pairs]
+    data = [{"query": file, "matches": list(map(fields_of, matches))} for file, matches in pairs]
     show(as_json, data, "\n\n".join(f"{printable(file)}\n{matches}" for file, matches in pairs))
     for number, (query, matches) in enumerate(zip(queries, answers, strict=True), 1):
         if plot is not None:
             path = Path(plot).with_stem(f"{Path(plot).stem}-{number}") if len(files) > 1 else Path(plot)
-            cloudindex.plot_matches(source, query, matches, path, up=up)
+            cloudindex.plot_matches(source, query, matches, path, up=pose["up"])
             say(f"Wrote {printable(str(path))}.")
 
 
@@ -90,13 +95,17 @@ def evaluate(
     reduction: o.Reduction = "mean",
     among: o.Among = None,
     exclude: o.Without = None,
+    align: o.Align = None,
+    up: o.Up = "z",
+    scale: o.Scale = False,
+    mirror: o.Mirror = False,
     plot: o.Plot = None,
     seed: o.Seed = 0,
     threads: o.Threads = None,
     scheduler: o.Scheduler = None,
     as_json: o.Json = False,
 ) -> None:
-    """Measure recall and latency against the exact answers."""
+    """Measure recall and latency against the exact answers, or with --align against a deeper search."""
     _check_picture(plot)
     with opened(index, threads, scheduler) as source:
         report = cloudindex.evaluate(
@@ -113,6 +122,7 @@ def evaluate(
             among=among,
             exclude=exclude,
             seed=seed,
+            **o.pose_options(align, up, scale, mirror),
             progress=True,
         )
     show(as_json, report.to_dict(), report)
@@ -129,6 +139,10 @@ def duplicates(
     other: Annotated[
         str | None, Argument(metavar="[OTHER]", help="A second folder or index, to find what leaks into it.")
     ] = None,
+    align: o.Align = None,
+    up: o.Up = "z",
+    scale: o.Scale = False,
+    mirror: o.Mirror = False,
     as_csv: Annotated[bool, Option("--csv", help="Print CSV.")] = False,
     threads: o.Threads = None,
     scheduler: o.Scheduler = None,
@@ -141,12 +155,14 @@ def duplicates(
     if as_csv and as_json:
         raise OptionError("--csv and --json exclude each other. Choose one.")
     with opened(index, threads, scheduler) as source, progress_callback(True, "Comparing") as report_progress:
-        pairs = find_duplicates(snapshot_of(source), runner_of(source), threshold, other, report_progress)
+        snapshot = snapshot_of(source)
+        alignment = snapshot.alignment(**o.pose_options(align, up, scale, mirror))
+        pairs = find_duplicates(snapshot, runner_of(source), threshold, other, alignment, report_progress)
     groups = pairs.groups
     if as_csv:
         show_csv(["a", "b", "distance"], pairs)
     else:
         listed = "".join(f"\ngroup {number}: {printable(', '.join(group))}" for number, group in enumerate(groups, 1))
-        show(as_json, {"pairs": [pair._asdict() for pair in pairs], "groups": groups}, f"{pairs}\n{listed}".rstrip())
+        show(as_json, {"pairs": list(map(fields_of, pairs)), "groups": groups}, f"{pairs}\n{listed}".rstrip())
     leaks = f" They involve {counted(len({pair.b for pair in pairs}), 'cloud')} of {printable(other)}." if other else ""
     say(f"{counted(len(pairs), 'pair')} in {counted(len(groups), 'group')}.{leaks}")

@@ -69,12 +69,9 @@ class _Shares:
         segment, row = holder.locations[query.row].tolist()
         alone = _part(holder.manifest, [replace(holder.manifest.segments[segment], removed=[])])
         stored = StoredCloud(holder.storage.name, alone, row, query.other_index is not None)
-        owned = segment % len(self.workers) == share
-        if stored.foreign or not (owned or query.only_later):
-            return ShareQuery(stored)
-        # As the share numbers its rows: the cloud itself, or else the last one before it.
-        inner = int(self.members[share].searchsorted(query.row, side="right")) - 1
-        return ShareQuery(stored, query._replace(row=inner))
+        if stored.foreign or segment % len(self.workers) != share:
+            return ShareQuery(stored, Query(None, before=query.before))
+        return ShareQuery(stored, query._replace(row=int(self.members[share].searchsorted(query.row))))
 
     def reassign(self, share: int) -> None:
         """Give a share whose worker is gone to the one that has the fewest."""
@@ -127,10 +124,15 @@ def _others_best(bests: dict[int, dict[int, list[float]]], depth: int) -> dict[i
 
 
 def _merged(shares: _Shares, parts: list[SearchResult]) -> SearchResult:
-    rows, distances, ranked, estimates = map(np.concatenate, zip(empty_result(), *parts, strict=True))
+    rows, distances, ranked, estimates = (
+        np.concatenate([part[field] for part in (empty_result(), *parts)]) for field in range(4)
+    )
     order = np.argsort(estimates, kind="stable")[: shares.parameters.k]
     k = shares.parameters.k if shares.parameters.radius is None else len(rows)
-    return SearchResult(*nearest_first(rows, distances, shares.snapshot.ids, k), ranked[order], estimates[order])
+    nearest = nearest_first(rows, distances, shares.snapshot.ids, k)
+    posed = [part.transforms for part in parts if part.transforms is not None]
+    transforms = np.concatenate(posed)[nearest] if posed else None
+    return SearchResult(rows[nearest], distances[nearest], ranked[order], estimates[order], transforms)
 
 
 class _Batch:
@@ -148,8 +150,14 @@ class _Batch:
             reply, members = task.receive(), self._shares.members[share]
             for slot, values in reply.bests.items():
                 bests[slot][share] = values
-            for slot, (rows, distances, ranked, estimates) in reply.found.items():
-                found = SearchResult(members[rows], np.array(distances), members[ranked], np.array(estimates))
+            for slot, (rows, distances, ranked, estimates, *posed) in reply.found.items():
+                found = SearchResult(
+                    members[rows],
+                    np.array(distances),
+                    members[ranked],
+                    np.array(estimates),
+                    *(np.reshape(part, (-1, 4, 4)) for part in posed),
+                )
                 self._parts[slot].append(found)
         others = _others_best(bests, self._shares.parameters.depth)
         self.pending = {share: task for share, task in self.pending.items() if share in others}

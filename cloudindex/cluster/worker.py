@@ -119,7 +119,7 @@ class _Batch:
         self._running = dict(enumerate(map(self._search, request.queries)))
 
     def _search(self, query: ShareQuery) -> Stages:
-        source, rows = query.source, query.scope.allowed_rows(self._rows)
+        source, rows = query.source, query.scope.allowed_rows(self._snapshot, self._rows)
         if not len(rows):
             return empty_result()
         if isinstance(source, StoredCloud):
@@ -141,7 +141,7 @@ class _Batch:
                     values = running.send(np.array(others[slot])) if others else next(running)
                 reply.bests[slot] = np.sort(values)[: self._parameters.depth].tolist()
             except StopIteration as end:
-                reply.found[slot] = [part.tolist() for part in end.value]
+                reply.found[slot] = [part.tolist() for part in end.value if part is not None]
 
         list(ordered_map(advance, list(others or self._running), self._side_by_side))
         return reply

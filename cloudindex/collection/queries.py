@@ -1,5 +1,6 @@
 """Answers queries from a snapshot, on this process's threads."""
 
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, islice
@@ -19,8 +20,8 @@ class Query(NamedTuple):
 
     points: np.ndarray | None
     row: int = -1
-    only_later: bool = False
-    """Whether the rows before the stored cloud are left out too."""
+    before: str | None = None
+    """If given, only smaller ids than this may answer."""
     other_index: Snapshot | None = None
     """The index that the row is of, if not the one that is searched."""
 
@@ -30,10 +31,11 @@ class Query(NamedTuple):
             return snapshot.normalize_query(self.other_index.points(self.row), self.other_index.storage.name)
         return snapshot.points(self.row) if self.points is None else self.points
 
-    def allowed_rows(self, rows: np.ndarray) -> np.ndarray:
+    def allowed_rows(self, snapshot: Snapshot, rows: np.ndarray) -> np.ndarray:
         """Those of some sorted rows that may answer."""
-        if self.only_later:
-            return rows[rows.searchsorted(self.row, side="right") :]
+        if self.before is not None:
+            ids, ranks = snapshot.id_order
+            return rows[ranks[rows] < bisect_left(ids, self.before)]
         return rows if self.row < 0 or self.other_index is not None else rows[rows != self.row]
 
 
@@ -47,7 +49,7 @@ def search_all(
     each = replace(parameters, threads=parameters.threads // side_by_side)
 
     def answer(query: Query) -> SearchResult:
-        allowed = query.allowed_rows(rows)
+        allowed = query.allowed_rows(snapshot, rows)
         if not len(allowed):
             return empty_result()
         with thread_team(each.threads):

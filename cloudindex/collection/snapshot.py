@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from cloudindex.alignment.options import Alignment, check_alignment
 from cloudindex.base.cached import cached_property
 from cloudindex.base.cloud import MAX_POINTS, Record, check_dimension, normalized
-from cloudindex.base.options import is_path, metric_code
+from cloudindex.base.options import metric_code
 from cloudindex.collection.selection import RowSelector
 from cloudindex.errors import DamageError
 from cloudindex.readers.base import ReadOptions
-from cloudindex.readers.sources import one_cloud
 from cloudindex.search.backend import Backend, backend_for
 from cloudindex.store import manifest as manifests
 from cloudindex.store.manifest import Entry, Manifest, Settings
@@ -116,6 +116,16 @@ class Snapshot:
         """The row of each id."""
         return dict(zip(self.ids, range(self.count), strict=True))
 
+    @cached_property
+    def id_order(self) -> tuple[list[str], np.ndarray]:
+        """The ids in order, and each row's place among them."""
+        order = sorted(range(self.count), key=self.ids.__getitem__)
+        return [self.ids[row] for row in order], np.argsort(order)
+
+    def alignment(self, align: Any, up: Any, scale: Any, mirror: Any) -> Alignment | None:
+        """The options of an aligned search of this index, checked."""
+        return check_alignment(align, up, scale, mirror, self.manifest.dimension, self.manifest.settings.normalize)
+
     def share_rows(self, share: int, shares: int) -> np.ndarray:
         """The rows of one share, when the segments are dealt out in turn."""
         if (share, shares) not in self._tables:
@@ -187,12 +197,6 @@ class Snapshot:
         """How files are read for this index."""
         settings = self.manifest.settings
         return ReadOptions(settings.mesh_points, settings.columns, settings.seed, self.manifest.dimension)
-
-    def query(self, query: Any) -> np.ndarray:
-        """An array-like or a file, ready to be searched for."""
-        return self.normalize_query(
-            one_cloud(query, "query", self.read_options()), str(query) if is_path(query) else "query"
-        )
 
     def normalize_query(self, points: np.ndarray, name: str) -> np.ndarray:
         """A checked cloud, normalised as the stored ones were."""

@@ -122,4 +122,5 @@ def _top_k(
     errors, k = comparer.rounding_error(rows, distances), comparer.parameters.k
     close = distances - errors <= kth(distances + errors, k, others)
     corrected = comparer.correct_rounding(rows[close], distances[close])
-    return nearest_first(rows[close], corrected, comparer.collection.ids, k)
+    order = nearest_first(rows[close], corrected, comparer.collection.ids, k)
+    return rows[close][order], corrected[order]

@@ -22,8 +22,7 @@ def empty_result() -> SearchResult:
     return SearchResult(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64), np.empty(0))
 
 
-def nearest_first(rows: np.ndarray, distances: np.ndarray, ids: Sequence[str], k: int) -> tuple[np.ndarray, np.ndarray]:
-    """The k nearest of some rows, with their distances. Ties go to the smaller id."""
+def nearest_first(rows: np.ndarray, distances: np.ndarray, ids: Sequence[str], k: int) -> list[int]:
+    """The places of the k nearest of some rows. Ties go to the smaller id."""
     keys = [(distance, ids[row]) for distance, row in zip(distances.tolist(), rows.tolist(), strict=True)]
-    order = sorted(range(len(keys)), key=keys.__getitem__)[:k]
-    return rows[order], distances[order]
+    return sorted(range(len(keys)), key=keys.__getitem__)[:k]

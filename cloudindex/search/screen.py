@@ -22,6 +22,8 @@ class ScreenStep(NamedTuple):
     """Orders rows roughly as their distances do. A score above the given limit may be any that is."""
     base: int = 0
     ratio: int = 0
+    late: float = 0.02
+    """The share of its best rows that may come from the last third of its list, before that doubles."""
 
 
 def _smallest(values: np.ndarray, count: int) -> np.ndarray:
@@ -72,7 +74,7 @@ class _LaterStep:
             best = places[: max(2 * self._judged, count // 8)]
             if (
                 len(self._rows) == len(self._all)
-                or np.count_nonzero(3 * best >= 2 * len(self._rows)) <= len(best) // 50
+                or np.count_nonzero(3 * best >= 2 * len(self._rows)) <= len(best) * self._step.late
             ):
                 return self._rows[places], self._scores[places]
             depth = 2 * len(self._rows)

@@ -49,7 +49,7 @@ def recall(index, queries, k=10, direction="both", reduction="mean", **options):
         k, forward=direction != "backward", backward=direction != "forward", summed=reduction == "sum"
     )
     for query in queries:
-        truth = pipeline.full_scan(snapshot.backend.comparer(snapshot, rows, snapshot.query(query), parameters))
+        truth = pipeline.full_scan(snapshot.backend.comparer(snapshot, rows, query, parameters))
         matches = index.search(query, k, direction=direction, reduction=reduction, **options)
         hits.append(np.mean(matches.distances <= truth.distances[-1]))
     proven = index.search(query, k, direction=direction, reduction=reduction, exact=True, candidates=k, **options)

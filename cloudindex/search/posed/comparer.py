@@ -1,6 +1,7 @@
 """The stages of a search under the best pose."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from cloudindex.search.screen import ScreenStep, build_screen
 from cloudindex.search.spatial.comparer import SpatialComparer
 from cloudindex.search.spatial.prepare import restore
 
+LATE = 0.1  # The share of a step's best that may come from the end of its list. Poses are not proven anyway.
 GAIN = 1.1  # Later levels are not expected to lower an estimate by more than this factor.
 
 
@@ -50,20 +52,20 @@ class PosedComparer(Comparer):
 
     def screen_steps(self) -> list[ScreenStep]:
         """Invariants, signatures, poses from the probes, then poses from a few points."""
-        starts, (signed, coarse, fine) = self._hypotheses.starts, self._effort.depths
+        starts, (signed, *depths) = self._hypotheses.starts, self._effort.depths
         # Clouds that are near as they lie pass the first two steps, whatever their principal frames say.
         favoured = np.zeros(self.rows[-1] + 1, bool)
-        if self.parameters.alignment and self.parameters.alignment.allows_identity and len(self.rows) > coarse:
+        if self.parameters.alignment and self.parameters.alignment.allows_identity and len(self.rows) > depths[0]:
             favoured[self._plain.screen()(self.parameters.depth)[0]] = True
         everywhere = int(len(self.rows) / self.parameters.fraction)
         return [
-            ScreenStep(lambda rows, limit: starts.by_invariants(rows) - 1e9 * favoured[rows]),
-            ScreenStep(
-                lambda rows, limit: starts.by_signature(rows) - 1e9 * favoured[rows], signed + everywhere // 10, 4
-            ),
-            ScreenStep(lambda rows, limit: self._hypotheses.refine(rows, COARSE)[:, VALUE], coarse, 1),
-            ScreenStep(lambda rows, limit: self._hypotheses.refine(rows, SCREENED)[:, VALUE], fine, 1),
+            ScreenStep(lambda rows, _: starts.by_invariants(rows) - 1e9 * favoured[rows]),
+            ScreenStep(lambda rows, _: starts.by_signature(rows) - 1e9 * favoured[rows], signed + everywhere // 10, 4),
+            *(ScreenStep(partial(self._refined, level), depth, 1, LATE) for level, depth in enumerate(depths, 1)),
         ]
+
+    def _refined(self, levels: int, rows: np.ndarray, limit: float) -> np.ndarray:
+        return self._hypotheses.refine(rows, levels)[:, VALUE]
 
     def rounds(self, rows: np.ndarray) -> list[int]:
         """The samples asked for, or else those of the screen's last level and of the later ones."""
@@ -93,7 +95,7 @@ class PosedComparer(Comparer):
 
     def within(self, limit: float, skip: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The clouds that were found within `limit`. Each list grows for as long as its second half adds any."""
-        starts, (signed, coarse, fine) = self._hypotheses.starts, self._effort.depths
+        starts, (signed, coarse, _, fine) = self._hypotheses.starts, self._effort.depths
         steps = [
             ScreenStep(lambda rows, _: starts.by_invariants(rows)),
             ScreenStep(lambda rows, _: starts.by_signature(rows), signed, 4),

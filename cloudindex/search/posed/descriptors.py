@@ -78,8 +78,8 @@ def _fill_signature(points: Any, inliers: Any, flat: bool, out: Any) -> None:
             squares = muladd(values * values, load(inliers, block * LANES), squares)
         extent = np.sqrt(total(squares) / count)
         out[EXTENTS + axis] = extent * EXTENT_WEIGHT
-        # The thickness of a nearly flat cloud is noise, which must not be magnified.
-        factor = last / 2 / REACH / max(extent, 0.15)
+        # Cells follow the cloud's proportions half way. The thickness of a nearly flat one is noise.
+        factor = last / 2 / REACH / np.sqrt(max(extent, 0.15) * 0.577)
         for block in range(BLOCKS):
             place = maximum(muladd(load(points, block * BLOCK + axis * LANES), factor, last / 2), 0)
             store(places, axis * 256 + block * LANES, minimum(place, max(last - 0.001, 0)))

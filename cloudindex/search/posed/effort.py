@@ -23,34 +23,35 @@ class Effort(NamedTuple):
     rotations: int
     starts: int
     levels: tuple[Level, ...]
-    depths: tuple[int, int, int]
-    """The clouds that get a signature's score, the coarse levels, and the next level."""
+    depths: tuple[int, int, int, int]
+    """The least number of clouds that get a signature's score, and each of the screen's levels."""
 
 
 USUAL = Effort(
     128,
-    5,
+    6,
     (
-        Level(True, 48, 2, 0.01, 3, 1.25),
-        Level(True, 96, 4, 0.004, 2, 1.12),
-        Level(False, 96, 4, 0.004, 2, 1.1),
+        Level(True, 48, 2, 0.01, 5, 1.4),
+        Level(True, 96, 4, 0.004, 4, 1.2),
+        Level(False, 96, 4, 0.004, 3, 1.15),
         Level(False, 384, 4, 0.002, 2, 1.02),
-        Level(False, 1536, 12, 0.002, 1, 1.0),
+        Level(False, 1536, 16, 0.0007, 1, 1.0),
     ),
-    (3000, 400, 60),
+    (3000, 500, 110, 20),
 )
-COPIES = USUAL._replace(depths=(1000, 24, 4))
-"""For a radius. A copy stands out early."""
+COPIES = USUAL._replace(rotations=96, starts=4, depths=(1000, 24, 0, 2))
+"""For a radius, whose list is short since a copy stands out early."""
 DEEP = Effort(
-    512,
-    32,
+    384,
+    20,
     (
-        Level(True, 64, 4, 0.004, 12, 1.4),
-        Level(True, 192, 8, 0.002, 8, 1.25),
-        Level(False, 192, 8, 0.002, 6, 1.2),
-        Level(False, 768, 8, 0.001, 3, 1.04),
-        Level(False, 4096, 24, 0.0003, 1, 1.0),
+        Level(True, 48, 3, 0.01, 10, 1.5),
+        Level(True, 128, 6, 0.003, 6, 1.3),
+        Level(False, 128, 6, 0.003, 4, 1.2),
+        Level(False, 512, 6, 0.001, 2, 1.03),
+        Level(False, 3072, 24, 0.0003, 1, 1.0),
     ),
-    (30_000, 2000, 300),
+    (20_000, 3000, 500, 100),
 )
+"""For one pair, and to judge the usual search by."""
 COARSE, SCREENED = 2, 3  # How many levels are coarse, and how many the screen takes.

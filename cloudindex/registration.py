@@ -1,0 +1,100 @@
+"""The public call that aligns one pair of clouds."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cloudindex.alignment.options import check_alignment
+from cloudindex.base.cloud import check_dimension
+from cloudindex.base.options import check_integer, metric_code
+from cloudindex.base.types import Align, CloudLike, Direction, Metric, Reduction, Up
+from cloudindex.pairs import chamfer
+from cloudindex.readers.base import ReadOptions
+from cloudindex.readers.sources import one_cloud
+from cloudindex.search import pipeline
+from cloudindex.search.backend import backend_for
+from cloudindex.search.memory import MemoryCollection
+from cloudindex.search.parameters import search_parameters
+
+
+@dataclass(frozen=True, eq=False)
+class Registration:
+    """The pose that `register` found.
+
+    Attributes
+    ----------
+    transform : float64 array of shape (4, 4)
+        It moves `moving` onto `fixed`: `moving @ t[:d, :d].T + t[:d, 3]` for d-dimensional points.
+    distance : float
+        The exact Chamfer distance between `fixed` and the moved cloud.
+    """
+
+    transform: NDArray[np.float64]
+    distance: float
+
+
+def register(
+    fixed: CloudLike,
+    moving: CloudLike,
+    *,
+    align: Align | None = "rigid",
+    up: Up = "z",
+    scale: bool = False,
+    mirror: bool = False,
+    metric: Metric = "l1",
+    direction: Direction = "both",
+    reduction: Reduction = "mean",
+    seed: int = 0,
+) -> Registration:
+    """Find the pose that moves one cloud onto another, with no first guess.
+
+    It seeks the least Chamfer distance. The best pose is searched for, not proven.
+
+    Parameters
+    ----------
+    fixed, moving : array-like of shape (n, d), or path
+        Two clouds or files, of up to three dimensions. `fixed` plays the query of a search.
+    align : {"rigid", "upright"}, or None
+        Any rotation and shift; a shift and a turn about the up axis; or no movement.
+    up : {"x", "y", "z"}, or a pair of them
+        The up axis for "upright": one for both, or that of `fixed` and that of `moving`.
+    scale : bool
+        Also fit one scale, which keeps the moved cloud's size within a factor of 3 of the fixed one's.
+    mirror : bool
+        Also allow a reflection.
+    metric, direction, reduction
+        As in `chamfer(fixed, moved)`.
+    seed : int
+        Fixes all random choices.
+
+    Returns
+    -------
+    Registration
+        The transform, and the distance that it reaches.
+
+    Raises
+    ------
+    CloudIndexError
+        If an argument is wrong or a file cannot be read (also a ValueError).
+
+    Examples
+    --------
+    >>> import cloudindex
+    >>> found = cloudindex.register([[5, 0], [5, 3], [4, 0]], [[0, 0], [3, 0], [0, 1]])
+    >>> found.distance < 1e-5, found.transform[:2].round().astype(int).tolist()
+    (True, [[0, -1, 0, 5], [1, 0, 0, 0]])
+    """
+    code, reading = metric_code(metric), ReadOptions(seed=check_integer("seed", seed, 0))
+    query, cloud = one_cloud(fixed, "fixed", reading), one_cloud(moving, "moving", reading)
+    check_dimension(cloud.shape, "moving", query.shape[1], "fixed")
+    alignment = check_alignment(align, up, scale, mirror, query.shape[1], "none")
+    if alignment is None:
+        return Registration(np.eye(4), chamfer(query, cloud, metric=metric, direction=direction, reduction=reduction))
+    parameters = replace(
+        search_parameters(1, False, None, None, None, direction, reduction, seed, 1, alignment), deep=True
+    )
+    backend = backend_for(query.shape[1], code, parameters.seed)
+    found = pipeline.full_scan(backend.comparer(MemoryCollection(backend, [cloud], 1), np.arange(1), query, parameters))
+    assert found.transforms is not None
+    return Registration(found.transforms[0], float(found.distances[0]))
