@@ -1,16 +1,15 @@
 """Refines a pose by iterative closest points, in both directions and in the metric itself.
 
 Each step matches sampled points, and solves a least-squares problem whose weights turn squares into the metric.
-Such steps are safe but short, since a matched point can slide along its surface. So each is lengthened by how
-little the last one changed the gradient (the Barzilai-Borwein rule), and taken again at its plain length if that
-made matters worse.
+Such steps are safe but short, since a matched point can slide along its surface. So they only precondition a
+quasi-Newton method, and a plain one is taken whenever that makes matters worse.
 """
 
 from typing import Any
 
 import numpy as np
 
-from cloudindex.alignment.matching import ZERO, match_in_list, match_in_tree
+from cloudindex.alignment.matching import ZERO, find_blocks, match_in_blocks, match_in_list
 from cloudindex.alignment.pose import (
     POSE_SIZE,
     compose,
@@ -44,7 +43,7 @@ UNKNOWNS = 7  # A step's turns, shifts and scale.
 FIRST_GAIN, MOST_GAIN, MOST_FLATNESS = 3.0, 4.0, 25.0
 MEMORY, MOST_STEPS = 5, 32
 MOST_STEP = 0.5  # In radians, and in sizes.
-SMOOTHING = 0.3  # A residual weighs no more than one of this share of the mean.
+STEPS_A_SEARCH, LEAP = 3, 2
 WORK_A_BLOCK = BLOCK + LANES
 """The floats that `refine_pose` needs for each block of samples."""
 
@@ -184,59 +183,65 @@ def _quasi_newton(matrix: Any, gradient: Any, free: Any, memory: Any, count: int
 
 
 @helper
-def refine_pose(
-    query: Any, cloud: Any, samples: Any, metric: int, limits: Any, steps: int, tolerance: float, work: Any, change: Any
-) -> tuple[float, float]:
-    """Find the `change` that best moves a cloud onto a query near the origin. Returns the distance and its variance.
+def _match(query: Any, cloud: Any, samples: Any, pose: Any, l1: bool, searching: bool, work: Any) -> None:
+    """Match the samples under a pose, and leave the cloud's side of each pair, moved, at the start of `work`.
 
-    `query` and `cloud` are trees. With a negative count, they hold a `fill_list` in the place of boxes.
-    `samples` is (the query's points, the cloud's, their weights, forward blocks, backward blocks): the forward
-    blocks of the query's come filled and the backward ones of the cloud's, and the others take their matches.
-    `limits` is (the free unknowns, the pair's size, the least scale, the greatest).
+    Unless `searching`, a match in a tree stays within its last block. That costs a tenth as much.
     """
-    fixed, moving, weights, forward, backward = samples
-    free, size, smallest, largest = limits
-    blocks, origin = forward + backward, scratch(np.float64, 3)
-    moved, starts = work, pointer(advance(work, blocks * BLOCK), np.int32)
-    trial, inverse, matrix = scratch(np.float64, 12), scratch(np.float64, 12), scratch(np.float64, 49)
+    fixed, moving, _, forward, backward = samples
+    inverse, origin, behind = scratch(np.float64, 12), scratch(np.float64, 3), forward * BLOCK
+    origin[0] = origin[1] = origin[2] = 0
+    invert(pose, inverse)
+    move_blocks(fixed, forward, origin, inverse, work)
+    move_blocks(advance(moving, behind), backward, origin, pose, advance(work, behind))
+    for side in range(2):
+        target, out = (query, advance(fixed, behind)) if side else (cloud, moving)
+        own, count = advance(work, side * behind), backward if side else forward
+        if target[2] < 0:
+            match_in_list(own, count, target[0], target[1], -target[2], out)
+            continue
+        found = advance(_found_blocks(samples, work), side * forward * LANES)
+        if searching:
+            find_blocks(own, count, target, l1, found)
+        match_in_blocks(own, count, target[0], l1, found, out)
+    move_blocks(moving, forward, origin, pose, work)
+
+
+@inline
+def _found_blocks(samples: Any, work: Any) -> Any:
+    return pointer(advance(work, (samples[3] + samples[4]) * BLOCK), np.int32)
+
+
+@helper
+def _descend(
+    query: Any, cloud: Any, samples: Any, metric: int, limits: Any, steps: int, pace: Any, work: Any, change: Any
+) -> tuple[float, float, float]:
+    """Search once, and improve `change` by some steps. Returns the distance before and after, and its variance."""
+    fixed, _, weights, forward, backward = samples
+    (free, size, smallest, largest), (tolerance, smoothing) = limits, pace
+    trial, matrix, memory = scratch(np.float64, 12), scratch(np.float64, 49), scratch(np.float64, 448)
     gradient, last_gradient = scratch(np.float64, 7), scratch(np.float64, 7)
     step, taken = scratch(np.float64, 7), scratch(np.float64, 7)
-    origin[0] = origin[1] = origin[2] = 0
-    for row in range(blocks * LANES):
-        starts[row] = -1
-    set_identity(trial)
-    set_identity(change)
-    memory, remembered, failures = scratch(np.float64, 448), 0, 0
-    best, best_variance, behind = np.inf, 0.0, forward * BLOCK
+    copy_values(change, trial, POSE_SIZE)
+    first, best, best_variance, remembered, failed = np.inf, np.inf, 0.0, 0, False
     for number in range(min(steps, MOST_STEPS) + 1):
-        invert(trial, inverse)
-        move_blocks(fixed, forward, origin, inverse, moved)
-        move_blocks(advance(moving, behind), backward, origin, trial, advance(moved, behind))
-        for side in range(2):
-            target, out = (query, advance(fixed, behind)) if side else (cloud, moving)
-            own, count = advance(moved, side * behind), backward if side else forward
-            if target[2] < 0:
-                match_in_list(own, count, target[0], target[1], -target[2], out)
-            else:
-                match_in_tree(own, count, target, metric == L1, advance(starts, side * forward * LANES), out)
-        move_blocks(moving, forward, origin, trial, moved)
-        value, variance, mass = _objective(moved, fixed, weights, blocks, metric)
+        _match(query, cloud, samples, trial, metric == L1, number == 0, work)
+        value, variance, mass = _objective(work, fixed, weights, forward + backward, metric)
         if value < best:
             settled = value > best * (1 - tolerance) or value == 0
-            best, best_variance = value, variance
+            first, best, best_variance, failed, gain = first if number else value, value, variance, False, FIRST_GAIN
             copy_values(trial, change, POSE_SIZE)
             if settled or number == steps:
                 break
-            least = max(SMOOTHING * value / mass / size / (3 if metric == L1 else 1), 1e-9)
-            _normal_equations(moved, fixed, weights, blocks, metric, size, least, matrix, gradient)
-            gain, failures = FIRST_GAIN, 0
+            least = max(smoothing * value / mass / size / (3 if metric == L1 else 1), 1e-9)
+            _normal_equations(work, fixed, weights, forward + backward, metric, size, least, matrix, gradient)
             if number:
                 flatness = _remember(matrix, taken, gradient, last_gradient, advance(memory, 2 * remembered * UNKNOWNS))
                 gain, remembered = min(max(flatness, 1.0), MOST_GAIN), remembered + 1
             copy_values(gradient, last_gradient, UNKNOWNS)
             _quasi_newton(matrix, gradient, free, memory, remembered, gain, step)
-        elif number and not failures:
-            failures, remembered = 1, 0
+        elif number and not failed:
+            failed, remembered = True, 0
             _solve(matrix, gradient, free, step)
         else:
             break
@@ -250,4 +255,45 @@ def refine_pose(
             taken[6] = min(max(taken[6], np.log(smallest / scale)), np.log(largest / scale))
         pose_of_step(taken, size, trial)
         compose(trial, change, trial)
+    return first, best, best_variance
+
+
+@helper
+def refine_pose(
+    query: Any, cloud: Any, samples: Any, metric: int, limits: Any, steps: int, pace: Any, work: Any, change: Any
+) -> tuple[float, float]:
+    """Find the `change` that best moves a cloud onto a query near the origin. Returns the distance and its variance.
+
+    `query` and `cloud` are trees, and `steps` counts their searches. Or else both have a negative count, and a
+    `fill_list` in the place of boxes.
+    `samples` is (the query's points, the cloud's, their weights, forward blocks, backward blocks): the forward
+    blocks of the query's come filled and the backward ones of the cloud's, and the others take their matches.
+    `limits` is (the free unknowns, the pair's size, the least scale, the greatest).
+    `pace` is (the share of the distance that a step must gain, the share of the mean residual below which all
+    weigh alike). The higher that second one, the more the misfits pull, and the less exact the end.
+    """
+    found = _found_blocks(samples, work)
+    for row in range((samples[3] + samples[4]) * LANES):
+        found[row] = -1
+    set_identity(change)
+    searches, steps = (1, steps) if query[2] < 0 else (steps, STEPS_A_SEARCH)
+    trial, move = scratch(np.float64, 12), scratch(np.float64, 12)
+    set_identity(trial)
+    best, best_variance, leapt = np.inf, 0.0, False
+    for _ in range(searches):
+        before, value, variance = _descend(query, cloud, samples, metric, limits, steps, pace, work, trial)
+        gained = value < (best if leapt else before) * (1 - pace[0])
+        if value < best:
+            invert(change, move)
+            compose(trial, move, move)
+            copy_values(trial, change, POSE_SIZE)
+            best, best_variance = value, variance
+        if not (gained or leapt):
+            break
+        # Sampled points catch on each other, so along a surface the steps stay short. Leap on the way that they took.
+        copy_values(change, trial, POSE_SIZE)
+        leapt = gained
+        for _ in range(LEAP if leapt else 0):
+            if limits[2] <= scale_of(move) * scale_of(trial) <= limits[3] or not limits[0][6]:
+                compose(move, trial, trial)
     return best, best_variance

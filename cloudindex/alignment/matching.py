@@ -53,12 +53,20 @@ def match_in_list(samples: Any, blocks: int, points: Any, listed: Any, count: in
 
 
 @helper
-def match_in_tree(samples: Any, blocks: int, tree: Any, l1: bool, starts: Any, out: Any) -> None:
-    """Each sample's nearest point in a tree. `starts` has the block where it was last found, or -1."""
+def find_blocks(samples: Any, blocks: int, tree: Any, l1: bool, found: Any) -> None:
+    """The block of each sample's nearest point in a tree. `found` comes with where it was last time, or -1."""
     for row in range(blocks * LANES):
         at = offset_of(row)
         point = samples[at], samples[at + 16], samples[at + 32]
-        start = as_int(starts[row]) if starts[row] >= 0 else nearby_block(tree, point, l1)
-        starts[row] = block = nearest_one(tree, point, start, l1)[1]
-        lengths = point_lengths(tree[0], block, point, l1)
-        copy_point(tree[0], block * BLOCK + (first_bit(at_most(lengths, least(lengths))) & 15), out, at)
+        found[row] = nearest_one(
+            tree, point, as_int(found[row]) if found[row] >= 0 else nearby_block(tree, point, l1), l1
+        )[1]
+
+
+@helper
+def match_in_blocks(samples: Any, blocks: int, points: Any, l1: bool, found: Any, out: Any) -> None:
+    """Each sample's nearest point within its own block of `points`."""
+    for row in range(blocks * LANES):
+        at, block = offset_of(row), as_int(found[row])
+        lengths = point_lengths(points, block, (samples[at], samples[at + 16], samples[at + 32]), l1)
+        copy_point(points, block * BLOCK + (first_bit(at_most(lengths, least(lengths))) & 15), out, at)

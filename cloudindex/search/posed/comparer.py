@@ -1,7 +1,6 @@
 """The stages of a search under the best pose."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -51,21 +50,20 @@ class PosedComparer(Comparer):
         return SpatialComparer(self.collection, self.rows, self._points, self.metric, self._seed, parameters)
 
     def screen_steps(self) -> list[ScreenStep]:
-        """Invariants, signatures, poses from the probes, then poses from a few points."""
-        starts, (signed, *depths) = self._hypotheses.starts, self._effort.depths
+        """Invariants, signatures, a preview, poses from the probes, then poses from a few points."""
+        starts, (signed, previewed, coarse, fine) = self._hypotheses.starts, self._effort.depths
         # Clouds that are near as they lie pass the first two steps, whatever their principal frames say.
         favoured = np.zeros(self.rows[-1] + 1, bool)
-        if self.parameters.alignment and self.parameters.alignment.allows_identity and len(self.rows) > depths[0]:
+        if self.parameters.alignment and self.parameters.alignment.allows_identity and len(self.rows) > previewed:
             favoured[self._plain.screen()(self.parameters.depth)[0]] = True
         everywhere = int(len(self.rows) / self.parameters.fraction)
         return [
             ScreenStep(lambda rows, _: starts.by_invariants(rows) - 1e9 * favoured[rows]),
             ScreenStep(lambda rows, _: starts.by_signature(rows) - 1e9 * favoured[rows], signed + everywhere // 10, 4),
-            *(ScreenStep(partial(self._refined, level), depth, 1, LATE) for level, depth in enumerate(depths, 1)),
+            ScreenStep(lambda rows, _: self._hypotheses.preview(rows), previewed, 1, LATE),
+            ScreenStep(lambda rows, _: self._hypotheses.refine(rows, COARSE)[:, VALUE], coarse, 1, LATE),
+            ScreenStep(lambda rows, _: self._hypotheses.refine(rows, SCREENED)[:, VALUE], fine, 1, LATE),
         ]
-
-    def _refined(self, levels: int, rows: np.ndarray, limit: float) -> np.ndarray:
-        return self._hypotheses.refine(rows, levels)[:, VALUE]
 
     def rounds(self, rows: np.ndarray) -> list[int]:
         """The samples asked for, or else those of the screen's last level and of the later ones."""

@@ -10,46 +10,54 @@ class Level(NamedTuple):
     """Whether it compares the two clouds' probes alone, in L2."""
     samples: int
     steps: int
+    """Searches of the trees, each with a few steps, or else single steps."""
     tolerance: float
     """It stops at a step that gains less than this share."""
     kept: int
     margin: float
     """How many times the best one's distance a hypothesis may have, and stay."""
+    smoothing: float = 1.2
+    """As in `refine_pose`."""
 
 
 class Effort(NamedTuple):
     """How hard a search looks."""
 
     rotations: int
+    previewed: int
+    """The starts of a cloud that the preview tries."""
     starts: int
     levels: tuple[Level, ...]
     depths: tuple[int, int, int, int]
-    """The least number of clouds that get a signature's score, and each of the screen's levels."""
+    """The least number of clouds that get a signature's score, a preview, the coarse levels, and the next level."""
 
 
+PREVIEW = Level(True, 48, 2, 0.02, 1, 1.0)
 USUAL = Effort(
     128,
+    2,
     6,
     (
-        Level(True, 48, 2, 0.01, 5, 1.4),
-        Level(True, 96, 4, 0.004, 4, 1.2),
-        Level(False, 96, 4, 0.004, 3, 1.15),
-        Level(False, 384, 4, 0.002, 2, 1.02),
-        Level(False, 1536, 16, 0.0007, 1, 1.0),
+        Level(True, 48, 2, 0.01, 4, 1.3),
+        Level(True, 96, 3, 0.006, 3, 1.15),
+        Level(False, 96, 3, 0.004, 3, 1.15),
+        Level(False, 384, 4, 0.002, 2, 1.03, 0.6),
+        Level(False, 1536, 12, 0.001, 1, 1.0, 0.3),
     ),
-    (3000, 500, 110, 20),
+    (3000, 500, 110, 24),
 )
 COPIES = USUAL._replace(rotations=96, starts=4, depths=(1000, 24, 0, 2))
 """For a radius, whose list is short since a copy stands out early."""
 DEEP = Effort(
     384,
+    6,
     20,
     (
         Level(True, 48, 3, 0.01, 10, 1.5),
         Level(True, 128, 6, 0.003, 6, 1.3),
         Level(False, 128, 6, 0.003, 4, 1.2),
-        Level(False, 512, 6, 0.001, 2, 1.03),
-        Level(False, 3072, 24, 0.0003, 1, 1.0),
+        Level(False, 512, 6, 0.001, 3, 1.04, 0.6),
+        Level(False, 3072, 24, 0.0005, 1, 1.0, 0.3),
     ),
     (20_000, 3000, 500, 100),
 )

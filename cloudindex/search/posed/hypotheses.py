@@ -17,7 +17,7 @@ from cloudindex.search.collection import Collection
 from cloudindex.search.comparer import batches
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.posed.descriptors import describe
-from cloudindex.search.posed.effort import Effort
+from cloudindex.search.posed.effort import PREVIEW, Effort, Level
 from cloudindex.search.posed.refine import (
     COUNT,
     HANDLE_SIZE,
@@ -73,22 +73,17 @@ class Hypotheses:
 
     def refine(self, rows: np.ndarray, levels: int) -> np.ndarray:
         """Take the rows through the first `levels`, and return the best hypothesis of each."""
-        slots, size = self._slots(rows), float(np.linalg.norm(self._own.frames[0, DEVIATIONS:]))
-        free = self._alignment.free_parameters()
+        slots = self._slots(rows)
         for number, level in enumerate(self._effort.levels[:levels]):
-            (behind,) = (self._levels_done[slots] == number).nonzero()
-            for part, handles, frames in self._batches(rows[behind], level.coarse):
-                own, counts = slots[behind[part]], handles[:, COUNT]
-                masses = self._parameters.weights(self._count, counts)
-                masses *= np.column_stack([np.full(len(own), self._count), counts])
-                clouds, hypotheses = (
-                    (handles, frames, masses, self._scale_limits(rows[behind[part]])),
-                    self._hypotheses[own],
-                )
-                options = size, L2 if level.coarse else self._metric, free, tuple(level)
-                run_parallel(self._parameters.threads, refine_all, *clouds, *self._query, *options, hypotheses)
-                self._hypotheses[own], self._levels_done[own] = hypotheses, number + 1
+            behind = self._levels_done[slots] == number
+            own = slots[behind]
+            self._hypotheses[own] = self._refined(rows[behind], self._hypotheses[own], level)
+            self._levels_done[own] = number + 1
         return self._hypotheses[slots, 0]
+
+    def preview(self, rows: np.ndarray) -> np.ndarray:
+        """Rough distances, from each row's likeliest starts. Nothing is kept."""
+        return self._refined(rows, self._first_hypotheses(rows, self._effort.previewed), PREVIEW)[:, 0, VALUE]
 
     def measure(self, rows: np.ndarray) -> np.ndarray:
         """Take the rows through all levels, and return their exact distances in float32 arithmetic."""
@@ -109,6 +104,16 @@ class Hypotheses:
             best[:, SHIFT:POSE_SIZE],
         )
 
+    def _refined(self, rows: np.ndarray, hypotheses: np.ndarray, level: Level) -> np.ndarray:
+        size, metric = float(np.linalg.norm(self._own.frames[0, DEVIATIONS:])), L2 if level.coarse else self._metric
+        options = *self._query, size, metric, self._alignment.free_parameters(), tuple(level)
+        for part, handles, frames in self._batches(rows, level.coarse):
+            masses = self._parameters.weights(self._count, handles[:, COUNT])
+            masses *= np.column_stack([np.full(len(handles), self._count), handles[:, COUNT]])
+            clouds = handles, frames, masses, self._scale_limits(rows[part])
+            run_parallel(self._parameters.threads, refine_all, *clouds, *options, hypotheses[part])
+        return hypotheses
+
     def _scale_limits(self, rows: np.ndarray) -> np.ndarray:
         """The least and the greatest scale of each row. A single point has no size to fit."""
         limits = np.ones((len(rows), 2))
@@ -117,9 +122,9 @@ class Hypotheses:
             limits[sizes > 0] = self._size / sizes[sizes > 0, None] * (1 / SIZE_RATIO, SIZE_RATIO)
         return limits
 
-    def _first_hypotheses(self, rows: np.ndarray) -> np.ndarray:
+    def _first_hypotheses(self, rows: np.ndarray, count: int) -> np.ndarray:
         """The starts from the frames, and last the pose in which a row is stored, if that is near the query."""
-        poses = self.starts.poses(rows, self._effort.starts)
+        poses = self.starts.poses(rows, count)
         hypotheses = np.zeros((len(rows), poses.shape[1] + 1, HYPOTHESIS_SIZE))
         offsets = self._collection.column("origins")[rows] + self._stored.frames[rows, :AXES] - self.origin
         hypotheses[:, :-1, :POSE_SIZE] = poses
@@ -135,7 +140,7 @@ class Hypotheses:
         """Where the rows' hypotheses are. New rows get their first ones."""
         slots = np.array([self._slot_of.setdefault(row, len(self._slot_of)) for row in rows.tolist()], np.int64)
         if len(fresh := rows[slots >= len(self._levels_done)]):
-            first = self._first_hypotheses(fresh)
+            first = self._first_hypotheses(fresh, self._effort.starts)
             self._hypotheses = np.concatenate([self._hypotheses, first]) if len(self._levels_done) else first
             self._levels_done = np.concatenate([self._levels_done, np.zeros(len(fresh), np.int64)])
         return slots

@@ -123,9 +123,9 @@ def refine_all(
     """Refine each cloud's hypotheses (clouds, starts, 14), and leave the best first.
 
     `masses` (clouds, 2) are what the forward and the backward weights add up to, and `scales` the least and the
-    greatest scale. `level` is (coarse, samples, steps, tolerance, kept, margin).
+    greatest scale. `level` is (coarse, samples, steps, tolerance, kept, margin, smoothing).
     """
-    coarse, samples, steps, tolerance, kept, margin = level
+    coarse, samples, steps, tolerance, kept, margin, smoothing = level
     most_blocks = 2 * (samples // LANES + 2)
     tree_room = np.empty(LANES if coarse else _tree_floats(handles), np.float32)
     sample_room = np.empty(most_blocks * (3 * BLOCK + LANES + WORK_A_BLOCK) + LANES, np.float32)
@@ -169,7 +169,7 @@ def refine_all(
                 metric,
                 limits,
                 steps,
-                tolerance,
+                (tolerance, smoothing),
                 work,
                 change,
             )
