@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
+from scipy.spatial.transform import Rotation
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests/fixtures"
@@ -43,6 +44,29 @@ def assert_top(matches, clouds, query, k, **options):
         matches.distances, [chamfer(query, clouds[name], **options) for name in matches.ids], rtol=1e-5
     )
     assert len(set(matches.ids)) == len(matches)
+
+
+def moved(points, rng):
+    """Turned and shifted at random, in two or three dimensions."""
+    dimension = points.shape[1]
+    turn = Rotation.random(random_state=rng) if dimension == 3 else Rotation.from_euler("z", rng.uniform(0, 7))
+    return points @ turn.as_matrix()[:dimension, :dimension] + rng.normal(size=dimension)
+
+
+def placed(points, transform):
+    return points @ transform[: points.shape[1], : points.shape[1]].T + transform[: points.shape[1], 3]
+
+
+def assert_posed(matches, index, query, unit=1, scaled=False, mirrored=False, **options):
+    """Each transform is of the allowed kind, and each distance is that of the cloud under it."""
+    assert matches.transforms.shape == (len(matches), 4, 4) and (np.diff(matches.distances) >= 0).all()
+    for match in matches:
+        matrix = match.transform[:3, :3]
+        scale = np.linalg.norm(matrix[0]) if scaled else unit
+        np.testing.assert_allclose(matrix @ matrix.T / scale**2, np.eye(3), atol=1e-9)
+        assert (mirrored or np.linalg.det(matrix) > 0) and match.transform[3].tolist() == [0, 0, 0, 1]
+        expected = chamfer(query / unit, placed(index[match.id], match.transform) / unit, **options)
+        assert match.distance == pytest.approx(expected, rel=1e-5, abs=1e-14 * float(np.abs(query / unit).max()))
 
 
 def in_order(points):

@@ -9,7 +9,7 @@ import pytest
 import cloudindex
 from cloudindex.cli.main import main
 from tests.readers.samples import ply
-from tests.reference import ROOT, blobs, in_order, save_all
+from tests.reference import ROOT, blobs, chamfer, in_order, moved, save_all
 
 
 def examples(page, language):
@@ -32,6 +32,19 @@ def test_the_readme(workplace, capsys):
     (example,) = examples("README.md", "python")
     exec(example, {})
     assert "chair/" in capsys.readouterr().out
+
+
+def test_poses(workplace, clouds, capsys):
+    rng = np.random.default_rng(0)
+    save_all(
+        {name: moved(points, rng) for name, points in clouds.items() if name != "chair/0000"}, workplace / "shapes"
+    )
+    save_all({"chair/copy": moved(clouds["chair/0001"] * -2, rng)}, workplace / "shapes")
+    for example in examples("docs/poses.md", "python"):
+        exec(example, {})
+    assert "chair/" in capsys.readouterr().out
+    cleaned = {f"chair/{file.stem}": np.load(file) for file in workplace.glob("clean/chair/*")}
+    assert len(cleaned) == 14 and np.median([chamfer(points, clouds[name]) for name, points in cleaned.items()]) < 0.15
 
 
 def test_recipes(workplace, capsys):

@@ -12,9 +12,10 @@ from cloudindex.cli.main import app
 from tests.reference import ROOT, environment, signature
 
 PAIR = "metric='l1', direction='both', reduction='mean'"
+POSE = "up='z', scale=False, mirror=False"
 SEARCH = (
     "exact=False, candidates=None, samples=None, rerank=None, direction='both', reduction='mean', "
-    "among=None, exclude=None, seed=0"
+    f"among=None, exclude=None, seed=0, align=None, {POSE}"
 )
 SETS = "normalize='none', mesh_points=8192, columns=None, threads=None, progress=None"
 FILTERS = "columns=None, include=None, exclude=None, strict=False"
@@ -29,6 +30,7 @@ FUNCTIONS = {
     "nearest_points": "a, b, *, metric='l1', eps=0.0",
     "pairwise": f"clouds, others=None, *, {PAIR}, {SETS}",
     "generation_metrics": f"generated, reference, *, metric='sqeuclidean', {SETS}",
+    "register": f"fixed, moving, *, align='rigid', {POSE}, {PAIR}, seed=0",
     "read_cloud": "path, *, mesh_points=8192, columns=None, seed=0",
     "plot_matches": "index, query, matches, path=None, *, up='z'",
 }
@@ -39,32 +41,36 @@ METHODS = {
     "remove": "self, ids",
     "compact": "self",
     "verify": "self",
-    "duplicates": "self, threshold, other=None",
+    "duplicates": f"self, threshold, other=None, *, align=None, {POSE}",
 }
 CLASSES = {
     "Index": " ".join(["ids skipped", *METHODS]),
-    "Matches": "ids distances",
-    "Match": "id distance",
+    "Matches": "ids distances transforms",
+    "Match": "id distance transform",
     "Duplicates": "groups",
-    "Pair": "a b distance",
+    "Pair": "a b distance transform",
+    "Registration": "transform distance",
     "GenerationMetrics": "mmd coverage one_nna",
     "Estimate": "value stderr samples",
-    "Report": "k queries recall candidate_recall recall_at candidate_recall_at p50_ms p99_ms to_dict",
+    "Report": "k queries recall candidate_recall recall_at candidate_recall_at p50_ms p99_ms reference to_dict",
 }
-SEARCHING = "k exact candidates samples rerank direction reduction among exclude plot seed threads scheduler"
+ALIGNING = "align up scale mirror"
+SEARCHING = (
+    f"{ALIGNING} k exact candidates samples rerank direction reduction among exclude plot seed threads scheduler"
+)
 TAKING = "mesh-points columns include exclude strict threads scheduler"
 COMMANDS = {
     "demo": "clouds plot",
     "build": f"{TAKING} metric normalize overwrite seed",
     "add": f"{TAKING} replace",
-    "search": f"{SEARCHING} columns up",
+    "search": f"{SEARCHING} columns",
     "eval": f"{SEARCHING} count",
     "info": "",
     "remove": "",
     "compact": "threads",
     "verify": "threads",
-    "duplicates": "threshold csv threads scheduler",
-    "distance": "metric direction reduction normalize samples eps mesh-points columns seed",
+    "duplicates": f"{ALIGNING} threshold csv threads scheduler",
+    "distance": f"{ALIGNING} metric direction reduction normalize samples eps mesh-points columns seed",
     "metrics": "metric normalize mesh-points columns threads",
 }
 
@@ -78,7 +84,9 @@ def test_calls():
 @pytest.mark.parametrize("name", CLASSES)
 def test_attributes(name):
     kind = getattr(cloudindex, name)
-    offered = {*dir(kind), *getattr(kind, "__dataclass_fields__", ())} - {*dir(kind.__base__)}
+    offered = {*dir(kind), *getattr(kind, "__dataclass_fields__", ())} - {
+        *dir(kind.__mro__[-2] if issubclass(kind, list | tuple) else object)
+    }
     assert {attribute for attribute in offered if attribute[0] != "_"} == set(CLASSES[name].split())
 
 

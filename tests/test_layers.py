@@ -5,8 +5,18 @@ from graphlib import TopologicalSorter
 
 from tests.reference import ROOT
 
-TOP = {"index", "pairs", "analysis", "evaluation", "duplicates", "matches", "plot", "__init__"}
-ROOMS = ["errors", "base", "kernels", "hashing", "readers store distance", "search", "collection", "indexing"]
+TOP = {"index", "pairs", "analysis", "evaluation", "duplicates", "matches", "plot", "registration", "__init__"}
+ROOMS = [
+    "errors",
+    "base",
+    "kernels",
+    "hashing",
+    "readers store distance",
+    "alignment",
+    "search",
+    "collection",
+    "indexing",
+]
 ROOMS += ["runners", "cluster", " ".join(TOP), "cli", "__main__"]
 RANKS = {room: rank for rank, rooms in enumerate(ROOMS) for room in rooms.split()}
 

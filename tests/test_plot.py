@@ -3,7 +3,7 @@ import pytest
 
 import cloudindex
 from cloudindex.plot import plot_recall
-from tests.reference import blobs
+from tests.reference import blobs, chamfer, moved
 
 
 def test_matches_share_one_view_and_scale(index, queries, tmp_path):
@@ -14,6 +14,13 @@ def test_matches_share_one_view_and_scale(index, queries, tmp_path):
     assert f"{matches.distances[0]:.4g}" in panels[1].get_title()
     assert len({(axes.get_xlim(), axes.get_ylim(), axes.get_aspect()) for axes in panels}) == 1
     assert (tmp_path / "out.png").read_bytes()[:4] == figure._repr_png_()[:4] == b"\x89PNG"
+
+
+def test_matches_are_drawn_in_the_querys_pose(clouds, path):
+    index = cloudindex.build(clouds, path, normalize="sphere")
+    query = moved(clouds["chair/0001"] * 5, np.random.default_rng(0))
+    panels = cloudindex.plot_matches(index, query, index.search(query, 1, align="rigid")).axes[:2]
+    assert chamfer(*(axes.collections[0].get_offsets() for axes in panels)) < 1e-5
 
 
 @pytest.mark.parametrize("up", "xyz")

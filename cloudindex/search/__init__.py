@@ -1,4 +1,4 @@
 """Searching many clouds, given as arrays. Start at `pipeline`.
 
-`spatial` and `vectors` each supply its stages, as a `Comparer`, for clouds of few and of many dimensions.
+A `Comparer` supplies its stages: `spatial` in few dimensions, `vectors` in many, and `posed` under the best pose.
 """

@@ -1,7 +1,7 @@
 """The screen: a chain of steps, each passing its best on to a finer one.
 
 No step is trusted to a fixed depth. If the finer one finds its best rows late in the list that it
-was given, the coarser one could not tell them apart, and the list doubles.
+was given, the coarser one could not tell them apart, and the list grows.
 """
 
 from collections.abc import Callable
@@ -23,7 +23,7 @@ class ScreenStep(NamedTuple):
     base: int = 0
     ratio: int = 0
     late: float = 0.02
-    """The share of its best rows that may come from the last third of its list, before that doubles."""
+    """The share of its best rows that may come from the last third of its list, before that grows."""
 
 
 def _smallest(values: np.ndarray, count: int) -> np.ndarray:
@@ -77,7 +77,7 @@ class _LaterStep:
                 or np.count_nonzero(3 * best >= 2 * len(self._rows)) <= len(best) * self._step.late
             ):
                 return self._rows[places], self._scores[places]
-            depth = 2 * len(self._rows)
+            depth = 3 * len(self._rows) // 2
 
     def _extend(self, listed: np.ndarray) -> None:
         fresh = listed[~self._seen[listed]]

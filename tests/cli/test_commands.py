@@ -54,6 +54,22 @@ def test_search_eval_distance_and_metrics(run, tmp_path):
     assert run("metrics", "data", "data", "--json") == {"mmd": 0, "coverage": 1, "one_nna": 0}
 
 
+def test_aligned_commands(run, tmp_path):
+    query = reference.moved(CLOUDS["b"] * -3, np.random.default_rng(0))
+    np.save("query.npy", query)
+    pose = "--align", "rigid", "--scale", "--mirror"
+    best = run("search", "index", "query.npy", *pose, "--json", "--plot", "out.png")[0]["matches"][0]
+    pair = run("distance", "query.npy", "data/b.npy", *pose, "--normalize", "sphere", "--json")
+    (leak,) = run("duplicates", "index", "query.npy", "-t", 0.001, *pose, "--json")["pairs"]
+    assert best["id"] == leak["a"] == "b"
+    for found in best, pair, leak:
+        np.testing.assert_allclose(reference.placed(CLOUDS["b"], np.array(found["transform"])), query, atol=1e-4)
+    lines = run("distance", "query.npy", "data/b.npy", "--align", "upright", "--up", "z,y").splitlines()
+    np.testing.assert_allclose(np.loadtxt(lines[1:])[:, 1], [0, 0, 1, 0], atol=1e-12)
+    assert "deeper search" in run("eval", "index", "--align", "rigid")
+    assert "Leave out exact" in run("search", "index", "query.npy", *pose, "--exact", code=2)
+
+
 def test_changes(run, tmp_path):
     save_all(blobs("ae", 1), tmp_path / "more")
     assert "Use replace" in run("add", "index", "more", code=1)

@@ -44,6 +44,11 @@ def test_life_in_a_bucket(url, dimension, monkeypatch):
     assert root[f"{segment}/counts"][:].tolist() == [len(points) for points in clouds.values()]
 
 
+def test_an_aligned_search_in_a_bucket(url, index, clouds, queries):
+    cloudindex.build(clouds, url)
+    assert cloudindex.open(url).search(queries[0], 3, align="rigid") == index.search(queries[0], 3, align="rigid")
+
+
 def test_only_candidates_are_read_into_a_bounded_cache(url, server, clouds, queries, monkeypatch):
     cloudindex.build(clouds | {f"far{n}": np.tile(queries[0], (6, 1)) + 9 for n in range(300)}, url)
     index, before = cloudindex.open(url), server.bytes

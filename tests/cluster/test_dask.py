@@ -30,6 +30,7 @@ def both(client, folder, queries, tmp_path_factory):
     cloudindex.build(blobs(range(99), points=200), scratch / "warm").search(
         queries[0], exact=True
     )  # Compiles for the workers.
+    cloudindex.register(queries[0], queries[1])
     spread = cloudindex.build(folder, scratch / "index", executor=client)
     spread.remove(["car/0003", "table/0060"])
     return spread, cloudindex.open(scratch / "index")
@@ -45,6 +46,7 @@ def test_answers_equal_the_local_ones(both, queries):
     for options in ({}, {"among": "c*", "direction": "forward"}, {"among": ["mug/0001"]}, {"among": []}):
         assert spread.search_many(queries, exact=True, **options) == local.search_many(queries, exact=True, **options)
     assert spread.search(queries[0]) == local.search(queries[0], exact=True)
+    assert spread.search(queries[0], 1, align="rigid") == local.search(queries[0], 1, align="rigid")
     assert cloudindex.evaluate(spread, count=12).recall >= 0.99
     pairs = local.duplicates(0.16)
     assert len(pairs) > 10 and spread.duplicates(0.16) == pairs

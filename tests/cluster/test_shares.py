@@ -14,7 +14,7 @@ from cloudindex.index import snapshot_of
 from cloudindex.indexing import write
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.spatial.comparer import SpatialComparer
-from tests.reference import assert_top, blobs
+from tests.reference import assert_posed, assert_top, blobs, moved
 
 WORKERS = {f"worker {number}": 1 + number % 2 for number in range(7)}
 
@@ -57,6 +57,18 @@ def test_recall_and_exact_answers(both, asked, options):
     assert spread.search_many(asked, exact=True, **options) == truth
     answers = zip(spread.search_many(asked, **options), truth, strict=True)
     assert np.mean([found.distances <= true.distances[-1] for found, true in answers]) >= 0.99
+
+
+def test_aligned_answers_in_shares(both, asked, path):
+    rng, (spread, local) = np.random.default_rng(0), both
+    queries = [moved(points, rng) for points in asked[:4]]
+    answers = zip(queries, *(index.search_many(queries, align="rigid", exclude="mug/*") for index in both), strict=True)
+    for query, found, expected in answers:
+        assert_posed(found, local, query)
+        assert np.mean(found.distances <= 1.01 * expected.distances[-1]) >= 0.9
+    spread, local = open_both(blobs("abcd") | {"copy": moved(blobs("ab")["b"], rng)}, path, 2)
+    (pair,), (expected,) = (index.duplicates(0.001, align="rigid") for index in (spread, local))
+    assert pair == expected and pair[:2] == ("b", "copy") and np.array_equal(pair.transform, expected.transform)
 
 
 def test_batches_keep_their_order_and_are_dropped_at_ctrl_c(both, asked, monkeypatch):

@@ -7,6 +7,7 @@ import pytest
 
 import cloudindex
 from cloudindex import CloudIndexError
+from cloudindex.alignment.options import Alignment
 from cloudindex.collection.verify import verify
 from cloudindex.index import snapshot_of
 from cloudindex.search import pipeline
@@ -105,6 +106,9 @@ def test_kernels_stay_inside_garbage_arrays():
         )
         assert len(pipeline.search(comparer).rows) <= 1
         assert comparer.measure(np.arange(60))[0] == 0
+    posed = SearchParameters(60, alignment=Alignment(3, None, True, True))
+    found = pipeline.search(backend.comparer(collection, np.arange(60), clouds[0], posed))
+    assert (found.rows[0], found.distances[0]) == (0, 0)
 
 
 @pytest.mark.parametrize("field", ["segments", "retired"])

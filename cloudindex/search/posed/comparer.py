@@ -17,7 +17,7 @@ from cloudindex.search.screen import ScreenStep, build_screen
 from cloudindex.search.spatial.comparer import SpatialComparer
 from cloudindex.search.spatial.prepare import restore
 
-LATE = 0.1  # The share of a step's best that may come from the end of its list. Poses are not proven anyway.
+LATE = 0.15  # The share of a step's best that may come from the end of its list. Poses are not proven anyway.
 GAIN = 1.1  # Later levels are not expected to lower an estimate by more than this factor.
 
 
@@ -55,11 +55,13 @@ class PosedComparer(Comparer):
         # Clouds that are near as they lie pass the first two steps, whatever their principal frames say.
         favoured = np.zeros(self.rows[-1] + 1, bool)
         if self.parameters.alignment and self.parameters.alignment.allows_identity and len(self.rows) > previewed:
-            favoured[self._plain.screen()(self.parameters.depth)[0]] = True
+            favoured[build_screen(self._plain.screen_steps()[:1], self.rows, 1)(2 * self.parameters.depth)[0]] = True
         everywhere = int(len(self.rows) / self.parameters.fraction)
         return [
             ScreenStep(lambda rows, _: starts.by_invariants(rows) - 1e9 * favoured[rows]),
-            ScreenStep(lambda rows, _: starts.by_signature(rows) - 1e9 * favoured[rows], signed + everywhere // 10, 4),
+            ScreenStep(
+                lambda rows, _: starts.by_signature(rows) - 1e9 * favoured[rows], signed + everywhere // 10, 2, LATE
+            ),
             ScreenStep(lambda rows, _: self._hypotheses.preview(rows), previewed, 1, LATE),
             ScreenStep(lambda rows, _: self._hypotheses.refine(rows, COARSE)[:, VALUE], coarse, 1, LATE),
             ScreenStep(lambda rows, _: self._hypotheses.refine(rows, SCREENED)[:, VALUE], fine, 1, LATE),

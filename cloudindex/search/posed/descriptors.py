@@ -208,4 +208,5 @@ def describe(
     )
     options = alignment.basis(stored), alignment.turning_axes, alignment.dimension < 3
     run_parallel(threads if count > STRIDE else 1, _describe, sketches[0], *options, *arrays)
+    arrays[0][~np.isfinite(arrays[0].sum(axis=1))] = 0  # A damaged sketch must spoil only its own cloud.
     return Descriptors(*arrays, np.ascontiguousarray(sketches.T), owned)

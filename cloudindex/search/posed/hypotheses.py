@@ -130,10 +130,12 @@ class Hypotheses:
         hypotheses[:, :-1, :POSE_SIZE] = poses
         hypotheses[:, -1, :SHIFT], hypotheses[:, -1, SHIFT:POSE_SIZE] = np.eye(3).ravel(), offsets
         scales, limits = np.linalg.norm(hypotheses[:, :, :3], axis=2), self._scale_limits(rows)
-        hypotheses[:, :, :SHIFT] *= (scales.clip(limits[:, :1], limits[:, 1:]) / scales)[:, :, None]
+        with np.errstate(all="ignore"):
+            hypotheses[:, :, :SHIFT] *= (scales.clip(limits[:, :1], limits[:, 1:]) / scales)[:, :, None]
         reach = self._size + 2 * _sizes(self._collection.column("frames")[rows])
         hypotheses[(np.linalg.norm(offsets, axis=1) > reach) | ~self.may_stay(rows), -1, VALUE] = np.inf
-        hypotheses[np.isnan(scales), VALUE] = np.inf
+        missing = ~np.isfinite(hypotheses[:, :, :POSE_SIZE].sum(axis=2))
+        hypotheses[missing] = (*np.eye(4, 3).ravel(), np.inf, 0)
         return hypotheses
 
     def _slots(self, rows: np.ndarray) -> np.ndarray:
