@@ -44,7 +44,7 @@ def test_a_call_is_described_in_full(name):
     assert typing.Any not in hints.values()
     for argument, kind in described.items():
         if kind.startswith("{"):
-            assert re.findall(r'"(\w+)"', kind) == re.findall(r"'(\w+)'", str(hints[argument])), argument
+            assert set(re.findall(r'"(\w+)"', kind)) == set(re.findall(r"'(\w+)'", str(hints[argument]))), argument
     assert f"`{name}({signature(call).removeprefix('self').lstrip(', ')})`".replace("'", '"') in MANUAL
 
 

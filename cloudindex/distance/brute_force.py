@@ -8,7 +8,7 @@ from cloudindex.base.options import L1, L2
 from cloudindex.distance.lanes import ROWS, WIDTH, length_between, load_wide, lower, store_wide, tile, transpose
 from cloudindex.distance.tree_search import length
 from cloudindex.kernels.jit import as_int, inline, kernel
-from cloudindex.kernels.memory import advance, data, next_task, read_only, scratch
+from cloudindex.kernels.memory import advance, aligned_data, data, keep_alive, next_task, read_only, scratch
 from cloudindex.kernels.threads import run_parallel
 from cloudindex.kernels.vector import LANES, below, first_bit, if_below, least, load, minimum, muladd, store
 
@@ -96,12 +96,13 @@ def search_pairs(counter: Any, a: Any, b: Any, l1: bool, lengths: Any, places: A
     """Each point's least length to each piece of `b`, and that row, as (pieces, points)."""
     pieces, dimension = len(lengths), a.shape[1]
     room = np.empty(dimension * WIDTH + LANES, a.dtype)
-    lanes = advance(data(room), (-np.int64(room.ctypes.data) & 63) // room.itemsize)
+    lanes = aligned_data(room)
     found = scratch(lanes, 256)
     while True:
         task = next_task(counter)
         first, piece = task // pieces * WIDTH, task % pieces
         if first >= len(a):
+            keep_alive(room)
             return
         transpose(advance(data(a), first * dimension), len(a) - first, dimension, lanes)
         start, end = len(b) * piece // pieces, len(b) * (piece + 1) // pieces

@@ -54,6 +54,18 @@ def data(typing: Any, array: Any) -> Any:
 
 
 @intrinsic
+def keep_alive(typing: Any, array: Any) -> Any:
+    """Numba frees a kernel's own array after its last use by name, though pointers into it remain. This is a use."""
+    return types.void(array), lambda context, builder, signature, values: None
+
+
+@inline
+def aligned_data(array: Any) -> Any:
+    """Like `data`, from the array's first whole cache line on."""
+    return advance(data(array), (-np.int64(array.ctypes.data) & (CACHE_LINE - 1)) // array.itemsize)
+
+
+@intrinsic
 def pointer(typing: Any, source: Any, dtype: Any) -> Any:
     """An address, or another pointer, as a pointer to `dtype`."""
     result = types.CPointer(dtype.instance_type)

@@ -15,7 +15,7 @@ from cloudindex.alignment.pose import POSE_SIZE, SHIFT, compose, copy_values, mo
 from cloudindex.distance.tree import BLOCK, GROUP, fill_boxes
 from cloudindex.distance.tree_search import block_sum, load_block, nearest_block
 from cloudindex.kernels.jit import as_int, helper, inline, kernel
-from cloudindex.kernels.memory import advance, data, next_task, pointer, scratch
+from cloudindex.kernels.memory import advance, aligned_data, data, keep_alive, next_task, pointer, scratch
 from cloudindex.kernels.vector import LANES
 from cloudindex.search.posed.descriptors import BLOCKS, PROBES, is_stray, size_of
 from cloudindex.search.spatial.layout import STRAY_SHARE, load_probes
@@ -26,11 +26,6 @@ POINTS, SKETCH, STRAYS, COUNT, HANDLE_SIZE = range(5)
 VALUE, VARIANCE, HYPOTHESIS_SIZE = POSE_SIZE, POSE_SIZE + 1, POSE_SIZE + 2
 GOLDEN = 0.6180339887
 SAME_POSE = 0.15  # Two poses are one if their matrices differ by less, which is about 6 degrees.
-
-
-@inline
-def _aligned_room(floats: Any) -> Any:
-    return advance(data(floats), (-np.int64(floats.ctypes.data) & 63) // 4)
 
 
 @helper
@@ -129,7 +124,7 @@ def refine_all(
     most_blocks = 2 * (samples // LANES + 2)
     tree_room = np.empty(LANES if coarse else _tree_floats(handles), np.float32)
     sample_room = np.empty(most_blocks * (3 * BLOCK + LANES + WORK_A_BLOCK) + LANES, np.float32)
-    fixed = _aligned_room(sample_room)
+    fixed = aligned_data(sample_room)
     moving, drawn = advance(fixed, most_blocks * BLOCK), advance(fixed, 2 * most_blocks * BLOCK)
     weights, work = advance(fixed, 3 * most_blocks * BLOCK), advance(fixed, most_blocks * (3 * BLOCK + LANES))
     own_probes, probes, placed = scratch(np.float32, 768), scratch(np.float32, 768), scratch(np.float32, 768)
@@ -142,6 +137,7 @@ def refine_all(
     while True:
         place = next_task(counter)
         if place >= len(handles):
+            keep_alive(sample_room)
             return
         cloud, frame = advance(data(handles), place * HANDLE_SIZE), advance(data(frames), place * FRAME_SIZE)
         _load_all_probes(cloud, probes)
@@ -157,7 +153,7 @@ def refine_all(
                 move_blocks(probes, BLOCKS, frame, pose, placed)
                 fill_list(placed, PROBES, listed)
             elif forward:
-                source = _place(cloud, frame, pose, _aligned_room(tree_room))
+                source = _place(cloud, frame, pose, aligned_data(tree_room))
             move_blocks(drawn, backward, frame, pose, advance(moving, forward * BLOCK))
             scale = scale_of(pose)
             size = max(query_size, size_of(frame) * scale, 1e-30)
@@ -201,7 +197,7 @@ def measure_all(
             return
         if weights[place, side]:
             cloud, frame = advance(data(handles), place * HANDLE_SIZE), advance(data(frames), place * FRAME_SIZE)
-            placed = _place(cloud, frame, advance(data(poses), place * POSE_SIZE), _aligned_room(room))
+            placed = _place(cloud, frame, advance(data(poses), place * POSE_SIZE), aligned_data(room))
             source, target = (placed, own) if side else (own, placed)
             for block in range((source[2] + 15) >> 4):
                 x, y, z = load_block(source[0], block, (ZERO, ZERO, ZERO))
