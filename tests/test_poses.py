@@ -186,6 +186,18 @@ def test_flat_and_linear_clouds():
     assert cloudindex.register(walk + 1, walk, align=None).distance == pytest.approx(reference.chamfer(walk + 1, walk))
 
 
+@pytest.mark.parametrize("options", [{"align": "rigid", "mirror": True, "scale": True}, {"align": "upright"}], ids=str)
+def test_a_copy_of_a_round_shape_meets_point_for_point(options, path):
+    rng = np.random.default_rng(7)
+    bottles = {str(number): shape("bottle", 1000, rng) for number in range(30)}
+    index = cloudindex.build(bottles, path)
+    copies = {name: Rotation.from_euler("z", rng.uniform(0, 7)).apply(points) + 1 for name, points in bottles.items()}
+    assert sorted(pair[:2] for pair in index.duplicates(1e-4, copies, **options)) == sorted(
+        zip(bottles, copies, strict=True)
+    )
+    assert cloudindex.register(copies["0"], bottles["0"], **options).distance < 1e-5
+
+
 def test_duplicates_in_any_pose(clouds, tmp_path):
     rng, dense = np.random.default_rng(5), shape("airplane", 6000, np.random.default_rng(6))
     copies = {f"copy/{n:02}": moved(clouds["chair/0002"] * (-1) ** n * rng.uniform(0.1, 9), rng) for n in range(12)}

@@ -49,5 +49,6 @@ def test_importing_and_help_load_nothing_heavy():
 
 # With this threshold the C library unmaps an array as soon as it is freed, so a pointer into it crashes.
 def test_kernels_keep_their_working_arrays_alive():
-    code = "import numpy, cloudindex; a = numpy.eye(1024)[:9]; cloudindex.nearest_points(a, a); cloudindex.register(a[:, :3], a[:, :3])"
+    code = "import numpy, cloudindex; a = numpy.eye(1024)[:9]; cloudindex.nearest_points(a, a); "
+    code += "cloudindex.register(a[:, :3], a[:, :3])"
     assert "alive" in run("-c", code + "; print('alive')", MALLOC_MMAP_THRESHOLD_="1024", MALLOC_TOP_PAD_="0").stdout

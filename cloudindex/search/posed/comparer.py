@@ -18,6 +18,7 @@ from cloudindex.search.spatial.comparer import SpatialComparer
 from cloudindex.search.spatial.prepare import restore
 
 LATE = 0.15  # The share of a step's best that may come from the end of its list. Poses are not proven anyway.
+HALVES = 0.75  # Two samplings of a surface are about this share as far apart as the halves of one.
 GAIN = 1.1  # Later levels are not expected to lower an estimate by more than this factor.
 
 
@@ -94,35 +95,41 @@ class PosedComparer(Comparer):
         return distances
 
     def within(self, limit: float, skip: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The clouds that were found within `limit`. Each list grows for as long as its second half adds any."""
-        starts, (signed, coarse, _, fine) = self._hypotheses.starts, self._effort.depths
+        """The clouds found within `limit`. The lists grow for as long as the last one's second half has any."""
+        starts, (signed, previewed, coarse, fine) = self._hypotheses.starts, self._effort.depths
         steps = [
             ScreenStep(lambda rows, _: starts.by_invariants(rows)),
             ScreenStep(lambda rows, _: starts.by_signature(rows), signed, 4),
         ]
         ranking, found = build_screen(steps, np.setdiff1d(self.rows, skip, assume_unique=True), 1), dict[int, float]()
         # Until its pose is all but exact, a copy is as far as another sampling of its surface.
-        reach = max(limit * GAIN, self._distance(self._points[::2], self._points[1::2]) if self.count > 1 else 0)
+        spacing = HALVES * self._distance(self._points[::2], self._points[1::2]) if self.count > 1 else 0
         while True:
-            listed = ranking(coarse)[0]
-            best = listed[self._hypotheses.refine(listed, COARSE)[:, VALUE].argsort(kind="stable")]
-            hopeful = self._reaching(best[:fine], reach)
-            while fine < len(best) and np.isin(best[fine // 2 : fine], hopeful).any():
-                hopeful = self._reaching(best[: (fine := 2 * fine)], reach)
+            listed = ranking(previewed)[0]
+            best = self._best(listed, self._hypotheses.preview(listed), coarse)
+            best = self._best(best, self._hypotheses.refine(best, COARSE)[:, VALUE], fine)
+            hopeful = self._reaching(
+                np.union1d(best, np.fromiter(self._hypotheses.copies(listed), np.int64)), limit, spacing
+            )
             fresh = np.setdiff1d(hopeful, list(found))
             found.update(zip(fresh.tolist(), self.measure(fresh).tolist(), strict=True))
-            if len(listed) < coarse or not np.isin(listed[coarse // 2 :], hopeful).any():
+            near = [row for row, distance in found.items() if distance <= limit * GAIN]
+            if len(best) < fine or not np.isin(best[fine // 2 :], near).any():
                 break
-            coarse *= 2
+            previewed, coarse, fine = max(previewed, 8 * fine), max(coarse, 4 * fine), 2 * fine
         rows, distances = np.array(list(found), np.int64), np.array(list(found.values()))
-        near = distances <= limit * (1 + TOLERANCE) + self.rounding_error(rows, limit)
-        return rows[near], distances[near]
+        close = distances <= limit * (1 + TOLERANCE) + self.rounding_error(rows, limit)
+        return rows[close], distances[close]
 
-    def _reaching(self, rows: np.ndarray, limit: float) -> np.ndarray:
-        """Those of the rows whose error bars reach the limit in every round."""
+    @staticmethod
+    def _best(rows: np.ndarray, scores: np.ndarray, count: int) -> np.ndarray:
+        return rows[scores.argsort(kind="stable")[:count]]
+
+    def _reaching(self, rows: np.ndarray, limit: float, spacing: float) -> np.ndarray:
+        """Those of the rows that in every round are within `spacing`, or whose error bars reach the limit."""
         for samples in self.rounds(rows)[:-1]:
             values, variances = self.estimate(rows, samples)
-            rows = rows[values - ESTIMATE_REACH * np.sqrt(variances) <= limit]
+            rows = rows[(values - ESTIMATE_REACH * np.sqrt(variances) <= limit * GAIN) | (values <= spacing)]
         return rows
 
     def transforms(self, rows: np.ndarray) -> np.ndarray:

@@ -46,7 +46,7 @@ USUAL = Effort(
     ),
     (3000, 500, 110, 24),
 )
-COPIES = USUAL._replace(rotations=96, starts=4, depths=(1000, 24, 0, 2))
+COPIES = USUAL._replace(rotations=96, starts=5, depths=(1000, 100, 14, 4))
 """For a radius, whose list is short since a copy stands out early."""
 DEEP = Effort(
     384,

@@ -10,14 +10,16 @@ import numpy as np
 
 from cloudindex.alignment.frame import AXES, DEVIATIONS
 from cloudindex.alignment.pose import POSE_SIZE, SHIFT
+from cloudindex.base.cached import cached_property
 from cloudindex.base.cloud import Record
 from cloudindex.base.options import L1, L2
 from cloudindex.kernels.threads import run_parallel
 from cloudindex.search.collection import Collection
 from cloudindex.search.comparer import batches
 from cloudindex.search.parameters import SearchParameters
+from cloudindex.search.posed.copies import Moments, copy_poses
 from cloudindex.search.posed.descriptors import describe
-from cloudindex.search.posed.effort import PREVIEW, Effort, Level
+from cloudindex.search.posed.effort import COARSE, PREVIEW, Effort, Level
 from cloudindex.search.posed.refine import (
     COUNT,
     HANDLE_SIZE,
@@ -32,6 +34,7 @@ from cloudindex.search.posed.starts import FrameStarts
 from cloudindex.search.spatial.prepare import prepare
 
 SIZE_RATIO = 2.9  # The most that a scaled cloud's size may differ from the query's: 3, less the error of a sample.
+COPY_POSES = 8
 POINTS_A_CALL, CLOUDS_A_CALL = 2_000_000, 4096  # Between two returns to Python, where Ctrl-C is noticed.
 
 
@@ -77,9 +80,34 @@ class Hypotheses:
         for number, level in enumerate(self._effort.levels[:levels]):
             behind = self._levels_done[slots] == number
             own = slots[behind]
+            if number == COARSE:
+                self._add_copy_poses(rows[behind])
             self._hypotheses[own] = self._refined(rows[behind], self._hypotheses[own], level)
             self._levels_done[own] = number + 1
         return self._hypotheses[slots, 0]
+
+    def copies(self, rows: np.ndarray) -> dict[int, np.ndarray]:
+        """Those of the rows that may be moved copies of the query's points, each with its poses if it is."""
+        rows, found = rows[self._collection.column("counts")[rows] == self._count], dict[int, np.ndarray]()
+        if turning := self._alignment.turning_axes:
+            for part, handles, frames in self._batches(rows, False):
+                clouds = Moments(
+                    handles[:, POINTS], self._count, frames[:, :AXES], self._alignment.basis(True), turning
+                )
+                places, poses = copy_poses(self._moments, clouds, self._alignment)
+                found.update(zip(rows[part][places].tolist(), poses, strict=True))
+        return found
+
+    @cached_property
+    def _moments(self) -> Moments:
+        options = self._alignment.basis(False), self._alignment.turning_axes
+        return Moments(self._query[0][POINTS:SKETCH], self._count, np.zeros((1, 3)), *options)
+
+    def _add_copy_poses(self, rows: np.ndarray) -> None:
+        """They take the last places, which were kept free for them."""
+        for row, poses in self.copies(rows).items():
+            own = self._hypotheses[self._slot_of[row], -len(poses) :]
+            own[:, :POSE_SIZE], own[:, VALUE] = poses, 0
 
     def preview(self, rows: np.ndarray) -> np.ndarray:
         """Rough distances, from each row's likeliest starts. Nothing is kept."""
@@ -143,6 +171,7 @@ class Hypotheses:
         slots = np.array([self._slot_of.setdefault(row, len(self._slot_of)) for row in rows.tolist()], np.int64)
         if len(fresh := rows[slots >= len(self._levels_done)]):
             first = self._first_hypotheses(fresh, self._effort.starts)
+            first = np.pad(first, ((0, 0), (0, COPY_POSES), (0, 0)), constant_values=np.inf)
             self._hypotheses = np.concatenate([self._hypotheses, first]) if len(self._levels_done) else first
             self._levels_done = np.concatenate([self._levels_done, np.zeros(len(fresh), np.int64)])
         return slots
