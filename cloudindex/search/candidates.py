@@ -7,6 +7,7 @@ from cloudindex.search.comparer import Comparer
 ESTIMATE_REACH = 3.0  # Standard errors by which a candidate must miss the top k before it is dropped.
 # Few samples can agree by chance, so no sample is believed to scatter less than this share of the value.
 LEAST_SCATTER = 0.15
+AUDITED = 12  # Clouds from beyond the list that are estimated too, to see how the screen errs there.
 NO_OTHERS = np.empty(0)
 
 
@@ -29,6 +30,8 @@ class Candidates:
         self._ranking = comparer.screen()
         self.listed, self.scores, self.places = np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64)
         """The screen's list: its rows, their scores, and their places among the candidates."""
+        self.all_scores = np.empty(0)
+        """The screen's score of each candidate, listed or audited."""
         self._place_of: dict[int, int] = {}
         self.rows = np.empty(0, np.int64)
         self.values, self.errors, self.rounding_error, self._estimated, self._spent = self._numbers = np.empty((5, 0))
@@ -36,16 +39,22 @@ class Candidates:
 
     def list_best(self, count: int) -> None:
         """Have the screen list its best rows."""
-        self.listed, self.scores = self._ranking(count)
+        rows = self.comparer.rows
+        self.listed, self.scores = self._ranking.best(count) if count < len(rows) else (rows, np.empty(0))
 
     def rounds(self) -> list[int]:
         """The samples of each round of estimates."""
         return self.comparer.rounds(self.listed)
 
     def admit_listed(self) -> None:
-        """Make candidates of the listed rows. Those that are new wait for their first round."""
-        self.places = np.array([self._place_of.setdefault(row, len(self._place_of)) for row in self.listed.tolist()])
-        fresh = self.listed[self.places >= len(self.rows)]
+        """Make candidates of the listed rows, and of a sample from beyond them. New ones wait for their first round."""
+        rows, scores = self.listed, self.scores if len(self.scores) else np.full(len(self.listed), np.nan)
+        if len(self.scores) and not self.parameters.candidates:
+            audited = self._ranking.beyond(scores[-1], len(rows), AUDITED)
+            rows, scores = np.concatenate([rows, audited[0]]), np.concatenate([scores, audited[1]])
+        places = np.array([self._place_of.setdefault(row, len(self._place_of)) for row in rows.tolist()])
+        fresh, self.places = rows[places >= len(self.rows)], places[: len(self.listed)]
+        self.all_scores = np.concatenate([self.all_scores, scores[places >= len(self.rows)]])
         self.rows = np.concatenate([self.rows, fresh])
         self._numbers = np.concatenate([self._numbers, np.zeros((5, len(fresh)))], axis=1)
         self._flags = np.concatenate([self._flags, np.zeros((2, len(fresh)), bool)], axis=1)

@@ -73,10 +73,9 @@ class Comparer(ABC):
         return residual.astype(np.float64) + (reach < 1e-9) * 1e-16  # The squares of tiny clouds underflow.
 
     def screen(self) -> Ranking:
-        """The screen. Asked for all rows, it gives them without scores."""
-        screen_steps = [step._replace(base=int(step.base * self.parameters.fraction)) for step in self.screen_steps()]
-        best = build_screen(screen_steps, self.rows, self.parameters.judged)
-        return lambda count: best(count) if count < len(self.rows) else (self.rows, np.empty(0))
+        """The screen, as deep as suits this share of the index."""
+        steps = [step._replace(base=int(step.base * self.parameters.fraction)) for step in self.screen_steps()]
+        return build_screen(steps, self.rows, self.parameters.judged)
 
     def rounds(self, rows: np.ndarray) -> list[int]:
         """The samples asked for, or else the growing counts that are well short of the cost of measuring these rows."""

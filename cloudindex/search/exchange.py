@@ -12,6 +12,7 @@ from cloudindex.search import pipeline
 from cloudindex.search.candidates import Candidates, kth
 from cloudindex.search.comparer import Comparer
 from cloudindex.search.result import SearchResult
+from cloudindex.search.screen import UNSCORED
 
 FEWEST = 16  # A share lists this many clouds however they score, to learn how its screen errs.
 
@@ -23,7 +24,7 @@ def search_share(comparer: Comparer) -> Stages:
     if result := pipeline.search_directly(comparer):
         return result
     candidates = pipeline.screen(comparer)
-    _shorten_list(candidates, (yield candidates.scores))
+    _shorten_list(candidates, (yield candidates.scores[candidates.scores > UNSCORED]))
     pipeline.estimate(candidates)
     candidates.others = yield candidates.padded_values()
     pipeline.refine_estimates(candidates)
@@ -41,6 +42,7 @@ def _shorten_list(candidates: Candidates, other_scores: np.ndarray) -> None:
     """Keep this share's part of one list of the usual depth."""
     parameters, scores = candidates.parameters, candidates.scores
     if len(other_scores) and len(scores):
-        own = np.count_nonzero(scores <= kth(scores, parameters.depth, other_scores))
-        count = max(own, 1 if parameters.candidates else FEWEST)
+        own = np.count_nonzero(scores <= kth(scores[scores > UNSCORED], parameters.depth, other_scores))
+        least = min(1 if parameters.candidates else FEWEST, len(scores))
+        count = scores.searchsorted(scores[max(int(own), least) - 1], side="right")
         candidates.listed, candidates.scores = candidates.listed[:count], scores[:count]

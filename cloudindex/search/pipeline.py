@@ -5,9 +5,9 @@ import numpy as np
 from cloudindex.search.candidates import NO_OTHERS, Candidates, kth
 from cloudindex.search.comparer import Comparer
 from cloudindex.search.result import SearchResult, nearest_first
+from cloudindex.search.screen import hidden_reach
 
-SCREEN_REACH = 3.0  # Standard deviations of the screen's error by which the list's end must miss the top k.
-LEAST_MISS = 0.03  # No screen is believed to err by less than this share of a distance.
+LEAST_MISS = 0.01  # A margin beyond the errors that were seen, as a share of the distance.
 
 
 def search(comparer: Comparer) -> SearchResult:
@@ -103,16 +103,12 @@ def full_scan(comparer: Comparer) -> SearchResult:
 
 def _screen_is_deep_enough(candidates: Candidates) -> bool:
     """Whether the list's tail has no part in the top, and scores too badly for one."""
-    parameters, places, scores = candidates.parameters, candidates.places, candidates.scores
-    values, errors = candidates.values[places], candidates.errors[places]
-    top, limit = (kth(candidates.values, k, candidates.others) for k in (parameters.judged, parameters.k))
-    if (values[3 * len(places) // 4 :] <= top).any():
+    parameters, values = candidates.parameters, candidates.values
+    top, limit = (kth(values, k, candidates.others) for k in (parameters.judged, parameters.k))
+    if (values[candidates.places[3 * len(candidates.places) // 4 :]] <= top).any():
         return False
-    # How far the screen errs, on the clouds whose distances are like those that matter.
-    alike = values <= max(2 * top, values.min())
-    misses = (values - scores)[alike]
-    scatter = np.sqrt(max(misses.var() - np.square(errors[alike]).mean(), 0))
-    return bool(scores[-1] + misses.mean() - SCREEN_REACH * max(scatter, LEAST_MISS * limit) > limit)
+    cut = float(candidates.scores[-1])
+    return cut - hidden_reach(candidates.all_scores, values, candidates.errors, cut) > limit * (1 + LEAST_MISS)
 
 
 def _top_k(

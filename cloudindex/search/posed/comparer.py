@@ -1,6 +1,7 @@
 """The stages of a search under the best pose."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from cloudindex.search.spatial.prepare import restore
 LATE = 0.15  # The share of a step's best that may come from the end of its list. Poses are not proven anyway.
 HALVES = 0.75  # Two samplings of a surface are about this share as far apart as the halves of one.
 GAIN = 1.1  # Later levels are not expected to lower an estimate by more than this factor.
+_step = partial(ScreenStep, in_units=False, late=LATE, audited=4)
 
 
 class PosedComparer(Comparer):
@@ -47,7 +49,7 @@ class PosedComparer(Comparer):
     @cached_property
     def _plain(self) -> SpatialComparer:
         """The same query without alignment."""
-        parameters = replace(self.parameters, exact=False)
+        parameters = replace(self.parameters, exact=self.parameters.radius is not None)
         return SpatialComparer(self.collection, self.rows, self._points, self.metric, self._seed, parameters)
 
     def screen_steps(self) -> list[ScreenStep]:
@@ -56,16 +58,16 @@ class PosedComparer(Comparer):
         # Clouds that are near as they lie pass the first two steps, whatever their principal frames say.
         favoured = np.zeros(self.rows[-1] + 1, bool)
         if self.parameters.alignment and self.parameters.alignment.allows_identity and len(self.rows) > previewed:
-            favoured[build_screen(self._plain.screen_steps()[:1], self.rows, 1)(2 * self.parameters.depth)[0]] = True
+            favoured[build_screen(self._plain.screen_steps()[:1], self.rows, 1).best(2 * self.parameters.depth)[0]] = (
+                True
+            )
         everywhere = int(len(self.rows) / self.parameters.fraction)
         return [
-            ScreenStep(lambda rows, _: starts.by_invariants(rows) - 1e9 * favoured[rows]),
-            ScreenStep(
-                lambda rows, _: starts.by_signature(rows) - 1e9 * favoured[rows], signed + everywhere // 10, 2, LATE
-            ),
-            ScreenStep(lambda rows, _: self._hypotheses.preview(rows), previewed, 1, LATE),
-            ScreenStep(lambda rows, _: self._hypotheses.refine(rows, COARSE)[:, VALUE], coarse, 1, LATE),
-            ScreenStep(lambda rows, _: self._hypotheses.refine(rows, SCREENED)[:, VALUE], fine, 1, LATE),
+            _step(lambda rows, _: starts.by_invariants(rows) - 1e9 * favoured[rows]),
+            _step(lambda rows, _: starts.by_signature(rows) - 1e9 * favoured[rows], signed + everywhere // 10, 2),
+            _step(lambda rows, _: self._hypotheses.preview(rows), previewed, 1),
+            _step(lambda rows, _: self._hypotheses.refine(rows, COARSE)[:, VALUE], coarse, 1),
+            _step(lambda rows, _: self._hypotheses.refine(rows, SCREENED)[:, VALUE], fine, 1),
         ]
 
     def rounds(self, rows: np.ndarray) -> list[int]:
@@ -98,14 +100,14 @@ class PosedComparer(Comparer):
         """The clouds found within `limit`. The lists grow for as long as the last one's second half has any."""
         starts, (signed, previewed, coarse, fine) = self._hypotheses.starts, self._effort.depths
         steps = [
-            ScreenStep(lambda rows, _: starts.by_invariants(rows)),
-            ScreenStep(lambda rows, _: starts.by_signature(rows), signed, 4),
+            _step(lambda rows, _: starts.by_invariants(rows)),
+            _step(lambda rows, _: starts.by_signature(rows), signed, 4),
         ]
         ranking, found = build_screen(steps, np.setdiff1d(self.rows, skip, assume_unique=True), 1), dict[int, float]()
         # Until its pose is all but exact, a copy is as far as another sampling of its surface.
         spacing = HALVES * self._distance(self._points[::2], self._points[1::2]) if self.count > 1 else 0
         while True:
-            listed = ranking(previewed)[0]
+            listed = ranking.best(previewed)[0]
             best = self._best(listed, self._hypotheses.preview(listed), coarse)
             best = self._best(best, self._hypotheses.refine(best, COARSE)[:, VALUE], fine)
             hopeful = self._reaching(
@@ -117,6 +119,9 @@ class PosedComparer(Comparer):
             if len(best) < fine or not np.isin(best[fine // 2 :], near).any():
                 break
             previewed, coarse, fine = max(previewed, 8 * fine), max(coarse, 4 * fine), 2 * fine
+        if self.parameters.alignment and self.parameters.alignment.allows_identity:
+            lying = self._plain.within(limit, np.union1d(skip, np.fromiter(found, np.int64)))[0]
+            found.update(zip(lying.tolist(), self.measure(lying).tolist(), strict=True))
         rows, distances = np.array(list(found), np.int64), np.array(list(found.values()))
         close = distances <= limit * (1 + TOLERANCE) + self.rounding_error(rows, limit)
         return rows[close], distances[close]

@@ -51,9 +51,13 @@ class SpatialComparer(BoundedComparer):
 
     def screen_steps(self) -> list[ScreenStep]:
         """Signatures, which say little about one direction alone; sketches; then the fine tables."""
-        first = [ScreenStep(self._by_signature)] if self.parameters.forward and self.parameters.backward else []
+        first = (
+            [ScreenStep(self._by_signature, in_units=False)]
+            if self.parameters.forward and self.parameters.backward
+            else []
+        )
         last = (
-            [ScreenStep(self._by_table, 64, 2)]
+            [ScreenStep(self._by_table, 64, 2, audited=16)]
             if self.parameters.forward and layout.fine_rows(self._some_counts.max())
             else []
         )

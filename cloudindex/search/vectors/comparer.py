@@ -15,7 +15,7 @@ from cloudindex.kernels.threads import run_parallel
 from cloudindex.search.collection import Collection
 from cloudindex.search.comparer import BoundedComparer, draws_for
 from cloudindex.search.parameters import SearchParameters
-from cloudindex.search.screen import ScreenStep
+from cloudindex.search.screen import UNSCORED, ScreenStep
 from cloudindex.search.vectors.distances import by_cells, by_codes, by_points, fill_lengths
 from cloudindex.search.vectors.prepare import prepare, restore
 
@@ -101,13 +101,14 @@ class VectorComparer(BoundedComparer):
         for places, shared in self.collection.groups(rows):
             own = rows[places]
             if len(shared("cells")) < FEW_POINTS and not bound:
-                continue  # A score of 0 passes them all on.
+                scores[places] = UNSCORED
+                continue
             fields = (self.collection.addresses(field)[own] for field in ("cells", "radii"))
             tables, sums = self._cached(self._cell_table, shared("centres")), np.empty((len(own), 2))
             clouds = *fields, self._counts[own]
             run_parallel(self.parameters.threads, by_cells, *clouds, *tables, weights, bound, self.metric, sums)
-            scores[places] = self._combined(own, sums)
-        return np.nan_to_num(scores)
+            scores[places] = np.nan_to_num(self._combined(own, sums))
+        return scores
 
     def _by_codes(self, rows: np.ndarray, limit: float) -> np.ndarray:
         scores = np.empty(len(rows))
