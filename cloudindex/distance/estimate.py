@@ -102,14 +102,15 @@ def _estimate_block(
     def ratios(rows: np.ndarray) -> np.ndarray:
         return neighbours(points[rows], b, options.metric, options.threads)[0] / bounds[rows]
 
+    if options.samples and options.hashing is None:
+        return summarise(everything, ratios(_independent(masses, options.samples, rng)), False, bounded=False)
     if options.samples:
-        stratified = options.hashing is not None
-        rows = (
-            _stratified(bounds, masses, options.samples, rng)
-            if stratified
-            else _independent(masses, options.samples, rng)
-        )
-        return summarise(everything, ratios(rows), stratified)
+        heavy, rest = _heavy_rows(masses, everything, options.samples)
+        if not rest.any():
+            return EstimatedSum(float(ratios(heavy) @ masses[heavy]), 0.0, len(heavy))
+        found = ratios(np.concatenate([heavy, _stratified(bounds, rest, options.samples - len(heavy), rng)]))
+        value, variance, _ = summarise(float(rest.sum()) if len(heavy) else everything, found[len(heavy) :], True)
+        return EstimatedSum(value + float(found[: len(heavy)] @ masses[heavy]), variance, options.samples)
     assert options.eps
     seen = np.empty(0)
     while not _is_certain(np.minimum(seen, 1), options.eps):
@@ -119,6 +120,19 @@ def _estimate_block(
             return None
         seen = np.concatenate([seen, ratios(_independent(masses, more, rng))])
     return summarise(everything, seen, False)
+
+
+def _heavy_rows(masses: np.ndarray, everything: float, samples: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that weigh as much as a sample, which are measured and not drawn, and the masses without them.
+
+    Otherwise a few outliers would take every sample, and the error of all the rest would go unseen.
+    """
+    heavy = np.empty(0, np.int64)
+    while len(more := np.flatnonzero(masses * (samples - len(heavy)) > everything)[: samples * 3 // 4 - len(heavy)]):
+        heavy, masses = np.concatenate([heavy, more]), masses.copy()
+        masses[more] = 0
+        everything = float(masses.sum())
+    return heavy, masses
 
 
 def _estimate_streamed(
@@ -138,7 +152,12 @@ def _estimate_streamed(
         chosen[moving], crude[moving] = points[rows], bounds[rows]
     if everything == 0:
         return EstimatedSum(0.0, 0.0, 0)
-    return summarise(everything, neighbours(chosen, b, options.metric, options.threads)[0] / crude, False)
+    return summarise(
+        everything,
+        neighbours(chosen, b, options.metric, options.threads)[0] / crude,
+        False,
+        options.hashing is not None,
+    )
 
 
 def draw(masses: np.ndarray, marks: np.ndarray) -> np.ndarray:
@@ -196,13 +215,17 @@ def _draw_in_order(bits: Any, masses: Any, marks: Any) -> Any:
     return rows
 
 
-def summarise(everything: float, ratios: np.ndarray, stratified: bool) -> EstimatedSum:
-    """The estimate from the total mass and the samples' ratios of true to crude distance."""
+def summarise(everything: float, ratios: np.ndarray, stratified: bool, bounded: bool = True) -> EstimatedSum:
+    """The estimate from the total mass and the samples' ratios of true to crude distance, `bounded` by 1."""
     count, mean = len(ratios), float(ratios.sum()) / len(ratios)
     # With one draw a stratum, neighbouring strata stand in for repeated draws.
     scatter = float(np.square(ratios[1:] - ratios[:-1]).sum() / 2 if stratified else np.square(ratios - mean).sum())
-    # Samples that all agree may still have missed a part of about one sample's weight.
-    variance = scatter / (count - 1) / count if scatter > 1e-12 * mean**2 else (max(mean, 1.0) / count) ** 2
+    variance = scatter / max(count - 1, 1) / count
+    # However well the samples agree, they may have missed a part of about one sample's weight.
+    if bounded:
+        variance += (max(mean, 1 - mean) / count) ** 2
+    elif scatter <= 1e-12 * mean**2:
+        variance = (max(mean, 1.0) / count) ** 2
     return EstimatedSum(everything * mean, everything**2 * variance, count)
 
 

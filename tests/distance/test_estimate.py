@@ -127,3 +127,21 @@ def test_equal_clouds_are_at_zero():
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         cloudindex.estimate_chamfer([[0]], [[1]], **options)
+
+
+@pytest.mark.parametrize("metric", ["l1", "sqeuclidean"])
+@pytest.mark.parametrize("kind", ["outliers", "heavy tail", "near copy"])
+def test_three_standard_errors_cover_skewed_input(kind, metric):
+    rng = np.random.default_rng(0)
+    a, b = (points / np.linalg.norm(points, axis=1, keepdims=True) for points in rng.normal(size=(2, 3000, 3)))
+    if kind == "outliers":
+        a[:20] += rng.standard_cauchy((20, 3)) * 3
+    elif kind == "heavy tail":
+        a *= 1 + rng.pareto(1.2, (3000, 1)) * 0.05
+    else:
+        a = b + rng.normal(size=b.shape) * np.where(rng.random((3000, 1)) < 0.02, 0.05, 1e-4)
+    truth = reference.chamfer(a, b, metric)
+    found = [cloudindex.estimate_chamfer(a, b, metric=metric, seed=seed) for seed in range(300)]
+    errors, stderrs = np.array([(estimate.value - truth, estimate.stderr) for estimate in found]).T
+    assert np.mean(np.abs(errors) <= 3 * stderrs) >= 0.985
+    assert np.median(stderrs) < 5 * errors.std() and abs(errors.mean()) < 4 * errors.std() / 300**0.5
