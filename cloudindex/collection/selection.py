@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cloudindex.base.globs import is_glob, readings, warn_unmatched
 from cloudindex.base.options import check_strings
 from cloudindex.errors import UnknownIdError
 
@@ -32,17 +33,22 @@ class RowSelector:
         for word in check_strings(argument, value):
             if word in self._row_of:  # An id is itself, even one that looks like a glob.
                 named[self._row_of[word]] = True
-            elif re.search(r"[*?\[]", word):
-                named |= self._matching(word)
+            elif is_glob(word):
+                named |= self._matching(argument, word)
             else:
                 raise unknown_id(self._index_name, word)
         return named
 
-    def _matching(self, glob: str) -> np.ndarray:
+    def _matching(self, argument: str, glob: str) -> np.ndarray:
         # Matching every id takes longer than a search, and loops repeat their globs.
         found = self._globs.get(glob)
         if found is None:
-            matches = map(re.compile(fnmatch.translate(glob)).match, self._row_of)
-            found = np.fromiter(map(bool, matches), bool, len(self._row_of))
+            for reading in readings(glob):
+                matches = map(re.compile(fnmatch.translate(reading)).match, self._row_of)
+                if (found := np.fromiter(map(bool, matches), bool, len(self._row_of))).any():
+                    break
+            else:
+                found = np.zeros(len(self._row_of), bool)
+                warn_unmatched(argument, glob)
             self._globs = (self._globs if len(self._globs) < 64 else {}) | {glob: found}
         return found

@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sized
+from collections.abc import Iterator, Mapping, Sized
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, islice
@@ -22,8 +22,9 @@ from cloudindex.kernels.threads import batched
 from cloudindex.readers.base import Malformed, ReadOptions
 from cloudindex.readers.columns import from_array
 from cloudindex.readers.files import read_file, read_one
+from cloudindex.readers.filters import Filter
 from cloudindex.readers.sources import iterate, no_clouds
-from cloudindex.readers.walk import FileEntry, Listing, selector, walk
+from cloudindex.readers.walk import FileEntry, Listing, walk
 from cloudindex.store.manifest import Entry, Settings
 from cloudindex.store.segment import Segment
 from cloudindex.store.storage import SEGMENT_NAME, checksum
@@ -81,7 +82,8 @@ def _write_arrays(change: Transaction, build_options: BuildOptions) -> NewSegmen
 def _checked_arrays(build_options: BuildOptions) -> Iterator[tuple[str, np.ndarray]]:
     expected = "a folder, a mapping from id to array, or an iterable of (id, array)"
     total = len(build_options.source) if isinstance(build_options.source, Sized) else None
-    options, seen, selected = build_options.reading, set(), selector(build_options.include, build_options.exclude)
+    options, seen = build_options.reading, set()
+    chosen = Filter(build_options.include, build_options.exclude, _ids_ahead(build_options.source))
     for done, pair in enumerate(iterate(build_options.source, "source", expected), 1):
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise ArgumentError(f"source holds a {type(pair).__name__}, not an (id, array) pair. Give {expected}.")
@@ -91,13 +93,23 @@ def _checked_arrays(build_options: BuildOptions) -> Iterator[tuple[str, np.ndarr
         if name in seen:
             raise ArgumentError(f"source has the id {name!r} twice. Give each cloud its own.")
         seen.add(name)
-        if selected(name):
+        if chosen.lets_in(name):
             points = _array_cloud(value, f"cloud {name!r}", options)
             options = replace(options, dimension=options.dimension or points.shape[1])
             check_dimension(points.shape, f"cloud {name!r}", options.dimension or 0, "the index")
             # A generator may fill the same buffer again while a thread still works on this cloud.
             yield str(name), points.copy()
         build_options.progress(done, total)
+    chosen.warn_of_unmatched()
+
+
+def _ids_ahead(source: Any) -> list[str] | None:
+    """The ids of a source that can tell them without being used up."""
+    if isinstance(source, Mapping):
+        return list(map(str, source))
+    if isinstance(source, list | tuple):
+        return [str(pair[0]) for pair in source if isinstance(pair, tuple | list) and pair]
+    return None
 
 
 def _array_cloud(value: Any, name: str, options: ReadOptions) -> np.ndarray:

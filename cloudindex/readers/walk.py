@@ -1,15 +1,15 @@
 """Finds the cloud files of a folder, in a fixed order."""
 
-import fnmatch
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 from cloudindex.errors import ArgumentError
 from cloudindex.readers.files import READERS
+from cloudindex.readers.filters import Filter
 
 SIDE_NAME = re.compile(r"(readme|licen[cs]e|copying|changelog|requirements|cmakelists)([._-].*)?\.txt", re.IGNORECASE)
 
@@ -42,28 +42,6 @@ class Listing:
     """Whether the source was a folder, and not one file."""
 
 
-def _matcher(globs: Sequence[str]) -> re.Pattern[str]:
-    """Matches "/" + a path if a glob matches it or one of its folders, at any depth unless it starts with /."""
-    patterns = []
-    for glob in globs:
-        glob = re.sub(r"^\./", "/", glob).rstrip("/").replace("**/", "*")
-        anchored = glob if glob.startswith(("/", "*")) else f"*/{glob}"
-        patterns += [fnmatch.translate(anchored), fnmatch.translate(f"{anchored}/*")]
-    return re.compile("|".join(patterns) or "(?!)")
-
-
-def selector(include: Sequence[str], exclude: Sequence[str]) -> Callable[..., bool]:
-    """Tells whether the globs let something in, given each name that it goes by."""
-    wanted, unwanted = _matcher(include), _matcher(exclude)
-
-    def selected(*names: str) -> bool:
-        if exclude and any(unwanted.match(f"/{name}") for name in names):
-            return False
-        return not include or any(wanted.match(f"/{name}") for name in names)
-
-    return selected
-
-
 def _listed(name: str, status: os.stat_result) -> FileEntry:
     # A copy can keep the modification time, but not the inode's.
     return FileEntry(name, status.st_size, max(status.st_mtime_ns, status.st_ctime_ns))
@@ -76,7 +54,7 @@ def walk(source: str | os.PathLike[str], include: Sequence[str] = (), exclude: S
         raise ArgumentError(f"{os.fspath(source)!r} does not exist. Give a folder of clouds, or a file.")
     if not root.is_dir():
         return Listing(root.parent, [_listed(root.name, root.stat())], walked=False)
-    listing, selected = Listing(root), selector(include, exclude)
+    listing = Listing(root)
     real_root = root.resolve()
     seen, waiting = set[Path](), [""]
     while waiting:
@@ -88,10 +66,9 @@ def walk(source: str | os.PathLike[str], include: Sequence[str] = (), exclude: S
             listing.unreadable[prefix] = f"{root / prefix} cannot be listed: {error.strerror}. Check its permissions."
             continue
         for entry in entries:
-            name, (stem, suffix) = prefix + entry.name, os.path.splitext(entry.name)
+            name, suffix = prefix + entry.name, os.path.splitext(entry.name)[1]
             hidden = entry.name.startswith(".") or entry.name == "__MACOSX"
             known = suffix.lower() in READERS and not SIDE_NAME.fullmatch(entry.name)
-            taken = known and selected(name, prefix + stem)
             try:
                 if not hidden and entry.is_dir():
                     real = Path(entry.path).resolve()
@@ -100,14 +77,31 @@ def walk(source: str | os.PathLike[str], include: Sequence[str] = (), exclude: S
                     if not loops and real not in seen and not (real / "zarr.json").exists():
                         seen.add(real)
                         waiting.append(f"{name}/")
-                elif taken and not hidden:
+                elif known and not hidden:
                     listing.files.append(_listed(name, entry.stat()))
                 else:
                     listing.passed_over += 1
             except OSError as error:
-                if taken:
+                if known:
                     listing.unreadable[name] = (
                         f"{entry.path} cannot be read: {error.strerror}. Repair or remove the link."
                     )
     listing.files.sort()
+    if include or exclude:
+        _apply_filter(listing, include, exclude)
     return listing
+
+
+def _apply_filter(listing: Listing, include: Sequence[str], exclude: Sequence[str]) -> None:
+    def names_of(path: str) -> tuple[str, str]:
+        return path, os.path.splitext(path)[0]
+
+    paths = [*(file.name for file in listing.files), *listing.unreadable]
+    chosen = Filter(include, exclude, [name for path in paths for name in names_of(path)])
+    taken = [file for file in listing.files if chosen.lets_in(*names_of(file.name))]
+    listing.passed_over, listing.files = listing.passed_over + len(listing.files) - len(taken), taken
+    # A folder that cannot be listed may hold what is wanted.
+    listing.unreadable = {
+        path: cause for path, cause in listing.unreadable.items() if chosen.lets_in(*names_of(path)) or path[-1:] in "/"
+    }
+    chosen.warn_of_unmatched()
