@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from argparse import Namespace
@@ -37,6 +38,8 @@ def run(arguments: Namespace) -> None:
             for python, path in [(arguments.baseline, ""), (sys.executable, str(TIMER.parents[1]))]
         ]
         for job, count in RUNS.items():
+            if not re.search(arguments.only or "", job):
+                continue
             times, results = np.empty((2, count)), ([], [])
             for timer in timers:
                 ask(timer, job, 0)

@@ -1,6 +1,6 @@
 """Jobs over sets of clouds that need no index: distance matrices, and the metrics for generated shapes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -118,7 +118,10 @@ def pairwise(
     """
     (forward, backward), threads = direction_flags(direction), thread_count(threads)
     parameters = SearchParameters(
-        forward=forward, backward=backward, summed=check_choice("reduction", reduction, REDUCTIONS) == "sum"
+        forward=forward,
+        backward=backward,
+        summed=check_choice("reduction", reduction, REDUCTIONS) == "sum",
+        normalized=normalize != "none",
     )
     sources = {"clouds": clouds} | ({} if others is None else {"others": others})
     backend, sets = _load(sources, metric, normalize, mesh_points, columns)
@@ -183,7 +186,10 @@ def generation_metrics(
     >>> cloudindex.generation_metrics([[[0, 1]], [[9, 1]]], [[[0, 0]], [[9, 0]]])
     GenerationMetrics(mmd=2.0, coverage=1.0, one_nna=0.0)
     """
-    threads, parameters = thread_count(threads), SearchParameters(k=1, exact=True, candidates=8)
+    threads, parameters = (
+        thread_count(threads),
+        SearchParameters(k=1, exact=True, candidates=8, normalized=normalize != "none"),
+    )
     backend, (real, made) = _load(
         {"reference": reference, "generated": generated}, metric, normalize, mesh_points, columns
     )
@@ -200,7 +206,7 @@ def generation_metrics(
         nearest, own_nearest = float(across.distances[0]), np.inf
         if len(comparer.rows):
             # Any nearer cloud of its own set settles the matter. Only that there is none needs proof.
-            comparer.parameters = SearchParameters(k=1, candidates=8)
+            comparer.parameters = replace(parameters, exact=False)
             own_nearest = pipeline.search(comparer).distances[0]
             if own_nearest >= nearest:
                 own_nearest = pipeline.range_search(comparer, nearest).distances.min(initial=np.inf)

@@ -43,6 +43,9 @@ class Report:
         The median and the 99th percentile of the latency, one query at a time.
     reference : {"exact", "deeper search"}
         What the answers were judged against. With `align` it is a deeper search, and a result within 1% counts.
+    measured_share : float
+        The share of queries whose clouds were so small that they were measured instead of estimated. For those,
+        `candidate_recall` says nothing of the estimates.
     """
 
     k: int
@@ -54,6 +57,7 @@ class Report:
     p50_ms: float
     p99_ms: float
     reference: str = "exact"
+    measured_share: float = 0.0
 
     def to_dict(self) -> dict[str, Any]:
         """Give all fields as plain data.
@@ -79,6 +83,11 @@ class Report:
 
     def _remarks(self) -> Iterator[str]:
         yield f"{counted(self.queries, 'query', 'queries')}: p50 {self.p50_ms:.2f} ms, p99 {self.p99_ms:.2f} ms"
+        if self.measured_share:
+            yield (
+                f"For {self.measured_share:.0%} of the queries, the clouds were small enough to be measured instead of "
+                "estimated. Their candidate recall is perfect by construction, unless the screen missed."
+            )
         if self.reference != "exact":
             yield "Judged against a far deeper search, since no pose is proven best. A result within 1% counts."
 
@@ -105,6 +114,12 @@ def _recalls(found: SearchResult, truth: SearchResult, depth: int, tie: float) -
     nearest = truth.rows[truth.distances <= truth.distances[0] * tie]
     ranks = np.flatnonzero(np.isin(found.ranked, nearest))
     return hits / ks, np.arange(depth) >= (ranks[0] if len(ranks) else depth)
+
+
+def _was_measured(found: SearchResult) -> bool:
+    """Whether the estimates that ranked the candidates were their exact distances."""
+    _, ranks, places = np.intersect1d(found.ranked, found.rows, return_indices=True)
+    return bool(len(ranks) and np.allclose(found.estimates[ranks], found.distances[places], rtol=1e-5, atol=0))
 
 
 def evaluate(
@@ -194,5 +209,6 @@ def evaluate(
             report_progress(len(answers) + len(figures), 2 * len(usable))
     recall, candidate = (dict(enumerate(figure, 1)) for figure in np.mean(figures, axis=0).tolist())
     p50, p99 = (np.percentile(seconds, [50, 99]) * 1000).tolist()
+    measured = float(np.mean(list(map(_was_measured, answers))))
     last, reference = len(recall), "deeper search" if alignment else "exact"
-    return Report(int(k), len(usable), recall[last], candidate[last], recall, candidate, p50, p99, reference)
+    return Report(int(k), len(usable), recall[last], candidate[last], recall, candidate, p50, p99, reference, measured)

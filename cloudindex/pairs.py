@@ -137,8 +137,14 @@ def chamfer(
     10.0
     """
     code, threads = metric_code(metric), thread_count(None)
-    halves = _halves(a, b, direction, reduction, weights)
-    return sum(summed_distance(source, target, own, code, threads) / mass for source, target, own, mass in halves)
+    total, divisor = 0.0, 1.0
+    for source, target, own, mass in _halves(a, b, direction, reduction, weights):
+        half = summed_distance(source, target, own, code, threads)
+        # One division at the end, as in a search, so that equal means are equal. Weights might overflow it.
+        total, divisor = (
+            (total * mass + half * divisor, divisor * mass) if own is None else (total + half / mass * divisor, divisor)
+        )
+    return total / divisor
 
 
 def estimate_chamfer(

@@ -52,7 +52,8 @@ CLASSES = {
     "Registration": "transform distance",
     "GenerationMetrics": "mmd coverage one_nna",
     "Estimate": "value stderr samples",
-    "Report": "k queries recall candidate_recall recall_at candidate_recall_at p50_ms p99_ms reference to_dict",
+    "Report": "k queries recall candidate_recall recall_at candidate_recall_at p50_ms p99_ms reference "
+    "measured_share to_dict",
 }
 ALIGNING = "align up scale mirror"
 SEARCHING = (

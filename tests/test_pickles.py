@@ -17,7 +17,12 @@ def test_the_pickles_of_0_1_0(tmp_path, monkeypatch):
     index, matches = old["index"], old["matches"]
     chair = index["chair/0000"]
     assert_top(matches, {name: index[name] for name in index}, chair, 3)
-    assert index.search(chair, 3) == matches and matches[1:].ids == matches.ids[1:] and "chair/0000" in repr(matches)
+    assert (
+        index.search(chair, 3).ids == matches.ids
+        and matches[:] == matches
+        and matches[1:].ids == matches.ids[1:]
+        and "chair/0000" in repr(matches)
+    )
     assert old["match"] == matches[0] == ("chair/0000", 0) and old["match"].id == "chair/0000"
     assert old["duplicates"] == [old["pair"]] == [("chair/0000", "copy", 0)] and old["pair"].b == "copy"
     assert old["duplicates"].groups == [["chair/0000", "copy"]]

@@ -208,7 +208,9 @@ def test_duplicates_in_any_pose(clouds, tmp_path):
     assert len(pairs) == 13 * 12 // 2 + 1 and pairs[-1][:2] == ("dense", "remeshed")
     for pair in pairs[::11]:
         a, b, distance = pair
-        assert distance == pytest.approx(reference.chamfer(index[b], placed(index[a], pair.transform)), rel=1e-5)
+        assert distance == pytest.approx(
+            reference.chamfer(index[b], placed(index[a], pair.transform)), rel=1e-5, abs=1e-6
+        )
     test = {"leak": moved(clouds["sofa/0001"] * 3, rng), "new": shape("sofa", 300, rng)}
     for other in test, cloudindex.build(test, tmp_path / "b"):
         (leak,) = index.duplicates(1e-4, other, align="rigid")

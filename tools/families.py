@@ -140,7 +140,7 @@ def draw(family: str, count: int, points: int, queries: int, rng: Rng) -> tuple[
     """A collection, and queries of the same family that are not in it."""
     clouds = FAMILIES[family](count + queries, points, rng)
     asked = [clouds.pop(rng.integers(len(clouds))) for _ in range(queries)]
-    return clouds, [cloud[cloud[:, 0] > 0] for cloud in asked] if family == "halves" else asked
+    return clouds, [cloud[cloud[:, 0] >= 0] for cloud in asked] if family == "halves" else asked
 
 
 def store(

@@ -74,16 +74,18 @@ def _centred(points: np.ndarray, how: str) -> tuple[np.ndarray, np.ndarray, floa
     """The points less their centre, as (d, n); that centre; and the size that becomes 1."""
     # NumPy reduces long rows many times faster than three-wide columns.
     columns = np.array(points.T, np.float64, order="C")
-    first = columns[:, :1].copy()
-    columns -= first  # Exact for copies of one point, whose mean might round.
+    low = columns.min(axis=1, keepdims=True)
+    columns -= low  # Exact for copies of one point, whose mean might round.
+    extents = columns.max(axis=1, keepdims=True)
     if how == "sphere":
-        columns -= (centre := columns.mean(axis=1, keepdims=True))
+        # Rounded to multiples that add up exactly, so that the order of the points has no effect.
+        large = extents * (2 * len(points))
+        columns -= (centre := ((columns + large) - large).mean(axis=1, keepdims=True))
         size = np.sqrt(np.einsum("ij,ij->j", columns, columns).max())
     else:
-        low, high = columns.min(axis=1, keepdims=True), columns.max(axis=1, keepdims=True)
-        columns -= (centre := (low + high) / 2)
-        size = (high - low).max()
-    return columns, (first + centre)[:, 0], size or 1.0
+        columns -= (centre := extents / 2)
+        size = extents.max()
+    return columns, (low + centre)[:, 0], size or 1.0
 
 
 def normalized(points: np.ndarray, how: str) -> np.ndarray:

@@ -129,10 +129,10 @@ def _merged(shares: _Shares, parts: list[SearchResult]) -> SearchResult:
     )
     order = np.argsort(estimates, kind="stable")[: shares.parameters.k]
     k = shares.parameters.k if shares.parameters.radius is None else len(rows)
-    nearest = nearest_first(rows, distances, shares.snapshot.ids, k)
+    nearest, distances = nearest_first(rows, distances, shares.snapshot.ids, k)
     posed = [part.transforms for part in parts if part.transforms is not None]
     transforms = np.concatenate(posed)[nearest] if posed else None
-    return SearchResult(rows[nearest], distances[nearest], ranked[order], estimates[order], transforms)
+    return SearchResult(rows[nearest], distances, ranked[order], estimates[order], transforms)
 
 
 class _Batch:

@@ -125,7 +125,7 @@ class _Batch:
         if isinstance(source, StoredCloud):
             points = _snapshot(_query_sources, source.path, source.manifest).points(source.row)
             source = self._snapshot.normalize_query(points, source.path) if source.foreign else points
-        comparer = self._snapshot.backend.comparer(self._snapshot, rows, np.ascontiguousarray(source), self._parameters)
+        comparer = self._snapshot.comparer(rows, np.ascontiguousarray(source), self._parameters)
         found = yield from search_share(comparer)
         self._snapshot.check_points(found.rows)
         return found

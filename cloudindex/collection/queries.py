@@ -53,7 +53,7 @@ def search_all(
         if not len(allowed):
             return empty_result()
         with thread_team(each.threads):
-            found = pipeline.search(snapshot.backend.comparer(snapshot, allowed, query.cloud(snapshot), each))
+            found = pipeline.search(snapshot.comparer(allowed, query.cloud(snapshot), each))
         snapshot.check_points(found.rows)
         return found
 

@@ -1,6 +1,7 @@
 """One committed state of an index, as the search sees it."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import replace
 from itertools import compress
 from typing import Any
 
@@ -14,6 +15,8 @@ from cloudindex.collection.selection import RowSelector
 from cloudindex.errors import DamageError
 from cloudindex.readers.base import ReadOptions
 from cloudindex.search.backend import Backend, backend_for
+from cloudindex.search.comparer import Comparer
+from cloudindex.search.parameters import SearchParameters
 from cloudindex.store import manifest as manifests
 from cloudindex.store.manifest import Entry, Manifest, Settings
 from cloudindex.store.segment import READ_TOGETHER, Segment, read_records
@@ -125,6 +128,11 @@ class Snapshot:
     def alignment(self, align: Any, up: Any, scale: Any, mirror: Any) -> Alignment | None:
         """The options of an aligned search of this index, checked."""
         return check_alignment(align, up, scale, mirror, self.manifest.dimension, self.manifest.settings.normalize)
+
+    def comparer(self, rows: np.ndarray, points: np.ndarray, parameters: SearchParameters) -> Comparer:
+        """A checked, normalised query, prepared against some sorted rows."""
+        normalized = self.manifest.settings.normalize != "none"
+        return self.backend.comparer(self, rows, points, replace(parameters, normalized=normalized))
 
     def share_rows(self, share: int, shares: int) -> np.ndarray:
         """The rows of one share, when the segments are dealt out in turn."""

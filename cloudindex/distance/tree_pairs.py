@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.base.options import L1, L2
+from cloudindex.base.options import L1, L2, SQUARED
 from cloudindex.distance.tree import Tree
 from cloudindex.distance.tree_search import load_block, nearby_block, nearest_block, nearest_one, point_lengths
 from cloudindex.kernels.jit import kernel
@@ -20,9 +20,17 @@ def tree_distances(a: Tree, b: Tree, metric: int, threads: int = 1) -> np.ndarra
     """Each point of `a`'s distance to `b`, in the order of `a.rows`."""
     out = np.empty(len(a.blocks) * LANES, a.blocks.dtype)
     run_parallel(
-        threads if len(out) > THREADED else 1, _block_distances, a.blocks, b.blocks, b.boxes, len(b.rows), metric, out
+        threads if len(out) > THREADED else 1,
+        _block_distances,
+        a.blocks,
+        b.blocks,
+        b.boxes,
+        len(b.rows),
+        L1 if metric == L1 else SQUARED,
+        out,
     )
-    return out[: len(a.rows)]
+    lengths = out[: len(a.rows)].astype(np.float64, copy=False)
+    return np.sqrt(lengths, out=lengths) if metric == L2 else lengths
 
 
 def tree_neighbours(points: np.ndarray, b: Tree, metric: int, threads: int = 1) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.base.options import L1, L2
+from cloudindex.base.options import L1, L2, SQUARED
 from cloudindex.distance.tree import BLOCK, GROUP, TOP
 from cloudindex.kernels.jit import as_int, helper, inline
 from cloudindex.kernels.memory import advance, scratch
@@ -33,6 +33,7 @@ from cloudindex.kernels.vector import (
     sqrt,
     store,
     total,
+    widen,
 )
 
 
@@ -254,3 +255,15 @@ def nearest_block(tree: Any, x: Any, y: Any, z: Any, metric: int) -> Any:
         return _nearest_block(tree, x, y, z, True)
     best = _nearest_block(tree, x, y, z, False)
     return sqrt(best) if metric == L2 else best
+
+
+@inline
+def distance_sum(tree: Any, source: Any, block: int, count: int, shift: Any, metric: int) -> float:
+    """The summed distance to a tree from one block of a cloud of `count` points.
+
+    Roots and sums are in float64, so that the result does not depend on the points' order, and whole
+    coordinates give what float64 throughout would.
+    """
+    x, y, z = load_block(source, block, shift)
+    lengths = widen(nearest_block(tree, x, y, z, L1 if metric == L1 else SQUARED))
+    return block_sum(sqrt(lengths) if metric == L2 else lengths, block, count)

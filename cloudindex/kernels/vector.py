@@ -196,6 +196,17 @@ def spread(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def widen(typing: Any, vector: Any) -> Any:
+    """The same values as float64."""
+    wide = Vector(types.float64, vector.lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return values[0] if vector == wide else builder.fpext(values[0], context.get_value_type(wide))
+
+    return wide(vector), emit
+
+
+@intrinsic
 def lane_numbers(typing: Any, like: Any) -> Any:
     """0, 1, 2, ... in a vector of the same type as `like`."""
 

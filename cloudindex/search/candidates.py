@@ -30,6 +30,8 @@ class Candidates:
         self._ranking = comparer.screen()
         self.listed, self.scores, self.places = np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64)
         """The screen's list: its rows, their scores, and their places among the candidates."""
+        self.screen_failed = False
+        """Whether the screen could not rule out the clouds beyond its list."""
         self.all_scores = np.empty(0)
         """The screen's score of each candidate, listed or audited."""
         self._place_of: dict[int, int] = {}

@@ -7,12 +7,15 @@ from functools import lru_cache
 import numpy as np
 
 from cloudindex.base.cloud import Record
-from cloudindex.base.options import SQUARED
+from cloudindex.base.options import L2, SQUARED
+from cloudindex.distance.exact import BlockedCloud, neighbours, summed_distance
 from cloudindex.search.collection import Collection
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.screen import Ranking, ScreenStep, build_screen
 
 TOLERANCE = 8e-6  # A distance that rounding may have moved by more than this share is measured again.
+# How far apart normalising may round two copies of a point, in float32 and in float64.
+SAME_POINT = 2.0**-21, 2.0**-36
 ROUND_SAMPLES = (48, 160, 2048)
 
 
@@ -38,10 +41,18 @@ class Comparer(ABC):
     """`rows` are the clouds that may be returned, in order. `record` is the query's, and `count` its points."""
 
     def __init__(
-        self, collection: Collection, rows: np.ndarray, record: Record, metric: int, parameters: SearchParameters
+        self,
+        collection: Collection,
+        rows: np.ndarray,
+        points: np.ndarray,
+        record: Record,
+        metric: int,
+        parameters: SearchParameters,
     ) -> None:
         self.collection, self.rows, self.metric, self.parameters = collection, rows, metric, parameters
         self._record, self.count, self._counts = record, int(record["counts"][0]), collection.column("counts")
+
+        self._single = points.dtype == np.float32
 
     @abstractmethod
     def screen_steps(self) -> list[ScreenStep]:
@@ -56,12 +67,16 @@ class Comparer(ABC):
         """Exact distances, but for `rounding_error`."""
 
     @abstractmethod
-    def measure_precisely(self, row: int) -> float:
-        """One exact distance, in float64."""
+    def precise_pair(self, row: int) -> tuple[np.ndarray, np.ndarray]:
+        """The query's points and a cloud's, in float64 and in one frame."""
 
     @abstractmethod
     def within(self, limit: float, skip: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Every row but `skip` that is within `limit`, or that only rounding puts beyond it, and its distance."""
+
+    def proof_cost(self) -> float:
+        """The length of a list whose estimates cost as much as `within` would."""
+        return np.inf
 
     def transforms(self, rows: np.ndarray) -> np.ndarray | None:
         """What moves each measured row onto the query, as (clouds, 4, 4), or None if clouds stay as they lie."""
@@ -89,21 +104,53 @@ class Comparer(ABC):
         """Like `measure`, but a cloud that is clearly headed beyond `limit` may be given up. Also says which were."""
         return self.measure(rows), np.zeros(len(rows), bool)
 
+    def combine(self, rows: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        """The distances, from each row's forward and backward sum."""
+        return self.parameters.combine(self.count, self._counts[rows], sums)
+
+    def distance(self, query: np.ndarray, cloud: np.ndarray) -> float:
+        """The exact distance between any two clouds, under this search's options."""
+        pair, parameters = (BlockedCloud(query, "query"), BlockedCloud(cloud, "a stored cloud")), self.parameters
+        sums = [
+            summed_distance(pair[side], pair[1 - side], None, self.metric, parameters.threads) if wanted else 0.0
+            for side, wanted in enumerate((parameters.forward, parameters.backward))
+        ]
+        return float(parameters.combine(len(query), np.array([len(cloud)]), np.array([sums]))[0])
+
+    def _masses(self, rows: np.ndarray) -> np.ndarray:
+        """What the distances would be if every point's were 1."""
+        return self.combine(rows, np.column_stack([np.full(len(rows), self.count), self._counts[rows]]))
+
     def rounding_error(self, rows: np.ndarray, distances: np.ndarray | float) -> np.ndarray:
         """How far rounding may have moved these measured distances."""
         each = self.point_rounding(rows)
         if not each.any():
             return each
-        weights = self.parameters.weights(self.count, self._counts[rows])
-        mass = weights[:, 0] * self.count + weights[:, 1] * self._counts[rows]
+        mass = self._masses(rows)
         return each * (2 * np.sqrt(distances * mass) + each * mass if self.metric == SQUARED else mass)
 
+    def copy_distance(self) -> float:
+        """The most that normalising can put between the query and a copy of it."""
+        each = SAME_POINT[0] * self._record["points"].shape[1] * self.parameters.normalized
+        return (each**2 if self.metric == SQUARED else each) * (2 * self.count if self.parameters.summed else 2)
+
     def correct_rounding(self, rows: np.ndarray, distances: np.ndarray) -> np.ndarray:
-        """The measured distances, with those that rounding may have moved too far measured again."""
+        """The measured distances, with those that rounding may have moved too far measured again, and copies at 0."""
         distances = distances.copy()
         for place in np.flatnonzero(self.rounding_error(rows, distances) > TOLERANCE * distances):
-            distances[place] = self.measure_precisely(int(rows[place]))
+            distances[place] = self.distance(*self.precise_pair(int(rows[place])))
+        for place in np.flatnonzero((distances > 0) & (distances <= self.copy_distance())):
+            distances[place] *= not self._is_copy(int(rows[place]))
         return distances
+
+    def _is_copy(self, row: int) -> bool:
+        """Whether every point that counts has a twin. A mean would hide the one point that moved."""
+        pair, precise = self.precise_pair(row), not self._single and len(self.collection.record(row)["residuals"])
+        for side, wanted in enumerate((self.parameters.forward, self.parameters.backward)):
+            nearest = neighbours(pair[side], BlockedCloud(pair[1 - side], "a cloud"), L2, 1)[1]
+            if wanted and np.abs(pair[side] - pair[1 - side][nearest]).max() > SAME_POINT[bool(precise)]:
+                return False
+        return True
 
     def batches(self, rows: np.ndarray, fields: tuple[str, ...], points: int) -> Iterator[tuple[slice, np.ndarray]]:
         """Runs of `rows` with their addresses. A run has about `points` points, so that Ctrl-C is noticed soon."""
@@ -135,3 +182,6 @@ class BoundedComparer(Comparer):
         rows, limits = rows[hopeful], limits[hopeful]
         distances = self.measure_within(rows, lower_bounds[hopeful], limits)
         return rows[distances <= limits], distances[distances <= limits]
+
+    def proof_cost(self) -> float:
+        return len(self.rows) / 8

@@ -29,6 +29,8 @@ class SearchParameters:
     fraction: float = 1.0
     """How much of all that is searched the rows at hand are, and so of the screen's work."""
     alignment: Alignment | None = None
+    normalized: bool = False
+    """Whether the clouds were normalised, which rounds copies of one cloud apart."""
     deep: bool = False
     """Whether an aligned search tries far more clouds and poses than usual."""
 
@@ -47,12 +49,23 @@ class SearchParameters:
         """The clouds that pass the screen at first."""
         return max(self.candidates or 24 + 2 * self.judged, self.rerank_count)
 
+    def fractions(self, query_count: int, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`weights` as whole numerators (clouds, 2) over denominators. With one division, equal means are equal."""
+        own = query_count if self.forward and not self.summed else 1
+        theirs = counts if self.backward and not self.summed else np.ones(len(counts))
+        numerators = np.empty((len(counts), 2))
+        numerators[:, 0], numerators[:, 1] = self.forward * theirs, self.backward * own
+        return numerators, theirs * float(own)
+
     def weights(self, query_count: int, counts: np.ndarray) -> np.ndarray:
         """What each cloud's forward and backward sum are multiplied by, as (clouds, 2)."""
-        weights = np.empty((len(counts), 2))
-        weights[:, 0] = self.forward / (1 if self.summed else query_count)
-        weights[:, 1] = self.backward / (1 if self.summed else counts)
-        return weights
+        numerators, denominators = self.fractions(query_count, counts)
+        return numerators / denominators[:, None]
+
+    def combine(self, query_count: int, counts: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        """The distances, from each cloud's forward and backward sum."""
+        numerators, denominators = self.fractions(query_count, counts)
+        return (sums * numerators).sum(axis=1) / denominators
 
 
 def search_parameters(

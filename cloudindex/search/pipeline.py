@@ -3,8 +3,8 @@
 import numpy as np
 
 from cloudindex.search.candidates import NO_OTHERS, Candidates, kth
-from cloudindex.search.comparer import Comparer
-from cloudindex.search.result import SearchResult, nearest_first
+from cloudindex.search.comparer import TOLERANCE, Comparer
+from cloudindex.search.result import TIE, SearchResult, nearest_first
 from cloudindex.search.screen import hidden_reach
 
 LEAST_MISS = 0.01  # A margin beyond the errors that were seen, as a share of the distance.
@@ -65,9 +65,12 @@ def rerank_undecided(candidates: Candidates) -> None:
 
 
 def deepen_screen(candidates: Candidates) -> None:
-    """Repeat the stages on a longer list, until the clouds beyond it can be left."""
+    """Repeat the stages on a longer list, until the clouds beyond it can be left, or a proof is cheaper."""
     parameters, rows = candidates.parameters, candidates.comparer.rows
     while not (parameters.candidates or len(candidates.listed) == len(rows) or _screen_is_deep_enough(candidates)):
+        if len(candidates.listed) >= candidates.comparer.proof_cost() and not parameters.rerank:
+            candidates.screen_failed = True
+            return
         candidates.list_best(len(candidates.listed) + max(len(candidates.listed) // 2, 16))
         estimate(candidates)
         refine_estimates(candidates)
@@ -77,11 +80,11 @@ def deepen_screen(candidates: Candidates) -> None:
 
 
 def finish(candidates: Candidates) -> SearchResult:
-    """The k nearest of the measured clouds. An exact search first adds every cloud that no bound rules out."""
+    """The k nearest of the measured clouds. A proof first adds every cloud that no bound rules out."""
     comparer = candidates.comparer
     rows, distances = candidates.rows[candidates.measured], candidates.values[candidates.measured]
-    if comparer.parameters.exact:
-        more, found = comparer.within(candidates.limit(), rows)
+    if comparer.parameters.exact or candidates.screen_failed:
+        more, found = comparer.within(max(candidates.limit(), comparer.copy_distance()), rows)
         rows, distances = np.concatenate([rows, more]), np.concatenate([distances, found])
     rows, distances = _top_k(comparer, rows, distances, candidates.others)
     return SearchResult(rows, distances, *candidates.ranked(), comparer.transforms(rows))
@@ -89,9 +92,11 @@ def finish(candidates: Candidates) -> SearchResult:
 
 def range_search(comparer: Comparer, radius: float) -> SearchResult:
     """Every one of the comparer's rows within `radius`."""
-    rows, distances = comparer.within(radius, comparer.rows[:0])
+    rows, distances = comparer.within(max(radius, comparer.copy_distance()), comparer.rows[:0])
     distances = comparer.correct_rounding(rows, distances)
-    rows, distances = rows[distances <= radius], distances[distances <= radius]
+    for place in np.flatnonzero((distances > radius * TIE) & (distances <= radius * (1 + TOLERANCE))):
+        distances[place] = comparer.distance(*comparer.precise_pair(int(rows[place])))
+    rows, distances = rows[distances <= radius * TIE], np.minimum(distances, radius)[distances <= radius * TIE]
     return SearchResult(rows, distances, rows[:0], distances[:0], comparer.transforms(rows))
 
 
@@ -116,7 +121,7 @@ def _top_k(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Those of the measured rows that may be among the k nearest, in order and free of rounding."""
     errors, k = comparer.rounding_error(rows, distances), comparer.parameters.k
-    close = distances - errors <= kth(distances + errors, k, others)
+    close = distances - errors <= max(kth(distances + errors, k, others) * TIE, comparer.copy_distance())
     corrected = comparer.correct_rounding(rows[close], distances[close])
-    order = nearest_first(rows[close], corrected, comparer.collection.ids, k)
-    return rows[close][order], corrected[order]
+    order, nearest = nearest_first(rows[close], corrected, comparer.collection.ids, k)
+    return rows[close][order], nearest

@@ -1,9 +1,12 @@
 """The answer to one query, by row."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+
+TIE = 1 + 1e-13  # Sums of the same roots in another order differ by less than this factor.
 
 
 class SearchResult(NamedTuple):
@@ -22,7 +25,11 @@ def empty_result() -> SearchResult:
     return SearchResult(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64), np.empty(0))
 
 
-def nearest_first(rows: np.ndarray, distances: np.ndarray, ids: Sequence[str], k: int) -> list[int]:
-    """The places of the k nearest of some rows. Ties go to the smaller id."""
-    keys = [(distance, ids[row]) for distance, row in zip(distances.tolist(), rows.tolist(), strict=True)]
-    return sorted(range(len(keys)), key=keys.__getitem__)[:k]
+def nearest_first(rows: np.ndarray, distances: np.ndarray, ids: Sequence[str], k: int) -> tuple[list[int], np.ndarray]:
+    """The places of the k nearest of some rows, and their distances. Ties are made equal, and go to the smaller id."""
+    values = distances.tolist()
+    for earlier, later in pairwise(np.argsort(distances).tolist()):
+        if values[later] <= values[earlier] * TIE:
+            values[later] = values[earlier]
+    order = sorted(range(len(rows)), key=lambda place: (values[place], ids[rows[place]]))[:k]
+    return order, np.array([values[place] for place in order])

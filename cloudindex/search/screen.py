@@ -20,8 +20,7 @@ Scored = tuple[np.ndarray, np.ndarray]
 
 UNSCORED = -np.inf  # The score of a row that a step cannot judge. Such rows all pass, beside the ones asked for.
 SAMPLED = 1500  # Rows of a large collection that show where its best end.
-NOISE = 1.0
-TAIL = 0.5
+TAIL = 0.5  # How far past the worst error seen a step may err, against the way there from the upper quartile.
 
 
 class ScreenStep(NamedTuple):
@@ -47,7 +46,7 @@ def hidden_reach(scores: np.ndarray, values: np.ndarray, errors: np.ndarray | fl
     # Errors grow with the distance, so those of far rows are scaled down to the cut.
     with np.errstate(all="ignore"):
         shrink = np.where(scores > max(cut, 0), max(cut, 0) / scores, 1)
-    excess = np.sort(((scores - values - NOISE * errors) * shrink)[known])
+    excess = np.sort(((scores - values - errors) * shrink)[known])
     # The tail is taken to be exponential, and followed some way beyond the worst that was seen.
     return float(excess[-1] + TAIL * (excess[-1] - excess[len(excess) * 3 // 4]))
 

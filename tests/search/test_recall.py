@@ -7,12 +7,15 @@ import numpy as np
 import pytest
 
 import cloudindex
-from cloudindex.base.shapes import KINDS, shape, shapes
+from cloudindex.base.shapes import shapes
 from cloudindex.index import snapshot_of
 from cloudindex.search import pipeline
+from cloudindex.search.comparer import BoundedComparer
 from cloudindex.search.parameters import SearchParameters
+from cloudindex.search.screen import UNSCORED, ScreenStep, build_screen
 from tests import reference
-from tests.reference import DIRECTIONS, METRICS, SHARED, needs_shared
+from tests.reference import METRICS, SHARED, needs_shared
+from tools import families
 
 SIZE, QUERIES = 2400, 12
 
@@ -20,26 +23,6 @@ SIZE, QUERIES = 2400, 12
 @pytest.fixture(scope="module")
 def plain():
     return [points for _, points in shapes(SIZE + QUERIES, 256, seed=5)]
-
-
-def with_strays(points, rng):
-    return np.concatenate([points, rng.normal(size=(rng.integers(0, 4), 3)) * rng.choice([3, 30])])
-
-
-def resized(points, rng):
-    return shape(rng.choice(list(KINDS)), int(10 ** rng.uniform(1, 5 if rng.random() < 0.01 else 3)), rng)
-
-
-MESSES = {
-    "tidy": lambda points, rng: points,
-    "not normalised": lambda points, rng: points * rng.uniform(0.5, 3) + rng.normal(size=3),
-    "mixed units": lambda points, rng: points * rng.choice([1, 39.37, 1000]),
-    "several sites": lambda points, rng: points * 20.0 + np.array([5e5, 4e6, 0]) + rng.integers(4) * 1e5,
-    "flat": lambda points, rng: points * np.float32([1, 0, 1]),
-    "one giant": lambda points, rng: points * (1e6 if rng.random() < 0.001 else 1),
-    "stray points": with_strays,
-    "sizes": resized,
-}
 
 
 def recall(index, queries, k=10, direction="both", reduction="mean", **options):
@@ -59,15 +42,43 @@ def recall(index, queries, k=10, direction="both", reduction="mean", **options):
     return np.mean(hits)
 
 
-@pytest.mark.parametrize("metric", METRICS)
-@pytest.mark.parametrize("mess", MESSES)
-def test_untidy_collections(mess, metric, plain, path):
-    rng = np.random.default_rng(0)
-    clouds = [MESSES[mess](points, rng) for points in plain]
-    index = cloudindex.build(((str(n), points) for n, points in enumerate(clouds[:SIZE])), path, metric=metric)
-    queries = clouds[SIZE:]
-    found = [recall(index, queries[n::3], direction=direction) for n, direction in enumerate(DIRECTIONS)]
-    assert np.mean([*found, recall(index, queries[1:5], reduction="sum")]) >= 0.99
+def assert_recall(index, queries):
+    found = np.array(list(families.recalls(index, queries)))
+    assert found.mean(axis=0).min() >= 0.99 and found.min() >= 0.9, found.T
+
+
+@pytest.mark.parametrize(("number", "family"), list(enumerate(families.FAMILIES)))
+def test_each_family_in_each_direction(number, family, path):
+    clouds, queries = families.draw(family, 1600, 192, 10, np.random.default_rng(number))
+    index = families.store(clouds, path, METRICS[number % 3])
+    assert_recall(index, queries)
+    truth = families.full_scan(index, queries[0])
+    for direction, distances in truth.items():
+        expected = reference.chamfer(queries[0], clouds[distances.argmin()], METRICS[number % 3], direction)
+        proven = index.search(queries[0], direction=direction, exact=True, candidates=10)
+        assert proven.distances[0] == pytest.approx(expected, rel=1e-5)
+        np.testing.assert_allclose(proven.distances, np.sort(distances)[:10], rtol=1e-4)
+
+
+@pytest.mark.parametrize("family", ["small bumps", "lidar frames", "mixed units"])
+def test_the_screen_sees_its_own_limits(family, path, monkeypatch):
+    """As in a collection too large for a proof."""
+    monkeypatch.setattr(BoundedComparer, "proof_cost", lambda self: np.inf)
+    clouds, queries = families.draw(family, 1600, 384, 10, np.random.default_rng(0))
+    assert_recall(families.store(clouds, path, "l1"), queries)
+
+
+@pytest.mark.parametrize("parts", [1, 6])
+def test_the_order_of_storing_decides_nothing(parts, path):
+    clouds, queries = families.draw("16-D classes", 2000 * (1 + parts // 3), 256, 20, np.random.default_rng(0))
+    assert_recall(families.store(clouds, path, "l1", parts), queries)
+
+
+@pytest.mark.parametrize("rows", [300, 9000])
+def test_tied_and_unscored_rows_are_never_cut(rows):
+    scores = np.random.default_rng(0).permutation(np.repeat([UNSCORED, 1, 2, 3, 9], [40, 5, 70, 1, rows - 116]))
+    step = ScreenStep(lambda own, limit: scores[own])
+    assert set(build_screen([step], np.arange(rows), 10).best(10)[0]) == set(np.flatnonzero(scores <= 2))
 
 
 def test_k_filters_copies_and_partial_scans(plain, path):
@@ -75,7 +86,7 @@ def test_k_filters_copies_and_partial_scans(plain, path):
     copies = {f"copy/{n}": plain[SIZE] + rng.normal(size=(256, 3)).astype(np.float32) * 0.01 for n in range(400)}
     index = cloudindex.build({f"{n % 7}/{n}": points for n, points in enumerate(plain[:SIZE])} | copies, path)
     queries = plain[SIZE:]
-    for options in ({"k": 1}, {"k": 100}, {"among": "3/*"}, {"exclude": ["copy/*", "[0-2]/*"]}):
+    for options in ({"k": 1}, {"k": 100}, {"reduction": "sum"}, {"among": "3/*"}, {"exclude": ["copy/*", "[0-2]/*"]}):
         assert recall(index, queries, **options) >= 0.99
     assert recall(index, [points[points[:, 0] > 0] for points in queries], direction="forward") >= 0.99
 

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from cloudindex.base.cached import cached_property
-from cloudindex.distance.exact import BlockedCloud, summed_distance
 from cloudindex.search.candidates import ESTIMATE_REACH
 from cloudindex.search.collection import Collection
 from cloudindex.search.comparer import TOLERANCE, Comparer
@@ -42,9 +41,9 @@ class PosedComparer(Comparer):
         self._effort = DEEP if parameters.deep else USUAL if parameters.radius is None else COPIES
         self._points, self._seed = points, seed
         self._hypotheses = Hypotheses(collection, points, metric, parameters, self._effort)
-        super().__init__(collection, rows, self._hypotheses.record, metric, parameters)
-        self._unmoved: dict[int, float] = {}
-        """The precise distances of the measured clouds that are best as they lie."""
+        super().__init__(collection, rows, points, self._hypotheses.record, metric, parameters)
+        self._unmoved: set[int] = set()
+        """The measured clouds that are best as they lie."""
 
     @cached_property
     def _plain(self) -> SpatialComparer:
@@ -93,7 +92,8 @@ class PosedComparer(Comparer):
             for place in np.flatnonzero(found <= reach):
                 (value,) = plain.correct_rounding(own[[place]], found[[place]])
                 if value <= limits[place]:
-                    distances[places[place]] = self._unmoved[int(own[place])] = value
+                    distances[places[place]] = value
+                    self._unmoved.add(int(own[place]))
         return distances
 
     def within(self, limit: float, skip: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -105,7 +105,7 @@ class PosedComparer(Comparer):
         ]
         ranking, found = build_screen(steps, np.setdiff1d(self.rows, skip, assume_unique=True), 1), dict[int, float]()
         # Until its pose is all but exact, a copy is as far as another sampling of its surface.
-        spacing = HALVES * self._distance(self._points[::2], self._points[1::2]) if self.count > 1 else 0
+        spacing = HALVES * self.distance(self._points[::2], self._points[1::2]) if self.count > 1 else 0
         while True:
             listed = ranking.best(previewed)[0]
             best = self._best(listed, self._hypotheses.preview(listed), coarse)
@@ -152,21 +152,10 @@ class PosedComparer(Comparer):
         reach = stored_reach + self._record["rounding"][0, 0]
         return residual + reach * 2.0**-24 + (reach < 1e-9) * 1e-16
 
-    def measure_precisely(self, row: int) -> float:
-        """An exact distance in float64 arithmetic."""
+    def precise_pair(self, row: int) -> tuple[np.ndarray, np.ndarray]:
         if row in self._unmoved:
-            return self._unmoved[row]
+            return self._plain.precise_pair(row)
         (centre,), (matrix,), (shift,) = self._hypotheses.poses(np.array([row]))
         placed = restore(self.collection.record(row), 3, about=centre) @ matrix.T + shift
         dimension = self._points.shape[1]
-        return self._distance(self._points - self._hypotheses.origin[:dimension], placed[:, :dimension])
-
-    def _distance(self, query: np.ndarray, cloud: np.ndarray) -> float:
-        weights = self.parameters.weights(len(query), np.array([len(cloud)]))[0]
-        pair, threads = (BlockedCloud(query, "query"), BlockedCloud(cloud, "a placed cloud")), self.parameters.threads
-        halves = (
-            summed_distance(pair[side], pair[1 - side], None, self.metric, threads) * weight
-            for side, weight in enumerate(weights)
-            if weight
-        )
-        return float(sum(halves))
+        return self._points - self._hypotheses.origin[:dimension], placed[:, :dimension]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cloudindex.distance.tree import BLOCK
-from cloudindex.distance.tree_search import block_sum, load_block, nearest_block
+from cloudindex.distance.tree_search import block_sum, distance_sum
 from cloudindex.hashing.table import RUN, SHAPE, START, STEP
 from cloudindex.kernels.jit import inline, kernel
 from cloudindex.kernels.memory import advance, data, next_task, pointer, prefetch, scratch
@@ -103,8 +103,7 @@ def _tighten(
         for line in range(3):
             prefetch(blocks, (block + 2 * RUN) * BLOCK + line * LANES)
         if exactly:
-            x, y, z = load_block(blocks, block, shift)
-            bound = block_sum(nearest_block(tree, x, y, z, metric), block, count)
+            bound = distance_sum(tree, blocks, block, count, shift, metric)
         else:
             if block % RUN == 0:
                 _table_bounds(

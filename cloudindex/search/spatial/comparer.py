@@ -11,7 +11,7 @@ from cloudindex.search.comparer import BoundedComparer, draws_for
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.screen import ScreenStep
 from cloudindex.search.spatial import bounds, estimate, layout, probes, rerank, signature
-from cloudindex.search.spatial.prepare import handle_of, prepare
+from cloudindex.search.spatial.prepare import handle_of, prepare, restore
 
 # Points visited between two returns to Python, where Ctrl-C is noticed.
 POINTS_A_CALL = 8_000_000
@@ -37,7 +37,7 @@ class SpatialComparer(BoundedComparer):
     ) -> None:
         self._some_counts = collection.column("counts")[rows[:: len(rows) // 256 + 1]]
         table = table_rows(int(self._some_counts.mean() * len(rows)), metric, parameters.exact)
-        super().__init__(collection, rows, prepare(points, metric, seed, table), metric, parameters)
+        super().__init__(collection, rows, points, prepare(points, metric, seed, table), metric, parameters)
         self._origins = collection.column("origins")
         self._query = handle_of(self._record), self._record["origins"][0], metric
 
@@ -113,7 +113,7 @@ class SpatialComparer(BoundedComparer):
         for part, arguments in self._batches(rows):
             out = np.zeros((len(arguments[-1]), 3))
             run_parallel(self.parameters.threads, rerank.measure_all, *arguments, limit, out)
-            distances[part], lost[part] = (out[:, :2] * arguments[-1]).sum(axis=1), out[:, 2]
+            distances[part], lost[part] = self.combine(rows[part], out[:, :2]), out[:, 2]
         return distances, lost
 
     def lower_bounds(self, rows: np.ndarray, limit: float) -> np.ndarray:
@@ -129,19 +129,17 @@ class SpatialComparer(BoundedComparer):
     def measure_within(self, rows: np.ndarray, lower_bounds: np.ndarray, limits: np.ndarray) -> np.ndarray:
         """Exact distances of the clouds that no bound rules out."""
         out, sums = np.empty(len(rows)), lower_bounds * (1 if self.parameters.summed else self.count)
-        for part, arguments in self._batches(rows):
-            run_parallel(
-                self.parameters.threads, bounds.measure_within, *arguments, sums[part], limits[part], out[part]
-            )
-        return out
+        numerators, denominators = self.parameters.fractions(self.count, self._counts[rows])
+        for part, (*clouds, _) in self._batches(rows):
+            known = numerators[part], sums[part], limits[part] * denominators[part] * (1 + 1e-12)
+            run_parallel(self.parameters.threads, bounds.measure_within, *clouds, *known, out[part])
+        return out / denominators
 
     def point_rounding(self, rows: np.ndarray) -> np.ndarray:
         """Moving points from one origin to another rounds them too."""
         reach = self.collection.column("rounding")[rows, 0] + self._record["rounding"][0, 0]
         return super().point_rounding(rows) + (self._origins[rows] != self._query[1]).any(axis=1) * reach * 2.0**-20
 
-    def measure_precisely(self, row: int) -> float:
-        """An exact distance in float64 arithmetic."""
-        weights = self.parameters.weights(self.count, self._counts[row : row + 1])[0]
-        cloud = self.collection.record(row)
-        return rerank.measure_precisely(self._record, cloud, self.metric, weights, self.parameters.threads)
+    def precise_pair(self, row: int) -> tuple[np.ndarray, np.ndarray]:
+        query, cloud = (restore(own, 3, about=self._query[1]) for own in (self._record, self.collection.record(row)))
+        return query, cloud

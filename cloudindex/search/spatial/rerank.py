@@ -4,16 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.base.cloud import Record
-from cloudindex.distance.tree import build_tree
-from cloudindex.distance.tree_pairs import tree_distances
-from cloudindex.distance.tree_search import block_sum, load_block, nearest_block
+from cloudindex.distance.tree_search import distance_sum
 from cloudindex.kernels.jit import inline, kernel
 from cloudindex.kernels.memory import advance, data, next_task, prefetch
 from cloudindex.kernels.vector import LANES
 from cloudindex.search.spatial.estimate import block_weights
 from cloudindex.search.spatial.layout import COUNT, finest_tables, most_points, shift_between, tree_of
-from cloudindex.search.spatial.prepare import restore
 
 PARTS = 8  # A cloud that may be pruned is measured in this many interleaved parts.
 FEWEST = 32  # Blocks that must be measured before their errors are trusted to speak for the rest.
@@ -31,8 +27,7 @@ def _measure_part(source: Any, shift: Any, target: Any, metric: int, part: int, 
             prefetch(tree[0], line * LANES)
         block = _block_of_part(run, part, parts)
         if block < size:
-            x, y, z = load_block(blocks, block, shift)
-            sums[block] = block_sum(nearest_block(tree, x, y, z, metric), block, count)
+            sums[block] = distance_sum(tree, blocks, block, count, shift, metric)
 
 
 @inline
@@ -78,7 +73,7 @@ def measure_all(
     then projections, followed by a 1. Unlike samples, the parts measured so far are not wasted on a winner.
     """
     size = most_points(handles, query) // 16 + LANES
-    room, parts = np.empty(4 * size, np.float32), PARTS if limit < np.inf else 1
+    exact, rough, parts = np.empty(2 * size), np.empty(2 * size, np.float32), PARTS if limit < np.inf else 1
     while True:
         task = next_task(counter)
         place = task if parts > 1 else task >> 1
@@ -92,7 +87,7 @@ def measure_all(
                     continue
                 source, target = (cloud, data(query)) if side else (data(query), cloud)
                 shift, blocks = shift_between(origins, place, origin, 1 - 2 * side), (source[COUNT] + 15) >> 4
-                sums, crude = advance(data(room), side * size), advance(data(room), (2 + side) * size)
+                sums, crude = advance(data(exact), side * size), advance(data(rough), side * size)
                 if part == 0 and parts > 1:
                     block_weights(source, shift, finest_tables(target), metric, crude)
                 _measure_part(source, shift, target, metric, part, parts, sums)
@@ -107,15 +102,3 @@ def measure_all(
             if part < parts - 1 and projected - PRUNE_REACH * np.sqrt(variance) > limit:
                 out[place, 2] = 1
                 break
-
-
-def measure_precisely(query: Record, cloud: Record, metric: int, weights: np.ndarray, threads: int) -> float:
-    """One distance in float64 throughout, for pairs that float32 arithmetic would get wrong."""
-    trees = [build_tree(restore(record, 3, about=query["origins"][0])) for record in (query, cloud)]
-    return float(
-        sum(
-            weight * tree_distances(trees[side], trees[1 - side], metric, threads).sum()
-            for side, weight in enumerate(weights)
-            if weight
-        )
-    )

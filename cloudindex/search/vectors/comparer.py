@@ -44,7 +44,7 @@ class VectorComparer(BoundedComparer):
     def __init__(
         self, collection: Collection, rows: np.ndarray, points: np.ndarray, metric: int, parameters: SearchParameters
     ) -> None:
-        super().__init__(collection, rows, prepare(points, metric), metric, parameters)
+        super().__init__(collection, rows, points, prepare(points, metric), metric, parameters)
         # Repeated points, as words are, count once with a weight. The shuffle makes any first ones a fair sample.
         points, times = distinct(self._record["points"])
         order = np.argsort(draws_for(0, 1 << len(points).bit_length())[0, : len(points), 0] / times)
@@ -91,9 +91,6 @@ class VectorComparer(BoundedComparer):
             self._lengths(self._lanes[:, group], codebook[:, group], tables[byte], 1)
         return tables
 
-    def _combined(self, rows: np.ndarray, sums: np.ndarray) -> np.ndarray:
-        return (sums * self.parameters.weights(self.count, self._counts[rows])).sum(axis=1)
-
     def _by_cells(self, rows: np.ndarray, bound: bool) -> np.ndarray:
         scores, weights = np.zeros(len(rows)), self._weights[:SCREENED]
         if not bound:
@@ -107,7 +104,7 @@ class VectorComparer(BoundedComparer):
             tables, sums = self._cached(self._cell_table, shared("centres")), np.empty((len(own), 2))
             clouds = *fields, self._counts[own]
             run_parallel(self.parameters.threads, by_cells, *clouds, *tables, weights, bound, self.metric, sums)
-            scores[places] = np.nan_to_num(self._combined(own, sums))
+            scores[places] = np.nan_to_num(self.combine(own, sums))
         return scores
 
     def _by_codes(self, rows: np.ndarray, limit: float) -> np.ndarray:
@@ -117,7 +114,7 @@ class VectorComparer(BoundedComparer):
             codes, counts, sums = self.collection.addresses("codes")[own], self._counts[own], np.empty((len(own), 2))
             query = self._cached(self._code_tables, shared("codebook")), self._weights, self.metric
             run_parallel(self.parameters.threads, by_codes, codes, counts, *query, counts.max(), sums)
-            scores[places] = self._combined(own, sums)
+            scores[places] = self.combine(own, sums)
         return scores
 
     def screen_steps(self) -> list[ScreenStep]:
@@ -187,7 +184,7 @@ class VectorComparer(BoundedComparer):
             counts, sums = self._counts[rows[part]], np.empty((len(addresses), 2))
             query = self._lanes, self._weights, self.metric
             run_parallel(self.parameters.threads, by_points, addresses.ravel(), counts, *query, counts.max(), sums)
-            distances[part] = self._combined(rows[part], sums)
+            distances[part] = self.combine(rows[part], sums)
         return distances
 
     def lower_bounds(self, rows: np.ndarray, limit: float) -> np.ndarray:
@@ -198,11 +195,9 @@ class VectorComparer(BoundedComparer):
         """Exact distances: in many dimensions partial sums save too little."""
         return self.measure(rows)
 
-    def measure_precisely(self, row: int) -> float:
-        """An exact distance in float64 arithmetic."""
-        pair = [restore(record).astype(np.float64) for record in (self._record, self.collection.record(row))]
-        sums = [
-            brute_force_neighbours(pair[side], pair[1 - side], self.metric, self.parameters.threads)[0].sum()
-            for side in (0, 1)
-        ]
-        return float(self._combined(np.array([row]), np.array([sums]))[0])
+    def precise_pair(self, row: int) -> tuple[np.ndarray, np.ndarray]:
+        return restore(self._record).astype(np.float64), restore(self.collection.record(row)).astype(np.float64)
+
+    def proof_cost(self) -> float:
+        """The bounds are weak, so a proof costs nearly a full scan."""
+        return len(self.rows) / 2

@@ -12,7 +12,7 @@ from cloudindex.base.options import L1, L2, SQUARED
 from cloudindex.distance.lanes import ROWS, WIDTH, load_wide, lower, tile
 from cloudindex.kernels.jit import as_int, inline, kernel
 from cloudindex.kernels.memory import advance, data, next_task, pointer, prefetch, scratch
-from cloudindex.kernels.vector import LANES, least, load, lower_bytes, maximum, minimum, spread, sqrt, total
+from cloudindex.kernels.vector import LANES, least, load, lower_bytes, maximum, minimum, spread, sqrt, total, widen
 
 STRIDE = 16
 
@@ -32,9 +32,9 @@ def _lowest(found: Any) -> Any:
 def _weighted(best: Any, weights: Any, chunk: int, root: bool, square: bool) -> float:
     result = 0.0
     for part in range(4):
-        values = maximum(best[part], 0)
+        values = widen(maximum(best[part], 0))
         values = sqrt(values) if root else values * values if square else values
-        result += total(values * load(weights, chunk * WIDTH + part * LANES))
+        result += total(values * widen(load(weights, chunk * WIDTH + part * LANES)))
     return result
 
 
@@ -115,7 +115,7 @@ def _keep_nearest(nearest: Any, point: int, chunk: int, found: Any) -> None:
 def _backward(nearest: Any, count: int, metric: int) -> float:
     result = 0.0
     for point in range(count):
-        result += np.sqrt(nearest[point]) if metric == L2 else nearest[point]
+        result += np.sqrt(np.float64(nearest[point])) if metric == L2 else nearest[point]
     return result
 
 
