@@ -302,14 +302,16 @@ class Index:
         exclude: Strings | None = None,
         strict: bool = False,
         progress: ProgressLike | None = None,
+        organised: bool | None = None,
+        drop_zeros: bool | None = None,
     ) -> None:
         """Add clouds, in one commit.
 
         Parameters
         ----------
         source : path, mapping or iterable
-            A folder, a file, a mapping from id to cloud, or an iterable of (id, cloud). A cloud is an (n, d) array-like
-            or a file. A file's id is its path under the folder, without the extension.
+            A folder, an archive, a file, a mapping from id to cloud, or an iterable of (id, cloud). A cloud is an (n,
+            d) array-like or a file. A file's id is its path under the folder, without the extension.
         replace : bool
             Let a new cloud take the place of one with the same id.
         mesh_points, columns : optional
@@ -320,6 +322,8 @@ class Index:
             Stop at a broken file, instead of skipping and reporting it.
         progress : bool or callable, optional
             True for a bar on stderr, or a function of (done, total). `total` may be None.
+        organised, drop_zeros : bool, optional
+            As in `build`, and by default as they were there.
 
         Raises
         ------
@@ -340,8 +344,10 @@ class Index:
             settings.mesh_points if mesh_points is None else mesh_points,
             settings.columns if columns is None else columns,
             settings.seed,
+            settings.organised if organised is None else organised,
+            settings.drop_zeros if drop_zeros is None else drop_zeros,
         )
-        options = dataclasses.replace(options, dimension=known.manifest.dimension)
+        options = dataclasses.replace(options, dimension=known.manifest.dimension, remembered=columns is None)
         with progress_callback(progress, "Adding") as report_progress:
             build_options = _build_options(
                 source, settings, options, include, exclude, strict, self._runner, report_progress
@@ -523,14 +529,16 @@ def build(
     threads: int | None = None,
     executor: Client | None = None,
     progress: ProgressLike | None = None,
+    organised: bool = False,
+    drop_zeros: bool = False,
 ) -> Index:
     """Build an index. An interrupted build of a folder carries on when run again.
 
     Parameters
     ----------
     source : path, mapping or iterable
-        A folder, a file, a mapping from id to cloud, or an iterable of (id, cloud). A cloud is an (n, d) array-like
-        or a file. A file's id is its path under the folder, without the extension.
+        A folder, an archive, a file, a mapping from id to cloud, or an iterable of (id, cloud). A cloud is an (n, d)
+        array-like or a file. A file's id is its path under the folder, without the extension.
     path : path
         A new or empty folder, or an s3:// URL.
     metric : {"l1", "l2", "sqeuclidean"}
@@ -556,6 +564,10 @@ def build(
         A Dask cluster to build and search on. Its workers must see the same paths.
     progress : bool or callable, optional
         True for a bar on stderr, or a function of (done, total). `total` may be None.
+    organised : bool
+        Read an array of (H, W, d) as one cloud, and not as a stack.
+    drop_zeros : bool
+        Drop the points at exactly the origin, which many sensors write for a missing return.
 
     Returns
     -------
@@ -575,9 +587,11 @@ def build(
     >>> index.ids
     ['a', 'b']
     """
-    options = read_options(mesh_points, columns, seed)
+    options = read_options(mesh_points, columns, seed, organised, drop_zeros)
     metric, normalize = check_choice("metric", metric, METRICS), check_choice("normalize", normalize, NORMALIZATIONS)
-    settings = Settings(metric, normalize, options.mesh_points, options.columns, options.seed)
+    settings = Settings(
+        metric, normalize, options.mesh_points, options.columns, options.seed, options.organised, options.drop_zeros
+    )
     runner = _choose_runner(threads, executor)
     with progress_callback(progress, "Building") as report_progress:
         build_options = _build_options(source, settings, options, include, exclude, strict, runner, report_progress)

@@ -28,14 +28,27 @@ def build(
     columns: o.Columns = None,
     include: o.Include = None,
     exclude: o.Exclude = None,
+    organised: o.Organised = False,
+    drop_zeros: o.DropZeros = False,
     strict: o.Strict = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an index that is there.")] = False,
+    dry_run: Annotated[bool, Option("--dry-run", help="Show what would be taken, and write nothing.")] = False,
     seed: o.Seed = 0,
     threads: o.Threads = None,
     scheduler: o.Scheduler = None,
     as_json: o.Json = False,
 ) -> None:
     """Index a folder of clouds. If interrupted, run it again to carry on."""
+    if dry_run:
+        from cloudindex.indexing.groups import forecast, forecast_text
+        from cloudindex.indexing.plan import refuse_id_clashes
+        from cloudindex.readers.files import read_options
+        from cloudindex.readers.survey import survey
+
+        reading = read_options(mesh_points, columns, seed, organised, drop_zeros)
+        refuse_id_clashes(found := survey(source, reading, include or (), exclude or ()))
+        show(as_json, facts := forecast(found), forecast_text(facts))
+        return
     with cluster(scheduler) as client:
         built = cloudindex.build(
             source,
@@ -51,6 +64,8 @@ def build(
             seed=seed,
             threads=threads,
             executor=client,
+            organised=organised,
+            drop_zeros=drop_zeros,
             progress=True,
         )
     _show_taken(built, as_json)
@@ -66,6 +81,8 @@ def add(
     columns: o.Columns = None,
     include: o.Include = None,
     exclude: o.Exclude = None,
+    organised: o.Organised = False,
+    drop_zeros: o.DropZeros = False,
     strict: o.Strict = False,
     threads: o.Threads = None,
     scheduler: o.Scheduler = None,
@@ -81,6 +98,8 @@ def add(
             include=include,
             exclude=exclude,
             strict=strict,
+            organised=organised or None,
+            drop_zeros=drop_zeros or None,
             progress=True,
         )
     _show_taken(target, as_json)
@@ -139,7 +158,7 @@ def info(index: o.IndexPath, as_json: o.Json = False) -> None:
     facts = describe(snapshot_of(cloudindex.open(index)))
     shown = facts | {"points": f"{point_range(facts['points'])} a cloud", "skipped": len(facts["skipped"])}
     lines = [
-        f"{name:<16}{value:,}" if isinstance(value, int) else f"{name:<16}{value}"
+        f"{name:<16}{value:,}" if type(value) is int else f"{name:<16}{value}"
         for name, value in shown.items()
         if value is not None
     ]

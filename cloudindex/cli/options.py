@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from typer import Argument, Option
 
 IndexPath = Annotated[str, Argument(metavar="INDEX", help="The index: a folder, or an s3:// URL.")]
-Source = Annotated[str, Argument(metavar="SOURCE", help="A folder of clouds, or one file.")]
+Source = Annotated[str, Argument(metavar="SOURCE", help="A folder of clouds, an archive, or one file.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Threads = Annotated[int | None, Option(min=1, help="Threads to use.", show_default="all cores")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")]
@@ -26,6 +26,8 @@ Columns = Annotated[
 Include = Annotated[list[str] | None, Option(metavar="GLOB", help="Take only matching paths. May be repeated.")]
 Exclude = Annotated[list[str] | None, Option(metavar="GLOB", help="Leave out matching paths. May be repeated.")]
 Strict = Annotated[bool, Option("--strict", help="Stop at a broken file instead of skipping it.")]
+Organised = Annotated[bool, Option("--organised", help="Read an (H, W, 3) array as one cloud, not as a stack.")]
+DropZeros = Annotated[bool, Option("--drop-zeros", help="Drop points at exactly 0, 0, 0: missing returns.")]
 
 K = Annotated[int, Option("-k", "--k", min=1, help="How many clouds to find.")]
 Exact = Annotated[bool, Option("--exact", help="Prove that no nearer cloud was missed.")]

@@ -51,11 +51,9 @@ def search(
         if columns is not None:
             from cloudindex.index import snapshot_of
 
-            settings = snapshot_of(source).manifest.settings
-            queries = [
-                cloudindex.read_cloud(file, mesh_points=settings.mesh_points, columns=columns, seed=settings.seed)
-                for file in files
-            ]
+            stored = vars(snapshot_of(source).manifest.settings)
+            reading = {name: stored[name] for name in ("mesh_points", "seed", "organised", "drop_zeros")}
+            queries = [cloudindex.read_cloud(file, columns=columns, **reading) for file in files]
         answers = source.search_many(
             list(zip(files, queries, strict=True)),
             k,

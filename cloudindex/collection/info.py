@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from cloudindex.collection.snapshot import Snapshot
-from cloudindex.store.manifest import FORMAT_VERSION
 
 
 def point_counts(counts: np.ndarray) -> dict[str, int]:
@@ -23,7 +22,7 @@ def describe(snapshot: Snapshot) -> dict[str, Any]:
     """The facts about an index."""
     return {
         "path": snapshot.storage.name,
-        "format_version": FORMAT_VERSION,
+        "format_version": snapshot.manifest.settings.format_version,
         "clouds": snapshot.count,
         "dimension": snapshot.manifest.dimension,
         "points": point_counts(snapshot.column("counts")),

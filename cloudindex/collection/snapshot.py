@@ -204,7 +204,15 @@ class Snapshot:
     def read_options(self) -> ReadOptions:
         """How files are read for this index."""
         settings = self.manifest.settings
-        return ReadOptions(settings.mesh_points, settings.columns, settings.seed, self.manifest.dimension)
+        return ReadOptions(
+            settings.mesh_points,
+            settings.columns,
+            settings.seed,
+            self.manifest.dimension,
+            organised=settings.organised,
+            drop_zeros=settings.drop_zeros,
+            remembered=True,
+        )
 
     def normalize_query(self, points: np.ndarray, name: str) -> np.ndarray:
         """A checked cloud, normalised as the stored ones were."""

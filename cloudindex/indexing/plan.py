@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sized
+from collections.abc import Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, islice
@@ -21,18 +21,18 @@ from cloudindex.indexing.write import Batch, BatchWriter, Tally, WriteOptions
 from cloudindex.kernels.threads import batched
 from cloudindex.readers.base import Malformed, ReadOptions
 from cloudindex.readers.columns import from_array
-from cloudindex.readers.files import read_file, read_one
+from cloudindex.readers.files import read_one
 from cloudindex.readers.filters import Filter
-from cloudindex.readers.sources import iterate, no_clouds
-from cloudindex.readers.walk import FileEntry, Listing, walk
+from cloudindex.readers.sources import iterate, no_clouds, why_empty
+from cloudindex.readers.survey import SAMPLED, Survey, survey
+from cloudindex.readers.walk import FileEntry, Listing
 from cloudindex.store.manifest import Entry, Settings
 from cloudindex.store.segment import Segment
 from cloudindex.store.storage import SEGMENT_NAME, checksum
 from cloudindex.store.transaction import Transaction
 
 BATCH_BYTES, BATCH_FILES = 1 << 27, 8192  # The unit of resuming.
-MESHES = (".obj", ".off", ".stl", ".glb", ".ply")
-SAMPLED_FILES, SAMPLED_BYTES = 15, 1 << 22
+MESHES = (".obj", ".off", ".stl", ".glb", ".gltf", ".3mf", ".drc", ".ply")
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,7 @@ class NewSegments:
     segments: list[Segment]
     tally: Tally
     files: list[FileEntry]
+    doubts: Sequence[str] = ()
 
 
 def write_source(change: Transaction, build_options: BuildOptions) -> NewSegments:
@@ -116,26 +117,24 @@ def _array_cloud(value: Any, name: str, options: ReadOptions) -> np.ndarray:
     if is_path(value):
         return read_one(value, options)
     array = as_array(value, name)
+    if options.organised and array.ndim == 3:
+        array = array.reshape(-1, array.shape[2])
     if options.columns is not None and array.ndim == 2:
         try:
-            array = from_array(array, options).points
+            array = from_array(array, replace(options, notes=[])).points
         except Malformed as error:
             raise ArgumentError(f"{name}: {error}") from None
-    return as_cloud(array, name)
+    points = as_cloud(array, name)
+    return as_cloud(points[points.any(axis=1)], name) if options.drop_zeros else points
 
 
 def _write_files(change: Transaction, build_options: BuildOptions) -> NewSegments:
-    listing = walk(build_options.source, build_options.include, build_options.exclude)
+    found = survey(build_options.source, build_options.reading, build_options.include, build_options.exclude)
+    listing = found.listing
     if build_options.strict and listing.unreadable:
         raise ReadError(next(iter(listing.unreadable.values())))
-    options = replace(build_options.reading, walking=listing.walked)
-    _refuse_id_clashes(listing, options)
-    write_options = WriteOptions(
-        build_options.settings,
-        options.dimension or _majority_dimension(listing, options),
-        options,
-        build_options.strict,
-    )
+    refuse_id_clashes(found)
+    write_options = WriteOptions(build_options.settings, found.dimension, found.options, build_options.strict)
     # Finished segments only serve the same work on top of the same commit.
     purpose = repr((checksum(os.fsencode(listing.root)), write_options, change.base and change.base.commit))
     batches = _resumable_batches(change, write_options, purpose, set(listing.files))
@@ -143,18 +142,18 @@ def _write_files(change: Transaction, build_options: BuildOptions) -> NewSegment
     batches += _write_batches(
         change, build_options, write_options, listing, purpose, [file for file in listing.files if file not in done]
     )
-    tally, entries = Tally(listing.passed_over, skipped=dict(listing.unreadable)), []
+    tally, entries = Tally(dict(listing.passed_over), skipped=dict(listing.unreadable)), []
     for batch in sorted(batches, key=lambda batch: batch.files[0]):
         tally.merge(batch.tally)
         entries += batch.entries
     if not entries:
-        raise no_clouds(build_options.source, next(iter(tally.skipped.values()), ""))
+        raise no_clouds(build_options.source, next(iter(tally.skipped.values()), why_empty(listing)))
     segments = _open_segments(change, write_options, entries)
     for name, times in Counter(name for segment in segments for name in segment.ids).most_common(1):
         if times > 1:
             change.created.update(entry.name for entry in entries)
             raise _id_clash(listing, name)
-    return NewSegments(write_options.dimension, segments, tally, listing.files)
+    return NewSegments(write_options.dimension, segments, tally, listing.files, found.doubts)
 
 
 def _write_batches(
@@ -187,41 +186,20 @@ def _bytes_of(file: FileEntry, options: ReadOptions) -> int:
     return max(file.size, 12 * options.mesh_points * file.name.lower().endswith(MESHES))
 
 
-def _first_cloud(listing: Listing, file: FileEntry, options: ReadOptions) -> tuple[str, int] | None:
-    """The key and the dimension of a file's first cloud, if it has one."""
-    with contextlib.suppress(ReadError):
-        for item in read_file(listing.root / file.name, options, lambda key, error: None):
-            return item.key, item.points.shape[1]
-    return None
-
-
-def _majority_dimension(listing: Listing, options: ReadOptions) -> int:
-    """The dimension that most of a sample of files have, so that one odd file cannot shut out the rest."""
-    stride = max(len(listing.files) // SAMPLED_FILES, 1)
-    spread = [file for start in range(stride) for file in listing.files[start::stride]]
-    votes: Counter[int] = Counter()
-    for file in sorted(spread, key=lambda file: file.size > SAMPLED_BYTES):
-        if votes.total() >= (3 if file.size > SAMPLED_BYTES else SAMPLED_FILES):
-            break
-        if first := _first_cloud(listing, file, options):
-            votes[first[1]] += 1
-    return max(votes, key=lambda dimension: (votes[dimension], dimension == 3), default=3)
-
-
 def _id_clash(listing: Listing, name: str) -> ArgumentError:
     files = [str(listing.root / file.name) for file in listing.files if f"{name}/".startswith(f"{file.id}/")]
     return ArgumentError(f"{' and '.join(files)} give the same id, {name!r}. Rename one, or leave it out with exclude.")
 
 
-def _refuse_id_clashes(listing: Listing, options: ReadOptions) -> None:
+def refuse_id_clashes(found: Survey) -> None:
     """Catch the usual clash of ids before the long work. Only reading tells a cloud from its side file."""
     by_id = defaultdict(list)
-    for file in listing.files:
+    for file in found.listing.files:
         by_id[file.id].append(file)
-    for name, files in islice(((name, files) for name, files in by_id.items() if len(files) > 1), SAMPLED_FILES):
-        keys = [first[0] for file in files if (first := _first_cloud(listing, file, options))]
+    for name, files in islice(((name, files) for name, files in by_id.items() if len(files) > 1), SAMPLED):
+        keys = [sample.key for sample in map(found.sample, files) if sample.dimension]
         if len(set(keys)) < len(keys):
-            raise _id_clash(listing, f"{name}/{keys[0]}".rstrip("/"))
+            raise _id_clash(found.listing, f"{name}/{keys[0]}".rstrip("/"))
 
 
 def _resumable_batches(

@@ -9,6 +9,7 @@ from cloudindex.base.cloud import SPATIAL
 from cloudindex.base.text import counted, printable
 from cloudindex.collection.info import point_counts, point_range
 from cloudindex.collection.snapshot import Snapshot
+from cloudindex.indexing.groups import grouped, groups_text
 from cloudindex.indexing.plan import NewSegments
 
 LISTED = 10  # Broken files that get a warning each.
@@ -31,6 +32,7 @@ def summarise(snapshot: Snapshot, written: NewSegments) -> dict[str, Any]:
     if len(tally.skipped) > LISTED:
         warnings.append(f"Skipped {len(tally.skipped) - LISTED:,} more. `info` lists them all.")
     warnings += [f"In {name} and any like it, {note}." for note, name in tally.notes.items()]
+    warnings += written.doubts
     if tally.dropped:
         warnings.append(f"Dropped {counted(tally.dropped, 'row')} with NaN or infinity.")
     for warning in warnings:
@@ -41,10 +43,12 @@ def summarise(snapshot: Snapshot, written: NewSegments) -> dict[str, Any]:
         "clouds": len(counts),
         "dimension": written.dimension,
         "points": point_counts(counts),
-        "passed_over": tally.passed_over,
+        "passed_over": len(tally.passed_over),
         "skipped": tally.skipped,
         "dropped_rows": tally.dropped,
         "notes": list(tally.notes),
+        "doubts": list(written.doubts),
+        "groups": grouped((file.name for file in written.files), tally.passed_over, tally.skipped),
         "suggest_normalize": as_given and len(counts) > 1 and _differ_widely(written),
     }
     log.info("%s", summary_text(summary))
@@ -58,6 +62,8 @@ def summary_text(summary: dict[str, Any]) -> str:
         f"{point_range(summary['points'])} points a cloud, into {printable(summary['path'])}. "
         f"Passed over {counted(summary['passed_over'], 'file')}; skipped {len(summary['skipped']):,} as broken."
     )
+    if summary["groups"]:
+        text += "\n" + groups_text(summary["groups"])
     if summary["suggest_normalize"]:
         text += "\nThe clouds differ widely in place or scale. To compare shapes alone, build with --normalize sphere."
     return text

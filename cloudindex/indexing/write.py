@@ -11,9 +11,9 @@ import numpy as np
 
 from cloudindex.base.cloud import Record, check_dimension, normalized
 from cloudindex.collection.snapshot import backend_of
-from cloudindex.errors import ArgumentError, ReadError
+from cloudindex.errors import ArgumentError, MissingExtraError, ReadError
 from cloudindex.kernels.threads import batched, ordered_map
-from cloudindex.readers.base import FileCloud, ReadOptions
+from cloudindex.readers.base import File, FileCloud, ReadOptions
 from cloudindex.readers.files import SideFileError, read_file
 from cloudindex.readers.walk import FileEntry
 from cloudindex.search.backend import Backend
@@ -32,7 +32,7 @@ STACKS = (".npy", ".npz", ".h5", ".hdf5")
 class Tally:
     """What became of the input, beside its clouds. Files are named by their path under the source."""
 
-    passed_over: int = 0
+    passed_over: dict[str, str] = field(default_factory=dict)
     dropped: int = 0
     skipped: dict[str, str] = field(default_factory=dict)
     notes: dict[str, str] = field(default_factory=dict)
@@ -40,7 +40,7 @@ class Tally:
 
     def merge(self, other: "Tally") -> None:
         """Add what came later."""
-        self.passed_over += other.passed_over
+        self.passed_over |= other.passed_over
         self.dropped += other.dropped
         self.skipped |= other.skipped
         for note, name in other.notes.items():
@@ -91,31 +91,29 @@ def prepare_arrays(options: WriteOptions, clouds: Iterable[tuple[str, np.ndarray
         yield from records
 
 
-def _clouds(options: WriteOptions, root: Path, file: FileEntry, tally: Tally) -> Iterator[tuple[str, np.ndarray]]:
+def _clouds(options: WriteOptions, file: FileEntry, source: File, tally: Tally) -> Iterator[tuple[str, np.ndarray]]:
     """The usable clouds of a file. All else goes to the tally, or stops a strict build."""
 
     def skip(key: str, error: Exception) -> None:
-        if options.strict:
+        if (options.strict or isinstance(error, MissingExtraError)) and not file.optional:
             raise error
         tally.skipped[f"{file.name}/{key}" if key else file.name] = str(error)
 
     item: FileCloud | None = None
     try:
-        for item in read_file(root / file.name, options.reading, skip):
+        for item in read_file(source, options.reading, skip):
             try:
-                check_dimension(
-                    item.points.shape, f"{root / file.name} {item.key}".strip(), options.dimension, "the index"
-                )
+                check_dimension(item.points.shape, f"{source} {item.key}".strip(), options.dimension, "the index")
             except ArgumentError as error:
                 skip(item.key, error)
                 continue
             tally.dropped += item.dropped
-            if item.note:
-                tally.notes.setdefault(item.note, file.name)
+            for note in item.notes:
+                tally.notes.setdefault(note, file.name)
             yield file.id_of(item.key), item.points
-    except ReadError as error:
+    except (ReadError, MissingExtraError) as error:
         if isinstance(error, SideFileError) and options.reading.walking:
-            tally.passed_over += 1
+            tally.passed_over[file.name] = error.cause
         else:
             skip("", ReadError(f"{error} Its clouds up to {item.key} were readable.") if item else error)
 
@@ -130,10 +128,10 @@ def prepare_files(
 ) -> Iterator[Record]:
     """The records of some files, in order. `tick` hears of each file that is done."""
 
-    def whole_files(run: list[FileEntry]) -> tuple[list[Record], Tally, int]:
+    def whole_files(run: list[tuple[FileEntry, File]]) -> tuple[list[Record], Tally, int]:
         own = Tally()
         return (
-            [options.record(*cloud) for file in run for cloud in _clouds(options, root, file, own)],
+            [options.record(*cloud) for file in run for cloud in _clouds(options, *file, own)],
             own,
             len(run),
         )
@@ -145,11 +143,14 @@ def prepare_files(
         for run in batched(files, lambda file: max(file.size, 1 << 16), TASK_BYTES, TASK_CLOUDS):
             last = run[-1]
             streamed = last.size >= TASK_BYTES and last.name.lower().endswith(STACKS)
-            yield partial(whole_files, run[: len(run) - streamed])
+            yield partial(whole_files, [(file, file.fetch(root)) for file in run[: len(run) - streamed]])
             if streamed:  # It may be larger than memory, so it is read here and shared out.
                 own = Tally()
                 for clouds in batched(
-                    _clouds(options, root, last, own), lambda cloud: cloud[1].nbytes, TASK_BYTES, TASK_CLOUDS
+                    _clouds(options, last, last.fetch(root), own),
+                    lambda cloud: cloud[1].nbytes,
+                    TASK_BYTES,
+                    TASK_CLOUDS,
                 ):
                     yield partial(part_of_stack, clouds, Tally(), 0)
                 yield partial(part_of_stack, [], own, 1)

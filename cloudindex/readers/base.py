@@ -1,9 +1,10 @@
 """What every reader takes and gives."""
 
-import os
-from dataclasses import dataclass
+import stat
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,7 @@ class Malformed(Exception):
 
     def __init__(self, cause: str, remedy: str = "Download or export it again.") -> None:
         super().__init__(f"{cause}. {remedy}")
+        self.cause = cause
 
 
 class NotACloud(Malformed):
@@ -37,6 +39,12 @@ class ReadOptions:
     dimension: int | None = None
     walking: bool = False
     """Whether the file was found in a folder, where side files are to be expected."""
+    organised: bool = False
+    drop_zeros: bool = False
+    remembered: bool = False
+    """Whether `columns` is the index's, and so was chosen for other files."""
+    notes: list[str] = field(default_factory=list, compare=False, repr=False)
+    """Where the reader of one file says what it had to choose or leave out."""
 
 
 class FileCloud(NamedTuple):
@@ -45,19 +53,60 @@ class FileCloud(NamedTuple):
     points: np.ndarray
     key: str = ""
     """Its row or key, in a stack."""
-    note: str = ""
-    """A choice that the file left open."""
+    notes: tuple[str, ...] = ()
+    """What the reader had to choose or leave out."""
     dropped: int = 0
     """Rows that marked a missing return."""
 
 
-def contents(path: Path) -> bytes:
-    """A whole file, if it is within the limit."""
-    with open(path, "rb", buffering=0) as file:
-        size = os.fstat(file.fileno()).st_size
-        if size <= MAX_FILE:
-            return file.readall()
-    raise Malformed(f"it has {size:,} bytes, above the limit of {MAX_FILE >> 30} GiB", "Split or thin it.")
+class File:
+    """A file on disk. Readers take this, and not a path, so that they read an archive's entries too."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.suffix = path, path.suffix.lower()
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+    def size(self) -> int:
+        """Its bytes."""
+        status = self.path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise Malformed("it is not a regular file", "Give a file that holds a cloud.")
+        return status.st_size
+
+    def open(self) -> AbstractContextManager[IO[bytes]]:
+        """A stream of its bytes."""
+        return self.path.open("rb")
+
+    def contents(self) -> bytes:
+        """The whole file, if it is within the limit."""
+        if (size := self.size()) > MAX_FILE:
+            raise Malformed(f"it has {size:,} bytes, above the limit of {MAX_FILE >> 30} GiB", "Split or thin it.")
+        with self.open() as stream:
+            return stream.read()
+
+    def beneath(self, name: str) -> "File":
+        """Another file, in this one's folder or below it."""
+        folder = self.path.parent.resolve()
+        if not (path := (folder / name).resolve()).is_relative_to(folder):
+            raise outside(name)
+        return File(path)
+
+
+def outside(name: str) -> Malformed:
+    """The error for a reference that leads out of a file's own folder."""
+    return Malformed(f"it refers to {name[:80]!r}, which is not beneath its own folder", "Export it as one file.")
+
+
+def check_nothing_follows(rest: bytes | memoryview, things: str) -> None:
+    """Refuse data after all that a header declares. Zeros and line breaks are padding."""
+    if bytes(rest).strip(b"\0\r\n \t\x1a"):
+        raise Malformed(
+            f"{len(rest):,} bytes follow the {things} that its header declares, so the count, the types or the "
+            "fields there are wrong",
+            "Correct the header, or export it again.",
+        )
 
 
 def check_declared_count(claimed: int, held: int, things: str) -> None:
@@ -73,3 +122,12 @@ def header_count(word: str | bytes) -> int:
     if not (word.isascii() and word.isdigit() and len(word) < 19):
         raise Malformed(f"its header has {word[:40]!r} where a count belongs")
     return int(word)
+
+
+def load_it_yourself(pattern: str, loading: str) -> str:
+    """The remedy for pickles, whose loading runs their code."""
+    return (
+        "If you trust such files, load them yourself and hand the arrays over: "
+        f'cloudindex.build(((p.stem, {loading}) for p in pathlib.Path("folder").rglob("{pattern}")), "index.zarr"). '
+        "Where a file holds a dict, add the key of its points."
+    )

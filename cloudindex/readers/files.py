@@ -2,9 +2,9 @@
 
 import logging
 import os
-import stat
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, suppress
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -13,24 +13,29 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloudindex.base.cloud import as_cloud
-from cloudindex.base.options import check_integer, is_path
+from cloudindex.base.options import check_flag, check_integer, is_path
 from cloudindex.base.text import counted, printable
 from cloudindex.base.types import ColumnsLike, PathLike
 from cloudindex.errors import ArgumentError, ReadError
+from cloudindex.readers.archives import Gzipped, archive_suffix
 from cloudindex.readers.arrays import read_hdf5, read_npy, read_npz
-from cloudindex.readers.base import FileCloud, Malformed, NotACloud, ReadOptions
+from cloudindex.readers.base import File, FileCloud, Malformed, NotACloud, ReadOptions, load_it_yourself
 from cloudindex.readers.columns import parse_columns
-from cloudindex.readers.glb import read_glb
-from cloudindex.readers.lidar import read_bin, read_las
+from cloudindex.readers.draco import read_draco
+from cloudindex.readers.gltf import read_gltf
+from cloudindex.readers.lidar import read_e57, read_las, read_ptx
 from cloudindex.readers.obj import read_obj
 from cloudindex.readers.off import read_off
 from cloudindex.readers.pcd import read_pcd
 from cloudindex.readers.ply import read_ply
+from cloudindex.readers.raw import read_bin
 from cloudindex.readers.stl import read_stl
+from cloudindex.readers.tables import read_table
 from cloudindex.readers.text import read_text
+from cloudindex.readers.three_mf import read_3mf
 
 MAX_MESH_POINTS = 100_000_000
-READERS: dict[str, Callable[[Path, ReadOptions], Iterator[FileCloud]]] = {
+READERS: dict[str, Callable[[File, ReadOptions], Iterator[FileCloud]]] = {
     ".npy": read_npy,
     ".npz": read_npz,
     **dict.fromkeys((".h5", ".hdf5"), read_hdf5),
@@ -40,26 +45,43 @@ READERS: dict[str, Callable[[Path, ReadOptions], Iterator[FileCloud]]] = {
     ".obj": read_obj,
     ".off": read_off,
     ".stl": read_stl,
-    ".glb": read_glb,
+    **dict.fromkeys((".glb", ".gltf"), read_gltf),
     **dict.fromkeys((".las", ".laz"), read_las),
     ".bin": read_bin,
+    ".3mf": read_3mf,
+    ".ptx": read_ptx,
+    ".e57": read_e57,
+    ".drc": read_draco,
+    **dict.fromkeys((".parquet", ".feather"), read_table),
 }
+SECONDARY = (".gltf", ".3mf", ".ptx", ".e57", ".drc", ".parquet", ".feather", ".gz")
+"""In a folder, files of these formats give way to all others. 0.1.0 passed them over."""
+PICKLES = dict.fromkeys((".pt", ".pth"), "torch.load(p)") | dict.fromkeys(
+    (".pkl", ".pickle"), "pickle.loads(p.read_bytes())"
+)
+MANY_ZEROS = 5
 
 
 class SideFileError(ReadError):
     """The file is sound, but holds something other than clouds."""
 
+    cause = ""
 
-def read_options(mesh_points: Any, columns: Any, seed: Any) -> ReadOptions:
+
+def read_options(
+    mesh_points: Any, columns: Any, seed: Any, organised: Any = False, drop_zeros: Any = False
+) -> ReadOptions:
     """The user's choices, checked."""
     return ReadOptions(
         check_integer("mesh_points", mesh_points, most=MAX_MESH_POINTS),
         parse_columns(columns),
         check_integer("seed", seed, 0),
+        organised=check_flag("organised", organised),
+        drop_zeros=check_flag("drop_zeros", drop_zeros),
     )
 
 
-def _finite(item: FileCloud, path: Path) -> FileCloud:
+def _finite(item: FileCloud, path: File) -> FileCloud:
     """The item as a valid cloud, without the rows that mark missing returns."""
     points, name = item.points, f"{path} ({item.key})" if item.key else str(path)
     with suppress(ArgumentError):
@@ -74,58 +96,95 @@ def _finite(item: FileCloud, path: Path) -> FileCloud:
         raise ReadError(str(error)) from None
 
 
+def _without_zeros(item: FileCloud, file: File, options: ReadOptions) -> FileCloud:
+    """Sensors write (0, 0, 0) for a missing return."""
+    points = item.points
+    least = 1 if options.drop_zeros else max(MANY_ZEROS, len(points) // 200)
+    if len(points) - np.count_nonzero(points[:, 0]) < least or np.count_nonzero(zeros := ~points.any(axis=1)) < least:
+        return item
+    if not options.drop_zeros:
+        options.notes.append("many points are at exactly 0, 0, 0; if they are missing returns, set drop_zeros")
+        return item
+    if zeros.all():
+        raise ReadError(f"{file} {item.key}".strip() + " has every point at 0. Leave out drop_zeros to keep them.")
+    return item._replace(points=points[~zeros])
+
+
+def _reader(file: File) -> Callable[[File, ReadOptions], Iterator[FileCloud]]:
+    if file.size() < 1024 and file.contents().startswith(b"version https://git-lfs"):
+        raise Malformed("it is a Git LFS pointer, not the file itself", "Fetch the data with: git lfs pull")
+    if file.suffix in PICKLES:
+        raise Malformed(
+            "it is a pickle, which is never loaded", load_it_yourself(f"*{file.suffix}", PICKLES[file.suffix])
+        )
+    if archive_suffix(file.path.name):
+        raise Malformed("it is an archive", "Give it to build or eval, which read all its clouds.")
+    if file.suffix not in READERS:
+        raise Malformed("its extension is not that of a known format", f"Use one of {' '.join(READERS)}.")
+    return READERS[file.suffix]
+
+
 def read_file(
-    path: Path, options: ReadOptions, skip: Callable[[str, ReadError], None] | None = None
+    file: File, options: ReadOptions, skip: Callable[[str, ReadError], None] | None = None
 ) -> Generator[FileCloud, None, None]:
     """Each cloud of a file, checked. With `skip`, a bad cloud in a stack is handed over with its key, not raised."""
+    options = replace(options, notes=[])
     try:
-        if not stat.S_ISREG(path.stat().st_mode):
-            raise Malformed("it is not a regular file", "Give a file that holds a cloud.")
-        reader = READERS.get(path.suffix.lower())
-        if reader is None:
-            raise Malformed("its extension is not that of a known format", f"Use one of {' '.join(READERS)}.")
-        items = reader(path, options)
+        file = Gzipped(file) if file.suffix == ".gz" and not archive_suffix(file.path.name) else file
+        items = _reader(file)(file, options)
         while True:
             with np.errstate(all="ignore"):  # Bad values are refused afterwards, by name.
                 item = next(items, None)
                 if item is None:
                     return
                 try:
-                    item = _finite(item, path)
+                    item = _without_zeros(_finite(item, file), file, options)
                 except ReadError as error:
                     if not (skip and item.key):
                         raise
                     skip(item.key, error)
                     continue
-            yield item
+            yield item._replace(notes=tuple(dict.fromkeys(options.notes)))
+            options.notes.clear()
+    except NotACloud as error:
+        side = SideFileError(f"{file} cannot be read: {error}")
+        side.cause = error.cause
+        raise side from None
     except Malformed as error:
-        raise (SideFileError if isinstance(error, NotACloud) else ReadError)(
-            f"{path} cannot be read: {error}"
-        ) from None
+        raise ReadError(f"{file} cannot be read: {error}") from None
     except OSError as error:
         raise ReadError(
-            f"{path} cannot be read: {error.strerror or error}. Check the path and its permissions."
+            f"{file} cannot be read: {error.strerror or error}. Check the path and its permissions."
         ) from None
     except MemoryError:
-        raise ReadError(f"{path} cannot be read: it does not fit in memory. Split or thin it.") from None
+        raise ReadError(f"{file} cannot be read: it does not fit in memory. Split or thin it.") from None
 
 
 def read_one(path: str | os.PathLike[str], options: ReadOptions) -> np.ndarray:
     """The only cloud of a file. What the reader had to decide or drop is logged."""
     if "\0" in os.fspath(path):
         raise ArgumentError(f"The path {path!r} has a zero byte. Give the name of a file.")
-    with closing(read_file(Path(os.path.expanduser(path)), options)) as items:
+    with closing(read_file(File(Path(os.path.expanduser(path))), options)) as items:
         item, *more = islice(items, 2)
     if more:
-        raise ReadError(f"{path} holds several clouds. Load the one that you want, or give the file to build or eval.")
+        image = " If it is one organised scan of (H, W, 3), set organised." * item.key.isdigit()
+        raise ReadError(
+            f"{path} holds several clouds. Load the one that you want, or give the file to build or eval.{image}"
+        )
     dropped = f"dropped {counted(item.dropped, 'row')} with NaN or infinity" if item.dropped else ""
-    for message in filter(None, (item.note, dropped)):
+    for message in filter(None, (*item.notes, dropped)):
         logging.getLogger("cloudindex").warning("%s: %s.", printable(os.fspath(path)), message)
     return item.points
 
 
 def read_cloud(
-    path: PathLike, *, mesh_points: int = 8192, columns: ColumnsLike | None = None, seed: int = 0
+    path: PathLike,
+    *,
+    mesh_points: int = 8192,
+    columns: ColumnsLike | None = None,
+    seed: int = 0,
+    organised: bool = False,
+    drop_zeros: bool = False,
 ) -> NDArray[np.floating]:
     """Read one cloud from a file of points or a mesh. Rows with NaN or infinity are dropped, with a warning.
 
@@ -139,6 +198,10 @@ def read_cloud(
         The coordinates among the columns of a file: a count, positions, names, "all" or "transposed".
     seed : int
         Fixes a mesh's sample.
+    organised : bool
+        Read an array of (H, W, d) as one cloud, and not as a stack.
+    drop_zeros : bool
+        Drop the points at exactly the origin, which many sensors write for a missing return.
 
     Returns
     -------
@@ -160,5 +223,5 @@ def read_cloud(
     """
     if not is_path(path):
         raise ArgumentError(f"path is a {type(path).__name__}. Give the name of a file.")
-    points = read_one(path, read_options(mesh_points, columns, seed))
+    points = read_one(path, read_options(mesh_points, columns, seed, organised, drop_zeros))
     return points if points.flags.writeable else points.copy()

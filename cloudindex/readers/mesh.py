@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.base.cloud import MAX_COORDINATE
+from cloudindex.base.cloud import MAX_COORDINATE, MAX_POINTS
 from cloudindex.kernels.jit import inline, kernel
 from cloudindex.readers.base import FileCloud, Malformed, ReadOptions
 
+MAX_PLACED = MAX_POINTS // 5  # Vertices and corners of a scene, counting every placement of a mesh.
 MAX_CONCAVE = 10_000  # Corners of one concave polygon, whose triangles take quadratic time to find.
 
 

@@ -2,24 +2,27 @@
 
 import re
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
-from cloudindex.readers.base import FileCloud, Malformed, ReadOptions, contents
+from cloudindex.readers.base import File, FileCloud, Malformed, ReadOptions
 from cloudindex.readers.mesh import sample_mesh, spans
 from cloudindex.readers.tokens import decoded, tokenize
 
 
-def read_obj(path: Path, options: ReadOptions) -> Iterator[FileCloud]:
+def read_obj(file: File, options: ReadOptions) -> Iterator[FileCloud]:
     """The surface of all objects and groups, or the vertices if there are no faces."""
-    text = decoded(contents(path))
+    text = decoded(file.contents())
     if b"\\" in text:
-        text = re.sub(rb"(?<=[\d \t])\\\r?\n(?=[ \t]*[-+.\d])", b" ", text)
+        # Only in lines of numbers: a path or a comment may end in a backslash too.
+        continued = rb"(?m)(?:^|(?<=\r))[ \t]*(?:v[tnp]?|[flp])(?=[ \t\\])(?:[^\r\n#\\]*\\[ \t]*(?:\r\n?|\n))+"
+        text = re.sub(continued, lambda found: re.sub(rb"[\\\r\n]", b" ", found[0]), text)
     tokens = tokenize(text, slashes=True)
     vertex_lines, face_lines = tokens.lines_of(b"v"), tokens.lines_of(b"f")
     if not len(vertex_lines):
         raise Malformed("it has no vertices")
+    if not len(face_lines) and len(tokens.lines_of(b"surf")):
+        raise Malformed("it has free-form surfaces, whose vertices are only control points", "Export it as polygons.")
     sizes = np.diff(tokens.starts)[face_lines] - 1
     corners = tokens.numbers(spans(tokens.starts[face_lines] + 1, sizes))
     # A negative index counts back from the vertices defined so far.

@@ -2,18 +2,23 @@
 
 import re
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
-from cloudindex.readers.base import FileCloud, Malformed, ReadOptions, check_declared_count, contents
+from cloudindex.readers.base import (
+    File,
+    FileCloud,
+    Malformed,
+    ReadOptions,
+    check_declared_count,
+)
 from cloudindex.readers.mesh import sample_mesh, spans
-from cloudindex.readers.tokens import decoded, tokenize
+from cloudindex.readers.tokens import COMMA, decoded, tokenize
 
 
-def read_off(path: Path, options: ReadOptions) -> Iterator[FileCloud]:
+def read_off(file: File, options: ReadOptions) -> Iterator[FileCloud]:
     """The surface, or the vertices if there are no faces."""
-    text = decoded(contents(path))
+    text = decoded(file.contents())
     # Blanked, not cut, to keep line numbers. ModelNet glues the counts to the keyword.
     keyword = re.search(rb"(?m)^[ \t]*(ST)?C?N?C?OFF", text[: 1 << 16])
     if keyword:
@@ -27,6 +32,12 @@ def read_off(path: Path, options: ReadOptions) -> Iterator[FileCloud]:
     points, faces = (int(min(count, 2.0**62)) for count in counts)
     check_declared_count(points, len(tokens.offsets) - 1, "points")
     check_declared_count(faces, len(tokens.offsets) - 1 - points, "faces")
+    edges = tokens.values[2] if tokens.starts[1] > 2 else 0
+    if (
+        len(tokens.offsets) - 1 - points - faces not in (0, edges)
+        and tokens.kinds[tokens.starts[1 + points + faces]] <= COMMA
+    ):
+        raise Malformed(f"{tokens.line(1 + points + faces)} follows all that its header counts", "Correct the counts.")
     face_lines = np.arange(1 + points, 1 + points + faces)
     sizes = tokens.leading(face_lines, 0, 1)[:, 0]
     sound = (sizes >= 0) & (sizes < np.diff(tokens.starts)[face_lines]) & (sizes == np.floor(sizes))

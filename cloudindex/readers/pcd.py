@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,12 @@ from cloudindex.kernels.memory import advance, data, pointer
 from cloudindex.kernels.vector import load4, store
 from cloudindex.readers.base import (
     MAX_FILE,
+    File,
     FileCloud,
     Malformed,
     ReadOptions,
     check_declared_count,
-    contents,
+    check_nothing_follows,
     header_count,
 )
 from cloudindex.readers.columns import by_name, packed_columns
@@ -27,9 +27,9 @@ HEADER_END = re.compile(rb"(?i)[\r\n][ \t]*DATA[ \t]+(\w+)[ \t]*(\r\n|\r|\n|$)")
 LZF_RATIO = 88  # Three bytes of LZF stand for at most 264.
 
 
-def read_pcd(path: Path, options: ReadOptions) -> Iterator[FileCloud]:
+def read_pcd(file: File, options: ReadOptions) -> Iterator[FileCloud]:
     """The points. An organised cloud comes row by row."""
-    content = contents(path)
+    content = file.contents()
     if not content[:4].isascii() or b"\0" in content[:4]:
         content = decoded(content)
     end = HEADER_END.search(content, 0, 1 << 20)
@@ -61,6 +61,7 @@ def read_pcd(path: Path, options: ReadOptions) -> Iterator[FileCloud]:
     body = np.frombuffer(content, np.uint8, offset=end.end())
     if encoding == b"binary":
         check_declared_count(count, len(body) // sum(widths), "points")
+        check_nothing_follows(body[count * sum(widths) :].data, f"{count:,} points")
         columns = [(dtypes[i], sum(widths[:i]), sum(widths)) for i in places]
     elif encoding == b"binary_compressed":
         body = _decompress(body)

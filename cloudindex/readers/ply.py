@@ -2,16 +2,23 @@
 
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cloudindex.kernels.jit import kernel
-from cloudindex.readers.base import FileCloud, Malformed, ReadOptions, check_declared_count, contents, header_count
+from cloudindex.readers.base import (
+    File,
+    FileCloud,
+    Malformed,
+    ReadOptions,
+    check_declared_count,
+    check_nothing_follows,
+    header_count,
+)
 from cloudindex.readers.columns import by_name, packed_columns
 from cloudindex.readers.mesh import sample_mesh, spans
-from cloudindex.readers.tokens import Tokens, decoded, tokenize
+from cloudindex.readers.tokens import COMMA, Tokens, decoded, tokenize
 
 _NAMED = {
     "char": "i1",
@@ -22,8 +29,11 @@ _NAMED = {
     "uint": "u4",
     "float": "f4",
     "double": "f8",
+    "bool": "u1",
+    "half": "f2",
 }
 TYPES = _NAMED | {np.dtype(code).name: code for code in [*_NAMED.values(), "i8", "u8"]}
+SHAPES = ("vertex", "face", "tristrips")
 ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
 
 
@@ -40,35 +50,70 @@ class Element(NamedTuple):
     properties: list[Property]
 
 
-def read_ply(path: Path, options: ReadOptions) -> Iterator[FileCloud]:
+def read_ply(file: File, options: ReadOptions) -> Iterator[FileCloud]:
     """The surface, or the vertices if there are no faces."""
-    content = contents(path)
+    content = file.contents()
     if not content.startswith(b"ply"):
         content = decoded(content)
     end = re.search(rb"[\r\n][ \t]*end_header[ \t]*", content[: 1 << 20])
     if not end or content.lstrip()[:3].lower() != b"ply":
         raise Malformed("it has no PLY header")
     order, elements = _parse_header(content[: end.start()])
-    # A binary body may begin with any byte, so the header's own style of line break decides.
-    start = end.end() + (2 if content[end.end() : end.end() + 2] == b"\r\n" and b"\r\n" in content[: end.end()] else 1)
-    body = _Text(content, end.end()) if order == "=" else _Binary(content, start, order)
+    if any(field.name == "packed_position" for element in elements for field in element.properties):
+        raise Malformed("it holds compressed Gaussian splats", "Export them as an uncompressed .ply.")
+    wanted = [place for place, element in enumerate(elements) if element.name in SHAPES and element.rows]
+    needed = max(wanted, default=-1) + 1
+    body = (
+        _Text(content, end.end())
+        if order == "="
+        else _Binary(content, _body_start(content, end.end(), elements, order), order)
+    )
     vertices, corners, sizes = None, np.empty(0), np.empty(0, np.int64)
-    wanted = [place for place, element in enumerate(elements) if element.name in ("vertex", "face") and element.rows]
-    for element in elements[: max(wanted, default=-1) + 1]:
+    for element in elements[:needed]:
         names = [field.name for field in element.properties]
         body.enter(element)
         if element.name == "vertex":
             vertices = body.columns(by_name(names, options))
-        elif element.name == "face" and element.rows:
+        elif element.name in SHAPES and element.rows:
             lists = [place for place, field in enumerate(element.properties) if field.length_size]
             if not lists:
                 raise Malformed("its faces have no list of vertices")
-            corners, sizes = body.lists(
-                next((place for place in lists if names[place].startswith("vertex_ind")), lists[0])
-            )
+            found = body.lists(next((place for place in lists if names[place].startswith("vertex_ind")), lists[0]))
+            found = _strip_triangles(*found) if element.name == "tristrips" else found
+            corners, sizes = np.concatenate([corners, found[0]]), np.concatenate([sizes, found[1]])
     if vertices is None:
         raise Malformed("it has no vertices")
+    if _enter_all(body, elements[needed:]):  # Writers often declare a last element, and leave it out.
+        body.check_end()
     yield sample_mesh(vertices, corners, sizes, options)
+
+
+def _enter_all(body: "_Binary | _Text", elements: list[Element]) -> bool:
+    try:
+        for element in elements:
+            body.enter(element)
+    except Malformed:
+        return False
+    return True
+
+
+def _body_start(content: bytes, end: int, elements: list[Element], order: str) -> int:
+    """A binary body may begin with any byte, so where line breaks are mixed, its length tells where it starts."""
+    usual = end + (2 if content[end : end + 2] == b"\r\n" and b"\n" in content[:end] else 1)
+    breaks = len(content[end : end + 4]) - len(content[end : end + 4].lstrip(b"\r\n"))
+    for start in dict.fromkeys([usual, *range(end + 1, end + breaks + 1)]) if breaks > 1 else []:
+        body = _Binary(content, start, order)
+        if _enter_all(body, elements) and body.end == len(content):
+            return start
+    return usual
+
+
+def _strip_triangles(corners: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The triangles of strips, which also end at each -1."""
+    corners = np.insert(corners.astype(np.float64), np.cumsum(sizes), -1)
+    triangles = np.stack([corners[:-2], corners[1:-1], corners[2:]], axis=1)
+    triangles = triangles[(triangles != -1).all(axis=1)]
+    return triangles.ravel(), np.full(len(triangles), 3)
 
 
 def _parse_header(header: bytes) -> tuple[str, list[Element]]:
@@ -101,19 +146,22 @@ class _Binary:
     """Walks the elements of a binary body."""
 
     def __init__(self, content: bytes, start: int, order: str) -> None:
-        self._bytes, self._end, self._big = np.frombuffer(content, np.uint8), start, order == ">"
+        self._bytes, self.end, self._big = np.frombuffer(content, np.uint8), start, order == ">"
 
     def enter(self, element: Element) -> None:
-        self._element, self._start = element, self._end
+        self._element, self._start = element, self.end
         self._sizes = np.array([(f.length_size, f.dtype.itemsize) for f in element.properties], np.int64).reshape(-1, 2)
         self._row = sum(field.length_size or field.dtype.itemsize for field in element.properties)
         check_declared_count(element.rows, (len(self._bytes) - self._start) // max(self._row, 1), _things(element))
-        self._end, self._places = self._start + element.rows * self._row, None
+        self.end, self._places = self._start + element.rows * self._row, None
         if self._sizes[:, 0].any():
             self._places, self._lengths = np.empty((2, element.rows, len(self._sizes)), np.int64)
-            self._end = _walk_bytes(self._bytes, self._start, self._sizes, self._big, self._places, self._lengths)
-            if self._end < 0:
+            self.end = _walk_bytes(self._bytes, self._start, self._sizes, self._big, self._places, self._lengths)
+            if self.end < 0:
                 raise Malformed(f"it ends in the middle of its {_things(element)}")
+
+    def check_end(self) -> None:
+        check_nothing_follows(self._bytes[self.end :].data, "elements")
 
     def _at(self, places: np.ndarray, dtype: np.dtype) -> np.ndarray:
         return np.ndarray(max(len(self._bytes) - dtype.itemsize + 1, 0), dtype, self._bytes, strides=(1,))[places]
@@ -139,17 +187,24 @@ class _Text:
 
     def __init__(self, content: bytes, start: int) -> None:
         self._tokens: Tokens = tokenize(content)
-        self._end = int(self._tokens.starts[np.searchsorted(self._tokens.offsets, start)])
+        self.end = int(self._tokens.starts[np.searchsorted(self._tokens.offsets, start)])
 
     def enter(self, element: Element) -> None:
-        values, start, width = self._tokens.values, self._end, len(element.properties)
+        values, start, width = self._tokens.values, self.end, len(element.properties)
         check_declared_count(element.rows, (len(values) - start) // max(width, 1), _things(element))
         is_list = np.array([field.length_size > 0 for field in element.properties], bool)
         self._places, self._lengths = np.empty((2, element.rows, width), np.int64)
-        self._end = _walk_tokens(values, start, is_list, self._places, self._lengths)
+        self.end = _walk_tokens(values, start, is_list, self._places, self._lengths)
         # Rows may be spread over lines, but one that ends in mid-line has lost or gained a value.
-        if self._end < 0 or self._tokens.starts[np.searchsorted(self._tokens.starts, self._end)] != self._end:
+        if self.end < 0 or self._tokens.starts[np.searchsorted(self._tokens.starts, self.end)] != self.end:
             raise Malformed(f"its {_things(element)} do not have the values that its header lists")
+
+    def check_end(self) -> None:
+        if (self._tokens.kinds[self.end :] <= COMMA).any():
+            line = self._tokens.line(int(np.searchsorted(self._tokens.starts, self.end)))
+            raise Malformed(
+                f"{line} follows all that its header declares", "Correct the header's counts and properties."
+            )
 
     def columns(self, places: list[int]) -> np.ndarray:
         if (self._lengths[:, places] != 1).any():

@@ -3,7 +3,6 @@
 import logging
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,11 @@ import numpy as np
 from cloudindex.base.cloud import as_cloud
 from cloudindex.base.options import is_path
 from cloudindex.base.text import printable
-from cloudindex.errors import ArgumentError
-from cloudindex.readers.base import ReadOptions
-from cloudindex.readers.files import READERS, SideFileError, read_file, read_one
-from cloudindex.readers.walk import walk
+from cloudindex.errors import ArgumentError, MissingExtraError, ReadError
+from cloudindex.readers.base import ReadOptions, load_it_yourself
+from cloudindex.readers.files import PICKLES, READERS, SideFileError, read_file, read_one
+from cloudindex.readers.survey import survey
+from cloudindex.readers.walk import Listing
 
 
 def no_clouds(where: Any, cause: str = "") -> ArgumentError:
@@ -54,19 +54,36 @@ def named_clouds(source: Any, name: str, options: ReadOptions) -> Iterator[tuple
 
 
 def _from_files(source: Any, options: ReadOptions) -> Iterator[tuple[str, np.ndarray]]:
-    listing, found, notes = walk(source), False, {""}
+    found, anything, notes = survey(source, options), False, {""}
+    listing, log = found.listing, logging.getLogger("cloudindex")
     for cause in listing.unreadable.values():
         raise ArgumentError(cause)
     for file in listing.files:
         try:
-            for item in read_file(listing.root / file.name, replace(options, walking=listing.walked)):
-                for note in {item.note, "rows with NaN or infinity were dropped" if item.dropped else ""} - notes:
+            for item in read_file(file.fetch(listing.root), found.options):
+                if file.optional and item.points.shape[1] != found.dimension:
+                    raise ReadError(f"{listing.root / file.name} is not {found.dimension}-D.")
+                for note in sorted(
+                    {*item.notes, "rows with NaN or infinity were dropped" if item.dropped else ""} - notes
+                ):
                     notes.add(note)
-                    logging.getLogger("cloudindex").warning("%s: %s.", printable(file.name), note)
-                found = True
+                    log.warning("%s: %s.", printable(file.name), note)
+                anything = True
                 yield file.id_of(item.key), item.points
-        except SideFileError:
-            if not listing.walked:
+        except (ReadError, MissingExtraError) as error:
+            if isinstance(error, SideFileError) and listing.walked:
+                continue
+            if not file.optional:
                 raise
-    if not found:
-        raise no_clouds(source)
+            log.warning("Skipped: %s", printable(str(error)))
+    if not anything:
+        raise no_clouds(source, why_empty(listing))
+
+
+def why_empty(listing: Listing) -> str:
+    """The cause, if a source has only broken archives or pickles to offer."""
+    for name in listing.passed_over:
+        if (suffix := os.path.splitext(name)[1].lower()) in PICKLES:
+            remedy = load_it_yourself(f"*{suffix}", PICKLES[suffix])
+            return f"Its {suffix} files are pickles, which are never loaded. {remedy}"
+    return next(iter(listing.unreadable.values()), "")

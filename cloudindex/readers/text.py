@@ -4,12 +4,19 @@ import csv
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
-from cloudindex.readers.base import FileCloud, Malformed, NotACloud, ReadOptions, check_declared_count, contents
-from cloudindex.readers.columns import FEW, asked_for, has_normals, is_extra, named_axes
+from cloudindex.readers.base import (
+    File,
+    FileCloud,
+    Malformed,
+    NotACloud,
+    ReadOptions,
+    check_declared_count,
+)
+from cloudindex.readers.columns import named_axes
+from cloudindex.readers.text_columns import XYZ_FIRST, choose_columns
 from cloudindex.readers.tokens import (
     BLANKS,
     COMMA,
@@ -21,28 +28,61 @@ from cloudindex.readers.tokens import (
     is_malformed_number,
     looks_numeric,
     tokenize,
+    word_value,
 )
 
-XYZ_FIRST = (".xyz", ".pts", ".asc")  # These formats say that the first three columns are the coordinates.
 SAMPLE = 1024
-# Spreadsheets' error cells, and how Windows prints NaN and infinity. Their # does not start a comment.
-NO_VALUE = re.compile(rb"#(?:N/A|DIV/0!|VALUE!|NUM!|REF!|NULL!|NAME\?)|1\.#(?:QNAN|SNAN|IND|INF)\d*")
+COLMAP = re.compile(rb"(?m)^#\s+(POINT3D_ID, X, Y, Z|CAMERA_ID, MODEL|IMAGE_ID, QW)")
+TOTAL = re.compile(
+    rb"(?i)(?:^|[,;|\t])[ \"]*(?:(?:grand |sub ?-?)?totals?|sum|summe|gesamt|mean|average)[ \":]*(?:[,;|\t]| [-\d]|$)"
+)
+TOTAL_STARTS = [
+    word_value(word + end)
+    for word in b"total totals subtot sub-to grand grandt sum summe gesamt mean averag".split()
+    for end in (b"", b":")
+]
 FIX = "Correct or delete that line."
 
 
-def read_text(path: Path, options: ReadOptions) -> Iterator[FileCloud]:
+def read_text(file: File, options: ReadOptions) -> Iterator[FileCloud]:
     """The cloud in a text file."""
-    text, suffix = decoded(contents(path)), path.suffix.lower()
-    if b"#" in text:
-        text = NO_VALUE.sub(b"nan", text)
+    text, suffix = decoded(file.contents()), file.suffix
+    if colmap := COLMAP.search(text[:1024]):
+        yield _colmap_points(text, colmap[1])
+        return
     separator = _separator(text)
+    text = _without_quoted_breaks(text, separator)
     try:
         yield _cloud(text, separator, suffix, options)
     except Malformed:
+        options.notes.clear()
         plainer = _without_thousands_marks(text, separator)
         if plainer == text:
             raise
         yield _cloud(plainer, separator, suffix, options)
+
+
+def _colmap_points(text: bytes, heading: bytes) -> FileCloud:
+    """Each row has an id, the point, and a track of any length."""
+    if not heading.startswith(b"POINT3D"):
+        raise NotACloud("it is COLMAP's list of cameras or images")
+    tokens = tokenize(text)
+    if not len(tokens.offsets):
+        raise Malformed("it has no points")
+    return FileCloud(tokens.leading(np.arange(len(tokens.offsets)), 1, 3))
+
+
+def _without_quoted_breaks(text: bytes, separator: int) -> bytes:
+    """A quoted cell may run over several lines."""
+    if b'"' not in text:
+        return text
+    characters = np.frombuffer(text, np.uint8)
+    quotes, breaks = np.flatnonzero(characters == ord('"')), np.flatnonzero((characters == 10) | (characters == 13))
+    if not (quotes.searchsorted(breaks) & 1).any():
+        return text
+    edges = re.escape(bytes([separator])) + rb"\r\n"
+    cell = rb'(?<![^%s])"(?:[^"]|""){0,2000}+"(?![^%s])' % (edges, edges)
+    return re.sub(cell, lambda found: found[0].replace(b"\r", b" ").replace(b"\n", b" "), text)
 
 
 def _without_thousands_marks(text: bytes, separator: int) -> bytes:
@@ -69,10 +109,33 @@ def _cloud(text: bytes, separator: int, suffix: str, options: ReadOptions) -> Fi
     if suffix == ".pts" and len(numeric) > 1:
         lines = _without_counts(tokens, lines, widths)
     names = _header(text[: tokens.offsets[first]], separator, numeric[-1] + 1, width)
+    lines = _without_totals(tokens, lines, options)
+    if not len(lines):
+        raise Malformed("it has no rows of numbers")
     _check_widths(tokens, lines, widths, numeric[-1] + 1, max(width, len(names or [])))
-    places, note = _coordinates(tokens, lines, numeric, names, suffix, options)
-    points = _values(tokens, lines, widths, places)
-    return FileCloud(points.T if options.columns == "transposed" else points, note=note)
+    points = _values(tokens, lines, widths, choose_columns(tokens, lines, numeric, names, suffix, options))
+    if len(points) > 4 and points[-1].any() and np.allclose(2 * points[-1], np.ones(len(points)) @ points, 1e-4, 0):
+        options.notes.append("the last row is the sum of the others; if it is no point, delete it")
+    return FileCloud(points.T if options.columns == "transposed" else points)
+
+
+def _without_totals(tokens: Tokens, lines: np.ndarray, options: ReadOptions) -> np.ndarray:
+    """A spreadsheet's rows of totals and means are labelled so. If most rows are, the labels mean something else."""
+    (words,) = (tokens.kinds == WORD).nonzero()
+    words = words[np.isin(tokens.values[words], TOTAL_STARTS)]
+    rows = np.intersect1d(tokens.starts.searchsorted(words, side="right") - 1, lines).tolist() if len(words) else []
+    totals = (
+        [
+            row
+            for row in rows
+            if TOTAL.search(tokens.text[tokens.offsets[row] : tokens.offsets[row] + 400].splitlines()[0])
+        ]
+        if 2 * len(rows) <= len(lines)
+        else []
+    )
+    if totals:
+        options.notes.append("rows labelled as a total or a mean were left out")
+    return np.setdiff1d(lines, totals) if totals else lines
 
 
 def _separator(text: bytes) -> int:
@@ -122,7 +185,12 @@ def _refuse_side_file(tokens: Tokens, numeric: list[int], width: int, suffix: st
     if not numeric or prose or (words > 3 * (len(tokens.kinds) - words) and len(numeric) < 3):
         cause = "it has no columns of numbers"
         raise Malformed(cause) if suffix in XYZ_FIRST else NotACloud(cause)
-    if len(numeric) == 1 and options.walking and options.columns is None and suffix not in XYZ_FIRST:
+    if (
+        len(numeric) == 1
+        and options.walking
+        and options.columns not in ("all", "transposed", 1, [0])
+        and suffix not in XYZ_FIRST
+    ):
         raise NotACloud("it is a single column, like labels")
 
 
@@ -174,29 +242,6 @@ def _check_widths(tokens: Tokens, lines: np.ndarray, widths: np.ndarray, least: 
     for line in odd:
         if widths[line] < least or (tokens.kinds[tokens.starts[line] + most : tokens.starts[line + 1]] <= COMMA).any():
             raise Malformed(f"{tokens.line(line)} has {widths[line]} values where most lines have {most}", FIX)
-
-
-def _coordinates(
-    tokens: Tokens, lines: np.ndarray, numeric: list[int], names: list[str] | None, suffix: str, options: ReadOptions
-) -> tuple[list[int], str]:
-    """The positions of the coordinate columns, and a note if that was a guess."""
-    if options.columns in ("all", "transposed"):
-        return numeric, ""
-    if isinstance(options.columns, int) and not (names and named_axes(names)):
-        return [numeric[place] for place in asked_for(len(numeric), None, options) or range(len(numeric))], ""
-    if places := asked_for(len(names) if names else numeric[-1] + 1, names, options) or named_axes(names or []):
-        return places, ""
-    places = [place for place in numeric if not (names and is_extra(names[place]))]
-    if len(places) < min(len(numeric), 2) or (len(places) == 2 and names and names[numeric[0]]):
-        places = numeric  # Names such as a, b, c say nothing.
-    if len(places) <= 3 or suffix in XYZ_FIRST:
-        return places[:3], ""
-    if len(places) > FEW or (len(places) == options.dimension and not options.walking):
-        return places, ""
-    if has_normals(tokens.values[tokens.starts[lines[:64], None] + places]):
-        return places[:3], ""
-    doubt = "which is ambiguous: columns chooses others"
-    return places[:3], f"the first 3 of {len(places)} columns were taken as x, y, z, {doubt}"
 
 
 def _values(tokens: Tokens, lines: np.ndarray, widths: np.ndarray, places: list[int]) -> np.ndarray:

@@ -27,6 +27,10 @@ _WIDE = [
 ]
 
 
+# Spreadsheets' error cells, and how Windows prints NaN and infinity. Their # does not start a comment.
+NO_VALUE = re.compile(rb"#(?:N/A|DIV/0!|VALUE!|NUM!|REF!|NULL!|NAME\?)|1\.#(?:QNAN|SNAN|IND|INF)\d*")
+
+
 def word_value(word: bytes) -> float:
     """The value of a WORD token: its first six bytes, in lower case."""
     return float(int.from_bytes(bytes(char | 32 for char in word[:6]), "big"))
@@ -114,6 +118,8 @@ def _powers() -> np.ndarray:
 
 def tokenize(text: bytes, separator: int = BLANKS, slashes: bool = False) -> Tokens:
     """All tokens of a text. With `slashes`, 1/2/3 is the number 1."""
+    if b"#" in text:  # To the same length, since callers hold offsets into the text.
+        text = NO_VALUE.sub(lambda found: b"nan".ljust(len(found[0])), text)
     most = (len(text) // 2 if separator == BLANKS else len(text)) + 2
     values, kinds = np.empty(most), np.empty(most, np.uint8)  # Pages that stay unused cost nothing.
     starts, offsets = np.empty((2, len(text) // 2 + 2), np.int64)

@@ -10,7 +10,7 @@ from cloudindex.base.types import Metric, Normalization
 from cloudindex.errors import DamageError, StoreError
 from cloudindex.store.storage import METADATA, SEGMENT_NAME, Storage, checksum
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KEY = "cloudindex"
 RESTORE = "Restore the index from a copy, or build it again with overwrite."
 
@@ -24,6 +24,13 @@ class Settings:
     mesh_points: int
     columns: int | str | list[int] | list[str] | None
     seed: int
+    organised: bool = False
+    drop_zeros: bool = False
+
+    @property
+    def format_version(self) -> int:
+        """The earliest that holds these settings, so that an earlier release opens the index if it can."""
+        return 2 if self.organised or self.drop_zeros else 1
 
 
 @dataclass(frozen=True)
@@ -60,7 +67,10 @@ def group_metadata(attributes: Any) -> bytes:
 
 def encode(manifest: Manifest) -> bytes:
     """The root's metadata."""
-    body = vars(manifest) | {"format_version": FORMAT_VERSION}
+    version, settings = manifest.settings.format_version, dict(vars(manifest.settings))
+    if version == 1:
+        del settings["organised"], settings["drop_zeros"]
+    body = vars(manifest) | {"format_version": version, "settings": settings}
     return group_metadata(body | {"checksum": checksum(_canonical(body))})
 
 
@@ -84,7 +94,7 @@ def decode(content: bytes, name: str) -> Manifest:
             f"{name} has format version {version}, newer than the {FORMAT_VERSION} that this cloudindex reads. "
             "Upgrade cloudindex."
         )
-    if body.pop("checksum", None) != checksum(_canonical(body)) or body.pop("format_version", None) != FORMAT_VERSION:
+    if body.pop("checksum", None) != checksum(_canonical(body)) or body.pop("format_version", None) not in (1, 2):
         raise damaged
     try:
         body["settings"] = Settings(**body["settings"])

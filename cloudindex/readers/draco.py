@@ -1,0 +1,27 @@
+"""Draco, as a file of its own and inside glTF."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cloudindex.base.extras import import_extra
+from cloudindex.readers.base import File, FileCloud, Malformed, ReadOptions
+from cloudindex.readers.mesh import sample_mesh
+
+
+def decode_draco(content: bytes, file: File) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices, and the corners of any triangles."""
+    draco = import_extra("DracoPy", f"Reading {file}")
+    try:
+        decoded = draco.decode(content)
+        return np.reshape(decoded.points, (-1, 3)), np.ravel(getattr(decoded, "faces", [])).astype(np.int64)
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise Malformed(f"it is not sound Draco data ({str(error)[:100]})") from None
+
+
+def read_draco(file: File, options: ReadOptions) -> Iterator[FileCloud]:
+    """The surface, or the points if there are no faces."""
+    vertices, corners = decode_draco(file.contents(), file)
+    yield sample_mesh(vertices, corners, np.full(len(corners) // 3, 3), options)

@@ -1,0 +1,87 @@
+"""A glTF file's JSON, and the arrays that it points to. No URL is ever fetched."""
+
+import base64
+import json
+import re
+import struct
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+
+from cloudindex.readers.base import File, Malformed, check_declared_count, outside
+
+COMPONENTS = {5120: "i1", 5121: "u1", 5122: "<i2", 5123: "<u2", 5125: "<u4", 5126: "<f4"}
+TYPES = {1: "SCALAR", 3: "VEC3", 4: "VEC4", 16: "MAT4"}
+
+
+class Document:
+    """Faults in the file raise Malformed, or the errors of bad keys, types and values."""
+
+    def __init__(self, file: File) -> None:
+        self.file, content = file, file.contents()
+        self._own, self._buffers = memoryview(b""), dict[int, memoryview]()
+        if file.suffix == ".glb" or content.startswith(b"glTF"):
+            magic, version, _, size, kind = struct.unpack_from("<4sIII4s", content)
+            if (magic, version, kind) != (b"glTF", 2, b"JSON"):
+                raise Malformed("it is not binary glTF 2")
+            check_declared_count(size, len(content) - 20, "bytes of JSON")
+            content, self._own = content[20 : 20 + size], memoryview(content)[28 + size :]
+        self.json: dict[str, Any] = json.loads(content)
+        if str(self.json.get("asset", {}).get("version", "2")).startswith("1"):
+            raise Malformed("it is glTF 1", "Export it as glTF 2.")
+
+    def pick(self, kind: str, index: int) -> Any:
+        """One of the document's nodes, meshes and so on."""
+        if index < 0:
+            raise IndexError(f"{kind} {index}")
+        return self.json[kind][index]
+
+    def _buffer(self, index: int) -> memoryview:
+        if index not in self._buffers:
+            uri = self.pick("buffers", index).get("uri")
+            if uri is None:
+                self._buffers[index] = self._own
+            elif uri.startswith("data:"):
+                self._buffers[index] = memoryview(base64.b64decode(uri.partition(";base64,")[2]))
+            elif re.match(r"[\w+.-]+:|[/\\]", uri):
+                raise outside(uri)
+            else:
+                try:
+                    self._buffers[index] = memoryview(self.file.beneath(unquote(uri).replace("\\", "/")).contents())
+                except OSError as error:
+                    cause = f"its data in {uri[:80]!r} is out of reach ({error.strerror})"
+                    raise Malformed(cause, "Put that file beside it.") from None
+        return self._buffers[index]
+
+    def view(self, index: int) -> memoryview:
+        """The bytes of a buffer view."""
+        view = self.pick("bufferViews", index)
+        if (start := view.get("byteOffset", 0)) < 0:
+            raise ValueError("a negative offset")
+        return self._buffer(view["buffer"])[start : start + view["byteLength"]]
+
+    def _rows(self, source: Any, dtype: np.dtype, shape: tuple[int, int]) -> np.ndarray:
+        held, offset, row = self.view(source["bufferView"]), source.get("byteOffset", 0), dtype.itemsize * shape[1]
+        stride = self.pick("bufferViews", source["bufferView"]).get("byteStride") or row
+        if min(offset, stride - row) < 0:
+            raise ValueError("a negative offset, or rows that overlap")
+        check_declared_count(shape[0], (len(held) - offset - row) // stride + 1, "values")
+        return np.ndarray(shape, dtype, held, offset, (stride, dtype.itemsize))
+
+    def accessor(self, index: int, width: int) -> np.ndarray:
+        """An accessor's values, as float64."""
+        accessor = self.pick("accessors", index)
+        dtype = np.dtype(COMPONENTS[accessor["componentType"]])
+        if accessor["type"] != TYPES[width]:
+            raise ValueError(f"an accessor of type {accessor['type']}")
+        if "bufferView" in accessor:
+            values = self._rows(accessor, dtype, (accessor["count"], width)).astype(np.float64)
+        else:
+            check_declared_count(accessor["count"], len(self._buffer(0)), "values")
+            values = np.zeros((accessor["count"], width))
+        if sparse := accessor.get("sparse"):
+            kind = np.dtype(COMPONENTS[sparse["indices"]["componentType"]])
+            rows = self._rows(sparse["indices"], kind, (sparse["count"], 1))[:, 0]
+            values[rows] = self._rows(sparse["values"], dtype, (sparse["count"], width))
+        return np.maximum(values / np.iinfo(dtype).max, -1) if accessor.get("normalized") else values

@@ -1,0 +1,103 @@
+"""Tells the tables that lie beside clouds from clouds: colours, normals, labels, poses, boxes and the like.
+
+A name alone never decides, since a class of shapes may be called "camera" or "normal". The values must fit it too.
+"""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cloudindex.readers.columns import has_normals
+from cloudindex.readers.walk import FileEntry, split_extension
+
+TABLES = (".npy", ".npz", ".txt", ".csv", ".tsv", ".bin")
+MATRIX_BYTES = 600
+
+
+class Role(NamedTuple):
+    """What a file may hold, by its name."""
+
+    name: str
+    words: str
+    fits: Callable[[np.ndarray], bool]
+    """Given all its columns."""
+    in_folder: Callable[[np.ndarray], bool] | None = None
+    """The stricter test where only its folder has the name, if that may count at all."""
+    irregular: bool = False
+    """Whether such files often are no table at all."""
+
+
+def _is_whole(table: np.ndarray) -> bool:
+    return bool((table == np.round(table)).all())
+
+
+def _are_colours(table: np.ndarray, least: float = 0) -> bool:
+    top = 255 if _is_whole(table) and table.min() >= 0 else 1
+    return table.shape[1] in (3, 4) and bool(least <= table.min() <= table.max() <= top)
+
+
+def _are_normals(table: np.ndarray) -> bool:
+    lengths = np.linalg.norm(table.astype(np.float64), axis=1)
+    return table.shape[1] == 3 and bool(np.mean((np.abs(lengths - 1) < 0.01) | (lengths == 0)) > 0.9)
+
+
+def _are_labels(table: np.ndarray) -> bool:
+    return _is_whole(table) or table.shape[1] == 1 or (table.shape[1] > 12 and len(table) < 200)
+
+
+def _are_poses(table: np.ndarray) -> bool:
+    return len(table) <= 4 or table.shape[1] in (12, 16)
+
+
+def _are_boxes(table: np.ndarray) -> bool:
+    return len(table) in (2, 8) or (table.shape[1] > 3 and not has_normals(table))
+
+
+def _is_matrix(table: np.ndarray) -> bool:
+    """Whether a table is a rotation, a pose, or a camera's intrinsics."""
+    if table.shape not in ((3, 3), (3, 4), (4, 4)):
+        return False
+    turn = table[:3, :3].astype(np.float64)
+    homogeneous = table.shape != (3, 4) and table[-1].tolist() == [0] * (len(table) - 1) + [1]
+    return homogeneous or bool(np.allclose(turn @ turn.T, np.eye(3), atol=1e-3))
+
+
+ROLES = [
+    Role("colours", "colou?rs?|rgba?", lambda table: _are_colours(table, -1), _are_colours),
+    Role("normals", "normals?|norms?|nrm", _are_normals, _are_normals),
+    Role(
+        "labels", "labels?|seg|segments?|instances?|semantics?|masks?|lidarseg|annos?", _are_labels, _are_labels, True
+    ),
+    Role(
+        "poses or calibration",
+        "calib(ration)?s?|poses?|cam(era)?s?|[ie][nx]trinsics?|transforms?|matrix|traj(ectory)?|oxts|odometry",
+        lambda table: _are_poses(table) or (table.shape[1] > 6 and not has_normals(table)),
+        _are_poses,
+        True,
+    ),
+    Role("boxes", "bbox(es)?|boxes|obbs?", _are_boxes, _are_boxes, True),
+    Role("indices", "faces|triangles|indices|idx|edges", _is_whole),
+    Role("voxels", "voxels", _is_whole, _is_whole, True),
+]
+MATRICES = Role("matrices", "", _is_matrix)
+_ANY_ROLE = re.compile("|".join(f"(?P<role{number}>{role.words})" for number, role in enumerate(ROLES)))
+
+
+def role_by_name(file: FileEntry) -> tuple[Role, str, bool] | None:
+    """The role that a table's first or last word or its folder suggests, that word, and whether it is the folder's."""
+    stem, extension = split_extension(file.name.lower())
+    if extension.removesuffix(".gz") not in TABLES:
+        return None
+    folder, _, stem = stem.rpartition("/")
+    words, folder_words = (re.findall("[a-z]+", part) for part in (stem, folder.rpartition("/")[2]))
+    for word, of_folder in [
+        *((word, False) for word in words[-1:] + words[:1]),
+        *((word, True) for word in folder_words[-1:]),
+    ]:
+        if match := _ANY_ROLE.fullmatch(word):
+            role = ROLES[int(str(match.lastgroup)[4:])]
+            if role.in_folder or not of_folder:
+                return role, word, of_folder
+    return (MATRICES, "", False) if file.size < MATRIX_BYTES else None
