@@ -109,8 +109,8 @@ def signature(function):
     return str(inspect.Signature([one.replace(annotation=one.empty) for one in parameters]))[1:-1]
 
 
-def unpack_format_1(folder):
-    with tarfile.open(FIXTURES / "format-1.tar.xz") as archive:
+def unpack_format(folder, version=1):
+    with tarfile.open(FIXTURES / f"format-{version}.tar.xz") as archive:
         for member in archive:
             if member.isfile():
                 (folder / member.name).parent.mkdir(parents=True, exist_ok=True)

@@ -157,9 +157,9 @@ def test_nothing_is_replaced_unasked(tmp_path, path):
 def test_a_newer_format_is_refused(path):
     cloudindex.build(blobs("ab"), path)
     metadata = json.loads((path / "zarr.json").read_text())
-    metadata["attributes"]["cloudindex"]["format_version"] = 2
+    metadata["attributes"]["cloudindex"]["format_version"] = 3
     (path / "zarr.json").write_text(json.dumps(metadata))
-    with pytest.raises(CloudIndexError, match="format version 2.*Upgrade"):
+    with pytest.raises(CloudIndexError, match="format version 3.*Upgrade"):
         cloudindex.open(path)
 
 

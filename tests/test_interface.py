@@ -21,7 +21,7 @@ SETS = "normalize='none', mesh_points=8192, columns=None, threads=None, progress
 FILTERS = "columns=None, include=None, exclude=None, strict=False"
 FUNCTIONS = {
     "build": f"source, path, *, metric='l1', normalize='none', mesh_points=8192, {FILTERS}, overwrite=False, seed=0, "
-    "threads=None, executor=None, progress=None",
+    "threads=None, executor=None, progress=None, organised=False, drop_zeros=False",
     "open": "path, *, threads=None, executor=None",
     "evaluate": f"index, queries=None, k=10, *, count=None, {SEARCH}, progress=None",
     "chamfer": f"a, b, *, {PAIR}, weights=None",
@@ -31,13 +31,14 @@ FUNCTIONS = {
     "pairwise": f"clouds, others=None, *, {PAIR}, {SETS}",
     "generation_metrics": f"generated, reference, *, metric='sqeuclidean', {SETS}",
     "register": f"fixed, moving, *, align='rigid', {POSE}, {PAIR}, seed=0",
-    "read_cloud": "path, *, mesh_points=8192, columns=None, seed=0",
+    "read_cloud": "path, *, mesh_points=8192, columns=None, seed=0, organised=False, drop_zeros=False",
     "plot_matches": "index, query, matches, path=None, *, up='z'",
 }
 METHODS = {
     "search": f"self, query, k=10, *, {SEARCH}",
     "search_many": f"self, queries, k=10, *, {SEARCH}",
-    "add": f"self, source, *, replace=False, mesh_points=None, {FILTERS}, progress=None",
+    "add": f"self, source, *, replace=False, mesh_points=None, {FILTERS}, progress=None, "
+    "organised=None, drop_zeros=None",
     "remove": "self, ids",
     "compact": "self",
     "verify": "self",
@@ -59,10 +60,10 @@ ALIGNING = "align up scale mirror"
 SEARCHING = (
     f"{ALIGNING} k exact candidates samples rerank direction reduction among exclude plot seed threads scheduler"
 )
-TAKING = "mesh-points columns include exclude strict threads scheduler"
+TAKING = "mesh-points columns include exclude organised drop-zeros strict threads scheduler"
 COMMANDS = {
     "demo": "clouds plot",
-    "build": f"{TAKING} metric normalize overwrite seed",
+    "build": f"{TAKING} metric normalize overwrite dry-run seed",
     "add": f"{TAKING} replace",
     "search": f"{SEARCHING} columns",
     "eval": f"{SEARCHING} count",

@@ -7,12 +7,12 @@ import pytest
 
 import cloudindex
 from tests import reference
-from tests.reference import FIXTURES, assert_top, unpack_format_1
+from tests.reference import FIXTURES, assert_top, unpack_format
 
 
 @pytest.mark.skipif(not os.path.isdir("/proc/self/cwd"), reason="the pickled index lies under /proc/self/cwd")
 def test_the_pickles_of_0_1_0(tmp_path, monkeypatch):
-    monkeypatch.chdir(unpack_format_1(tmp_path))
+    monkeypatch.chdir(unpack_format(tmp_path))
     old = pickle.loads((FIXTURES / "results-0.1.0.pickle").read_bytes())
     index, matches = old["index"], old["matches"]
     chair = index["chair/0000"]

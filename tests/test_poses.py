@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 import cloudindex
 from cloudindex.base.shapes import KINDS, shape, shapes
 from tests import reference
-from tests.reference import DIRECTIONS, METRICS, assert_posed, blobs, files_of, moved, placed, unpack_format_1
+from tests.reference import DIRECTIONS, METRICS, assert_posed, blobs, files_of, moved, placed, unpack_format
 
 UTM = np.array([512_345.678, 5_432_109.876, 310.0])
 
@@ -227,7 +227,7 @@ def test_evaluate_judges_against_a_deeper_search(index, queries):
 
 @pytest.mark.parametrize("name", ["l1-3d", "l2-2d"])
 def test_an_index_of_format_1_is_searched_and_not_written(name, tmp_path):
-    before, index = files_of(unpack_format_1(tmp_path)), cloudindex.open(tmp_path / f"{name}.zarr")
+    before, index = files_of(unpack_format(tmp_path)), cloudindex.open(tmp_path / f"{name}.zarr")
     query = moved(index["large"], np.random.default_rng(0))
     matches = index.search(query, len(index), align="rigid")
     assert_posed(matches, index, query, metric=name[:2])

@@ -34,7 +34,7 @@ def write(folder: Path, metric: str, dimension: int) -> None:
         return matrix.min(axis=0).mean() + matrix.min(axis=1).mean()
 
     items = [(key, cut(points)) for key, points in clouds.items()]
-    index = cloudindex.build(items[:40], folder / f"{name}.zarr", metric=metric)
+    index = cloudindex.build(items[:40], folder / f"{name}.zarr", metric=metric, organised=True, drop_zeros=True)
     index.add(items[40:])
     index.remove("lamp/0000")
     del clouds["lamp/0000"]

@@ -1,10 +1,15 @@
 """Small files of each format, written without a library."""
 
+import base64
+import gzip
 import io
 import json
 import struct
+import zipfile
 
 import numpy as np
+import pyarrow.feather
+import pyarrow.parquet
 
 POINTS = np.array([[0.5, -1.25, 3], [4, 5.5, -6.75], [7.125, 8, 9], [-10, 0.25, 12], [1.5, 2.5, 3.5]])
 # A 2 x 2 square less one quarter, in z = 0. A fan from its first corner would cover the gap.
@@ -84,7 +89,7 @@ def stl(binary):
     ).encode()
 
 
-def glb():
+def glb(embedded=False):
     # The nodes undo this: scale by 2, turn a quarter about z, move along x.
     local = np.column_stack([ELL[:, 1], 5 - ELL[:, 0], ELL[:, 2]]) / 2
     buffer = local.astype("<f4").tobytes() + np.array(TRIANGLES, "<u2").tobytes()
@@ -102,13 +107,60 @@ def glb():
         "bufferViews": [{"buffer": 0, "byteLength": len(buffer)}],
         "buffers": [{"byteLength": len(buffer)}],
     }
+    if embedded:
+        document["buffers"][0]["uri"] = "data:;base64," + base64.b64encode(buffer).decode()
+        return json.dumps(document).encode()
     text = json.dumps(document).encode()
     text += b" " * (-len(text) % 4)
     chunks = struct.pack("<I4s", len(text), b"JSON") + text + struct.pack("<I4s", len(buffer), b"BIN\0") + buffer
     return struct.pack("<4sII", b"glTF", 2, 12 + len(chunks)) + chunks
 
 
+def lay_out(folder, files):
+    for name, content in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(content)
+    return folder
+
+
+def zipped(files):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        for name, content in files.items():
+            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
+    return buffer.getvalue()
+
+
+def three_mf(prologue=b""):
+    # The component doubles it, and the item moves that along x.
+    vertices = "".join(f'<vertex x="{x}" y="{y}" z="{z}"/>' for x, y, z in (ELL - (5, 0, 0)) / 2)
+    triangles = "".join(f'<triangle v1="{a}" v2="{b}" v3="{c}"/>' for a, b, c in TRIANGLES)
+    model = (
+        f'<model><resources><object id="1"><mesh>{vertices}{triangles}</mesh></object><object id="2">'
+        '<component objectid="1" transform="2 0 0 0 2 0 0 0 2 0 0 0"/></object></resources>'
+        '<build><item objectid="2" transform="1 0 0 0 1 0 0 0 1 5 0 0"/></build></model>'
+    )
+    links = '<Relationships><Relationship Target="/3D/a.model" Type="x/3dmodel"/></Relationships>'
+    return zipped({"_rels/.rels": links, "3D/a.model": prologue + model.encode()})
+
+
+def ptx():
+    # The matrix turns a quarter about z, and moves along x. Each scan has a missing return.
+    header = "0 0 0\n1 0 0\n0 1 0\n0 0 1\n0 1 0 0\n-1 0 0 0\n0 0 1 0\n64 0 0 1\n"
+    local = np.column_stack([POINTS[:, 1], 64 - POINTS[:, 0], POINTS[:, 2], np.ones(5)])
+    return "".join(f"1\n{len(part) + 1}\n{header}0 0 0 0.5\n{rows(part)}" for part in (local[:2], local[2:])).encode()
+
+
+def arrow(write):
+    table = pyarrow.table({"name": list("abcde"), "Z": POINTS[:, 2], "Y": POINTS[:, 1], "X": POINTS[:, 0]})
+    write(table, buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
 CLOUDS = {
+    "scan.ptx": ptx(),
+    "packed.xyz.gz": gzip.compress(rows(POINTS).encode(), mtime=0),
+    "table.parquet": arrow(pyarrow.parquet.write_table),
+    "table.feather": arrow(pyarrow.feather.write_feather),
     "plain.npy": npy(POINTS),
     "fortran.NPY": npy(np.asfortranarray(POINTS).astype(">f4")),
     "named.npy": npy(np.rec.fromarrays([POINTS[:, 2], POINTS[:, 0], np.ones(5), POINTS[:, 1]], names="z,x,label,y")),
@@ -128,6 +180,8 @@ MESHES = {
     "ascii.stl": stl(False),
     "binary.stl": stl(True),
     "ell.glb": glb(),
+    "ell.gltf": glb(embedded=True),
+    "ell.3mf": three_mf(),
     "polygon.ply": ply("=", ELL, [range(6)]),
     "mixed.ply": ply(">", ELL, [(4, 5, 0, 1), (4, 1, 2), (4, 2, 3)]),
 }

@@ -16,15 +16,6 @@ from tests.readers.samples import CLOUDS, MESHES, POINTS, npy
 from tests.reference import SHARED, needs_shared
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(name, content, **options):
-        (tmp_path / name).write_bytes(content)
-        return read_cloud(tmp_path / name, **options)
-
-    return read
-
-
 @pytest.mark.parametrize("name", CLOUDS)
 def test_points_come_in_order(name, read):
     np.testing.assert_array_equal(read(name, CLOUDS[name]), POINTS)

@@ -8,7 +8,7 @@ import pytest
 import cloudindex
 from cloudindex import CloudIndexError
 from cloudindex.indexing import write
-from tests.readers.samples import CLOUDS, MESHES, POINTS, npy, npz, rows
+from tests.readers.samples import CLOUDS, MESHES, POINTS, lay_out, npy, npz, rows
 from tests.reference import blobs, in_order, save_all
 
 WITH_NORMALS = np.hstack([POINTS, np.tile([0, 0, 1], (5, 1))])
@@ -82,13 +82,6 @@ LAYOUTS = {
         ["a/cat", "a/dogs/0", "a/dogs/1"],
     ),
 }
-
-
-def lay_out(folder, files):
-    for name, content in files.items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_bytes(content)
-    return folder
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

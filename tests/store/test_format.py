@@ -7,12 +7,13 @@ import zarr
 import cloudindex
 from cloudindex.index import snapshot_of
 from cloudindex.store import writer
-from tests.reference import blobs, unpack_format_1
+from tests.reference import blobs, unpack_format
 
 
 @pytest.mark.parametrize("name", ["l1-3d", "l2-2d", "sqeuclidean-6d"])
-def test_format_1_gives_its_recorded_answers(name, tmp_path):
-    unpack_format_1(tmp_path)
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_gives_its_recorded_answers(version, name, tmp_path):
+    unpack_format(tmp_path, version)
     recorded, index = json.loads((tmp_path / f"{name}.json").read_text()), cloudindex.open(tmp_path / f"{name}.zarr")
     index.verify()
     assert sorted(index.ids) == recorded["ids"]
