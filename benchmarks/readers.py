@@ -1,5 +1,7 @@
 """Reading 8k-point files, against the libraries that read them right."""
 
+import shutil
+import zipfile
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -13,7 +15,8 @@ import pypcd4
 import trimesh
 
 import cloudindex
-from benchmarks.common import POINTS, medians, table
+from benchmarks.build import peak_memory
+from benchmarks.common import POINTS, medians, table, timed
 from cloudindex.base.shapes import shape
 
 ARROW = pyarrow.csv.ReadOptions(autogenerate_column_names=True), pyarrow.csv.ParseOptions(delimiter=" ")
@@ -62,3 +65,30 @@ def run(arguments: Namespace) -> None:
         ["Build from 1,500 text files: threads", "s", "Against one thread"],
         [[name, ms / 1000, times["1"] / ms] for name, ms in times.items()],
     )
+    from_a_zip(arguments, points)
+
+
+def from_a_zip(arguments: Namespace, points: np.ndarray) -> None:
+    rows, path, loose = [], arguments.scratch / "clouds.zip", arguments.scratch / "unpacked"
+
+    def build(source: Path) -> None:
+        cloudindex.build(source, arguments.scratch / "index", overwrite=True, threads=arguments.threads)
+
+    for count in 1500, 6000:
+        with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+            for number in range(count):
+                with archive.open(f"{number}.npy", "w") as entry:
+                    np.save(entry, points + np.float32(number))
+        with peak_memory() as peak:
+            ours, _ = timed(build, path)
+        theirs = timed(shutil.unpack_archive, path, loose)[0] + timed(build, loose)[0]
+        rows.append(
+            [
+                f"{count:,} clouds, {path.stat().st_size / 1e6:.0f} MB",
+                ours / 1000,
+                theirs / 1000,
+                ours / theirs,
+                peak[0],
+            ]
+        )
+    table(["Build from a zip of", "s", "Unpacking and building, s", "Ratio", "Peak MB"], rows)
