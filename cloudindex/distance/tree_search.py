@@ -18,8 +18,6 @@ from cloudindex.kernels.vector import (
     absolute,
     at_most,
     below,
-    bit_count,
-    equal,
     first_bit,
     greatest,
     if_below,
@@ -29,12 +27,13 @@ from cloudindex.kernels.vector import (
     maximum,
     minimum,
     muladd,
-    row_minima,
     sqrt,
     store,
     total,
     widen,
 )
+
+SCATTERED = 10  # Points that span this many of the tree's blocks share too few neighbours to search together.
 
 
 @inline
@@ -104,8 +103,8 @@ def _top(count: int) -> tuple[int, int]:
 
 
 @inline
-def _descend(tree: Any, point: Any, stop: int, l1: bool) -> int:
-    """A box of level `stop` near the point, by always taking the nearest one."""
+def _descend(tree: Any, point: Any, l1: bool) -> int:
+    """A block near the point, by always taking the nearest one."""
     _, boxes, count = tree
     level, first = _top(count)
     gaps = _group_gaps(advance(boxes, first * GROUP), point, point, l1)
@@ -115,18 +114,18 @@ def _descend(tree: Any, point: Any, stop: int, l1: bool) -> int:
         names = if_below(other, gaps, lanes + group * LANES, names)
         gaps = minimum(other, gaps)
     box = min(as_int(least(if_below(least(gaps), gaps, 64, names))), _boxes_at(count, level) - 1)
-    while level > stop:
+    while level:
         first -= _boxes_at(count, level)
         level -= 1
         gaps = _group_gaps(advance(boxes, (first + box) * GROUP), point, point, l1)
         box = min(box * LANES + first_bit(at_most(gaps, least(gaps))), _boxes_at(count, level) - 1)
-    return box >> (4 * (stop - level))
+    return box
 
 
 @helper
 def nearby_block(tree: Any, point: Any, l1: bool) -> int:
     """A block that is likely to hold the point's nearest neighbour."""
-    return _descend(tree, point, 0, l1)
+    return _descend(tree, point, l1)
 
 
 @inline
@@ -169,83 +168,65 @@ def nearest_one(tree: Any, point: Any, start: int, l1: bool) -> tuple[Any, int]:
 
 
 @inline
-def _flush_queue(blocks: Any, own: Any, matrix: Any, queue: Any, pairs: int, l1: bool) -> Any:
-    """Compare queued blocks with the lanes that asked for them. An entry is block << 16 | lanes."""
-    place, entry = 0, queue[0]
-    for _ in range(pairs):
-        lane = first_bit(entry)
-        lengths = point_lengths(blocks, entry >> 16, (own[lane], own[lane + 16], own[lane + 32]), l1)
-        store(matrix, lane * LANES, minimum(lengths, load(matrix, lane * LANES)))
-        entry &= entry - 1
-        # Arithmetic in place of a branch, which would be mispredicted for every entry.
-        spent = as_int(entry & 0xFFFF == 0)
-        entry ^= (entry ^ queue[place + 1]) & -spent
-        place += spent
-    return row_minima(matrix)
+def _scan(blocks: Any, block: int, x: Any, y: Any, z: Any, best: Any, l1: bool) -> Any:
+    """Lower each lane's best length by all points of a block. That is cheaper than picking the lanes that need it."""
+    points = advance(blocks, block * BLOCK)
+    for lane in range(LANES):
+        best = minimum(length(x - points[lane], y - points[lane + 16], z - points[lane + 32], l1), best)
+    return best
+
+
+@helper
+def _one_by_one(tree: Any, points: Any, l1: bool) -> None:
+    """Replace the x of a block by each point's length to its nearest neighbour."""
+    for lane in range(LANES):
+        point = points[lane], points[lane + 16], points[lane + 32]
+        points[lane] = nearest_one(tree, point, nearby_block(tree, point, l1), l1)[0]
 
 
 @inline
 def _nearest_block(tree: Any, x: Any, y: Any, z: Any, l1: bool) -> Any:
     blocks, boxes, count = tree
-    own, matrix, queue = scratch(blocks, 80), scratch(blocks, 256), scratch(np.int64, 64)
-    store(own, 0, x)
-    store(own, 16, y)
-    store(own, 32, z)
     low, high = (least(x), least(y), least(z)), (greatest(x), greatest(y), greatest(z))
+    own = scratch(blocks, 48)
     for axis in range(3):
-        own[64 + axis] = (low[axis] + high[axis]) / 2
-    # First each lane searches one block: that of its nearest box in the most promising group.
-    home = _descend(tree, (own[64], own[65], own[66]), 1, l1)
-    gaps = _group_gaps(advance(boxes, home * GROUP), low, high, l1)
-    bits = at_most(gaps, least(gaps) * np.float32(1.5)) & _filled(count, 0, home)
-    chosen = x * 0
-    best = chosen + np.inf
-    while bits:
-        lane = first_bit(bits)
-        bits &= bits - 1
-        gaps = _box_gaps(advance(boxes, home * GROUP + lane), x, y, z, l1)
-        chosen, best = if_below(gaps, best, lane, chosen), minimum(gaps, best)
-    store(own, 48, chosen)
-    for lane in range(LANES):
-        block = home * LANES + as_int(own[48 + lane])
-        store(matrix, lane * LANES, point_lengths(blocks, block, (own[lane], own[lane + 16], own[lane + 32]), l1))
-    best = row_minima(matrix)
-    reach = greatest(best)
-    # Then every block whose box is nearer than that to some lane is queued, for those lanes alone.
-    top, top_first = _top(count)
-    pending, queued, pairs = scratch(np.int64, 8), 0, 0
+        own[axis] = (low[axis] + high[axis]) / 2
+    home = _descend(tree, (own[0], own[1], own[2]), l1)
+    box = advance(boxes, (home >> 4) * GROUP + (home & 15))
+    width = (high[0] - low[0]) + (high[1] - low[1]) + (high[2] - low[2])
+    if width > SCATTERED * ((box[48] - box[0]) + (box[64] - box[16]) + (box[80] - box[32])):
+        store(own, 0, x)
+        store(own, 16, y)
+        store(own, 32, z)
+        _one_by_one(tree, own, l1)
+        return load(own, 0)
+    best = _scan(blocks, home, x, y, z, x * 0 + np.inf, l1)
+    # The groups still to visit, each as its level's first group << 32 | its number << 4 | its level.
+    pending, waiting = scratch(np.int64, 160), 0
+    top, first = _top(count)
     for root in range(_boxes_at(count, top + 1)):
-        level, first, group = top, top_first, root
-        while True:
-            corners = advance(boxes, (first + group) * GROUP)
-            bits = below(_group_gaps(corners, low, high, l1), reach) & _filled(count, level, group)
-            if level == 0:
-                while bits:
-                    lane = first_bit(bits)
-                    bits &= bits - 1
-                    asking = below(_box_gaps(advance(corners, lane), x, y, z, l1), best)
-                    asking &= ~equal(chosen, (group - home) * LANES + lane)
-                    queue[queued] = (group * LANES + lane) << 16 | asking
-                    queued += asking != 0
-                    pairs += bit_count(asking)
-                if pairs > 32:
-                    best = _flush_queue(blocks, own, matrix, queue, pairs, l1)
-                    reach, queued, pairs = greatest(best), 0, 0
-            lane = -1
-            while lane < 0 and (bits or level < top):
-                if bits:
-                    lane = first_bit(bits)
-                    bits &= bits - 1
-                    if not below(_box_gaps(advance(boxes, (first + group) * GROUP + lane), x, y, z, l1), best):
-                        lane = -1
-                else:
-                    level += 1
-                    first, group, bits = first + _boxes_at(count, level), group >> 4, pending[level]
-            if lane < 0:
-                break
-            pending[level] = bits
-            first, group, level = first - _boxes_at(count, level), group * LANES + lane, level - 1
-    return _flush_queue(blocks, own, matrix, queue, pairs, l1)
+        pending[waiting] = first << 32 | root << 4 | top
+        waiting += (top > 0) | (root != home >> 4)
+    pending[waiting], waiting = home >> 4 << 4, waiting + 1  # The home block's group goes first.
+    while waiting:
+        waiting -= 1
+        first, group, level = pending[waiting] >> 32, pending[waiting] >> 4 & 0xFFFFFFF, pending[waiting] & 15
+        corners = advance(boxes, (first + group) * GROUP)
+        bits = below(_group_gaps(corners, low, high, l1), greatest(best)) & _filled(count, level, group)
+        if level:
+            first -= _boxes_at(count, level)
+            while bits:
+                lane, bits = first_bit(bits), bits & (bits - 1)
+                pending[waiting] = first << 32 | (group * LANES + lane) << 4 | (level - 1)
+                wanted = below(_box_gaps(advance(corners, lane), x, y, z, l1), best) != 0
+                waiting += wanted & ((level > 1) | (group * LANES + lane != home >> 4))
+            continue
+        bits &= ~(as_int(group == home >> 4) << (home & 15))
+        while bits:
+            lane, bits = first_bit(bits), bits & (bits - 1)
+            if below(_box_gaps(advance(corners, lane), x, y, z, l1), best):
+                best = _scan(blocks, group * LANES + lane, x, y, z, best, l1)
+    return best
 
 
 @helper

@@ -119,10 +119,9 @@ sqrt = _operation("sqrt", 1, lambda builder, a: _call(builder, "sqrt", a))
 reciprocal = _operation("reciprocal", 1, lambda builder, a: builder.fdiv(ir.Constant(a.type, [1.0] * a.type.count), a))
 # muladd(a, b, c) is a * b + c.
 muladd = _operation("muladd", 3, lambda builder, *values: _call(builder, "fmuladd", *values))
-# below, at_most and equal give an integer with one bit for each lane where a < b, a <= b or a == b.
+# below and at_most give an integer with one bit for each lane where a < b or a <= b.
 below = _operation("below", 2, _bits("<"), types.int64)
 at_most = _operation("at_most", 2, _bits("<="), types.int64)
-equal = _operation("equal", 2, _bits("=="), types.int64)
 # if_below(a, b, x, y) is x where a < b, and y elsewhere.
 if_below = _operation("if_below", 4, lambda builder, a, b, x, y: builder.select(builder.fcmp_ordered("<", a, b), x, y))
 # truncate(a) drops the fraction of values within the range of int32.
@@ -230,27 +229,6 @@ def running_total(typing: Any, vector: Any) -> Any:
         return value
 
     return vector(vector), emit
-
-
-@intrinsic
-def row_minima(typing: Any, pointer: Any) -> Any:
-    """The least value in each row of a 16 by 16 matrix, far cheaper than 16 calls of `least`."""
-    vector = Vector(pointer.dtype)
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = context.get_value_type(vector)
-        rows = [builder.load(_at(builder, values[0], _I32(row * LANES), kind), align=1) for row in range(LANES)]
-        for half in (8, 4, 2, 1):
-            # Fold two vectors into one: lanes with this bit clear hold the first, the rest the second.
-            low = [LANES + lane - half if lane & half else lane for lane in range(LANES)]
-            orders = [ir.Constant(ir.VectorType(_I32, LANES), [lane + step for lane in low]) for step in (0, half)]
-            rows = [
-                _min(builder, *(builder.shuffle_vector(rows[row], rows[row + half], order) for order in orders))
-                for row in range(half)
-            ]
-        return rows[0]
-
-    return vector(pointer), emit
 
 
 @intrinsic
