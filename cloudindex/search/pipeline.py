@@ -8,6 +8,7 @@ from cloudindex.search.result import TIE, SearchResult, nearest_first
 from cloudindex.search.screen import hidden_reach
 
 LEAST_MISS = 0.01  # A margin beyond the errors that were seen, as a share of the distance.
+DOUBT = 0.25  # And as a share of those errors, as far as they exceed the distance itself.
 
 
 def search(comparer: Comparer) -> SearchResult:
@@ -113,7 +114,8 @@ def _screen_is_deep_enough(candidates: Candidates) -> bool:
     if (values[candidates.places[3 * len(candidates.places) // 4 :]] <= top).any():
         return False
     cut = float(candidates.scores[-1])
-    return cut - hidden_reach(candidates.all_scores, values, candidates.errors, cut) > limit * (1 + LEAST_MISS)
+    reach = hidden_reach(candidates.all_scores, values, candidates.errors, cut)
+    return cut - reach - DOUBT * max(reach - limit, 0) > limit * (1 + LEAST_MISS)
 
 
 def _top_k(

@@ -36,6 +36,8 @@ class ScreenStep(NamedTuple):
     """The share of its best rows that may come from the last third of its list, before that grows."""
     audited: int = 32
     """The rows that it scores from beyond its list."""
+    contrast: float = 0
+    """The step before must score the list's end this many times as high as the median of this one's best rows."""
 
 
 def hidden_reach(scores: np.ndarray, values: np.ndarray, errors: np.ndarray | float, cut: float) -> float:
@@ -57,11 +59,16 @@ def _spread(count: int) -> np.ndarray:
     return np.sort(np.arange(1, count + 1) * 0.6180339887498949 % 1)
 
 
+def _once_each(ordered: np.ndarray) -> np.ndarray:
+    """Several times quicker than `np.unique`, which does not know that they are sorted."""
+    return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
+
+
 def _at_growing_ranks(rows: np.ndarray, scores: np.ndarray, cut: float, count: int, passed: float) -> Scored:
     """Some of the sorted rows with scores above `cut`. The nearer the cut, the denser they are."""
     first = int(scores.searchsorted(cut, side="right"))
     ranks = passed * ((len(rows) - first) / passed + 1) ** _spread(count) - passed
-    places = first + np.unique(ranks.astype(np.int64)) if first < len(rows) else np.empty(0, np.int64)
+    places = first + _once_each(ranks.astype(np.int64)) if first < len(rows) else np.empty(0, np.int64)
     return rows[places], scores[places]
 
 
@@ -97,7 +104,7 @@ class _FirstStep(Ranking):
     @cached_property
     def _sample(self) -> Scored:
         rows = self._all
-        rows = rows if len(rows) < 2 * SAMPLED else rows[np.unique((_spread(SAMPLED) * len(rows)).astype(np.int64))]
+        rows = rows if len(rows) < 2 * SAMPLED else rows[_once_each((_spread(SAMPLED) * len(rows)).astype(np.int64))]
         scores = self.step.score(rows, np.inf)
         order = scores.argsort()
         return rows[order], scores[order]
@@ -130,6 +137,8 @@ class _LaterStep(Ranking):
         self._before, self._judged, self._seen = before, judged, np.zeros(rows[-1] + 1, bool)
         self._earlier, self._listed = np.empty(0), np.empty(0)
         """The step before's scores: of the rows that this one has scored, and of its list."""
+        # Scores that are no distances cannot be audited, so they are not relied on to save less than half.
+        self._worth_cutting = 0.5 if step.contrast else 1
 
     def best(self, count: int) -> Scored:
         depth = self.step.base + self.step.ratio * count
@@ -146,8 +155,9 @@ class _LaterStep(Ranking):
         return _at_growing_ranks(self._rows, self._scores, cut, count, passed)
 
     def _extend(self, depth: int) -> None:
-        rows, earlier = self._all, np.full(len(self._all), np.nan)
-        if depth < len(self._all):
+        if depth >= len(self._all) * self._worth_cutting:
+            rows, earlier = self._all, np.full(len(self._all), np.nan)
+        else:
             rows, self._listed = self._before.best(depth)
             audited, scores = self._before.beyond(self._listed[-1], len(rows), self.step.audited)
             rows, earlier = np.concatenate([rows, audited]), np.concatenate([self._listed, scores])
@@ -163,6 +173,8 @@ class _LaterStep(Ranking):
         best, listed = min(max(2 * self._judged, count // 8), len(self._rows)), self._listed[self._listed > UNSCORED]
         if np.count_nonzero(self._earlier[:best] >= listed[2 * len(listed) // 3]) > best * self.step.late:
             return False
+        if self.step.contrast and listed[-1] < self.step.contrast * np.sort(self._earlier[:best])[best // 2]:
+            return False  # The query is like none of the clouds, by a measure that only tells likeness.
         comparable = self.step.in_units and self._before.step.in_units
         return not comparable or bool(
             listed[-1] - hidden_reach(self._earlier, self._scores, 0, listed[-1]) > self._scores[best - 1]
