@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import replace
-from itertools import compress
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from cloudindex.search.comparer import Comparer
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.store import manifest as manifests
 from cloudindex.store.manifest import Entry, Manifest, Settings
+from cloudindex.store.mapping import TOUCHED, is_cold, request, stop_read_ahead
 from cloudindex.store.segment import READ_TOGETHER, Segment, read_records
 from cloudindex.store.storage import Storage
 
@@ -164,9 +165,25 @@ class Snapshot:
                 segment.checked(field)
         return self._addresses((field,)).reshape(-1)
 
+    def _sizes(self, fields: tuple[str, ...]) -> np.ndarray:
+        """The bytes (clouds, fields) of fields that from now on are only read after `fetch`."""
+        for segment, field in product(self.segments, fields):
+            stop_read_ahead(segment.array(field))
+        tables = (np.stack([segment.sizes(field) for field in fields], axis=1) for segment in self.segments)
+        return self._joined(tables, np.empty((0, len(fields)), np.int64))
+
+    def fetch(self, rows: np.ndarray, fields: tuple[str, ...]) -> None:
+        """Ask the disk for all of these rows' arrays at once, unless a few that are tried are in memory."""
+        if self.storage.mapped:
+            starts, sizes = self._addresses(fields), self.derived(("sizes", fields), lambda: self._sizes(fields))
+            some = rows[:: -(len(rows) // TOUCHED + 1)]
+            if is_cold((starts[some] + sizes[some] // 2)[sizes[some] > 0].tolist()):
+                request(starts[rows].ravel(), sizes[rows].ravel())
+
     def batches(self, rows: np.ndarray, fields: tuple[str, ...]) -> Iterator[tuple[slice, np.ndarray]]:
         """Runs of `rows` with the addresses of their arrays."""
         if self.storage.mapped:
+            self.fetch(rows, fields)
             yield slice(0, len(rows)), self._addresses(fields)[rows]
             return
         for start in range(0, len(rows), READ_TOGETHER):

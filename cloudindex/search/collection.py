@@ -21,6 +21,9 @@ class Collection(Protocol):
     def addresses(self, field: str) -> np.ndarray:
         """Where each cloud's rows of a field lie, for a field that is always in memory."""
 
+    def fetch(self, rows: np.ndarray, fields: tuple[str, ...]) -> None:
+        """Say that these rows are about to be read through `addresses`."""
+
     def batches(self, rows: np.ndarray, fields: tuple[str, ...]) -> Iterator[tuple[slice, np.ndarray]]:
         """Runs of `rows` with the addresses (clouds, fields) of their arrays, good until the next run."""
 

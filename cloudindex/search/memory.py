@@ -44,6 +44,9 @@ class MemoryCollection:
                 self._addresses[field] = rows.ctypes.data + (np.cumsum(counts) - counts) * rows.strides[0]
         return self._addresses[field]
 
+    def fetch(self, rows: np.ndarray, fields: tuple[str, ...]) -> None:
+        """They are here already."""
+
     def batches(self, rows: np.ndarray, fields: tuple[str, ...]) -> Iterator[tuple[slice, np.ndarray]]:
         yield slice(0, len(rows)), np.column_stack([self.addresses(field)[rows] for field in fields])
 

@@ -1,4 +1,4 @@
-"""Maps files into memory without keeping them open.
+"""Maps files into memory without keeping them open, and tells the system which pages will be read.
 
 Before Python 3.13 `mmap.mmap` holds a descriptor for each map, and a large index has more files
 than a process may have open.
@@ -7,6 +7,7 @@ than a process may have open.
 import ctypes
 import mmap
 import os
+import resource
 import weakref
 from pathlib import Path
 
@@ -16,7 +17,11 @@ _libc = ctypes.CDLL(None, use_errno=True)
 _libc.mmap.restype = ctypes.c_void_p
 _libc.mmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int, ctypes.c_int, ctypes.c_int, ctypes.c_int64]
 _libc.munmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t]
+_libc.madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
 _FAILED = ctypes.c_void_p(-1).value
+
+REQUEST = 1 << 17  # Bytes. Linux cuts a longer request down to the disk's read-ahead, which is often this.
+TOUCHED = 6  # Ranges that are read to learn whether the others are in memory.
 
 
 class _Map:
@@ -38,3 +43,32 @@ def map_file(path: str | Path, size: int) -> np.ndarray:
     finally:
         os.close(descriptor)
     return np.asarray(_Map(address, size))
+
+
+def stop_read_ahead(array: np.ndarray) -> None:
+    """Have a miss in a mapped array read one page, and not the megabytes around it."""
+    if array.size:
+        offset = array.ctypes.data % mmap.PAGESIZE
+        _libc.madvise(array.ctypes.data - offset, array.nbytes + offset, mmap.MADV_RANDOM)
+
+
+def is_cold(addresses: list[int]) -> bool:
+    """Whether reading at these mapped addresses goes to the disk. `mincore` only tells a file's owner."""
+    faults = resource.getrusage(resource.RUSAGE_SELF).ru_majflt
+    for address in addresses:
+        ctypes.string_at(address, 1)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_majflt > faults
+
+
+def request(starts: np.ndarray, sizes: np.ndarray) -> None:
+    """Start reading all these mapped ranges at once, in order, with neighbours joined."""
+    starts, sizes = starts[sizes > 0], sizes[sizes > 0]
+    order = starts.argsort()
+    firsts, ends = starts[order] & -mmap.PAGESIZE, np.maximum.accumulate((starts + sizes)[order])
+    (gaps,) = (firsts[1:] > ends[:-1]).nonzero()
+    runs = zip(
+        [*firsts[:1].tolist(), *firsts[gaps + 1].tolist()], [*ends[gaps].tolist(), *ends[-1:].tolist()], strict=True
+    )
+    for first, end in runs:
+        for start in range(first, end, REQUEST):
+            _libc.madvise(start, min(REQUEST, end - start), mmap.MADV_WILLNEED)

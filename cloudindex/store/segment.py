@@ -11,6 +11,7 @@ from cloudindex.base.cached import cached_property
 from cloudindex.base.cloud import Record
 from cloudindex.errors import DamageError
 from cloudindex.store.manifest import KEY, RESTORE, is_count
+from cloudindex.store.mapping import is_cold, request
 from cloudindex.store.storage import ARRAY_NAME, METADATA, Storage, checksum
 
 Schema = dict[str, tuple[str, tuple[int, ...]]]
@@ -133,6 +134,8 @@ class Segment:
     def checked(self, name: str) -> np.ndarray:
         """Like `array`, and true to its checksum."""
         if name in self._arrays and name not in self._checked:
+            if self.storage.mapped:
+                request(np.array([self._shard(name).ctypes.data]), np.array([self._shard(name).size]))
             if checksum(self._shard(name)) != self._arrays[name]["shard"][1]:
                 raise self.damage(f"{self._key(name)} does not match its checksum")
             self._checked.add(name)
@@ -166,6 +169,18 @@ class Segment:
     def addresses(self, field: str) -> np.ndarray:
         """Where in memory each cloud's rows of a field start."""
         return self.array(field).ctypes.data + self.offsets[:-1, self.fields.index(field)] * self._row_bytes(field)
+
+    def sizes(self, field: str) -> np.ndarray:
+        """How many bytes of a field each cloud has."""
+        return self.lengths(field) * self._row_bytes(field)
+
+    def _spans(self, row: int, fields: Sequence[str]) -> Iterator[tuple[int, int]]:
+        """The address and the size of those of a cloud's mapped fields that are not empty."""
+        for field in fields:
+            start, end = self.offsets[row : row + 2, self.fields.index(field)].tolist()
+            if end > start:
+                size = self._row_bytes(field)
+                yield self._shard(field).ctypes.data + start * size, (end - start) * size
 
     def _ranges(self, row: int, fields: Sequence[str]) -> dict[str, tuple[str, int, int]]:
         """The byte ranges of those of a cloud's fields that are not in memory."""
@@ -236,6 +251,9 @@ class Segment:
 
 def read_records(clouds: Sequence[tuple[Segment, int]], fields: Sequence[str]) -> list[Record]:
     """Fields of clouds of one index, true to their checksums. What is not in memory is requested all at once."""
+    last, row = clouds[-1]
+    if last.storage.mapped and is_cold([start + size - 1 for start, size in last._spans(row, fields)]):
+        request(*np.array([span for segment, row in clouds for span in segment._spans(row, fields)]).T)
     wanted = [segment._ranges(row, fields) for segment, row in clouds]
     contents = iter(clouds[0][0].storage.load_ranges([span for ranges in wanted for span in ranges.values()]))
     return [

@@ -18,7 +18,7 @@ from cloudindex.search.collection import Collection
 from cloudindex.search.comparer import batches
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.posed.copies import Moments, copy_poses
-from cloudindex.search.posed.descriptors import describe
+from cloudindex.search.posed.descriptors import Descriptors, describe
 from cloudindex.search.posed.effort import COARSE, PREVIEW, Effort, Level
 from cloudindex.search.posed.refine import (
     COUNT,
@@ -62,7 +62,12 @@ class Hypotheses:
         self._size, self._count = _sizes(frames)[0], len(points)
         stored = collection.addresses("sketches"), collection.column("frames"), collection.record
         key = self._alignment.turning_axes, self._alignment.basis(True).tobytes()
-        self._stored = collection.derived(key, lambda: describe(*stored, self._alignment, True, threads))
+
+        def describe_stored() -> Descriptors:
+            collection.fetch(np.arange(len(stored[0])), ("sketches",))
+            return describe(*stored, self._alignment, True, threads)
+
+        self._stored = collection.derived(key, describe_stored)
         self.starts = FrameStarts(self._own, self._stored, self._alignment, effort.rotations, threads)
         handle = np.array([self.record["points"].ctypes.data, *self._own.sketches[0], self._count], np.int64)
         self._query = handle, self.record["boxes"]

@@ -62,7 +62,7 @@ class SpatialComparer(BoundedComparer):
             else []
         )
         everywhere = int(len(self.rows) / self.parameters.fraction)
-        return [*first, ScreenStep(self._by_sketch, 1000 + everywhere // 100, 4), *last]
+        return [*first, ScreenStep(self._by_sketch, 1000 + everywhere // 100, 4, contrast=1.7), *last]
 
     def _by_signature(self, rows: np.ndarray, limit: float) -> np.ndarray:
         out = np.empty(len(rows), np.float32)
@@ -80,6 +80,7 @@ class SpatialComparer(BoundedComparer):
 
     def _coarse(self, rows: np.ndarray, grids: np.ndarray) -> np.ndarray:
         out, parameters = np.empty(len(rows)), self.parameters
+        self.collection.fetch(rows, ("sketches",))
         stored = self.collection.addresses("sketches"), self._origins, self._counts
         fine = np.column_stack([grids, layout.fine_rows(self._counts[rows[: len(grids)]]) * 64])
         options = parameters.forward, parameters.backward, parameters.summed
@@ -120,6 +121,7 @@ class SpatialComparer(BoundedComparer):
         """Bounds on the forward half."""
         out, scale = np.zeros(len(rows)), 1 if self.parameters.summed else self.count
         if self.parameters.forward:
+            self.collection.fetch(rows, ("sketches",))
             stored = self.collection.addresses("sketches"), self._origins
             run_parallel(
                 self.parameters.threads, bounds.sketch_bounds, *stored, rows, *self._query, limit * scale * 1.01, out

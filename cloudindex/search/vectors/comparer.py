@@ -93,6 +93,7 @@ class VectorComparer(BoundedComparer):
 
     def _by_cells(self, rows: np.ndarray, bound: bool) -> np.ndarray:
         scores, weights = np.zeros(len(rows)), self._weights[:SCREENED]
+        self.collection.fetch(rows, ("cells", "radii"))
         if not bound:
             weights = weights * np.float32(self.count / weights.sum())
         for places, shared in self.collection.groups(rows):
@@ -109,6 +110,7 @@ class VectorComparer(BoundedComparer):
 
     def _by_codes(self, rows: np.ndarray, limit: float) -> np.ndarray:
         scores = np.empty(len(rows))
+        self.collection.fetch(rows, ("codes",))
         for places, shared in self.collection.groups(rows):
             own = rows[places]
             codes, counts, sums = self.collection.addresses("codes")[own], self._counts[own], np.empty((len(own), 2))
