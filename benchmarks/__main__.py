@@ -10,6 +10,8 @@ BENCHMARKS = {
     "search": "search, exact search and the kernels, against peers",
     "poses": "aligned search, registration against Open3D, and aligned duplicates",
     "recall": "the default search against a full scan, on each family of hard collections",
+    "dimensions": "4 to 16 dimensions against SciPy, and 128 and 768 against a NumPy scan",
+    "cold": "bytes and time of a search whose index is not in the file cache",
     "build": "build time, memory, size, and a new process",
     "scale": "search time as the collection grows tenfold, and after single adds",
     "readers": "reading files, against other libraries",
@@ -35,7 +37,8 @@ def main() -> None:
     parser.add_argument("--vectors", type=Path, help="paper: an .npz with `base` and `queries`")
     parser.add_argument("--large", type=int, default=1_000_000, help="paper: the size of the set on disk")
     parser.add_argument(
-        "--only", help="paper, poses, recall, release: a pattern of experiments' names; search: ours; cluster: search"
+        "--only",
+        help="a pattern of experiments' names; for search: ours; for cluster: search",
     )
     parser.add_argument("--baseline", help="release: the Python of an environment with the other install")
     parser.add_argument("--plot", type=Path, help="search, paper: draw the curves")

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cloudindex.base.cloud import SPATIAL, as_array, check_dimension
+from cloudindex.base.cloud import as_array, check_dimension
 from cloudindex.base.options import (
     MAX_SAMPLES,
     REDUCTIONS,
@@ -22,7 +22,7 @@ from cloudindex.base.options import (
     thread_count,
 )
 from cloudindex.base.types import CloudLike, Direction, Metric, Reduction
-from cloudindex.distance.approximate import approximate_neighbours
+from cloudindex.distance.approximate import approximate_neighbours, hashing_may_pay
 from cloudindex.distance.crude import FAMILIES, Hashing
 from cloudindex.distance.estimate import EstimateOptions, estimate_sum
 from cloudindex.distance.exact import BlockedCloud, common_type, neighbours, summed_distance
@@ -265,8 +265,8 @@ def nearest_points(
     source, target = _pair(a, b)
     parts, rng = [], np.random.default_rng(0)
     for _, points in source.blocks():
-        # In few dimensions a tree is exact and faster, and a streamed cloud is best read only once.
-        if eps == 0 or source.shape[1] <= SPATIAL or target.streamed:
+        # The exact search is often the faster, and a streamed cloud is best read only once.
+        if eps == 0 or target.streamed or not hashing_may_pay(len(points), len(target), target.shape[1], code, eps):
             parts.append(neighbours(points, target, code, threads))
         else:
             parts.append(

@@ -19,9 +19,11 @@ from cloudindex.search.comparer import Comparer
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.store import manifest as manifests
 from cloudindex.store.manifest import Entry, Manifest, Settings
-from cloudindex.store.mapping import TOUCHED, is_cold, request, stop_read_ahead
+from cloudindex.store.mapping import TOUCHED, DiskWatch, is_cold, request, stop_read_ahead
 from cloudindex.store.segment import READ_TOGETHER, Segment, read_records
 from cloudindex.store.storage import Storage
+
+SCAN = 5000  # Rows that are too many to risk reading page by page.
 
 
 def backend_of(settings: Settings, dimension: int) -> Backend:
@@ -50,7 +52,7 @@ class Snapshot:
     """A `Collection` of the live clouds of some segments. It never changes, and derives its tables on first use."""
 
     def __init__(self, storage: Storage, manifest: Manifest, known: Iterable[Segment] = ()) -> None:
-        self.storage, self.manifest = storage, manifest
+        self.storage, self.manifest, self.is_local = storage, manifest, storage.mapped
         self.backend = backend_of(manifest.settings, manifest.dimension)
         opened = {(segment.name, segment.checksum): segment for segment in known}
         self.segments = [
@@ -62,6 +64,7 @@ class Snapshot:
                 raise segment.damage("the manifest removes rows that do not exist")
         self.count = sum(segment.count - len(entry.removed) for segment, entry in self.parts())
         self._tables: dict[Hashable, Any] = {}
+        self._disk = DiskWatch()
 
     @classmethod
     def latest(cls, storage: Storage) -> "Snapshot":
@@ -174,11 +177,12 @@ class Snapshot:
 
     def fetch(self, rows: np.ndarray, fields: tuple[str, ...]) -> None:
         """Ask the disk for all of these rows' arrays at once, unless a few that are tried are in memory."""
-        if self.storage.mapped:
-            starts, sizes = self._addresses(fields), self.derived(("sizes", fields), lambda: self._sizes(fields))
-            some = rows[:: -(len(rows) // TOUCHED + 1)]
-            if is_cold((starts[some] + sizes[some] // 2)[sizes[some] > 0].tolist()):
-                request(starts[rows].ravel(), sizes[rows].ravel())
+        if not self.storage.mapped or (self._disk.is_calm() and len(rows) < SCAN):
+            return
+        starts, sizes = self._addresses(fields), self.derived(("sizes", fields), lambda: self._sizes(fields))
+        some = rows[:: -(len(rows) // TOUCHED + 1)]
+        if is_cold((starts[some] + sizes[some] // 2)[sizes[some] > 0].tolist()):
+            request(starts[rows].ravel(), sizes[rows].ravel())
 
     def batches(self, rows: np.ndarray, fields: tuple[str, ...]) -> Iterator[tuple[slice, np.ndarray]]:
         """Runs of `rows` with the addresses of their arrays."""

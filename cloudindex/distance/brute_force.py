@@ -119,12 +119,16 @@ def search_pairs(counter: Any, a: Any, b: Any, l1: bool, lengths: Any, places: A
             lengths[piece, first + lane], places[piece, first + lane] = best, chosen
 
 
+def trusted_share(dimension: int) -> np.float32:
+    """With the squares in |a|² + |b|² - 2 a·b cut to this share, rounding in float32 cannot make it too large."""
+    return np.float32(1 - (dimension + 8) * 2.0**-22)
+
+
 def _by_products(a: np.ndarray, b: np.ndarray, lengths: np.ndarray, rows: np.ndarray) -> None:
     """|a|² + |b|² - 2 a·b cancels badly, so it only rules pairs out. All others are measured directly."""
     centre = np.median(a[:: len(a) // 64], axis=0)
     near = (a - centre).astype(np.float32, copy=False)
-    # The most that rounding can do to the formula is this share of |a|² + |b|².
-    trusted = np.float32(1 - (a.shape[1] + 8) * 2.0**-22)
+    trusted = trusted_share(a.shape[1])
     own = np.einsum("ij,ij->i", near, near) * trusted - np.float32(1e-30)
     products = np.empty(PRODUCT_ROWS * PRODUCT_COLUMNS + LANES, np.float32)
     for start in range(0, len(b), PRODUCT_COLUMNS):

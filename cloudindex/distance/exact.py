@@ -7,8 +7,9 @@ import numpy as np
 
 from cloudindex.base.cloud import SPATIAL, as_cloud, check_shape
 from cloudindex.distance.brute_force import brute_force_neighbours
-from cloudindex.distance.tree import Tree, build_tree
+from cloudindex.distance.tree import build_tree
 from cloudindex.distance.tree_pairs import tree_distances, tree_neighbours
+from cloudindex.distance.wide_tree import build_wide_tree, tree_may_pay, wide_neighbours
 from cloudindex.errors import ArgumentError
 
 BLOCK_BYTES = 1 << 26
@@ -28,7 +29,7 @@ class BlockedCloud:
         self.shape: tuple[int, ...] = tuple(self._source.shape)
         self._step = BLOCK_BYTES // (self.shape[1] * np.dtype(self._source.dtype).itemsize) if stored else len(self)
         self.streamed = self._step < len(self)
-        self._trees: dict[np.dtype, Tree] = {}
+        self._trees: dict[np.dtype, Any] = {}
         if stored and not self.streamed:
             self._source = as_cloud(source[:], name)
 
@@ -45,12 +46,13 @@ class BlockedCloud:
         for start in range(0, len(self), self._step):
             yield start, self.rows(start, start + self._step)
 
-    def tree(self, block: np.ndarray) -> Tree:
-        """The tree of a block. That of a cloud in memory is kept, for the other direction."""
+    def tree(self, block: np.ndarray) -> Any:
+        """The tree of a block, of the kind for its dimension. That of a cloud in memory is kept."""
+        build = build_tree if self.shape[1] <= SPATIAL else build_wide_tree
         if self.streamed:
-            return build_tree(block)
+            return build(block)
         if block.dtype not in self._trees:
-            self._trees[block.dtype] = build_tree(block)
+            self._trees[block.dtype] = build(block)
         return self._trees[block.dtype]
 
 
@@ -68,6 +70,10 @@ def neighbours(points: np.ndarray, b: BlockedCloud, metric: int, threads: int) -
         own, block = common_type(points, block)
         if own.shape[1] <= SPATIAL and len(own) > FEW:
             return tree_neighbours(own, b.tree(block), metric, threads)
+        if own.shape[1] > SPATIAL and tree_may_pay(len(own), len(block), own.shape[1]):
+            return wide_neighbours(own, b.tree(block), metric, threads) or brute_force_neighbours(
+                own, block, metric, threads
+            )
         return brute_force_neighbours(own, block, metric, threads)
 
     blocks = b.blocks()

@@ -42,11 +42,8 @@ def transpose(points: Any, count: int, dimension: int, lanes: Any) -> None:
 
 
 @inline
-def _step(sums: Any, values: Any, coordinate: Any, l1: bool) -> Any:
-    a, b, c, d = values[0] - coordinate, values[1] - coordinate, values[2] - coordinate, values[3] - coordinate
-    if l1:
-        return sums[0] + absolute(a), sums[1] + absolute(b), sums[2] + absolute(c), sums[3] + absolute(d)
-    return muladd(a, a, sums[0]), muladd(b, b, sums[1]), muladd(c, c, sums[2]), muladd(d, d, sums[3])
+def _step(sums: Any, gap: Any, l1: bool) -> Any:
+    return sums + absolute(gap) if l1 else muladd(gap, gap, sums)
 
 
 @inline
@@ -72,17 +69,18 @@ def lower(a: Any, b: Any) -> Any:
 
 @inline
 def _tile(lanes: Any, rows: Any, last: int, dimension: int, l1: bool, out: Any) -> None:
-    zero = load(lanes, 0) * 0
-    first = second = third = fourth = (zero, zero, zero, zero)
     one, two, three = min(1, last) * dimension, min(2, last) * dimension, min(3, last) * dimension
-    for axis in range(dimension):
-        values = load_wide(lanes, axis * WIDTH)
-        first, second = _step(first, values, rows[axis], l1), _step(second, values, rows[one + axis], l1)
-        third, fourth = _step(third, values, rows[two + axis], l1), _step(fourth, values, rows[three + axis], l1)
-    store_wide(out, 0, first)
-    store_wide(out, WIDTH, second)
-    store_wide(out, 2 * WIDTH, third)
-    store_wide(out, 3 * WIDTH, fourth)
+    for at in range(0, WIDTH, LANES):  # More sums at once would not fit in AVX2's registers.
+        first = second = third = fourth = load(lanes, 0) * 0
+        for axis in range(dimension):
+            values = load(lanes, axis * WIDTH + at)
+            first, second = _step(first, values - rows[axis], l1), _step(second, values - rows[one + axis], l1)
+            third = _step(third, values - rows[two + axis], l1)
+            fourth = _step(fourth, values - rows[three + axis], l1)
+        store(out, at, first)
+        store(out, WIDTH + at, second)
+        store(out, 2 * WIDTH + at, third)
+        store(out, 3 * WIDTH + at, fourth)
 
 
 @inline

@@ -11,6 +11,7 @@ import numpy as np
 
 from cloudindex.kernels.jit import as_int, helper, inline, kernel
 from cloudindex.kernels.memory import advance, aligned, data, pointer, read_only, scratch
+from cloudindex.kernels.threads import run_interruptibly
 from cloudindex.kernels.vector import (
     LANES,
     at_most,
@@ -58,7 +59,8 @@ def empty_tree(count: int, dtype: Any) -> Tree:
 def build_tree(points: np.ndarray) -> Tree:
     """The tree of an (n, 1 to 3) float32 or float64 array. Missing coordinates are 0."""
     tree = empty_tree(len(points), points.dtype)
-    _build_tree(read_only(points), np.empty(work_size(len(points)), points.dtype), *tree)
+    work = np.empty(work_size(len(points)), points.dtype)
+    run_interruptibly(len(points), _build_tree, read_only(points), work, *tree)
     return tree
 
 

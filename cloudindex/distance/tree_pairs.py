@@ -13,22 +13,17 @@ from cloudindex.kernels.threads import run_parallel
 from cloudindex.kernels.vector import LANES, at_most, first_bit, least, store
 
 TASK = 256  # Blocks or points that a thread takes at a time.
+POINTS_A_CALL = 1 << 18  # Between two returns to Python, where Ctrl-C is noticed.
 THREADED = 20_000  # Below this many points a second thread costs more than it saves.
 
 
 def tree_distances(a: Tree, b: Tree, metric: int, threads: int = 1) -> np.ndarray:
     """Each point of `a`'s distance to `b`, in the order of `a.rows`."""
     out = np.empty(len(a.blocks) * LANES, a.blocks.dtype)
-    run_parallel(
-        threads if len(out) > THREADED else 1,
-        _block_distances,
-        a.blocks,
-        b.blocks,
-        b.boxes,
-        len(b.rows),
-        L1 if metric == L1 else SQUARED,
-        out,
-    )
+    for first in range(0, len(out), POINTS_A_CALL):
+        source, part = a.blocks[first // LANES : (first + POINTS_A_CALL) // LANES], out[first : first + POINTS_A_CALL]
+        target = b.blocks, b.boxes, len(b.rows), L1 if metric == L1 else SQUARED
+        run_parallel(threads if len(part) > THREADED else 1, _block_distances, source, *target, part)
     lengths = out[: len(a.rows)].astype(np.float64, copy=False)
     return np.sqrt(lengths, out=lengths) if metric == L2 else lengths
 
@@ -36,8 +31,10 @@ def tree_distances(a: Tree, b: Tree, metric: int, threads: int = 1) -> np.ndarra
 def tree_neighbours(points: np.ndarray, b: Tree, metric: int, threads: int = 1) -> tuple[np.ndarray, np.ndarray]:
     """Each point's distance to `b`, and its nearest neighbour's row."""
     distances, places = np.empty(len(points)), np.empty(len(points), np.int64)
-    arguments = read_only(points), b.blocks, b.boxes, len(b.rows), metric, distances, places
-    run_parallel(threads if len(points) > THREADED else 1, _point_neighbours, *arguments)
+    for first in range(0, len(points), POINTS_A_CALL):
+        part = slice(first, first + POINTS_A_CALL)
+        arguments = read_only(points[part]), b.blocks, b.boxes, len(b.rows), metric, distances[part], places[part]
+        run_parallel(threads if len(points) > THREADED else 1, _point_neighbours, *arguments)
     return distances, b.rows[places].astype(np.int64)
 
 

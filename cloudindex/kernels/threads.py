@@ -25,6 +25,7 @@ COUNTER, JOB, LEFT = 0, 8, 16
 CLOSED = -1
 SPINS = 4000  # A few milliseconds. After that a waiting thread naps.
 NAP = 0.0005
+LONG_CALL = 1_000_000  # Points, whose tree takes about a fifth of a second.
 
 _yield_core = types.ExternalFunction("sched_yield", types.int32())
 _current = threading.local()
@@ -130,6 +131,25 @@ def run_parallel(threads: int, function: Callable[..., None], *arguments: Any) -
         return
     with thread_team(threads):
         _current.thread_team.run(function, arguments)
+
+
+def run_interruptibly(points: int, function: Callable[..., Result], *arguments: Any) -> Result:
+    """Call a function that cannot be cut into short kernels. For many points it runs aside, so that Ctrl-C is seen.
+
+    It is then left to finish unheeded, so its arguments must own all memory that it touches.
+    """
+    if points < LONG_CALL or threading.current_thread() is not threading.main_thread():
+        return function(*arguments)
+    outcome = Future[Result]()
+
+    def work() -> None:
+        try:
+            outcome.set_result(function(*arguments))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=work, name="cloudindex", daemon=True).start()
+    return outcome.result()
 
 
 def batched(items: Iterable[Item], size: Callable[[Item], int], most_bytes: int, most: int) -> Iterator[list[Item]]:

@@ -11,6 +11,9 @@ from cloudindex.base.cloud import Record
 class Collection(Protocol):
     """Prepared clouds, numbered by row, wherever they are kept."""
 
+    is_local: bool
+    """Whether `batches` needs no network."""
+
     @property
     def ids(self) -> Sequence[str]:
         """One id a row."""

@@ -14,6 +14,8 @@ from cloudindex.search.backend import Backend
 class MemoryCollection:
     """A `Collection` of checked clouds. Ids sort as the rows do."""
 
+    is_local = True
+
     def __init__(self, backend: Backend, clouds: list[np.ndarray], threads: int) -> None:
         self._backend, self._threads = backend, threads
         self._records = list(ordered_map(backend.prepare, clouds, threads))

@@ -21,6 +21,7 @@ _libc.madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
 _FAILED = ctypes.c_void_p(-1).value
 
 REQUEST = 1 << 17  # Bytes. Linux cuts a longer request down to the disk's read-ahead, which is often this.
+CALM = 100  # Stages, which is about ten searches.
 TOUCHED = 6  # Ranges that are read to learn whether the others are in memory.
 
 
@@ -52,12 +53,29 @@ def stop_read_ahead(array: np.ndarray) -> None:
         _libc.madvise(array.ctypes.data - offset, array.nbytes + offset, mmap.MADV_RANDOM)
 
 
+def _major_faults() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_majflt
+
+
 def is_cold(addresses: list[int]) -> bool:
     """Whether reading at these mapped addresses goes to the disk. `mincore` only tells a file's owner."""
-    faults = resource.getrusage(resource.RUSAGE_SELF).ru_majflt
+    faults = _major_faults()
     for address in addresses:
         ctypes.string_at(address, 1)
-    return resource.getrusage(resource.RUSAGE_SELF).ru_majflt > faults
+    return _major_faults() > faults
+
+
+class DiskWatch:
+    """Spares a process that has long found all its pages in memory the cost of `is_cold`."""
+
+    def __init__(self) -> None:
+        self._faults, self._calm = -1, 0
+
+    def is_calm(self) -> bool:
+        """Whether the disk has not been needed for many calls."""
+        faults = _major_faults()
+        self._faults, self._calm = faults, self._calm + 1 if faults == self._faults else 0
+        return self._calm > CALM
 
 
 def request(starts: np.ndarray, sizes: np.ndarray) -> None:

@@ -12,6 +12,7 @@ from cloudindex.base.cloud import Record
 from cloudindex.base.options import L1
 from cloudindex.distance.tree import empty_tree, unblock, work_size
 from cloudindex.kernels.memory import address, aligned, read_only
+from cloudindex.kernels.threads import run_interruptibly
 from cloudindex.kernels.vector import LANES
 from cloudindex.search.spatial import layout
 from cloudindex.search.spatial.sketch import fill_record
@@ -62,7 +63,8 @@ def prepare(points: np.ndarray, metric: int, seed: int, fine_rows: int | None = 
     }
     work = np.empty(max(work_size(count), count + max(summaries["grids"].size, layout.MIDDLE_SIZE) + SPARE), np.float32)
     method = (True, None) if metric == L1 else (None, True)
-    fill_record(read_only(offsets), metric, *method, _shifts(seed), work, *tree, *summaries.values())
+    arrays = _shifts(seed), work, *tree, *summaries.values()
+    run_interruptibly(count, fill_record, read_only(offsets), metric, *method, *arrays)
     residuals = tree.blocks[:0]
     if rounded:
         lost = np.zeros((len(tree.blocks) * LANES, 3), np.float32)

@@ -5,19 +5,24 @@ from typing import Any
 
 import numpy as np
 
+from cloudindex.base.cached import cached_property
 from cloudindex.base.options import L1, L2, SQUARED
-from cloudindex.distance.brute_force import brute_force_neighbours
+from cloudindex.distance.brute_force import BLAS_DIMENSION, brute_force_neighbours, trusted_share
 from cloudindex.distance.estimate import draw, summarise
+from cloudindex.distance.exact import BlockedCloud, summed_distance
 from cloudindex.distance.lanes import ROWS, WIDTH
+from cloudindex.distance.wide_tree import tree_may_pay
 from cloudindex.hashing.quantizer import CODE_CENTRES, distinct, groups
 from cloudindex.kernels.memory import aligned, read_only, view_at
 from cloudindex.kernels.threads import run_parallel
+from cloudindex.kernels.vector import LANES
 from cloudindex.search.collection import Collection
 from cloudindex.search.comparer import BoundedComparer, draws_for
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.screen import UNSCORED, ScreenStep
 from cloudindex.search.vectors.distances import by_cells, by_codes, by_points, fill_lengths
 from cloudindex.search.vectors.prepare import prepare, restore
+from cloudindex.search.vectors.products import by_products
 
 SCREENED = 4 * WIDTH  # Distinct query points that the screen's forward half works with.
 WORK_A_CALL = 1 << 33  # Coordinate differences between two returns to Python.
@@ -26,11 +31,11 @@ FEW_POINTS = 1 << 14
 ROUNDING_MARGIN = 1 - 1e-4  # Covers float32 rounding in a bound.
 
 
-def _in_lanes(points: np.ndarray) -> np.ndarray:
-    """Points as (chunks, d, 64). The last fills the lanes that are left."""
-    rows = np.minimum(np.arange(-(-len(points) // WIDTH) * WIDTH), len(points) - 1)
-    lanes = aligned((len(rows) // WIDTH, points.shape[1], WIDTH), np.float32)
-    lanes[:] = points[rows].reshape(-1, WIDTH, points.shape[1]).transpose(0, 2, 1)
+def _in_lanes(points: np.ndarray, width: int = WIDTH) -> np.ndarray:
+    """Points as (chunks, d, width). The last fills the lanes that are left."""
+    rows = np.minimum(np.arange(-(-len(points) // width) * width), len(points) - 1)
+    lanes = aligned((len(rows) // width, points.shape[1], width), np.float32)
+    lanes[:] = points[rows].reshape(-1, width, points.shape[1]).transpose(0, 2, 1)
     return lanes
 
 
@@ -46,10 +51,14 @@ class VectorComparer(BoundedComparer):
     ) -> None:
         super().__init__(collection, rows, points, prepare(points, metric), metric, parameters)
         # Repeated points, as words are, count once with a weight. The shuffle makes any first ones a fair sample.
-        points, times = distinct(self._record["points"])
+        points, times = self._record["points"], np.ones(self.count, np.int64)
+        if not tree_may_pay(self.count, self.count, points.shape[1]):  # A large scan has few repeats to pay for it.
+            points, times = distinct(points)
         order = np.argsort(draws_for(0, 1 << len(points).bit_length())[0, : len(points), 0] / times)
         self._points, self._times = points[order], times[order]
         self._lanes, self._weights = _in_lanes(self._points), _padded(self._times)
+        self._dimension = points.shape[1]
+        self._has_products = metric != L1 and self._dimension >= BLAS_DIMENSION
         self._unsquared = L1 if metric == L1 else L2
         self._tables: dict[tuple[str, int], Any] = {}
         self._measured: dict[int, float] = {}
@@ -120,9 +129,13 @@ class VectorComparer(BoundedComparer):
         return scores
 
     def screen_steps(self) -> list[ScreenStep]:
-        """Cells, then codes if the query is small enough for their tables."""
+        """Cells, then for a small query codes, or dot products, which cost no more if the points are at hand."""
         cells = ScreenStep(lambda rows, limit: self._by_cells(rows, bound=False))
-        return [cells, ScreenStep(self._by_codes, 300, 3)] if len(self._points) <= SCREENED else [cells]
+        if len(self._points) > SCREENED:
+            return [cells]
+        if self._has_products and self.collection.is_local:
+            return [cells, ScreenStep(lambda rows, limit: self._by_products(rows), 300, 3)]
+        return [cells, ScreenStep(self._by_codes, 300, 3)]
 
     def estimate(self, rows: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
         """Chamfer-Estimate, for the pairs where it is cheaper than the one pass that measures both directions."""
@@ -181,6 +194,25 @@ class VectorComparer(BoundedComparer):
         """Exact distances in float32 arithmetic. Small clouds have had theirs in the place of an estimate."""
         if self._measured.keys() >= set(rows[: len(self._measured) + 1].tolist()):
             return np.array([self._measured[row] for row in rows.tolist()])
+        distances, large = np.empty(len(rows)), tree_may_pay(len(self._points), self._counts[rows] / 2, self._dimension)
+        distances[large], distances[~large] = self._by_trees(rows[large]), self._by_points(rows[~large])
+        return distances
+
+    @cached_property
+    def _blocked(self) -> BlockedCloud:
+        return BlockedCloud(self._points, "query")
+
+    def _by_trees(self, rows: np.ndarray) -> np.ndarray:
+        sums, threads = np.zeros((len(rows), 2)), self.parameters.threads
+        for place, row in enumerate(rows.tolist()):
+            cloud = BlockedCloud(self.collection.record(row)["points"], "a stored cloud")
+            if self.parameters.forward:
+                sums[place, 0] = summed_distance(self._blocked, cloud, self._times, self.metric, threads)
+            if self.parameters.backward:
+                sums[place, 1] = summed_distance(cloud, self._blocked, None, self.metric, threads)
+        return self.combine(rows, sums)
+
+    def _by_points(self, rows: np.ndarray) -> np.ndarray:
         distances = np.empty(len(rows))
         for part, addresses in self.batches(rows, ("points",), WORK_A_CALL // self._lanes.size):
             counts, sums = self._counts[rows[part]], np.empty((len(addresses), 2))
@@ -194,12 +226,26 @@ class VectorComparer(BoundedComparer):
         return self._by_cells(rows, bound=True) * ROUNDING_MARGIN
 
     def measure_within(self, rows: np.ndarray, lower_bounds: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        """Exact distances: in many dimensions partial sums save too little."""
-        return self.measure(rows)
+        """Exact distances, unless dot products rule a cloud out. In many dimensions partial sums save too little."""
+        values = self._by_products(rows) if self._has_products else np.zeros(len(rows))
+        values[values <= limits] = self.measure(rows[values <= limits])
+        return values
+
+    def _by_products(self, rows: np.ndarray) -> np.ndarray:
+        bounds, lanes, trusted = np.empty(len(rows)), _in_lanes(self._points, LANES), trusted_share(self._dimension)
+        squares = np.einsum("cal,cal->cl", lanes, lanes).ravel() * trusted - np.float32(1e-30)
+        query = lanes, squares, self._weights, trusted, self.metric == L2
+        for part, addresses in self.batches(rows, ("points",), WORK_A_CALL // lanes.size):
+            sums = np.empty((len(addresses), 2))
+            run_parallel(
+                self.parameters.threads, by_products, addresses.ravel(), self._counts[rows[part]], *query, sums
+            )
+            bounds[part] = self.combine(rows[part], sums)
+        return bounds * ROUNDING_MARGIN
 
     def precise_pair(self, row: int) -> tuple[np.ndarray, np.ndarray]:
         return restore(self._record).astype(np.float64), restore(self.collection.record(row)).astype(np.float64)
 
     def proof_cost(self) -> float:
-        """The bounds are weak, so a proof costs nearly a full scan."""
-        return len(self.rows) / 2
+        """The cells' bounds are weak, so a proof costs nearly a full scan, if one by dot products."""
+        return len(self.rows) / (16 if self._has_products else 2)

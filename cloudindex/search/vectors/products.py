@@ -1,0 +1,84 @@
+"""Tight lower bounds on Euclidean Chamfer distances, from dot products: half the arithmetic of differences.
+
+BLAS would serve only clouds that lie together, and leave the minima to further passes over its output.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cloudindex.kernels.jit import inline, kernel
+from cloudindex.kernels.memory import advance, data, keep_alive, next_task, pointer, prefetch, scratch
+from cloudindex.kernels.vector import LANES, least, load, maximum, minimum, muladd, spread, sqrt, store, total
+
+TOGETHER = 6  # Stored points, whose sums fill AVX2's registers.
+STRIDE = 4
+
+
+@inline
+def _square(point: Any, dimension: int) -> float:
+    sums, done = spread(np.float32(0)), dimension & -LANES
+    for at in range(0, done, LANES):
+        sums = muladd(load(point, at), load(point, at), sums)
+    result = total(sums)
+    while done < dimension:
+        result, done = result + point[done] * point[done], done + 1
+    return result
+
+
+@inline
+def _products(lanes: Any, rows: Any, last: int, dimension: int, coming: Any, out: Any) -> None:
+    """The products (6, 16) of rows and lanes, while `coming` is fetched. The last row stands in for missing ones."""
+    a = b = c = d = e = f = spread(np.float32(0))
+    one, two = advance(rows, min(1, last) * dimension), advance(rows, min(2, last) * dimension)
+    three, four = advance(rows, min(3, last) * dimension), advance(rows, min(4, last) * dimension)
+    five = advance(rows, min(5, last) * dimension)
+    for axis in range(dimension):
+        values = load(lanes, axis * LANES)
+        prefetch(coming, axis * TOGETHER)
+        a, b, c = muladd(values, rows[axis], a), muladd(values, one[axis], b), muladd(values, two[axis], c)
+        d, e, f = muladd(values, three[axis], d), muladd(values, four[axis], e), muladd(values, five[axis], f)
+    store(out, 0, a)
+    store(out, 16, b)
+    store(out, 32, c)
+    store(out, 48, d)
+    store(out, 64, e)
+    store(out, 80, f)
+
+
+@kernel
+def by_products(
+    counter: Any, points: Any, counts: Any, lanes: Any, squares: Any, weights: Any, trusted: float, root: bool, out: Any
+) -> None:
+    """Bounds on each cloud's two sums. The query is (chunks, d, 16), and its `squares` are cut to the trusted share."""
+    dimension, room = lanes.shape[1], np.empty(len(squares), np.float32)
+    best, found, theirs, nearest = data(room), scratch(np.float32, 96), scratch(np.float32, 6), scratch(np.float32, 96)
+    while True:
+        start = next_task(counter) * STRIDE
+        if start >= len(counts):
+            keep_alive(room)
+            return
+        for place in range(start, min(start + STRIDE, len(counts))):
+            forward = backward = 0.0
+            room[:] = np.inf
+            for first in range(0, counts[place], TOGETHER):
+                rows = advance(pointer(points[place], np.float32), first * dimension)
+                size = min(counts[place] - first, TOGETHER)
+                for row in range(size):
+                    theirs[row] = _square(advance(rows, row * dimension), dimension) * trusted
+                    store(nearest, row * LANES, spread(np.float32(np.inf)))
+                for at in range(0, len(squares), LANES):
+                    query = advance(data(lanes), at * dimension)
+                    _products(query, rows, size - 1, dimension, advance(rows, size * dimension), found)
+                    for row in range(size):
+                        # An overflow gives NaN or infinity, and either becomes 0.
+                        lengths = muladd(load(found, row * LANES), -2, load(data(squares), at) + theirs[row])
+                        lengths = maximum(muladd(lengths, 0, lengths), 0)
+                        store(best, at, minimum(lengths, load(best, at)))
+                        store(nearest, row * LANES, minimum(lengths, load(nearest, row * LANES)))
+                for row in range(size):
+                    length = least(load(nearest, row * LANES))
+                    backward += np.sqrt(length) if root else length
+            for at in range(0, len(squares), LANES):
+                forward += total((sqrt(load(best, at)) if root else load(best, at)) * load(data(weights), at))
+            out[place, 0], out[place, 1] = forward, backward
