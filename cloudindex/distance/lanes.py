@@ -9,11 +9,20 @@ from typing import Any
 import numpy as np
 
 from cloudindex.kernels.jit import helper, inline
-from cloudindex.kernels.memory import advance
+from cloudindex.kernels.memory import advance, aligned
 from cloudindex.kernels.vector import LANES, absolute, load, minimum, muladd, store, total
 
 WIDTH = 4 * LANES
 ROWS = 4
+
+
+def in_lanes(rows: np.ndarray, width: int, filler: np.ndarray | None = None) -> np.ndarray:
+    """Rows as (chunks, d, width). `filler`, or else the last row, takes the lanes that are left."""
+    spare = np.broadcast_to(rows[-1] if filler is None else filler, (-len(rows) % width, rows.shape[1]))
+    padded = np.concatenate([rows, spare], dtype=rows.dtype)
+    lanes = aligned((len(padded) // width, rows.shape[1], width), rows.dtype)
+    lanes[:] = padded.reshape(-1, width, rows.shape[1]).transpose(0, 2, 1)
+    return lanes
 
 
 @inline

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cloudindex.base.options import L1, L2
-from cloudindex.distance.lanes import length_between
+from cloudindex.distance.lanes import in_lanes, length_between
 from cloudindex.distance.tree import select_kth
 from cloudindex.kernels.jit import as_int, inline, kernel
 from cloudindex.kernels.memory import advance, aligned, data, next_task, read_only, scratch
@@ -51,14 +51,6 @@ def tree_may_pay(count: Any, other: Any, dimension: int) -> Any:
     return (dimension <= MOST_AXES) & (count * dimension * other > 3000 * (count + other))
 
 
-def _in_lanes(rows: np.ndarray, filler: np.ndarray) -> np.ndarray:
-    """Rows as (groups, width, 16), with `filler` in the lanes that are left."""
-    padded = np.concatenate([rows, np.broadcast_to(filler, (-len(rows) % LANES, rows.shape[1]))], dtype=rows.dtype)
-    lanes = aligned((len(padded) // LANES, rows.shape[1], LANES), rows.dtype)
-    lanes[:] = padded.reshape(-1, LANES, rows.shape[1]).transpose(0, 2, 1)
-    return lanes
-
-
 def build_wide_tree(points: np.ndarray) -> WideTree:
     """The tree of an (n, d) float32 or float64 array."""
     points = read_only(points)
@@ -69,11 +61,11 @@ def _build(points: np.ndarray) -> WideTree:
     count, dimension = points.shape
     rows = np.arange(count)
     _order_rows(points, rows, np.empty_like(rows), np.empty(count + LANES, points.dtype))
-    blocks = _in_lanes(points.take(rows, axis=0), points[rows[-1]])
+    blocks = in_lanes(points.take(rows, axis=0), LANES)
     low, high, levels = blocks, blocks, list[np.ndarray]()
     while not levels or len(levels[-1]) > 1:
         corners = np.concatenate([_fold(np.minimum, low), _fold(np.maximum, high)], axis=1)
-        levels.append(_in_lanes(corners, np.repeat([np.inf, -np.inf], dimension)))
+        levels.append(in_lanes(corners, LANES, np.repeat([np.inf, -np.inf], dimension)))
         low, high = levels[-1][:, :dimension], levels[-1][:, dimension:]
     boxes = aligned((sum(map(len, levels)), 2 * dimension, LANES), points.dtype)
     return WideTree(points, blocks, np.concatenate(levels, out=boxes), np.cumsum([0, *map(len, levels[:-1])]), rows)

@@ -10,7 +10,7 @@ from cloudindex.base.options import L1, L2, SQUARED
 from cloudindex.distance.brute_force import BLAS_DIMENSION, brute_force_neighbours, trusted_share
 from cloudindex.distance.estimate import draw, summarise
 from cloudindex.distance.exact import BlockedCloud, summed_distance
-from cloudindex.distance.lanes import ROWS, WIDTH
+from cloudindex.distance.lanes import ROWS, WIDTH, in_lanes
 from cloudindex.distance.wide_tree import tree_may_pay
 from cloudindex.hashing.quantizer import CODE_CENTRES, distinct, groups
 from cloudindex.kernels.memory import aligned, read_only, view_at
@@ -31,14 +31,6 @@ FEW_POINTS = 1 << 14
 ROUNDING_MARGIN = 1 - 1e-4  # Covers float32 rounding in a bound.
 
 
-def _in_lanes(points: np.ndarray, width: int = WIDTH) -> np.ndarray:
-    """Points as (chunks, d, width). The last fills the lanes that are left."""
-    rows = np.minimum(np.arange(-(-len(points) // width) * width), len(points) - 1)
-    lanes = aligned((len(rows) // width, points.shape[1], width), np.float32)
-    lanes[:] = points[rows].reshape(-1, width, points.shape[1]).transpose(0, 2, 1)
-    return lanes
-
-
 def _padded(weights: np.ndarray) -> np.ndarray:
     return np.concatenate([weights, np.zeros(-len(weights) % WIDTH)]).astype(np.float32)
 
@@ -56,7 +48,7 @@ class VectorComparer(BoundedComparer):
             points, times = distinct(points)
         order = np.argsort(draws_for(0, 1 << len(points).bit_length())[0, : len(points), 0] / times)
         self._points, self._times = points[order], times[order]
-        self._lanes, self._weights = _in_lanes(self._points), _padded(self._times)
+        self._lanes, self._weights = in_lanes(self._points, WIDTH), _padded(self._times)
         self._dimension = points.shape[1]
         self._has_products = metric != L1 and self._dimension >= BLAS_DIMENSION
         self._unsquared = L1 if metric == L1 else L2
@@ -232,7 +224,7 @@ class VectorComparer(BoundedComparer):
         return values
 
     def _by_products(self, rows: np.ndarray) -> np.ndarray:
-        bounds, lanes, trusted = np.empty(len(rows)), _in_lanes(self._points, LANES), trusted_share(self._dimension)
+        bounds, lanes, trusted = np.empty(len(rows)), in_lanes(self._points, LANES), trusted_share(self._dimension)
         squares = np.einsum("cal,cal->cl", lanes, lanes).ravel() * trusted - np.float32(1e-30)
         query = lanes, squares, self._weights, trusted, self.metric == L2
         for part, addresses in self.batches(rows, ("points",), WORK_A_CALL // lanes.size):
