@@ -148,3 +148,15 @@ def peek(typing: Any, counters: Any, place: Any) -> Any:
 def next_task(counter: Any) -> int:
     """The next task's number."""
     return increment(counter, 0)
+
+
+@intrinsic
+def pause(typing: Any) -> Any:
+    """Idle for a moment in a loop that waits, which leaves the core's units to a thread that shares them."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        if builder.module.triple.startswith("x86"):
+            kind = ir.FunctionType(ir.VoidType(), [])
+            builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse2.pause"), [])
+
+    return types.void(), emit

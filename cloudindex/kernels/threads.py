@@ -14,8 +14,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numba import types
 
-from cloudindex.kernels.jit import kernel
-from cloudindex.kernels.memory import increment, peek
+from cloudindex.kernels.jit import inline, kernel
+from cloudindex.kernels.memory import increment, pause, peek
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -23,7 +23,7 @@ Result = TypeVar("Result")
 # Counters that a team shares, each on its own cache line. Kernels claim their tasks from the first.
 COUNTER, JOB, LEFT = 0, 8, 16
 CLOSED = -1
-SPINS = 4000  # A few milliseconds. After that a waiting thread naps.
+SPINS = 4096  # A few milliseconds. After that a waiting thread naps.
 NAP = 0.0005
 LONG_CALL = 1_000_000  # Points, whose tree takes about a fifth of a second.
 
@@ -40,25 +40,34 @@ def _helpers() -> ThreadPoolExecutor:
 os.register_at_fork(after_in_child=_helpers.cache_clear)
 
 
+@inline
+def _idle(spin: int) -> None:
+    """Wait for about a microsecond. A system call at every turn would slow a thread on the same core by a third."""
+    for _ in range(32):
+        pause()
+    if spin % 32 == 31:
+        _yield_core()
+
+
 @kernel
 def _await_job(board: Any, seen: int, leaving: bool) -> bool:
     """Wait until the caller is inside the kernel of a new job, and so has let go of the GIL."""
     if leaving:
         increment(board, LEFT)
-    for _ in range(SPINS):
+    for spin in range(SPINS):
         job = peek(board, JOB)
         if job == CLOSED or (job != seen and peek(board, COUNTER) > 0):
             return True
-        _yield_core()
+        _idle(spin)
     return False
 
 
 @kernel
 def _await_helpers(board: Any, entered: int) -> bool:
-    for _ in range(SPINS):
+    for spin in range(SPINS):
         if peek(board, LEFT) == entered:
             return True
-        _yield_core()
+        _idle(spin)
     return False
 
 
