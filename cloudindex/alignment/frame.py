@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from cloudindex.distance.blocks import length, load_block
 from cloudindex.distance.tree import BLOCK
-from cloudindex.distance.tree_search import length, load_block
 from cloudindex.kernels.jit import helper, inline
 from cloudindex.kernels.memory import scratch
 from cloudindex.kernels.vector import LANES, if_below, load, muladd, sqrt, store, total

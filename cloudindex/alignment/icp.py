@@ -21,8 +21,8 @@ from cloudindex.alignment.pose import (
     set_identity,
 )
 from cloudindex.base.options import L1, L2
+from cloudindex.distance.blocks import length, load_block
 from cloudindex.distance.tree import BLOCK
-from cloudindex.distance.tree_search import length, load_block
 from cloudindex.kernels.jit import helper, inline
 from cloudindex.kernels.memory import advance, pointer, scratch
 from cloudindex.kernels.vector import (

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from cloudindex.distance.blocks import load_block, offset_of, point_lengths
 from cloudindex.distance.tree import BLOCK
-from cloudindex.distance.tree_search import load_block, nearby_block, nearest_one, point_lengths
+from cloudindex.distance.tree_search import WAVE, nearest_to_points
 from cloudindex.kernels.jit import as_int, helper, inline
 from cloudindex.kernels.memory import advance, scratch
 from cloudindex.kernels.vector import LANES, at_most, first_bit, if_below, least, minimum, muladd, spread, store
@@ -18,12 +19,6 @@ ENTRY = 5  # Values a point in a list: -2 times its coordinates, its squared len
 def copy_point(source: Any, at: int, target: Any, to: int) -> None:
     """Copy a point between blocks, by the offsets of its x."""
     target[to], target[to + 16], target[to + 32] = source[at], source[at + 16], source[at + 32]
-
-
-@inline
-def offset_of(row: int) -> int:
-    """Where in blocks a point's x is."""
-    return (row >> 4) * BLOCK + (row & 15)
 
 
 @helper
@@ -55,12 +50,10 @@ def match_in_list(samples: Any, blocks: int, points: Any, listed: Any, count: in
 @helper
 def find_blocks(samples: Any, blocks: int, tree: Any, l1: bool, found: Any) -> None:
     """The block of each sample's nearest point in a tree. `found` comes with where it was last time, or -1."""
-    for row in range(blocks * LANES):
-        at = offset_of(row)
-        point = samples[at], samples[at + 16], samples[at + 32]
-        found[row] = nearest_one(
-            tree, point, as_int(found[row]) if found[row] >= 0 else nearby_block(tree, point, l1), l1
-        )[1]
+    lengths = scratch(np.float32, 32)
+    for first in range(0, blocks * LANES, WAVE):
+        size, own = min(blocks * LANES - first, WAVE), advance(found, first)
+        nearest_to_points(tree, advance(samples, 3 * first), size, l1, own[0] >= 0, lengths, own)
 
 
 @helper

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from cloudindex.distance.blocks import load_block
 from cloudindex.distance.tree import BLOCK
-from cloudindex.distance.tree_search import load_block
 from cloudindex.kernels.jit import helper, inline
 from cloudindex.kernels.memory import scratch
 from cloudindex.kernels.vector import LANES, muladd, store

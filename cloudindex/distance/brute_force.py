@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.options import L1, L2
+from cloudindex.distance.blocks import length
 from cloudindex.distance.lanes import ROWS, WIDTH, length_between, load_wide, lower, store_wide, tile, transpose
-from cloudindex.distance.tree_search import length
 from cloudindex.kernels.jit import as_int, inline, kernel
 from cloudindex.kernels.memory import advance, aligned_data, data, keep_alive, next_task, read_only, scratch
 from cloudindex.kernels.threads import run_parallel

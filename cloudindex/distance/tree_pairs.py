@@ -4,13 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.base.options import L1, L2, SQUARED
-from cloudindex.distance.tree import Tree
-from cloudindex.distance.tree_search import load_block, nearby_block, nearest_block, nearest_one, point_lengths
+from cloudindex.base.options import L1, L2
+from cloudindex.distance.blocks import offset_of, point_at, point_lengths
+from cloudindex.distance.tree import BLOCK, Tree
+from cloudindex.distance.tree_search import (
+    WAVE,
+    nearest_to_blocks,
+    nearest_to_points,
+)
 from cloudindex.kernels.jit import kernel
-from cloudindex.kernels.memory import data, next_task, read_only, scratch
+from cloudindex.kernels.memory import advance, data, next_task, read_only, scratch
 from cloudindex.kernels.threads import run_parallel
-from cloudindex.kernels.vector import LANES, at_most, first_bit, least, store
+from cloudindex.kernels.vector import LANES, at_most, first_bit, least
 
 TASK = 256  # Blocks or points that a thread takes at a time.
 POINTS_A_CALL = 1 << 18  # Between two returns to Python, where Ctrl-C is noticed.
@@ -22,7 +27,7 @@ def tree_distances(a: Tree, b: Tree, metric: int, threads: int = 1) -> np.ndarra
     out = np.empty(len(a.blocks) * LANES, a.blocks.dtype)
     for first in range(0, len(out), POINTS_A_CALL):
         source, part = a.blocks[first // LANES : (first + POINTS_A_CALL) // LANES], out[first : first + POINTS_A_CALL]
-        target = b.blocks, b.boxes, len(b.rows), L1 if metric == L1 else SQUARED
+        target = b.blocks, b.boxes, len(b.rows), metric == L1
         run_parallel(threads if len(part) > THREADED else 1, _block_distances, source, *target, part)
     lengths = out[: len(a.rows)].astype(np.float64, copy=False)
     return np.sqrt(lengths, out=lengths) if metric == L2 else lengths
@@ -39,31 +44,33 @@ def tree_neighbours(points: np.ndarray, b: Tree, metric: int, threads: int = 1) 
 
 
 @kernel
-def _block_distances(counter: Any, source: Any, blocks: Any, boxes: Any, count: int, metric: int, out: Any) -> None:
-    tree, still = (data(blocks), data(boxes), count), (np.float32(0), np.float32(0), np.float32(0))
+def _block_distances(counter: Any, source: Any, blocks: Any, boxes: Any, count: int, l1: bool, out: Any) -> None:
+    tree = data(blocks), data(boxes), count
     while True:
-        first = next_task(counter) * TASK
-        if first >= len(source):
+        start = next_task(counter) * TASK
+        if start >= len(source):
             return
-        for block in range(first, min(first + TASK, len(source))):
-            x, y, z = load_block(data(source), block, still)
-            store(data(out), block * LANES, nearest_block(tree, x, y, z, metric))
+        for first in range(start, min(start + TASK, len(source)), WAVE):
+            points, lengths = advance(data(source), first * BLOCK), advance(data(out), first * LANES)
+            nearest_to_blocks(tree, points, min(len(source) - first, WAVE), l1, lengths)
 
 
 @kernel
 def _point_neighbours(
     counter: Any, points: Any, blocks: Any, boxes: Any, count: int, metric: int, distances: Any, places: Any
 ) -> None:
-    tree, padded = (data(blocks), data(boxes), count), scratch(data(blocks), 3)
+    tree, l1 = (data(blocks), data(boxes), count), metric == L1
+    own, best, found = scratch(data(blocks), 768), scratch(data(blocks), 256), scratch(np.int32, 256)
     while True:
         first = next_task(counter) * TASK
-        if first >= len(points):
+        size = min(len(points) - first, TASK)
+        if size <= 0:
             return
-        for row in range(first, min(first + TASK, len(points))):
+        for row in range(size):
             for axis in range(3):
-                padded[axis] = points[row, axis] if axis < points.shape[1] else 0
-            point = padded[0], padded[1], padded[2]
-            best, block = nearest_one(tree, point, nearby_block(tree, point, metric == L1), metric == L1)
-            lengths = point_lengths(tree[0], block, point, metric == L1)
-            distances[row] = np.sqrt(np.float64(best)) if metric == L2 else best
-            places[row] = block * LANES + first_bit(at_most(lengths, least(lengths)))
+                own[offset_of(row) + axis * LANES] = points[first + row, axis] if axis < points.shape[1] else 0
+        nearest_to_points(tree, own, size, l1, False, best, found)
+        for row in range(size):
+            lengths = point_lengths(tree[0], found[row], point_at(own, row), l1)
+            distances[first + row] = np.sqrt(np.float64(best[row])) if metric == L2 else best[row]
+            places[first + row] = found[row] * LANES + first_bit(at_most(lengths, least(lengths)))

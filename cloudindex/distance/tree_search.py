@@ -1,4 +1,7 @@
-"""Exact nearest neighbours in a tree, for one point or for 16 at a time.
+"""Exact nearest neighbours in a tree, for single points or for blocks of 16 nearby ones.
+
+One search alone spends most of its time on mispredicted branches and on waiting for its own last result. So a
+wave of searches advances together, in short loops that queue their work and do not branch on the data.
 
 `tree` is (blocks, boxes, count), with pointers to the arrays of `distance.tree`. Lengths are
 L1 if `l1`, and else squared L2. Every index comes from the count, never from stored values
@@ -9,15 +12,24 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.base.options import L1, L2, SQUARED
+from cloudindex.base.options import L1, L2
+from cloudindex.distance.blocks import (
+    block_sum,
+    gather_blocks,
+    length,
+    offset_of,
+    point_at,
+    point_lengths,
+    prefetch_block,
+)
 from cloudindex.distance.tree import BLOCK, GROUP, TOP
 from cloudindex.kernels.jit import as_int, helper, inline
-from cloudindex.kernels.memory import advance, scratch
+from cloudindex.kernels.memory import advance, prefetch, scratch
 from cloudindex.kernels.vector import (
     LANES,
-    absolute,
     at_most,
     below,
+    bit_count,
     first_bit,
     greatest,
     if_below,
@@ -29,37 +41,22 @@ from cloudindex.kernels.vector import (
     muladd,
     sqrt,
     store,
-    total,
     widen,
 )
 
+FEW = 8  # Up to this many of a block's points are compared one at a time with another block.
+WAVE = 32  # The most blocks, or points, that search together.
 SCATTERED = 10  # Points that span this many of the tree's blocks share too few neighbours to search together.
+QUEUE = 12 * WAVE  # A level gets visits only while it has fewer than WAVE, and no more than the level above has.
 
 
 @inline
-def length(x: Any, y: Any, z: Any, l1: bool) -> Any:
-    """The L1 or squared L2 lengths of 16 differences."""
-    if l1:
-        return absolute(x) + absolute(y) + absolute(z)
-    return muladd(z, z, muladd(y, y, x * x))
-
-
-@inline
-def load_block(blocks: Any, block: int, shift: Any) -> Any:
-    """The x, y and z of a block, moved by `shift`."""
-    at = block * BLOCK
-    return load(blocks, at) + shift[0], load(blocks, at + 16) + shift[1], load(blocks, at + 32) + shift[2]
-
-
-@inline
-def block_sum(values: Any, block: int, count: int) -> Any:
-    """The sum over the lanes of a block that hold points of their own."""
-    return total(if_below(lane_numbers(values), count - block * LANES, values, 0))
+def _gap(value: Any, low: Any, high: Any) -> Any:
+    return maximum(value, low) - minimum(value, high)
 
 
 @inline
 def _gap_length(x: Any, y: Any, z: Any, l1: bool) -> Any:
-    x, y, z = maximum(x, 0), maximum(y, 0), maximum(z, 0)
     return x + y + z if l1 else muladd(z, z, muladd(y, y, x * x))
 
 
@@ -69,16 +66,22 @@ def _group_gaps(group: Any, low: Any, high: Any, l1: bool) -> Any:
     x = maximum(load(group, 0) - high[0], low[0] - load(group, 48))
     y = maximum(load(group, 16) - high[1], low[1] - load(group, 64))
     z = maximum(load(group, 32) - high[2], low[2] - load(group, 80))
-    return _gap_length(x, y, z, l1)
+    return _gap_length(maximum(x, 0), maximum(y, 0), maximum(z, 0), l1)
 
 
 @inline
 def _box_gaps(box: Any, x: Any, y: Any, z: Any, l1: bool) -> Any:
     """From each of 16 points to one box."""
-    dx = maximum(box[0] - x, x - box[48])
-    dy = maximum(box[16] - y, y - box[64])
-    dz = maximum(box[32] - z, z - box[80])
-    return _gap_length(dx, dy, dz, l1)
+    return _gap_length(_gap(x, box[0], box[48]), _gap(y, box[16], box[64]), _gap(z, box[32], box[80]), l1)
+
+
+@inline
+def _point_gaps(group: Any, point: Any, l1: bool) -> Any:
+    """From a point to each of a group's 16 boxes."""
+    x = _gap(point[0], load(group, 0), load(group, 48))
+    y = _gap(point[1], load(group, 16), load(group, 64))
+    z = _gap(point[2], load(group, 32), load(group, 80))
+    return _gap_length(maximum(x, 0), maximum(y, 0), maximum(z, 0), l1)
 
 
 @inline
@@ -102,149 +105,238 @@ def _top(count: int) -> tuple[int, int]:
     return level, first
 
 
-@inline
-def _descend(tree: Any, point: Any, l1: bool) -> int:
-    """A block near the point, by always taking the nearest one."""
-    _, boxes, count = tree
+@helper
+def _find_homes(tree: Any, centres: Any, size: int, l1: bool, homes: Any) -> None:
+    """A block near each centre, by always taking the nearest box."""
+    blocks, boxes, count = tree
     level, first = _top(count)
-    gaps = _group_gaps(advance(boxes, first * GROUP), point, point, l1)
-    names = lanes = lane_numbers(gaps)
-    for group in range(1, _boxes_at(count, level + 1)):
-        other = _group_gaps(advance(boxes, (first + group) * GROUP), point, point, l1)
-        names = if_below(other, gaps, lanes + group * LANES, names)
-        gaps = minimum(other, gaps)
-    box = min(as_int(least(if_below(least(gaps), gaps, 64, names))), _boxes_at(count, level) - 1)
+    for slot in range(size):
+        centre = point_at(centres, slot)
+        gaps = _point_gaps(advance(boxes, first * GROUP), centre, l1)
+        names = lanes = lane_numbers(gaps)
+        for group in range(1, _boxes_at(count, level + 1)):
+            other = _point_gaps(advance(boxes, (first + group) * GROUP), centre, l1)
+            names = if_below(other, gaps, lanes + group * LANES, names)
+            gaps = minimum(other, gaps)
+        homes[slot] = min(as_int(least(if_below(least(gaps), gaps, 64, names))), _boxes_at(count, level) - 1)
+        for line in range(6):
+            prefetch(boxes, (first - _boxes_at(count, level) + homes[slot]) * GROUP + line * LANES)
     while level:
         first -= _boxes_at(count, level)
         level -= 1
-        gaps = _group_gaps(advance(boxes, (first + box) * GROUP), point, point, l1)
-        box = min(box * LANES + first_bit(at_most(gaps, least(gaps))), _boxes_at(count, level) - 1)
-    return box
-
-
-@helper
-def nearby_block(tree: Any, point: Any, l1: bool) -> int:
-    """A block that is likely to hold the point's nearest neighbour."""
-    return _descend(tree, point, l1)
+        for slot in range(size):
+            centre, group = point_at(centres, slot), as_int(homes[slot])
+            gaps = _point_gaps(advance(boxes, (first + group) * GROUP), centre, l1)
+            homes[slot] = min(group * LANES + first_bit(at_most(gaps, least(gaps))), _boxes_at(count, level) - 1)
+            if not level:
+                prefetch_block(blocks, homes[slot])
 
 
 @inline
-def point_lengths(blocks: Any, block: int, point: Any, l1: bool) -> Any:
-    """From one point to each point of a block."""
-    at = block * BLOCK
-    return length(load(blocks, at) - point[0], load(blocks, at + 16) - point[1], load(blocks, at + 32) - point[2], l1)
+def _scan(others: Any, points: Any, best: Any, l1: bool) -> None:
+    """Lower each lane's best length by all points of a block."""
+    x, y, z, even = load(points, 0), load(points, 16), load(points, 32), load(best, 0)
+    odd = even
+    for lane in range(0, LANES, 2):
+        even = minimum(length(x - others[lane], y - others[lane + 16], z - others[lane + 32], l1), even)
+        odd = minimum(length(x - others[lane + 1], y - others[lane + 17], z - others[lane + 33], l1), odd)
+    store(best, 0, minimum(even, odd))
+
+
+@inline
+def _scan_some(others: Any, points: Any, asking: int, best: Any, l1: bool) -> None:
+    """Like `_scan`, for the lanes whose bits are set."""
+    x, y, z = load(others, 0), load(others, 16), load(others, 32)
+    while asking:
+        lane, asking = first_bit(asking), asking & (asking - 1)
+        found = least(length(x - points[lane], y - points[lane + 16], z - points[lane + 32], l1))
+        best[lane] = found if found < best[lane] else best[lane]
 
 
 @helper
-def nearest_one(tree: Any, point: Any, start: int, l1: bool) -> tuple[Any, int]:
-    """The length to the point's nearest neighbour, and that neighbour's block. Begins at block `start`."""
-    blocks, boxes, count = tree
-    best, found = least(point_lengths(blocks, start, point, l1)), start
-    top, top_first = _top(count)
-    pending = scratch(np.int64, 8)
-    for root in range(_boxes_at(count, top + 1)):
-        level, first, group = top, top_first, root
-        bits = below(_group_gaps(advance(boxes, (first + group) * GROUP), point, point, l1), best)
-        while bits or level < top:
-            if not bits:
-                level += 1
-                first, group, bits = first + _boxes_at(count, level), group >> 4, pending[level]
-                if bits:
-                    bits &= below(_group_gaps(advance(boxes, (first + group) * GROUP), point, point, l1), best)
-                continue
-            box = group * LANES + first_bit(bits)
-            bits &= bits - 1
-            if box >= _boxes_at(count, level):
-                continue
-            if level:
-                pending[level] = bits
-                first, group, level = first - _boxes_at(count, level), box, level - 1
-                bits = below(_group_gaps(advance(boxes, (first + group) * GROUP), point, point, l1), best)
+def _scan_all(blocks: Any, wave: Any, pairs: Any, size: int, l1: bool) -> None:
+    """Compare searches with blocks. A pair is the lanes that ask, or 0 for all, << 40 | the block << 8 | the search."""
+    points, _, _, best, homes, single = wave
+    for place in range(size):
+        slot, block, asking = pairs[place] & 255, pairs[place] >> 8 & 0xFFFFFFFF, pairs[place] >> 40
+        if single:
+            found = least(point_lengths(blocks, block, point_at(points, slot), l1))
+            homes[slot] += (block - homes[slot]) & -as_int(found < best[slot])
+            best[slot] = min(best[slot], found)
+        elif asking and bit_count(asking) <= FEW:
+            own, near = advance(points, slot * BLOCK), advance(best, slot * LANES)
+            if l1:
+                _scan_some(advance(blocks, block * BLOCK), own, asking, near, True)
             else:
-                near = least(point_lengths(blocks, box, point, l1))
-                found = box if near < best else found
-                best = min(best, near)
-    return best, found
-
-
-@inline
-def _scan(blocks: Any, block: int, x: Any, y: Any, z: Any, best: Any, l1: bool) -> Any:
-    """Lower each lane's best length by all points of a block. That is cheaper than picking the lanes that need it."""
-    points = advance(blocks, block * BLOCK)
-    for lane in range(LANES):
-        best = minimum(length(x - points[lane], y - points[lane + 16], z - points[lane + 32], l1), best)
-    return best
+                _scan_some(advance(blocks, block * BLOCK), own, asking, near, False)
+        elif l1:
+            _scan(advance(blocks, block * BLOCK), advance(points, slot * BLOCK), advance(best, slot * LANES), True)
+        else:
+            _scan(advance(blocks, block * BLOCK), advance(points, slot * BLOCK), advance(best, slot * LANES), False)
 
 
 @helper
-def _one_by_one(tree: Any, points: Any, l1: bool) -> None:
-    """Replace the x of a block by each point's length to its nearest neighbour."""
-    for lane in range(LANES):
-        point = points[lane], points[lane + 16], points[lane + 32]
-        points[lane] = nearest_one(tree, point, nearby_block(tree, point, l1), l1)[0]
+def _open_groups(
+    corners: Any, count: int, level: int, wave: Any, pairs: Any, size: int, l1: bool, done: Any, visits: Any
+) -> int:
+    """Queue a visit for each pair of a search and a group that has boxes within reach. Returns how many.
+
+    A visit is those boxes' bits << 40 | the pair. `done` has each search's first block, whose group comes first.
+    """
+    _, lows, highs, best, _, single = wave
+    queued = 0
+    for place in range(size):
+        slot, group = pairs[place] & 255, pairs[place] >> 8 & 0xFFFFFFFF
+        boxes, low = advance(corners, group * GROUP), point_at(lows, slot)
+        if single:
+            bits = below(_point_gaps(boxes, low, l1), best[slot])
+        else:
+            gaps = _group_gaps(boxes, low, point_at(highs, slot), l1)
+            bits = below(gaps, greatest(load(best, slot * LANES)))
+        bits &= _filled(count, level, group)
+        box = as_int(done[slot]) >> 4 * level
+        bits &= ~(as_int((level < 2) & (box >> 4 == group)) << (box & 15))
+        visits[queued] = bits << 40 | group << 8 | slot
+        queued += bits != 0
+    return queued
 
 
-@inline
-def _nearest_block(tree: Any, x: Any, y: Any, z: Any, l1: bool) -> Any:
-    blocks, boxes, count = tree
-    low, high = (least(x), least(y), least(z)), (greatest(x), greatest(y), greatest(z))
-    own = scratch(blocks, 48)
-    for axis in range(3):
-        own[axis] = (low[axis] + high[axis]) / 2
-    home = _descend(tree, (own[0], own[1], own[2]), l1)
-    box = advance(boxes, (home >> 4) * GROUP + (home & 15))
-    width = (high[0] - low[0]) + (high[1] - low[1]) + (high[2] - low[2])
-    if width > SCATTERED * ((box[48] - box[0]) + (box[64] - box[16]) + (box[80] - box[32])):
-        store(own, 0, x)
-        store(own, 16, y)
-        store(own, 32, z)
-        _one_by_one(tree, own, l1)
-        return load(own, 0)
-    best = _scan(blocks, home, x, y, z, x * 0 + np.inf, l1)
-    # The groups still to visit, each as its level's first group << 32 | its number << 4 | its level.
-    pending, waiting = scratch(np.int64, 160), 0
-    top, first = _top(count)
-    for root in range(_boxes_at(count, top + 1)):
-        pending[waiting] = first << 32 | root << 4 | top
-        waiting += (top > 0) | (root != home >> 4)
-    pending[waiting], waiting = home >> 4 << 4, waiting + 1  # The home block's group goes first.
-    while waiting:
-        waiting -= 1
-        first, group, level = pending[waiting] >> 32, pending[waiting] >> 4 & 0xFFFFFFF, pending[waiting] & 15
-        corners = advance(boxes, (first + group) * GROUP)
-        bits = below(_group_gaps(corners, low, high, l1), greatest(best)) & _filled(count, level, group)
-        if level:
-            first -= _boxes_at(count, level)
-            while bits:
-                lane, bits = first_bit(bits), bits & (bits - 1)
-                pending[waiting] = first << 32 | (group * LANES + lane) << 4 | (level - 1)
-                wanted = below(_box_gaps(advance(corners, lane), x, y, z, l1), best) != 0
-                waiting += wanted & ((level > 1) | (group * LANES + lane != home >> 4))
+@helper
+def _next_boxes(blocks: Any, corners: Any, wave: Any, visits: Any, size: int, l1: bool, pairs: Any) -> tuple[int, int]:
+    """Take one box from each visit, as a pair if a point can still gain from it. Counts the visits and the pairs."""
+    points, _, _, best, _, single = wave
+    kept = wanted = 0
+    for place in range(size):
+        visit = visits[place]
+        slot, group, bits = visit & 255, visit >> 8 & 0xFFFFFFFF, visit >> 40
+        lane = first_bit(bits)
+        visits[kept], pairs[wanted] = visit ^ (1 << 40 + lane), (group * LANES + lane) << 8 | slot
+        kept += bits & (bits - 1) != 0
+        if single:
+            prefetch_block(blocks, group * LANES + lane)
+            wanted += 1
             continue
-        bits &= ~(as_int(group == home >> 4) << (home & 15))
-        while bits:
-            lane, bits = first_bit(bits), bits & (bits - 1)
-            if below(_box_gaps(advance(corners, lane), x, y, z, l1), best):
-                best = _scan(blocks, group * LANES + lane, x, y, z, best, l1)
-    return best
+        x, y, z = load(points, slot * BLOCK), load(points, slot * BLOCK + 16), load(points, slot * BLOCK + 32)
+        gaps = _box_gaps(advance(corners, group * GROUP + lane), x, y, z, l1)
+        asking = below(gaps, load(best, slot * LANES))
+        pairs[wanted] |= asking << 40
+        wanted += asking != 0
+    return kept, wanted
 
 
 @helper
-def nearest_block(tree: Any, x: Any, y: Any, z: Any, metric: int) -> Any:
-    """The distances, in the metric's own units, from 16 nearby points to their nearest neighbours."""
-    if metric == L1:
-        return _nearest_block(tree, x, y, z, True)
-    best = _nearest_block(tree, x, y, z, False)
-    return sqrt(best) if metric == L2 else best
+def _search(tree: Any, wave: Any, slots: Any, size: int, l1: bool) -> None:
+    """Finish some searches of a wave, whose homes are known.
+
+    A wave is (the points, each search's lowest corner, its highest, the best lengths, the homes, whether a search
+    is a single point). The homes of single points become the blocks of their nearest neighbours.
+    """
+    blocks, boxes, count = tree
+    top, homes = _top(count)[0], wave[4]
+    firsts, waiting, done = scratch(np.int64, 9), scratch(np.int64, 8), scratch(np.int32, 32)
+    queues, pairs = scratch(np.int64, 3072), scratch(np.int64, 384)
+    firsts[0] = 0
+    for level in range(top + 1):
+        firsts[level + 1], waiting[level] = firsts[level] + _boxes_at(count, level + 1) * GROUP, 0
+    for place in range(size):
+        done[slots[place]] = homes[slots[place]]
+        pairs[place] = as_int(homes[slots[place]]) << 8 | slots[place]
+    _scan_all(blocks, wave, pairs, size, l1)
+    for start in range(2):  # From the home's own group, and then from the roots.
+        level, found = top * start, 0
+        for place in range(size):
+            own = as_int(done[slots[place]]) >> 4
+            for group in range(0 if start else own, _boxes_at(count, top + 1) if start else own + 1):
+                pairs[found] = group << 8 | slots[place]
+                found += (start == 0) | (top > 0) | (group != own)
+        while True:
+            if level < 0:
+                _scan_all(blocks, wave, pairs, found, l1)
+            else:
+                corners, end = advance(boxes, firsts[level]), advance(queues, level * QUEUE + waiting[level])
+                waiting[level] += _open_groups(corners, count, level, wave, pairs, found, l1, done, end)
+            # The lowest level that has a full wave of visits, or else the highest that has any.
+            level = -1
+            for other in range(top + 1):
+                level = other if waiting[other] else level
+                if waiting[other] >= WAVE:
+                    break
+            if level < 0:
+                break
+            corners, visits = advance(boxes, firsts[level]), advance(queues, level * QUEUE)
+            waiting[level], found = _next_boxes(blocks, corners, wave, visits, waiting[level], l1, pairs)
+            level -= 1
 
 
-@inline
-def distance_sum(tree: Any, source: Any, block: int, count: int, shift: Any, metric: int) -> float:
-    """The summed distance to a tree from one block of a cloud of `count` points.
+@helper
+def nearest_to_points(tree: Any, points: Any, size: int, l1: bool, guessed: bool, lengths: Any, found: Any) -> None:
+    """Each point's length to its nearest neighbour, and that one's block. `found` may come with `guessed` blocks."""
+    slots = scratch(np.int64, 32)
+    for first in range(0, size, WAVE):
+        own, homes, count = advance(points, 3 * first), advance(found, first), min(size - first, WAVE)
+        if not guessed:
+            _find_homes(tree, own, count, l1, homes)
+        for slot in range(count):
+            slots[slot], lengths[first + slot] = slot, np.inf
+        _search(tree, (own, own, own, advance(lengths, first), homes, True), slots, count, l1)
+
+
+@helper
+def nearest_to_blocks(tree: Any, points: Any, size: int, l1: bool, lengths: Any) -> None:
+    """The length to the nearest neighbour of each point in up to WAVE blocks of nearby points."""
+    lows, highs, centres = scratch(points, 96), scratch(points, 96), scratch(points, 96)
+    homes, slots, unused = scratch(np.int32, 32), scratch(np.int64, 32), scratch(np.int32, 16)
+    for slot in range(size):
+        for axis in range(3):
+            values, at = load(points, slot * BLOCK + axis * LANES), offset_of(slot) + axis * LANES
+            lows[at], highs[at] = least(values), greatest(values)
+            centres[at] = (lows[at] + highs[at]) / 2
+        store(lengths, slot * LANES, values * 0 + np.inf)
+    _find_homes(tree, centres, size, l1, homes)
+    together = 0
+    for slot in range(size):
+        box = advance(tree[1], (homes[slot] >> 4) * GROUP + (homes[slot] & 15))
+        low, high = point_at(lows, slot), point_at(highs, slot)
+        width = (high[0] - low[0]) + (high[1] - low[1]) + (high[2] - low[2])
+        if width > SCATTERED * ((box[48] - box[0]) + (box[64] - box[16]) + (box[80] - box[32])):
+            nearest_to_points(
+                tree, advance(points, slot * BLOCK), LANES, l1, False, advance(lengths, slot * LANES), unused
+            )
+        else:
+            slots[together], together = slot, together + 1
+    _search(tree, (points, lows, highs, lengths, homes, False), slots, together, l1)
+
+
+@helper
+def distance_sums(
+    tree: Any, source: Any, count: int, shift: Any, chosen: Any, size: int, metric: int, sums: Any
+) -> None:
+    """Set sums[block] to the summed distance to a tree, for the `size` chosen blocks of a cloud of `count` points.
 
     Roots and sums are in float64, so that the result does not depend on the points' order, and whole
     coordinates give what float64 throughout would.
     """
-    x, y, z = load_block(source, block, shift)
-    lengths = widen(nearest_block(tree, x, y, z, L1 if metric == L1 else SQUARED))
-    return block_sum(sqrt(lengths) if metric == L2 else lengths, block, count)
+    points, found = scratch(source, 1536), scratch(source, 512)
+    for first in range(0, size, WAVE):
+        wave = min(size - first, WAVE)
+        for slot in range(wave):
+            gather_blocks(advance(source, chosen[first + slot] * BLOCK), 0, 1, shift, advance(points, slot * BLOCK))
+            prefetch_block(source, chosen[min(first + WAVE + slot, size - 1)])
+        nearest_to_blocks(tree, points, wave, metric == L1, found)
+        for slot in range(wave):
+            lengths, block = widen(load(found, slot * LANES)), chosen[first + slot]
+            sums[block] = block_sum(sqrt(lengths) if metric == L2 else lengths, block, count)
+
+
+@helper
+def distance_total(tree: Any, source: Any, count: int, shift: Any, metric: int) -> float:
+    """The sum of `distance_sums` over all blocks."""
+    chosen, sums, result = scratch(np.int64, 32), scratch(np.float64, 32), 0.0
+    for slot in range(WAVE):
+        chosen[slot] = slot
+    for first in range(0, count, WAVE * LANES):
+        size = min((count - first + 15) >> 4, WAVE)
+        distance_sums(tree, advance(source, 3 * first), count - first, shift, chosen, size, metric, sums)
+        for slot in range(size):
+            result += sums[slot]
+    return result

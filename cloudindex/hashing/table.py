@@ -21,6 +21,7 @@ from cloudindex.kernels.vector import (
     LANES,
     absolute,
     load,
+    load_pairs,
     maximum,
     minimum,
     muladd,
@@ -35,7 +36,7 @@ MOST = 1024  # Corners along one axis.
 RUN = 16
 # Places in the header. The first three fields have one value an axis.
 START, STEP, SHAPE, QUANTUM, PARTIAL, BIAS = 0, 3, 6, 9, 10, 11
-ONE, HALF = np.float32(1), np.float32(0.5)
+ZERO, ONE, HALF = np.float32(0), np.float32(1), np.float32(0.5)
 
 # A sequence that fills the unit cube evenly, so that neighbouring points round to different corners.
 _EVEN = np.arange(1, RUN * LANES + 1)[:, None] * 1.22074408460576 ** -np.arange(1, 4) % 1 * 0.999
@@ -80,126 +81,124 @@ def _shape(header: Any, size: int) -> Any:
 
 @inline
 def _axis(header: Any, axis: int, corners: Any) -> Any:
-    return header[START + axis], header[STEP + axis], ONE / header[STEP + axis], corners - ONE
+    return header[START + axis], header[STEP + axis], ONE / header[STEP + axis], ZERO, corners - ONE
 
 
 @inline
-def _read_header(table: Any, size: int) -> Any:
-    """A table's header, its corners along each axis, and each axis as `_clamp` takes it."""
+def read_header(table: Any, size: int) -> Any:
+    """A table's header, its corners along each axis, and each axis as `clamp` takes it."""
     header = pointer(table, np.float32)
     nx, ny, nz = shape = _shape(header, size)
     return header, shape, (_axis(header, 0, nx), _axis(header, 1, ny), _axis(header, 2, nz))
 
 
 @inline
-def _clamp(axis: Any, values: Any) -> Any:
+def clamp(axis: Any, values: Any) -> Any:
     """The nearest place within the grid, in cells, and the distance to it."""
-    start, step, inverse, last = axis
-    inside = minimum(maximum((values - start) * inverse, 0), last)
-    return inside, absolute(values - start - inside * step)
+    start, step, inverse, first, last = axis
+    offset = values - start
+    inside = minimum(maximum(offset * inverse, first), last)
+    return inside, absolute(muladd(inside, -step, offset))
 
 
 @inline
-def _length(x: Any, y: Any, z: Any, l1: bool) -> Any:
+def way_length(x: Any, y: Any, z: Any, l1: bool) -> Any:
+    """The unsquared length of a way whose parts are not negative."""
     return x + y + z if l1 else sqrt(muladd(z, z, muladd(y, y, x * x)))
 
 
 @inline
-def _joined(inside: Any, outside: Any, l1: bool) -> Any:
-    """The way to the grid's box and the way on from there. For L1 they add exactly."""
+def joined(inside: Any, outside: Any, l1: bool) -> Any:
+    """The way to a box and the way on from there. For L1 they add exactly."""
     return inside + outside if l1 else sqrt(muladd(inside, inside, outside * outside))
 
 
 @inline
-def _fetch(values: Any, offsets: Any, blocks: int, found: Any) -> None:
+def fetch_corners(table: Any, offsets: Any, blocks: int, found: Any) -> None:
+    """The bytes at some blocks of offsets."""
     for block in range(blocks):
         for lane in range(LANES):
-            found[block * LANES + lane] = values[offsets[block * LANES + lane]]
+            found[block * LANES + lane] = table[HEADER + np.int64(offsets[block * LANES + lane])]
 
 
 @helper
-def by_corner(table: Any, size: int, points: Any, blocks: int, dither: Any, bound: bool, l1: bool, out: Any) -> None:
-    """Distances from points to the cloud, from one corner each: lower bounds if `bound`, and else estimates.
+def by_corner(table: Any, size: int, points: Any, blocks: int, dither: Any, l1: bool, out: Any) -> None:
+    """Estimated distances from points to the cloud, from one corner each.
 
-    Bounds use the nearest corner and may be negative. Estimates round by `dither`, so that they
-    interpolate on average, and are never 0.
+    They round by `dither`, so that they interpolate on average, and are never 0.
     """
-    header, (_, ny, nz), (ax, ay, az) = _read_header(table, size)
-    offsets, found, ways = scratch(np.uint32, 256), scratch(np.uint8, 256), scratch(np.float32, 256)
+    header, (_, ny, nz), (ax, ay, az) = read_header(table, size)
+    offsets, found = scratch(np.uint32, 256), scratch(np.uint8, 256)
     for block in range(blocks):
         at = block * 48
-        u, dx = _clamp(ax, load(points, at))
-        v, dy = _clamp(ay, load(points, at + 16))
-        w, dz = _clamp(az, load(points, at + 32))
-        if bound:
-            i, j, k = truncate(u + HALF), truncate(v + HALF), truncate(w + HALF)
-            way = _length(absolute(u - i) * ax[1], absolute(v - j) * ay[1], absolute(w - k) * az[1], l1)
-            store(ways, block * LANES, way)
-        else:
-            i, j, k = (
-                truncate(u + load(dither, at)),
-                truncate(v + load(dither, at + 16)),
-                truncate(w + load(dither, at + 32)),
-            )
-        store_whole(offsets, block * LANES, muladd(muladd(i, ny, j), nz, k))
-        store(out, block * LANES, _length(dx, dy, dz, l1))
-    _fetch(advance(table, HEADER), offsets, blocks, found)
-    quantum, partial = header[QUANTUM], header[PARTIAL] != 0
+        u, dx = clamp(ax, load(points, at))
+        v, dy = clamp(ay, load(points, at + 16))
+        w, dz = clamp(az, load(points, at + 32))
+        i, j = truncate(u + load(dither, at)), truncate(v + load(dither, at + 16))
+        store_whole(offsets, block * LANES, muladd(muladd(i, ny, j), nz, truncate(w + load(dither, at + 32))))
+        store(out, block * LANES, way_length(dx, dy, dz, l1))
+    fetch_corners(table, offsets, blocks, found)
+    quantum = header[QUANTUM]
     for at in range(0, blocks * LANES, LANES):
-        inside = load(found, at) * quantum
-        inside = maximum(inside - load(ways, at), 0) if bound else inside + quantum * HALF
-        # Where the grid leaves stray points out, they may lie on the way to it.
-        store(out, at, inside - load(out, at) if bound and partial else _joined(inside, load(out, at), l1))
+        store(out, at, joined(muladd(load(found, at), quantum, quantum * HALF), load(out, at), l1))
+
+
+@inline
+def place_in_cells(shape: Any, u: Any, v: Any, w: Any, block: int, shares: Any, offsets: Any) -> None:
+    """Note a block's cells, and how far into them its points are."""
+    nx, ny, nz = shape
+    i, j, k = truncate(minimum(u, nx - 2)), truncate(minimum(v, ny - 2)), truncate(minimum(w, nz - 2))
+    store(shares, block * 48, u - i)
+    store(shares, block * 48 + 16, v - j)
+    store(shares, block * 48 + 32, w - k)
+    store_whole(offsets, block * LANES, muladd(muladd(i, ny, j), nz, k))
+
+
+@inline
+def fetch_cells(table: Any, shape: Any, offsets: Any, blocks: int, edges: Any) -> None:
+    """The four edges along z of each cell, as (4, 256) pairs of bytes."""
+    row, slab = np.int64(shape[2]), np.int64(shape[1] * shape[2])
+    for block in range(blocks):
+        for lane in range(LANES):
+            place = block * LANES + lane
+            corner = advance(table, HEADER + np.int64(offsets[place]))
+            edges[place], edges[256 + place] = pair_at(corner, 0), pair_at(corner, row)
+            edges[512 + place], edges[768 + place] = pair_at(corner, slab), pair_at(corner, slab + row)
 
 
 @inline
 def _blend(a: Any, b: Any, share: Any, step: Any, cone: bool) -> Any:
-    """Between two corners: the better bound by the triangle inequality, or plain interpolation."""
-    return maximum(a - share * step, b - step + share * step) if cone else muladd(b - a, share, a)
+    return maximum(a - share * step, b - (step - share * step)) if cone else muladd(b - a, share, a)
 
 
 @inline
-def _edge(pairs: Any, at: int, share: Any, step: Any, cone: bool, square: bool) -> Any:
-    both = load(pairs, at)
-    high = truncate(both * (1 / 256))
-    low = both - high * 256
+def _edge(edges: Any, at: int, share: Any, step: Any, cone: bool, square: bool) -> Any:
+    low, high = load_pairs(edges, at)
     return _blend(low * low, high * high, share, step, cone) if square else _blend(low, high, share, step, cone)
 
 
+@inline
+def blend_corners(edges: Any, at: int, shares: Any, steps: Any, cone: bool, square: bool) -> Any:
+    """Interpolate 16 cells' corners or their `square`s, or take the best bound that a corner's L1 `cone` gives."""
+    (u, v, w), (sx, sy, sz) = shares, steps
+    near = _blend(_edge(edges, at, w, sz, cone, square), _edge(edges, 256 + at, w, sz, cone, square), v, sy, cone)
+    far = _blend(_edge(edges, 512 + at, w, sz, cone, square), _edge(edges, 768 + at, w, sz, cone, square), v, sy, cone)
+    return _blend(near, far, u, sx, cone)
+
+
 @helper
-def by_cell(table: Any, size: int, points: Any, blocks: int, bound: bool, l1: bool, out: Any) -> None:
+def by_cell(table: Any, size: int, points: Any, blocks: int, l1: bool, out: Any) -> None:
     """Like `by_corner`, from all eight corners of each point's cell."""
-    header, (nx, ny, nz), (ax, ay, az) = _read_header(table, size)
-    offsets, pairs, shares = scratch(np.uint32, 256), scratch(np.uint16, 1024), scratch(np.float32, 768)
+    header, shape, (ax, ay, az) = read_header(table, size)
+    offsets, edges, shares = scratch(np.uint32, 256), scratch(np.uint16, 1024), scratch(np.float32, 768)
     for block in range(blocks):
-        at = block * 48
-        u, dx = _clamp(ax, load(points, at))
-        v, dy = _clamp(ay, load(points, at + 16))
-        w, dz = _clamp(az, load(points, at + 32))
-        i, j, k = truncate(minimum(u, nx - 2)), truncate(minimum(v, ny - 2)), truncate(minimum(w, nz - 2))
-        store(shares, at, u - i)
-        store(shares, at + 16, v - j)
-        store(shares, at + 32, w - k)
-        store_whole(offsets, block * LANES, muladd(muladd(i, ny, j), nz, k))
-        store(out, block * LANES, _length(dx, dy, dz, l1))
-    row, slab = np.int64(nz), np.int64(ny * nz)
-    for place in range(blocks * LANES):
-        corner = advance(table, HEADER + np.int64(offsets[place]))
-        pairs[place], pairs[256 + place] = pair_at(corner, 0), pair_at(corner, row)
-        pairs[512 + place], pairs[768 + place] = pair_at(corner, slab), pair_at(corner, slab + row)
-    quantum, partial, cone, square = header[QUANTUM], header[PARTIAL] != 0, bound and l1, bound and not l1
-    sx, sy, sz = ax[1] / quantum, ay[1] / quantum, az[1] / quantum
-    for block in range(blocks):
-        at = block * LANES
-        u, v, w = load(shares, 3 * at), load(shares, 3 * at + 16), load(shares, 3 * at + 32)
-        near = _blend(_edge(pairs, at, w, sz, cone, square), _edge(pairs, 256 + at, w, sz, cone, square), v, sy, cone)
-        far = _blend(
-            _edge(pairs, 512 + at, w, sz, cone, square), _edge(pairs, 768 + at, w, sz, cone, square), v, sy, cone
-        )
-        inside = _blend(near, far, u, sx, cone)
-        if square:
-            # Interpolating the squared distance to any fixed point overshoots by exactly `sag`.
-            sag = (u - u * u) * (sx * sx) + (v - v * v) * (sy * sy) + (w - w * w) * (sz * sz)
-            inside = sqrt(maximum(inside * 0.9999 - sag * 1.0001 - 0.05, 0))
-        inside = (maximum(inside, 0) if bound else inside + HALF) * quantum
-        store(out, at, inside - load(out, at) if bound and partial else _joined(inside, load(out, at), l1))
+        u, dx = clamp(ax, load(points, block * 48))
+        v, dy = clamp(ay, load(points, block * 48 + 16))
+        w, dz = clamp(az, load(points, block * 48 + 32))
+        place_in_cells(shape, u, v, w, block, shares, offsets)
+        store(out, block * LANES, way_length(dx, dy, dz, l1))
+    fetch_cells(table, shape, offsets, blocks, edges)
+    for at in range(0, blocks * LANES, LANES):
+        own = load(shares, 3 * at), load(shares, 3 * at + 16), load(shares, 3 * at + 32)
+        inside = (blend_corners(edges, at, own, (ONE, ONE, ONE), False, False) + HALF) * header[QUANTUM]
+        store(out, at, joined(inside, load(out, at), l1))

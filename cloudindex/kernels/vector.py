@@ -176,6 +176,22 @@ load4 = _loader(4)
 
 
 @intrinsic
+def load_pairs(typing: Any, pointer: Any, offset: Any) -> Any:
+    """The low and the high bytes of consecutive uint16, as two vectors of float32."""
+    vector = Vector(types.float32)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = builder.load(_at(builder, values[0], values[1], ir.VectorType(ir.IntType(16), LANES)), align=1)
+        words = builder.zext(pairs, ir.VectorType(_I32, LANES))
+        low = builder.and_(words, ir.Constant(words.type, [255] * LANES))
+        high = builder.lshr(words, ir.Constant(words.type, [8] * LANES))
+        floats = [builder.sitofp(half, context.get_value_type(vector)) for half in (low, high)]
+        return context.make_tuple(builder, signature.return_type, floats)
+
+    return types.UniTuple(vector, 2)(pointer, types.int64), emit
+
+
+@intrinsic
 def store(typing: Any, pointer: Any, offset: Any, vector: Any) -> Any:
     """Write a vector from pointer[offset] on."""
 
@@ -267,3 +283,21 @@ def first_bit(typing: Any, bits: Any) -> Any:
 def bit_count(typing: Any, bits: Any) -> Any:
     """How many bits are set."""
     return types.int64(types.int64), lambda context, builder, _, values: builder.ctpop(values[0])
+
+
+@intrinsic
+def squared_bytes(typing: Any, first: Any, second: Any) -> Any:
+    """The sum of the squared differences of 64 bytes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind, wide = ir.VectorType(ir.IntType(8), 64), ir.VectorType(_I32, 64)
+        a, b = (
+            builder.zext(builder.load(builder.bitcast(value, kind.as_pointer()), align=1), wide) for value in values
+        )
+        difference = builder.sub(a, b)
+        add = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(_I32, [wide]), "llvm.vector.reduce.add.v64i32"
+        )
+        return builder.call(add, [builder.mul(difference, difference)])
+
+    return types.int32(first, second), emit

@@ -1,23 +1,44 @@
 """The state of a search: its candidates, whose estimates are refined while their error bars reach the top k."""
 
+from typing import Any
+
 import numpy as np
 
+from cloudindex.kernels.jit import kernel
 from cloudindex.search.comparer import Comparer
+from cloudindex.search.order import kth
 
 ESTIMATE_REACH = 3.0  # Standard errors by which a candidate must miss the top k before it is dropped.
 # Few samples can agree by chance, so no sample is believed to scatter less than this share of the value.
 LEAST_SCATTER = 0.15
 AUDITED = 12  # Clouds from beyond the list that are estimated too, to see how the screen errs there.
 NO_OTHERS = np.empty(0)
+VALUE, ERROR, ROUNDING, ESTIMATED, SPENT = range(5)  # The rows of the candidates' numbers.
 
 
-def kth(values: np.ndarray, k: int, others: np.ndarray) -> float:
-    """The k-th smallest of the values and the other shares' together, or infinity if there are fewer."""
-    values = np.concatenate([values, others])
-    if k > len(values):
-        return np.inf
-    values.partition(k - 1)
-    return float(values[k - 1])
+@kernel
+def _due_for_round(numbers: Any, closed: Any, limit: float, samples: int) -> Any:
+    """The places of the candidates that are new, or whose error bars reach across the limit."""
+    places, count = np.empty(len(closed), np.int64), 0
+    for place in range(len(closed)):
+        value, error, spent = numbers[VALUE, place], numbers[ERROR, place], numbers[SPENT, place]
+        places[count] = place
+        count += not spent or (
+            value - ESTIMATE_REACH * error <= limit <= value + error and spent < samples and not closed[place]
+        )
+    return places[:count]
+
+
+@kernel
+def _add_round(numbers: Any, places: Any, values: Any, variances: Any, samples: int) -> None:
+    """Pool a round's estimates with the earlier ones, by their shares of the samples."""
+    for slot, place in enumerate(places):
+        variance = max(variances[slot], (LEAST_SCATTER * values[slot]) ** 2 / samples)
+        numbers[SPENT, place] += samples
+        new = samples / numbers[SPENT, place]
+        numbers[VALUE, place] += new * (values[slot] - numbers[VALUE, place])
+        numbers[ESTIMATED, place] = numbers[VALUE, place]
+        numbers[ERROR, place] = np.sqrt(new**2 * variance + ((1 - new) * numbers[ERROR, place]) ** 2)
 
 
 class Candidates:
@@ -36,7 +57,7 @@ class Candidates:
         """The screen's score of each candidate, listed or audited."""
         self._place_of: dict[int, int] = {}
         self.rows = np.empty(0, np.int64)
-        self.values, self.errors, self.rounding_error, self._estimated, self._spent = self._numbers = np.empty((5, 0))
+        self.values, self.errors, self.rounding_error, self._estimated, _ = self._numbers = np.empty((5, 0))
         self.measured, self._closed = self._flags = np.empty((2, 0), bool)  # Closed: measured, or given up on the way.
 
     def list_best(self, count: int) -> None:
@@ -60,23 +81,15 @@ class Candidates:
         self.rows = np.concatenate([self.rows, fresh])
         self._numbers = np.concatenate([self._numbers, np.zeros((5, len(fresh)))], axis=1)
         self._flags = np.concatenate([self._flags, np.zeros((2, len(fresh)), bool)], axis=1)
-        self.values, self.errors, self.rounding_error, self._estimated, self._spent = self._numbers
+        self.values, self.errors, self.rounding_error, self._estimated, _ = self._numbers
         self.measured, self._closed = self._flags
 
     def refine(self, samples: int) -> None:
         """Give a round of samples to the candidates that are new, or neither clearly in the top k nor out of it."""
         limit = kth(self.padded_values(), self.parameters.rerank_count, self.others)
-        undecided = self._reaching(limit) & (self.values + self.errors >= limit) & (self._spent < samples)
-        (places,) = (undecided | (self._spent == 0)).nonzero()
-        if not len(places):
-            return
-        values, variances = self.comparer.estimate(self.rows[places], samples)
-        variances = np.maximum(variances, (LEAST_SCATTER * values) ** 2 / samples)
-        self._spent[places] += samples
-        new = samples / self._spent[places]
-        self.values[places] += new * (values - self.values[places])
-        self._estimated[places] = self.values[places]
-        self.errors[places] = np.sqrt(new**2 * variances + ((1 - new) * self.errors[places]) ** 2)
+        if len(places := _due_for_round(self._numbers, self._closed, limit, samples)):
+            found = map(np.ascontiguousarray, self.comparer.estimate(self.rows[places], samples))
+            _add_round(self._numbers, places, *found, samples)
 
     def measure(self, places: np.ndarray, limit: float = np.inf) -> None:
         """Replace estimates by exact distances, or else settle that they are beyond `limit`."""
@@ -90,7 +103,7 @@ class Candidates:
 
     def undecided(self, limit: float) -> np.ndarray:
         """The places of the open candidates that may be within `limit`, likeliest first."""
-        (places,) = self._reaching(limit).nonzero()
+        (places,) = ((self.values - ESTIMATE_REACH * self.errors <= limit) & ~self._closed).nonzero()
         return places[self.values[places].argsort()]
 
     def best_estimated(self) -> np.ndarray:
@@ -114,6 +127,3 @@ class Candidates:
         """The k best rows by their last estimate, whatever measuring has shown since, and those estimates."""
         places = self._estimated.argsort(kind="stable")[: self.parameters.k]
         return self.rows[places], self._estimated[places]
-
-    def _reaching(self, limit: float) -> np.ndarray:
-        return (self.values - ESTIMATE_REACH * self.errors <= limit) & ~self._closed

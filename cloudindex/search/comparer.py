@@ -51,7 +51,9 @@ class Comparer(ABC):
     ) -> None:
         self.collection, self.rows, self.metric, self.parameters = collection, rows, metric, parameters
         self._record, self.count, self._counts = record, int(record["counts"][0]), collection.column("counts")
-
+        self._fewest, self._most = collection.derived(
+            "counts' range", lambda: (int(self._counts.min()), int(self._counts.max()))
+        )
         self._single = points.dtype == np.float32
 
     @abstractmethod
@@ -96,7 +98,8 @@ class Comparer(ABC):
         """The samples asked for, or else the growing counts that are well short of the cost of measuring these rows."""
         if self.parameters.samples:
             return [self.parameters.samples]
-        sizes = [self.count] * self.parameters.forward + [self._counts[rows].mean()] * self.parameters.backward
+        typical = sum(self._counts[rows].tolist()) / len(rows)
+        sizes = [self.count] * self.parameters.forward + [typical] * self.parameters.backward
         first, *later = ROUND_SAMPLES
         return [first, *(samples for samples in later if samples * 16 < sum(sizes) / len(sizes))]
 
@@ -124,7 +127,7 @@ class Comparer(ABC):
     def rounding_error(self, rows: np.ndarray, distances: np.ndarray | float) -> np.ndarray:
         """How far rounding may have moved these measured distances."""
         each = self.point_rounding(rows)
-        if not each.any():
+        if not np.count_nonzero(each):
             return each
         mass = self._masses(rows)
         return each * (2 * np.sqrt(distances * mass) + each * mass if self.metric == SQUARED else mass)
@@ -154,6 +157,8 @@ class Comparer(ABC):
 
     def batches(self, rows: np.ndarray, fields: tuple[str, ...], points: int) -> Iterator[tuple[slice, np.ndarray]]:
         """Runs of `rows` with their addresses. A run has about `points` points, so that Ctrl-C is noticed soon."""
+        if 0 < len(rows) * (self._most + self.count) <= points:
+            return self.collection.batches(rows, fields)
         return batches(
             self.collection, rows, fields, (self._counts[rows] + self.count) / points, self.parameters.threads
         )
@@ -164,23 +169,21 @@ class BoundedComparer(Comparer):
 
     @abstractmethod
     def lower_bounds(self, rows: np.ndarray, limit: float) -> np.ndarray:
-        """Cheap, true lower bounds."""
+        """Cheap, true lower bounds (clouds, 2) on the forward and the backward part of each distance."""
 
     @abstractmethod
     def measure_within(self, rows: np.ndarray, lower_bounds: np.ndarray, limits: np.ndarray) -> np.ndarray:
         """Like `measure`, but a cloud beyond its limit may get any lower bound that is also beyond it."""
 
     def within(self, limit: float, skip: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rows = np.delete(self.rows, self.rows.searchsorted(skip))
+        rows = np.delete(self.rows, self.rows.searchsorted(skip)) if len(skip) else self.rows
         if not len(rows):
             return rows, np.empty(0)
-        lower_bounds, limits = (
-            self.lower_bounds(rows, limit),
-            limit * (1 + TOLERANCE) + self.rounding_error(rows, limit),
-        )
-        hopeful = lower_bounds <= limits
+        lower_bounds = self.lower_bounds(rows, limit)
+        limits = limit * (1 + TOLERANCE) + self.rounding_error(rows, limit)
+        (hopeful,) = (lower_bounds[:, 0] + lower_bounds[:, 1] <= limits).nonzero()
         rows, limits = rows[hopeful], limits[hopeful]
-        distances = self.measure_within(rows, lower_bounds[hopeful], limits)
+        distances = self.measure_within(rows, lower_bounds.take(hopeful, axis=0), limits)
         return rows[distances <= limits], distances[distances <= limits]
 
     def proof_cost(self) -> float:

@@ -9,8 +9,9 @@ from collections.abc import Generator
 import numpy as np
 
 from cloudindex.search import pipeline
-from cloudindex.search.candidates import Candidates, kth
+from cloudindex.search.candidates import Candidates
 from cloudindex.search.comparer import Comparer
+from cloudindex.search.order import kth
 from cloudindex.search.result import SearchResult
 from cloudindex.search.screen import UNSCORED
 

@@ -22,6 +22,7 @@ class MemoryCollection:
         self.ids = [f"{row:012}" for row in range(len(clouds))]
         self._columns: Record = {}
         self._addresses: Record = {}
+        self._derived: dict[Hashable, Any] = {}
 
     @cached_property
     def _learned(self) -> Record:
@@ -59,4 +60,4 @@ class MemoryCollection:
         yield np.arange(len(rows)), self._learned.__getitem__
 
     def derived(self, key: Hashable, compute: Callable[[], Any]) -> Any:
-        return compute()
+        return self._derived[key] if key in self._derived else self._derived.setdefault(key, compute())

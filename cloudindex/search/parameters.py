@@ -35,6 +35,11 @@ class SearchParameters:
     """Whether an aligned search tries far more clouds and poses than usual."""
 
     @property
+    def sides(self) -> tuple[bool, bool, bool]:
+        """(forward, backward, summed), as kernels take them."""
+        return self.forward, self.backward, self.summed
+
+    @property
     def judged(self) -> int:
         """The nearest clouds by which the screen is judged. Ten tell better than one how far it can be trusted."""
         return max(self.k, 10)

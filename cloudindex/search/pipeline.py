@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from cloudindex.search.candidates import NO_OTHERS, Candidates, kth
+from cloudindex.search.candidates import NO_OTHERS, Candidates
 from cloudindex.search.comparer import TOLERANCE, Comparer
+from cloudindex.search.order import kth
 from cloudindex.search.result import TIE, SearchResult, nearest_first
 from cloudindex.search.screen import hidden_reach
 
 LEAST_MISS = 0.01  # A margin beyond the errors that were seen, as a share of the distance.
 DOUBT = 0.25  # And as a share of those errors, as far as they exceed the distance itself.
+EXCUSED = 25  # A longer list meets rarer errors. For each this many results, its worst one is passed over.
 
 
 def search(comparer: Comparer) -> SearchResult:
@@ -114,7 +116,7 @@ def _screen_is_deep_enough(candidates: Candidates) -> bool:
     if (values[candidates.places[3 * len(candidates.places) // 4 :]] <= top).any():
         return False
     cut = float(candidates.scores[-1])
-    reach = hidden_reach(candidates.all_scores, values, candidates.errors, cut)
+    reach = hidden_reach(candidates.all_scores, values + candidates.errors, cut, parameters.judged // EXCUSED)
     return cut - reach - DOUBT * max(reach - limit, 0) > limit * (1 + LEAST_MISS)
 
 

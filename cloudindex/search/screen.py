@@ -9,11 +9,13 @@ Rows with equal scores pass or stay together.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cloudindex.base.cached import cached_property
+from cloudindex.kernels.jit import kernel
+from cloudindex.search.order import in_order, select
 
 Scored = tuple[np.ndarray, np.ndarray]
 """Rows, and their scores."""
@@ -40,17 +42,23 @@ class ScreenStep(NamedTuple):
     """The step before must score the list's end this many times as high as the median of this one's best rows."""
 
 
-def hidden_reach(scores: np.ndarray, values: np.ndarray, errors: np.ndarray | float, cut: float) -> float:
-    """By how much a step may overstate a row that scores `cut`, judging by some rows' scores and finer values."""
-    known = np.isfinite(scores + values)
-    if not known.any():
+@kernel
+def hidden_reach(scores: Any, values: Any, cut: float, excused: int) -> float:
+    """By how much a step may overstate a row that scores `cut`, judging by some rows' scores and finer values.
+
+    The worst few of these rows are `excused`.
+    """
+    excess, count, cut = np.empty(len(scores)), 0, max(cut, 0.0)
+    for place in range(len(scores)):
+        if abs(scores[place] + values[place]) < np.inf:
+            # Errors grow with the distance, so those of far rows are scaled down to the cut.
+            excess[count] = (scores[place] - values[place]) * (cut / scores[place] if scores[place] > cut else 1.0)
+            count += 1
+    if not count:
         return np.inf
-    # Errors grow with the distance, so those of far rows are scaled down to the cut.
-    with np.errstate(all="ignore"):
-        shrink = np.where(scores > max(cut, 0), max(cut, 0) / scores, 1)
-    excess = np.sort(((scores - values - errors) * shrink)[known])
+    worst = select(excess[:count], max(count - 1 - excused, count * 3 // 4))
     # The tail is taken to be exponential, and followed some way beyond the worst that was seen.
-    return float(excess[-1] + TAIL * (excess[-1] - excess[len(excess) * 3 // 4]))
+    return worst + TAIL * (worst - select(excess[:count], count * 3 // 4))
 
 
 @lru_cache(maxsize=16)
@@ -59,17 +67,37 @@ def _spread(count: int) -> np.ndarray:
     return np.sort(np.arange(1, count + 1) * 0.6180339887498949 % 1)
 
 
-def _once_each(ordered: np.ndarray) -> np.ndarray:
-    """Several times quicker than `np.unique`, which does not know that they are sorted."""
-    return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
+@lru_cache(maxsize=4)
+def _sampled_places(count: int) -> np.ndarray:
+    return np.unique((_spread(SAMPLED) * count).astype(np.int64))
 
 
-def _at_growing_ranks(rows: np.ndarray, scores: np.ndarray, cut: float, count: int, passed: float) -> Scored:
+@kernel
+def _at_growing_ranks(rows: Any, scores: Any, cut: float, shares: Any, passed: float) -> Scored:
     """Some of the sorted rows with scores above `cut`. The nearer the cut, the denser they are."""
-    first = int(scores.searchsorted(cut, side="right"))
-    ranks = passed * ((len(rows) - first) / passed + 1) ** _spread(count) - passed
-    places = first + _once_each(ranks.astype(np.int64)) if first < len(rows) else np.empty(0, np.int64)
-    return rows[places], scores[places]
+    first = count = 0
+    while first < len(rows) and scores[first] <= cut:
+        first += 1
+    chosen, values = np.empty(len(shares), np.int64), np.empty(len(shares))
+    for share in shares[: len(shares) * (first < len(rows))]:
+        place = min(first + np.int64(passed * ((len(rows) - first) / passed + 1) ** share - passed), len(rows) - 1)
+        chosen[count], values[count] = rows[place], scores[place]
+        count += count == 0 or chosen[count - 1] != chosen[count]
+    return chosen[:count], values[:count]
+
+
+@kernel
+def _earlier_scores(earlier: Any, late: float) -> tuple[int, float]:
+    """How many of the scores are at least `late`, and their median, for which unknown ones count as infinite."""
+    scores, count = np.empty(len(earlier)), 0
+    for place, score in enumerate(earlier):
+        scores[place], count = score if score == score else np.inf, count + (score >= late)
+    return count, select(scores, len(scores) // 2)
+
+
+def _scored(scores: np.ndarray) -> np.ndarray:
+    """Sorted scores, without those of the unscored rows."""
+    return scores[scores.searchsorted(UNSCORED, side="right") :] if len(scores) and scores[0] == UNSCORED else scores
 
 
 class Ranking(ABC):
@@ -89,7 +117,7 @@ class Ranking(ABC):
 
     def _first(self, count: int) -> Scored:
         """`best`, of rows that are kept in order."""
-        count += int(self._scores.searchsorted(UNSCORED, side="right"))
+        count += len(self._scores) - len(_scored(self._scores))
         end = self._scores.searchsorted(self._scores[min(count, len(self._rows)) - 1], side="right")
         return self._rows[:end], self._scores[:end]
 
@@ -104,29 +132,29 @@ class _FirstStep(Ranking):
     @cached_property
     def _sample(self) -> Scored:
         rows = self._all
-        rows = rows if len(rows) < 2 * SAMPLED else rows[_once_each((_spread(SAMPLED) * len(rows)).astype(np.int64))]
-        scores = self.step.score(rows, np.inf)
-        order = scores.argsort()
-        return rows[order], scores[order]
+        rows = rows if len(rows) < 2 * SAMPLED else rows[_sampled_places(len(rows))]
+        order, scores = in_order(self.step.score(rows, np.inf))
+        return rows[order], scores
 
     def best(self, count: int) -> Scored:
         margin = 2
         if len(self._sample[0]) == len(self._all):
             self._rows, self._scores = self._sample
-        while len(self._rows) < len(self._all) and np.count_nonzero(self._scores > UNSCORED) < count:
+        while len(self._rows) < len(self._all) and len(_scored(self._scores)) < count:
             # A limit lets the step give up on most rows early. Its margin serves a longer list too.
-            sample = self._sample[1][self._sample[1] > UNSCORED]
+            sample = _scored(self._sample[1])
             place = margin * count * SAMPLED // len(self._all) + 8
             limit = float(sample[place]) if place < len(sample) else np.inf
-            scores = self._everything if len(self._everything) else self.step.score(self._all, limit)
-            (places,) = (~(scores > limit)).nonzero()
-            places = places[scores[places].argsort()]
-            self._rows, self._scores, margin = self._all[places], scores[places], 2 * margin
+            scores = self._everything if len(self._everything) else self.step.score(self._all, limit * 1.001)
+            places, self._scores = in_order(scores, limit)
+            self._rows, margin = self._all[places], 2 * margin
             self._everything = scores if self.step.in_units else self._everything  # Those ignore the limit.
         return self._first(count)
 
     def beyond(self, cut: float, passed: int, count: int) -> Scored:
-        return _at_growing_ranks(*self._sample, cut, count, passed * len(self._sample[0]) / len(self._all))
+        return _at_growing_ranks(
+            *self._sample, float(cut), _spread(count), passed * len(self._sample[0]) / len(self._all)
+        )
 
 
 class _LaterStep(Ranking):
@@ -143,7 +171,7 @@ class _LaterStep(Ranking):
     def best(self, count: int) -> Scored:
         depth = self.step.base + self.step.ratio * count
         while len(self._rows) < len(self._all):
-            if np.count_nonzero(self._listed > UNSCORED) < depth:
+            if len(_scored(self._listed)) < depth:
                 self._extend(depth)
             elif self._is_deep_enough(count):
                 break
@@ -152,7 +180,7 @@ class _LaterStep(Ranking):
         return self._first(count)
 
     def beyond(self, cut: float, passed: int, count: int) -> Scored:
-        return _at_growing_ranks(self._rows, self._scores, cut, count, passed)
+        return _at_growing_ranks(self._rows, self._scores, float(cut), _spread(count), float(passed))
 
     def _extend(self, depth: int) -> None:
         if depth >= len(self._all) * self._worth_cutting:
@@ -162,22 +190,22 @@ class _LaterStep(Ranking):
             audited, scores = self._before.beyond(self._listed[-1], len(rows), self.step.audited)
             rows, earlier = np.concatenate([rows, audited]), np.concatenate([self._listed, scores])
         fresh = ~self._seen[rows]
-        if fresh.any():
+        if len(rows := rows[fresh]):
             self._seen[rows] = True
-            scores = np.concatenate([self._scores, self.step.score(rows[fresh], np.inf)])
-            order = scores.argsort()
-            self._rows, self._scores = np.concatenate([self._rows, rows[fresh]])[order], scores[order]
+            order, self._scores = in_order(np.concatenate([self._scores, self.step.score(rows, np.inf)]))
+            self._rows = np.concatenate([self._rows, rows])[order]
             self._earlier = np.concatenate([self._earlier, earlier[fresh]])[order]
 
     def _is_deep_enough(self, count: int) -> bool:
-        best, listed = min(max(2 * self._judged, count // 8), len(self._rows)), self._listed[self._listed > UNSCORED]
-        if np.count_nonzero(self._earlier[:best] >= listed[2 * len(listed) // 3]) > best * self.step.late:
+        best, listed = min(max(2 * self._judged, count // 8), len(self._rows)), _scored(self._listed)
+        late, median = _earlier_scores(self._earlier[:best], listed[2 * len(listed) // 3])
+        if late > best * self.step.late:
             return False
-        if self.step.contrast and listed[-1] < self.step.contrast * np.sort(self._earlier[:best])[best // 2]:
+        if self.step.contrast and listed[-1] < self.step.contrast * median:
             return False  # The query is like none of the clouds, by a measure that only tells likeness.
         comparable = self.step.in_units and self._before.step.in_units
         return not comparable or bool(
-            listed[-1] - hidden_reach(self._earlier, self._scores, 0, listed[-1]) > self._scores[best - 1]
+            listed[-1] - hidden_reach(self._earlier, self._scores, listed[-1], 0) > self._scores[best - 1]
         )
 
 

@@ -47,7 +47,7 @@ def test_no_lower_bound_exceeds_the_true_distance(seed, dimension, styles, sizes
     truth = reference.chamfer(query, cloud, metric, direction)
     ceiling = truth * (1 + 1e-5) + comparer.rounding_error(rows, truth)[0]
     lower_bounds = comparer.lower_bounds(rows, np.inf)
-    assert lower_bounds[0] <= ceiling
+    assert lower_bounds.sum() <= ceiling
     # Each limit stops the passes at another bound.
     for share in (0, 0.1, 0.5, 0.8, 0.95, 0.999):
         assert comparer.measure_within(rows, lower_bounds, np.array([share * truth]))[0] <= ceiling
@@ -62,4 +62,6 @@ def test_bounds_do_rule_clouds_out():
         comparer = backend.comparer(
             MemoryCollection(backend, [cloud + 10], 1), rows, query, SearchParameters(backward=False)
         )
-        assert comparer.lower_bounds(rows, np.inf)[0] > 0.7 * reference.chamfer(query, cloud + 10, direction="forward")
+        assert comparer.lower_bounds(rows, np.inf).sum() > 0.7 * reference.chamfer(
+            query, cloud + 10, direction="forward"
+        )

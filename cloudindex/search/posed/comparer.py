@@ -88,7 +88,7 @@ class PosedComparer(Comparer):
             own, plain = rows[places], self._plain
             limits = distances[places] * (1 + TOLERANCE) + self.rounding_error(own, distances[places])
             reach = limits + plain.rounding_error(own, limits)
-            found = plain.measure_within(own, np.zeros(len(own)), reach)
+            found = plain.measure_within(own, np.zeros((len(own), 2)), reach)
             for place in np.flatnonzero(found <= reach):
                 (value,) = plain.correct_rounding(own[[place]], found[[place]])
                 if value <= limits[place]:

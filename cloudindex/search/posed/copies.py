@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.alignment.matching import offset_of
 from cloudindex.alignment.options import Alignment
+from cloudindex.distance.blocks import offset_of
 from cloudindex.kernels.jit import kernel
 from cloudindex.kernels.memory import pointer
 

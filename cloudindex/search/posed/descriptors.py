@@ -14,8 +14,8 @@ from cloudindex.alignment.options import Alignment
 from cloudindex.alignment.pose import SHIFT, move_blocks
 from cloudindex.base.cloud import Record
 from cloudindex.base.options import L1
+from cloudindex.distance.blocks import length
 from cloudindex.distance.tree import BLOCK, unblock
-from cloudindex.distance.tree_search import length
 from cloudindex.hashing.table import SHAPE, START, STEP
 from cloudindex.kernels.jit import as_int, helper, inline, kernel
 from cloudindex.kernels.memory import advance, data, next_task, pointer, scratch

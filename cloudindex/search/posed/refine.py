@@ -10,10 +10,11 @@ import numpy as np
 
 from cloudindex.alignment.frame import FRAME_SIZE
 from cloudindex.alignment.icp import WORK_A_BLOCK, refine_pose
-from cloudindex.alignment.matching import ZERO, copy_point, fill_list, offset_of
+from cloudindex.alignment.matching import ZERO, copy_point, fill_list
 from cloudindex.alignment.pose import POSE_SIZE, SHIFT, compose, copy_values, move_blocks, scale_of
+from cloudindex.distance.blocks import offset_of
 from cloudindex.distance.tree import BLOCK, GROUP, fill_boxes
-from cloudindex.distance.tree_search import distance_sum
+from cloudindex.distance.tree_search import distance_total
 from cloudindex.kernels.jit import as_int, helper, inline, kernel
 from cloudindex.kernels.memory import advance, aligned_data, data, keep_alive, next_task, pointer, scratch
 from cloudindex.kernels.vector import LANES
@@ -199,5 +200,4 @@ def measure_all(
             cloud, frame = advance(data(handles), place * HANDLE_SIZE), advance(data(frames), place * FRAME_SIZE)
             placed = _place(cloud, frame, advance(data(poses), place * POSE_SIZE), aligned_data(room))
             source, target = (placed, own) if side else (own, placed)
-            for block in range((source[2] + 15) >> 4):
-                out[place, side] += distance_sum(target, source[0], block, source[2], (ZERO, ZERO, ZERO), metric)
+            out[place, side] = distance_total(target, source[0], source[2], (ZERO, ZERO, ZERO), metric)

@@ -1,6 +1,6 @@
 """The stages of a search among clouds of up to three dimensions."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -11,16 +11,24 @@ from cloudindex.search.comparer import BoundedComparer, draws_for
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.screen import ScreenStep
 from cloudindex.search.spatial import bounds, estimate, layout, probes, rerank, signature
+from cloudindex.search.spatial.outlines import outline_bounds
 from cloudindex.search.spatial.prepare import handle_of, prepare, restore
 
 # Points visited between two returns to Python, where Ctrl-C is noticed.
 POINTS_A_CALL = 8_000_000
+PROOF_POINTS_A_CALL = 16_000_000  # Most clouds are ruled out early.
 
 
 def table_rows(points: int, metric: int, exact: bool) -> int:
     """The size of a query's fine table, which pays as the points to be searched grow. L2 tables cost more to fill."""
     rows = min(points // 50_000, 768) if metric == L1 else min(points // 200_000, 256)
-    return max(rows, 64, exact * min(points // (40_000 if metric == L1 else 200_000), 8192))
+    return max(rows, 64, exact * min(points // (40_000 if metric == L1 else 200_000), 5000))
+
+
+def _is_unrounded(column: Callable[[str], np.ndarray]) -> bool:
+    """Whether float32 holds all these clouds as they were given, so that `point_rounding` is 0."""
+    reach, residual = column("rounding").T
+    return not (np.count_nonzero(column("origins")) or np.count_nonzero(residual) or reach.min() < 1e-9)
 
 
 class SpatialComparer(BoundedComparer):
@@ -35,19 +43,22 @@ class SpatialComparer(BoundedComparer):
         seed: int,
         parameters: SearchParameters,
     ) -> None:
-        self._some_counts = collection.column("counts")[rows[:: len(rows) // 256 + 1]]
-        table = table_rows(int(self._some_counts.mean() * len(rows)), metric, parameters.exact)
+        some = collection.column("counts")[rows[:: len(rows) // 256 + 1]].tolist()
+        self._have_fine_tables = layout.fine_rows(max(some)) > 0
+        table = table_rows(sum(some) * len(rows) // len(some), metric, parameters.exact)
         super().__init__(collection, rows, points, prepare(points, metric, seed, table), metric, parameters)
         self._origins = collection.column("origins")
         self._query = handle_of(self._record), self._record["origins"][0], metric
+        self._is_unrounded = _is_unrounded(self._record.__getitem__) and collection.derived(
+            "unrounded", lambda: _is_unrounded(collection.column)
+        )
 
-    def _batches(self, rows: np.ndarray) -> Iterator[tuple[slice, tuple]]:
+    def _batches(self, rows: np.ndarray, points: int = POINTS_A_CALL) -> Iterator[tuple[slice, tuple]]:
         """Runs of `rows`, each with the arguments that the kernels begin with."""
-        for part, addresses in self.batches(rows, layout.HANDLE, POINTS_A_CALL):
-            counts, handles = self._counts[rows[part]], np.empty((len(addresses), layout.FINE_SIZE + 1), np.int64)
-            handles[:, : layout.COUNT], handles[:, layout.COUNT] = addresses, counts
-            handles[:, layout.FINE_SIZE] = layout.fine_rows(counts) * 64
-            yield part, (handles, self._origins[rows[part]], *self._query, self.parameters.weights(self.count, counts))
+        for part, addresses in self.batches(rows, layout.HANDLE, points):
+            stored = rows[part], self._counts, self._origins
+            handles, origins, weights = layout.describe_clouds(addresses, *stored, self.parameters.sides, self.count)
+            yield part, (handles, origins, *self._query, weights)
 
     def screen_steps(self) -> list[ScreenStep]:
         """Signatures, which say little about one direction alone; sketches; then the fine tables."""
@@ -58,14 +69,14 @@ class SpatialComparer(BoundedComparer):
         )
         last = (
             [ScreenStep(self._by_table, 64, 2, audited=16)]
-            if self.parameters.forward and layout.fine_rows(self._some_counts.max())
+            if self.parameters.forward and self._have_fine_tables
             else []
         )
         everywhere = int(len(self.rows) / self.parameters.fraction)
         return [*first, ScreenStep(self._by_sketch, 1000 + everywhere // 100, 4, contrast=1.7), *last]
 
     def _by_signature(self, rows: np.ndarray, limit: float) -> np.ndarray:
-        out = np.empty(len(rows), np.float32)
+        out = np.empty(len(rows))
         stored = self._origins, self.collection.column("frames"), self.collection.column("signatures")
         own = (self._record[field][0] for field in ("origins", "frames", "signatures"))
         run_parallel(self.parameters.threads, signature.signature_distances, *stored, rows, *own, limit, out)
@@ -82,25 +93,19 @@ class SpatialComparer(BoundedComparer):
         out, parameters = np.empty(len(rows)), self.parameters
         self.collection.fetch(rows, ("sketches",))
         stored = self.collection.addresses("sketches"), self._origins, self._counts
-        fine = np.column_stack([grids, layout.fine_rows(self._counts[rows[: len(grids)]]) * 64])
-        options = parameters.forward, parameters.backward, parameters.summed
-        run_parallel(parameters.threads, probes.coarse_chamfer, *stored, rows, fine, *self._query, *options, out)
+        run_parallel(
+            parameters.threads, probes.coarse_chamfer, *stored, rows, grids, *self._query, *parameters.sides, out
+        )
         return out
 
     def estimate(self, rows: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
         """Chamfer-Estimate."""
-        (values, variances), draws = np.empty((2, len(rows))), draws_for(self.parameters.seed, samples)
-        for part, arguments in self._batches(rows):
-            *clouds, weights = arguments
-            # A side with hardly more points than samples is cheaper to measure.
-            small = np.column_stack([np.full(len(weights), self.count), self._counts[rows[part]]]) <= 2 * samples
-            out, sums = np.zeros((len(weights), 2, 2)), np.zeros((len(weights), 3))
-            run_parallel(self.parameters.threads, estimate.estimate_all, *clouds, weights * ~small, draws, out)
-            if small.any():
-                run_parallel(self.parameters.threads, rerank.measure_all, *clouds, weights * small, np.inf, sums)
-            values[part] = ((out[:, :, 0] + sums[:, :2]) * weights).sum(axis=1)
-            variances[part] = (out[:, :, 1] * weights**2).sum(axis=1)
-        return values, variances
+        out, draws = np.empty((2, len(rows))), draws_for(self.parameters.seed, samples)
+        for part, (*clouds, weights) in self._batches(rows):
+            run_parallel(
+                self.parameters.threads, estimate.estimate_all, *clouds, weights, draws, out[0, part], out[1, part]
+            )
+        return out[0], out[1]
 
     def measure(self, rows: np.ndarray) -> np.ndarray:
         """Exact distances in float32 arithmetic."""
@@ -118,27 +123,31 @@ class SpatialComparer(BoundedComparer):
         return distances, lost
 
     def lower_bounds(self, rows: np.ndarray, limit: float) -> np.ndarray:
-        """Bounds on the forward half."""
+        """From outlines, or from the sketches where those are all that is at hand."""
+        if self.collection.is_local:
+            return outline_bounds(self.collection, rows, self._record, self.metric, self.parameters, limit * 1.01)
         out, scale = np.zeros(len(rows)), 1 if self.parameters.summed else self.count
         if self.parameters.forward:
-            self.collection.fetch(rows, ("sketches",))
             stored = self.collection.addresses("sketches"), self._origins
             run_parallel(
                 self.parameters.threads, bounds.sketch_bounds, *stored, rows, *self._query, limit * scale * 1.01, out
             )
-        return out / scale
+        return np.column_stack([out / scale, np.zeros(len(rows))])
 
     def measure_within(self, rows: np.ndarray, lower_bounds: np.ndarray, limits: np.ndarray) -> np.ndarray:
         """Exact distances of the clouds that no bound rules out."""
-        out, sums = np.empty(len(rows)), lower_bounds * (1 if self.parameters.summed else self.count)
+        out = np.empty(len(rows))
         numerators, denominators = self.parameters.fractions(self.count, self._counts[rows])
-        for part, (*clouds, _) in self._batches(rows):
-            known = numerators[part], sums[part], limits[part] * denominators[part] * (1 + 1e-12)
+        for part, (*clouds, weights) in self._batches(rows, PROOF_POINTS_A_CALL):
+            sums = np.divide(lower_bounds[part], weights, out=np.zeros_like(weights), where=weights > 0)
+            known = numerators[part], sums, limits[part] * denominators[part] * (1 + 1e-12)
             run_parallel(self.parameters.threads, bounds.measure_within, *clouds, *known, out[part])
         return out / denominators
 
     def point_rounding(self, rows: np.ndarray) -> np.ndarray:
         """Moving points from one origin to another rounds them too."""
+        if self._is_unrounded:
+            return np.zeros(len(rows))
         reach = self.collection.column("rounding")[rows, 0] + self._record["rounding"][0, 0]
         return super().point_rounding(rows) + (self._origins[rows] != self._query[1]).any(axis=1) * reach * 2.0**-20
 

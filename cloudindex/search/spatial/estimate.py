@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.options import L1, L2
+from cloudindex.distance.blocks import gather_blocks, offset_of, prefetch_block
 from cloudindex.distance.tree import BLOCK
-from cloudindex.distance.tree_search import nearby_block, nearest_one
+from cloudindex.distance.tree_search import distance_total, nearest_to_points
 from cloudindex.hashing.table import RUN, STEP
 from cloudindex.kernels.jit import helper, inline, kernel
 from cloudindex.kernels.memory import advance, data, next_task, pointer, prefetch, scratch
@@ -36,7 +37,6 @@ from cloudindex.search.spatial.layout import (
     FINE_SIZE,
     ball_sizes,
     finest_tables,
-    gather_blocks,
     in_units,
     look_up,
     most_points,
@@ -47,20 +47,14 @@ from cloudindex.search.spatial.layout import (
 BATCH = 32  # Samples whose memory is requested together, before any of them is needed.
 
 
-@inline
-def _prefetch_block(blocks: Any, block: int) -> None:
-    for line in range(3):
-        prefetch(blocks, block * BLOCK + line * LANES)
-
-
 @helper
-def block_weights(handle: Any, shift: Any, tables: Any, metric: int, weights: Any) -> float:
+def _block_weights(handle: Any, shift: Any, tables: Any, metric: int, weights: Any) -> float:
     """Give each block its crude summed distance, which is never 0, and return the total."""
     balls, count, result = pointer(handle[BALLS], np.float32), handle[COUNT], 0.0
     points, rows = scratch(np.float32, 768), (count + 255) >> 8
     for first in range(0, rows, RUN):
         gather_blocks(advance(balls, first * BALLS_ROW), BALLS_ROW, min(RUN, rows - first), shift, points)
-        look_up(tables, points, min(RUN, rows - first), metric, False, False, advance(weights, first * LANES))
+        look_up(tables, points, min(RUN, rows - first), metric, False, advance(weights, first * LANES))
     for row in range(rows):
         radius = load(balls, row * BALLS_ROW + 48)
         typical = in_units(muladd(radius, 0.25, load(weights, row * LANES)), metric)
@@ -75,7 +69,7 @@ def _draw_lane(blocks: Any, block: int, size: int, shift: Any, tables: Any, metr
     """A point of a wide block, by its own crude distance, and the chance that it had."""
     points, crude = scratch(np.float32, 48), scratch(np.float32, 16)
     gather_blocks(advance(blocks, block * BLOCK), BLOCK, 1, shift, points)
-    look_up(tables, points, 1, metric, False, False, crude)
+    look_up(tables, points, 1, metric, False, crude)
     weights = maximum(in_units(load(crude, 0), metric), 1e-36)
     weights = if_below(lane_numbers(weights), size, weights, 0)
     values, running = scratch(blocks, 32), running_total(weights)
@@ -92,10 +86,11 @@ def _estimate(handle: Any, shift: Any, other: Any, metric: int, draws: Any, samp
     tree, tables, l1 = tree_of(other), finest_tables(other), metric == L1
     for line in range(0, min(other[FINE_SIZE], 1 << 14), 64):
         prefetch(pointer(other[FINE], np.uint8), line)
-    everything = block_weights(handle, shift, tables, metric, weights)
+    everything = _block_weights(handle, shift, tables, metric, weights)
     balls, header = pointer(handle[BALLS], np.float32), pointer(tables[0], np.float32)
     wide = 3 * max(header[STEP], header[STEP + 1], header[STEP + 2])
-    places, starts, scales = scratch(np.int64, 32), scratch(np.int64, 32), scratch(np.float64, 32)
+    places, found, scales = scratch(np.int64, 32), scratch(np.int32, 32), scratch(np.float64, 32)
+    points, lengths = scratch(np.float32, 96), scratch(np.float32, 32)
     block, passed, last = 0, np.float64(weights[0]), (count - 1) >> 4
     result = scatter = previous = 0.0
     for first in range(0, samples, BATCH):
@@ -105,21 +100,18 @@ def _estimate(handle: Any, shift: Any, other: Any, metric: int, draws: Any, samp
             while passed <= mark and block < last:
                 block += 1
                 passed += weights[block]
-            _prefetch_block(blocks, block)
+            prefetch_block(blocks, block)
             inside, draw = min(count - block * LANES, LANES), draws[2 * (first + slot) + 1]
             lane, chance = np.int64(draw * inside), 1 / inside
             if balls[(block >> 4) * 64 + 48 + (block & 15)] > wide:
                 lane, chance = _draw_lane(blocks, block, inside, shift, tables, metric, draw)
             places[slot], scales[slot] = block * BLOCK + lane, everything / (weights[block] * chance)
         for slot in range(size):
-            at = places[slot]
-            point = blocks[at] + shift[0], blocks[at + 16] + shift[1], blocks[at + 32] + shift[2]
-            starts[slot] = nearby_block(tree, point, l1)
-            _prefetch_block(tree[0], starts[slot])
+            for axis in range(3):
+                points[offset_of(slot) + axis * LANES] = blocks[places[slot] + axis * LANES] + shift[axis]
+        nearest_to_points(tree, points, size, l1, False, lengths, found)
         for slot in range(size):
-            at = places[slot]
-            point = blocks[at] + shift[0], blocks[at + 16] + shift[1], blocks[at + 32] + shift[2]
-            distance = np.float64(nearest_one(tree, point, starts[slot], l1)[0])
+            distance = np.float64(lengths[slot])
             value = (np.sqrt(distance) if metric == L2 else distance) * scales[slot]
             # With one draw a stratum, neighbouring strata stand in for repeated draws.
             scatter += (value - previous) ** 2 if first + slot else 0.0
@@ -129,9 +121,18 @@ def _estimate(handle: Any, shift: Any, other: Any, metric: int, draws: Any, samp
 
 @kernel
 def estimate_all(
-    counter: Any, handles: Any, origins: Any, query: Any, origin: Any, metric: int, weights: Any, draws: Any, out: Any
+    counter: Any,
+    handles: Any,
+    origins: Any,
+    query: Any,
+    origin: Any,
+    metric: int,
+    weights: Any,
+    draws: Any,
+    values: Any,
+    variances: Any,
 ) -> None:
-    """Estimates and variances (clouds, 2 sides, 2) of the sides whose weight is not 0. `draws` is (2, samples, 2)."""
+    """Estimates and their variances. `weights` (clouds, 2) scale the two sums. `draws` is (2, samples, 2)."""
     room = np.empty(most_points(handles, query) // 16 + LANES, np.float32)
     samples = draws.shape[1]
     while True:
@@ -139,11 +140,18 @@ def estimate_all(
         if place >= len(handles):
             return
         cloud = advance(data(handles), place * handles.shape[1])
+        values[place] = variances[place] = 0
         for side in range(2):
             if weights[place, side]:
                 source, target = (cloud, data(query)) if side else (data(query), cloud)
                 shift = shift_between(origins, place, origin, 1 - 2 * side)
-                value, variance = _estimate(
-                    source, shift, target, metric, advance(data(draws), 2 * samples * side), samples, data(room)
-                )
-                out[place, side, 0], out[place, side, 1] = value, variance
+                if source[COUNT] <= 2 * samples:  # Then it is cheaper to measure.
+                    value, variance = (
+                        distance_total(tree_of(target), tree_of(source)[0], source[COUNT], shift, metric),
+                        0.0,
+                    )
+                else:
+                    own = advance(data(draws), 2 * samples * side)
+                    value, variance = _estimate(source, shift, target, metric, own, samples, data(room))
+                values[place] += weights[place, side] * value
+                variances[place] += weights[place, side] ** 2 * variance

@@ -8,11 +8,12 @@ A ball is the centroid of a block and its points' mean distance from it, 16 ball
 from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 
 from cloudindex.base.options import L1, SQUARED
 from cloudindex.distance.tree import BLOCK, group_count
 from cloudindex.hashing.table import DITHER, PARTIAL, by_cell, by_corner
-from cloudindex.kernels.jit import inline
+from cloudindex.kernels.jit import inline, kernel
 from cloudindex.kernels.memory import data, pointer, scratch
 from cloudindex.kernels.vector import LANES, lane_numbers, load, maximum, minimum, muladd, store
 
@@ -46,6 +47,7 @@ HANDLE = ("points", "boxes", "balls", "grids", "sketches")
 POINTS, BOXES, BALLS, FINE, SKETCH, COUNT, FINE_SIZE = range(7)
 
 
+@register_jitable
 def fine_rows(count: Any) -> Any:
     """The rows of the fine table: 1.25 bytes a point up to 1 MiB, and none where the middle one is as good."""
     return (count >= 2048) * np.minimum(count * 5 // 256, 16384)
@@ -61,6 +63,27 @@ def row_counts(counts: np.ndarray) -> dict[str, Any]:
         "balls": (blocks + 15) // 16,
         "grids": fine_rows(counts),
     }
+
+
+@kernel
+def describe_clouds(addresses: Any, rows: Any, counts: Any, origins: Any, sides: Any, own_count: int) -> Any:
+    """The handles and origins of some rows, and the weights of their two sums under `SearchParameters.sides`."""
+    handles, own, weights = (
+        np.empty((len(rows), FINE_SIZE + 1), np.int64),
+        np.empty((len(rows), 3)),
+        np.empty((len(rows), 2)),
+    )
+    forward, backward, summed = sides
+    for place, row in enumerate(rows):
+        for field in range(COUNT):
+            handles[place, field] = addresses[place, field]
+        handles[place, COUNT], handles[place, FINE_SIZE] = counts[row], fine_rows(counts[row]) * 64
+        own[place, 0], own[place, 1], own[place, 2] = origins[row, 0], origins[row, 1], origins[row, 2]
+        weights[place, 0], weights[place, 1] = (
+            forward / (1 if summed else own_count),
+            backward / (1 if summed else counts[row]),
+        )
+    return handles, own, weights
 
 
 @inline
@@ -102,26 +125,28 @@ def finest_tables(handle: Any) -> Any:
 
 
 @inline
-def look_up(tables: Any, points: Any, blocks: int, metric: int, bound: bool, quick: bool, out: Any) -> None:
-    """CrudeNN, or lower bounds, for up to RUN blocks: the best that the levels say, unsquared."""
+def look_up(tables: Any, points: Any, blocks: int, metric: int, quick: bool, out: Any) -> None:
+    """CrudeNN for up to RUN blocks: the least that the levels say, unsquared."""
     table, other = pointer(tables[0], np.uint8), scratch(np.float32, 256)
     if quick:
-        by_corner(table, tables[1], points, blocks, data(DITHER), bound, metric == L1, out)
+        by_corner(table, tables[1], points, blocks, data(DITHER), metric == L1, out)
     else:
-        by_cell(table, tables[1], points, blocks, bound, metric == L1, out)
+        by_cell(table, tables[1], points, blocks, metric == L1, out)
     if pointer(table, np.float32)[PARTIAL]:
-        by_cell(pointer(tables[2], np.uint8), COARSE_SIZE, points, blocks, bound, metric == L1, other)
+        by_cell(pointer(tables[2], np.uint8), COARSE_SIZE, points, blocks, metric == L1, other)
         for at in range(0, blocks * LANES, LANES):
-            own, coarse = load(out, at), load(other, at)
-            store(out, at, maximum(coarse, own) if bound else minimum(coarse, own))
+            store(out, at, minimum(load(other, at), load(out, at)))
 
 
 @inline
-def gather_blocks(source: Any, stride: int, blocks: int, shift: Any, points: Any) -> None:
-    """Copy the x, y and z of blocks or of balls, which lie `stride` floats apart, moved by `shift`."""
-    for block in range(blocks):
-        for axis in range(3):
-            store(points, block * BLOCK + axis * LANES, load(source, block * stride + axis * LANES) + shift[axis])
+def bounding_box(sketch: int, box: Any) -> None:
+    """The lowest and the highest corner of a sketch's cloud, but for float32's rounding."""
+    header = pointer(sketch, np.float32)
+    for axis in range(3):
+        box[axis], box[3 + axis] = (
+            header[PROBE_START + axis],
+            header[PROBE_START + axis] + 65535.0 * header[PROBE_UNIT + axis],
+        )
 
 
 @inline

@@ -16,6 +16,7 @@ from cloudindex.search.spatial.layout import (
     SKETCH,
     SKETCH_SIZE,
     STRAY_SHARE,
+    fine_rows,
     finest_tables,
     in_units,
     load_probes,
@@ -35,7 +36,7 @@ def probe_mean(sketch: int, shift: Any, tables: Any, metric: int) -> float:
     points, distances = scratch(np.float32, 768), scratch(np.float32, 256)
     stray, last = pointer(sketch, np.float32)[STRAY_SHARE], PROBE_BLOCKS - 1
     load_probes(sketch, shift, points)
-    look_up(tables, points, last + (stray > 0), metric, False, True, distances)
+    look_up(tables, points, last + (stray > 0), metric, True, distances)
     sums = spread(np.float32(0))
     for block in range(last + (stray > 0)):
         weight = stray if block == last else (1 - stray) / last
@@ -59,7 +60,7 @@ def coarse_chamfer(
     summed: bool,
     out: Any,
 ) -> None:
-    """A score for each of the rows. `fine` has the address and size of each one's fine table, or no rows."""
+    """A score for each of the rows. `fine` has the address of each one's fine table, or no rows."""
     own = finest_tables(query)
     while True:
         first = next_task(counter) * STRIDE
@@ -75,8 +76,8 @@ def coarse_chamfer(
                 if side == 0:
                     source, tables = query[SKETCH], middle_tables(sketches[row])
                     bias = BIAS_SHARE * pointer(tables[0], np.float32)[BIAS]
-                    if len(fine) and fine[place, 1]:
-                        tables, bias = (fine[place, 0], fine[place, 1], tables[2]), 0.0
+                    if len(fine) and fine_rows(counts[row]):
+                        tables, bias = (fine[place, 0], fine_rows(counts[row]) * 64, tables[2]), 0.0
                 mean = probe_mean(source, shift_between(origins, row, origin, 1 - 2 * side), tables, metric) - bias
                 score += mean * ((counts[row] if side else query[COUNT]) if summed else 1)
             out[place] = score if score == score else np.inf

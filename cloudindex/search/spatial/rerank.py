@@ -4,16 +4,29 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.distance.tree_search import distance_sum
-from cloudindex.kernels.jit import inline, kernel
-from cloudindex.kernels.memory import advance, data, next_task, prefetch
-from cloudindex.kernels.vector import LANES
-from cloudindex.search.spatial.estimate import block_weights
-from cloudindex.search.spatial.layout import COUNT, finest_tables, most_points, shift_between, tree_of
+from cloudindex.distance.blocks import block_sum, gather_blocks, prefetch_block
+from cloudindex.distance.tree import BLOCK
+from cloudindex.distance.tree_search import WAVE, distance_sums
+from cloudindex.hashing.table import RUN
+from cloudindex.kernels.jit import helper, inline, kernel
+from cloudindex.kernels.memory import advance, data, next_task, prefetch, scratch
+from cloudindex.kernels.vector import LANES, load
+from cloudindex.search.spatial.layout import (
+    COUNT,
+    finest_tables,
+    in_units,
+    look_up,
+    most_points,
+    shift_between,
+    tree_of,
+)
 
 PARTS = 8  # A cloud that may be pruned is measured in this many interleaved parts.
 FEWEST = 32  # Blocks that must be measured before their errors are trusted to speak for the rest.
 PRUNE_REACH = 3.0  # Standard errors by which the projected distance must exceed the limit.
+LEAST_MISS = 0.2  # However well the measured blocks were guessed, each of the others may be off by this share.
+# A side's tally: the sum of all guesses, that of the squares of the unmeasured ones, and what the others showed.
+GUESSED, UNSEEN, SEEN, MISSES, SQUARES, TALLY_SIZE = range(6)
 
 
 @inline
@@ -21,13 +34,16 @@ def _measure_part(source: Any, shift: Any, target: Any, metric: int, part: int, 
     """Replace the sums of one block in every `parts`, a power of two, by their exact ones."""
     blocks, _, count = tree_of(source)
     tree, size = tree_of(target), (count + 15) >> 4
-    for run in range((size + parts - 1) // parts):
-        # The target is read in no order, so it is fetched ahead while the first blocks are done.
-        for line in range(32 * run, min(32 * run + 32, 3 * min(tree[2] >> 4, 2048)) if part == 0 else 0):
-            prefetch(tree[0], line * LANES)
-        block = _block_of_part(run, part, parts)
-        if block < size:
-            sums[block] = distance_sum(tree, blocks, block, count, shift, metric)
+    chosen, runs = scratch(np.int64, 256), (size + parts - 1) // parts
+    # The target is read in no order, so it is fetched ahead.
+    for line in range(3 * min(tree[2] >> 4, 1024) if part == 0 else 0):
+        prefetch(tree[0], line * LANES)
+    for first in range(0, runs, 8 * WAVE):
+        taken = 0
+        for run in range(first, min(first + 8 * WAVE, runs)):
+            chosen[taken] = _block_of_part(run, part, parts)
+            taken += chosen[taken] < size
+        distance_sums(tree, blocks, count, shift, chosen, taken, metric, sums)
 
 
 @inline
@@ -36,31 +52,42 @@ def _block_of_part(run: int, part: int, parts: int) -> int:
     return run * parts + ((5 * part + (run * 2654435761 >> 13)) & (parts - 1))
 
 
-@inline
-def _project(sums: Any, crude: Any, size: int, done: int) -> tuple[float, float]:
-    """The sum over all blocks, and its variance, from the exact parts and how far their crude sums were off."""
-    result = misses = squares = seen = unseen = cap = 0.0
+@helper
+def _guess_sums(source: Any, shift: Any, tables: Any, metric: int, guesses: Any) -> tuple[float, float]:
+    """Give each block the sum of its points' crude distances. Returns their total, and that of their squares."""
+    blocks, _, count = tree_of(source)
+    points, crude, size, cap = scratch(np.float32, 768), scratch(np.float32, 256), (count + 15) >> 4, 0.0
+    for first in range(0, size, RUN):
+        run = min(RUN, size - first)
+        for block in range(first + RUN, first + 2 * RUN):
+            prefetch_block(blocks, block)
+        gather_blocks(advance(blocks, first * BLOCK), BLOCK, run, shift, points)
+        look_up(tables, points, run, metric, True, crude)
+        for slot in range(run):
+            guesses[first + slot] = block_sum(in_units(load(crude, slot * LANES), metric), first + slot, count)
+            cap += guesses[first + slot] * (4 / size)
+    result = squares = 0.0
     for block in range(size):
-        cap += crude[block] * (4 / size)
+        # A few far blocks must not carry the projection before they have been measured.
+        guesses[block] = min(guesses[block], cap)
+        result, squares = result + guesses[block], squares + guesses[block] ** 2
+    return result, squares
+
+
+@inline
+def _project(sums: Any, guesses: Any, size: int, part: int, tally: Any) -> tuple[float, float]:
+    """The sum over all blocks, and its variance, from how far the guesses were off in the parts up to this one."""
     for run in range((size + PARTS - 1) // PARTS):
-        for part in range(PARTS):
-            block = _block_of_part(run, part, PARTS)
-            if block < size:
-                # A few far blocks must not carry the projection before they have been measured.
-                guess = min(np.float64(crude[block]), cap)
-                miss = sums[block] - guess if part < done else 0.0
-                unseen += 0.0 if part < done else guess * guess
-                result, misses, squares, seen = (
-                    result + guess,
-                    misses + miss,
-                    squares + miss * miss,
-                    seen + (part < done),
-                )
+        block = _block_of_part(run, part, PARTS)
+        if block < size:
+            miss = sums[block] - guesses[block]
+            tally[SEEN], tally[UNSEEN] = tally[SEEN] + 1, tally[UNSEEN] - guesses[block] ** 2
+            tally[MISSES], tally[SQUARES] = tally[MISSES] + miss, tally[SQUARES] + miss * miss
+    seen = tally[SEEN]
     if seen < FEWEST:
         return 0.0, 0.0
-    variance = (squares / seen - (misses / seen) ** 2) * size * (size - seen) / (seen - 1)
-    # However well the measured blocks were guessed, each of the others may be off by a good part.
-    return result + misses / seen * size, max(variance, 0.3**2 * unseen)
+    variance = (tally[SQUARES] / seen - (tally[MISSES] / seen) ** 2) * size * (size - seen) / (seen - 1)
+    return tally[GUESSED] + tally[MISSES] / seen * size, max(variance, LEAST_MISS**2 * tally[UNSEEN])
 
 
 @kernel
@@ -73,7 +100,8 @@ def measure_all(
     then projections, followed by a 1. Unlike samples, the parts measured so far are not wasted on a winner.
     """
     size = most_points(handles, query) // 16 + LANES
-    exact, rough, parts = np.empty(2 * size), np.empty(2 * size, np.float32), PARTS if limit < np.inf else 1
+    exact, rough, parts = np.empty(2 * size), np.empty(2 * size), PARTS if limit < np.inf else 1
+    tallies = scratch(np.float64, 10)
     while True:
         task = next_task(counter)
         place = task if parts > 1 else task >> 1
@@ -88,10 +116,12 @@ def measure_all(
                 source, target = (cloud, data(query)) if side else (data(query), cloud)
                 shift, blocks = shift_between(origins, place, origin, 1 - 2 * side), (source[COUNT] + 15) >> 4
                 sums, crude = advance(data(exact), side * size), advance(data(rough), side * size)
+                tally = advance(tallies, side * TALLY_SIZE)
                 if part == 0 and parts > 1:
-                    block_weights(source, shift, finest_tables(target), metric, crude)
+                    tally[GUESSED], tally[UNSEEN] = _guess_sums(source, shift, finest_tables(target), metric, crude)
+                    tally[SEEN] = tally[MISSES] = tally[SQUARES] = 0
                 _measure_part(source, shift, target, metric, part, parts, sums)
-                value, scatter = _project(sums, crude, blocks, part + 1) if part < parts - 1 else (0.0, 0.0)
+                value, scatter = _project(sums, crude, blocks, part, tally) if part < parts - 1 else (0.0, 0.0)
                 for block in range(blocks if part == parts - 1 else 0):
                     value += sums[block]
                 out[place, side] = value

@@ -12,8 +12,8 @@ import numpy as np
 from cloudindex.distance.tree import BLOCK
 from cloudindex.kernels.jit import as_int, helper, inline, kernel
 from cloudindex.kernels.memory import advance, data, next_task, prefetch, scratch
-from cloudindex.kernels.vector import LANES, load, muladd, spread, total
-from cloudindex.search.spatial.layout import FEATURES
+from cloudindex.kernels.vector import LANES, squared_bytes
+from cloudindex.search.spatial.layout import FEATURES, FRAME
 
 SIDE = 8
 MOST_POINTS = 2048
@@ -102,26 +102,25 @@ def signature_distances(
     """Squared distances to the query's frame and signature. Past `limit`, a frame alone may stand for both."""
     weight = FRAME_WEIGHT / ((np.float64(frame[3]) + frame[4] + frame[5]) / 3) ** 2
     centre = origin[0] + frame[0], origin[1] + frame[1], origin[2] + frame[2]
-    hopeful = scratch(np.int64, 1032)
+    hopeful, sizes = scratch(np.int64, 1032), (frame[3], frame[4], frame[5])
+    all_origins, all_frames = data(origins), data(frames)
     while True:
         first = next_task(counter) * STRIDE
         if first >= len(rows):
             return
         count = 0
         for place in range(first, min(first + STRIDE, len(rows))):
-            row, apart = np.uint64(rows[place]), 0.0
+            row, apart = rows[np.uint64(place)], 0.0
             for axis in range(3):
-                moved = origins[row, axis] + frames[row, axis] - centre[axis]
-                grown = np.float64(frames[row, 3 + axis] - frame[3 + axis])
+                moved = all_origins[3 * row + axis] + all_frames[FRAME * row + axis] - centre[axis]
+                grown = np.float64(all_frames[FRAME * row + 3 + axis] - sizes[axis])
                 apart += moved * moved + grown * grown
-            out[place], hopeful[count] = min(apart * weight, 1e38), place
+            out[np.uint64(place)], hopeful[count] = min(apart * weight, 1e38), place
             count += apart * weight <= limit
         for slot in range(count):
             coming = rows[hopeful[min(slot + 12, count - 1)]] * FEATURES
             for line in range(0, FEATURES + 1, 64):
                 prefetch(data(signatures), coming + line)
-            theirs, sums = advance(data(signatures), rows[hopeful[slot]] * FEATURES), spread(np.float32(0))
-            for at in range(0, FEATURES, LANES):
-                difference = load(theirs, at) - load(data(own), at)
-                sums = muladd(difference, difference, sums)
-            out[hopeful[slot]] += total(sums) / SCALE**2
+            theirs = advance(data(signatures), rows[hopeful[slot]] * FEATURES)
+            squares = squared_bytes(theirs, data(own)) + squared_bytes(advance(theirs, 64), advance(data(own), 64))
+            out[hopeful[slot]] += squares / SCALE**2

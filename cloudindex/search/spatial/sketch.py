@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.options import L1
+from cloudindex.distance.blocks import block_sum, length, load_block
 from cloudindex.distance.tree import BLOCK, fill_tree, select_kth
-from cloudindex.distance.tree_search import block_sum, length, load_block
 from cloudindex.hashing.table import BIAS, PARTIAL, lay_out
 from cloudindex.kernels.jit import helper, inline, kernel
 from cloudindex.kernels.memory import advance, data, pointer, scratch

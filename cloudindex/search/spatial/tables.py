@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.base.options import L2
-from cloudindex.distance.tree_search import load_block, nearest_block
+from cloudindex.distance.blocks import load_block
+from cloudindex.distance.tree import BLOCK
+from cloudindex.distance.tree_search import WAVE, nearest_to_blocks
 from cloudindex.hashing.table import HEADER, QUANTUM, SHAPE, START, STEP
 from cloudindex.kernels.jit import as_int, helper, inline
-from cloudindex.kernels.memory import pointer, scratch
+from cloudindex.kernels.memory import advance, pointer, scratch
 from cloudindex.kernels.vector import (
     LANES,
     absolute,
@@ -99,21 +100,27 @@ def _sweep_l1(header: Any, tree: Any, field: Any) -> None:
 def _search_l2(header: Any, tree: Any, field: Any) -> None:
     """Exact searches, for 2 x 2 x 4 corners at a time."""
     nx, ny, nz = _shape(header)
-    found = scratch(field, 16)
+    points, found, corners = scratch(field, 1536), scratch(field, 512), scratch(np.int64, 96)
     lanes = lane_numbers(load(field, 0))
     rows = truncate(lanes * 0.25)
     di = truncate(rows * 0.5)
     dj, dk = rows - di * 2, lanes - rows * 4
+    size = 0
     for i in range(0, nx, 2):
-        x = muladd(minimum(di + i, nx - 1), header[STEP], header[START])
         for j in range(0, ny, 2):
-            y = muladd(minimum(dj + j, ny - 1), header[STEP + 1], header[START + 1])
             for k in range(0, nz, 4):
-                z = muladd(minimum(dk + k, nz - 1), header[STEP + 2], header[START + 2])
-                store(found, 0, nearest_block(tree, x, y, z, L2))
-                for lane in range(LANES):
-                    row = min(i + (lane >> 3), nx - 1) * ny + min(j + (lane >> 2 & 1), ny - 1)
-                    field[row * nz + min(k + (lane & 3), nz - 1)] = found[lane]
+                store(points, size * BLOCK, muladd(minimum(di + i, nx - 1), header[STEP], header[START]))
+                store(points, size * BLOCK + 16, muladd(minimum(dj + j, ny - 1), header[STEP + 1], header[START + 1]))
+                store(points, size * BLOCK + 32, muladd(minimum(dk + k, nz - 1), header[STEP + 2], header[START + 2]))
+                corners[3 * size], corners[3 * size + 1], corners[3 * size + 2] = i, j, k
+                size += 1
+                if size == WAVE or (i + 2 >= nx and j + 2 >= ny and k + 4 >= nz):
+                    nearest_to_blocks(tree, points, size, False, found)
+                    for place in range(size * LANES):
+                        first, lane = advance(corners, 3 * (place >> 4)), place & 15
+                        row = min(first[0] + (lane >> 3), nx - 1) * ny + min(first[1] + (lane >> 2 & 1), ny - 1)
+                        field[row * nz + min(first[2] + (lane & 3), nz - 1)] = np.sqrt(found[place])
+                    size = 0
 
 
 @helper

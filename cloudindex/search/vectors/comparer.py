@@ -215,7 +215,7 @@ class VectorComparer(BoundedComparer):
 
     def lower_bounds(self, rows: np.ndarray, limit: float) -> np.ndarray:
         """By the triangle inequality, through each point's centre."""
-        return self._by_cells(rows, bound=True) * ROUNDING_MARGIN
+        return np.column_stack([self._by_cells(rows, bound=True) * ROUNDING_MARGIN, np.zeros(len(rows))])
 
     def measure_within(self, rows: np.ndarray, lower_bounds: np.ndarray, limits: np.ndarray) -> np.ndarray:
         """Exact distances, unless dot products rule a cloud out. In many dimensions partial sums save too little."""

@@ -1,0 +1,154 @@
+"""The first and cheapest lower bound: how far each of two clouds reaches out of the other's bounding box.
+
+The distance to a box is convex, so a group of points is on average no nearer to it than their centroid is. And it
+splits by axis. So all that is needed of a cloud is its box and, along each axis, the weights and the centroids of
+16 slices of its balls: its outline. Outlines are worked out when a proof first needs them, and kept in memory.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cloudindex.base.cloud import Record
+from cloudindex.base.options import L2
+from cloudindex.kernels.jit import as_int, inline, kernel
+from cloudindex.kernels.memory import address, advance, data, next_task, pointer, prefetch, scratch
+from cloudindex.kernels.threads import run_parallel
+from cloudindex.kernels.vector import LANES, load, maximum, minimum, store, total
+from cloudindex.search.collection import Collection
+from cloudindex.search.parameters import SearchParameters
+from cloudindex.search.spatial.layout import (
+    BALLS_ROW,
+    PROBE_START,
+    PROBE_UNIT,
+    ball_sizes,
+    bounding_box,
+    in_units,
+    shift_between,
+)
+
+SLICES = 6 * LANES  # For each axis, 16 centroids and then their shares of the points.
+STRIDE = 256
+
+
+@kernel
+def _fill_outlines(counter: Any, addresses: Any, rows: Any, counts: Any, boxes: Any, slices: Any) -> None:
+    """`addresses` are those of each row's balls and sketch."""
+    sums, places, sizes = scratch(np.float64, 96), scratch(np.float32, 48), scratch(np.float32, 16)
+    while True:
+        first = next_task(counter) * STRIDE
+        if first >= len(rows):
+            return
+        for place in range(first, min(first + STRIDE, len(rows))):
+            row, balls, header = (
+                rows[place],
+                pointer(addresses[place, 0], np.float32),
+                pointer(addresses[place, 1], np.float32),
+            )
+            for entry in range(SLICES):
+                sums[entry] = 0
+            for line in range((counts[row] + 255) >> 8):
+                for axis in range(3):
+                    centres = load(balls, line * BALLS_ROW + axis * LANES)
+                    prefetch(balls, (line + 8) * BALLS_ROW + axis * LANES)
+                    within = (centres - header[PROBE_START + axis]) * (1 / 4096 / header[PROBE_UNIT + axis])
+                    store(places, axis * LANES, minimum(maximum(within, 0), 15))
+                store(sizes, 0, ball_sizes(line, counts[row], centres))
+                for lane in range(LANES):
+                    for axis in range(3):
+                        at = 2 * axis * LANES + as_int(places[axis * LANES + lane])
+                        sums[at] += np.float64(balls[line * BALLS_ROW + axis * LANES + lane]) * sizes[lane]
+                        sums[at + LANES] += sizes[lane]
+            bounding_box(addresses[place, 1], advance(data(boxes), 6 * row))
+            for axis in range(3):
+                for at in range(2 * axis * LANES, (2 * axis + 1) * LANES):
+                    slices[row, at] = sums[at] / max(sums[at + LANES], 1.0)
+                    slices[row, at + LANES] = sums[at + LANES] / counts[row]
+
+
+@inline
+def _beyond_box(slices: Any, shift: Any, box: Any, slack: float, metric: int) -> float:
+    """At most the mean distance from a cloud, moved by `shift`, to a box."""
+    result = 0.0
+    for axis in range(3):
+        centres = load(slices, 2 * axis * LANES) + shift[axis]
+        gaps = maximum(centres, box[axis] - np.float32(slack)) - minimum(centres, box[3 + axis] + np.float32(slack))
+        mean = np.float64(total(in_units(gaps, metric) * load(slices, (2 * axis + 1) * LANES)))
+        result += mean * mean if metric == L2 else mean
+    return (np.sqrt(result) if metric == L2 else result) * (1 - 1e-5)
+
+
+@inline
+def _reach(box: Any) -> float:
+    return max(-min(box[0], box[1], box[2]), max(box[3], box[4], box[5]))
+
+
+@kernel
+def _outline_bounds(
+    counter: Any,
+    boxes: Any,
+    slices: Any,
+    origins: Any,
+    counts: Any,
+    rows: Any,
+    query: Any,
+    metric: int,
+    sides: Any,
+    limit: float,
+    out: Any,
+) -> None:
+    own_box, own_slices, origin, own_count = query
+    forward, backward, summed = sides
+    hopeful, slacks = scratch(np.int64, 264), scratch(np.float64, 264)
+    while True:
+        first = next_task(counter) * STRIDE
+        if first >= len(rows):
+            return
+        count = 0
+        for place in range(first, min(first + STRIDE, len(rows))):
+            box, shift = advance(data(boxes), 6 * rows[place]), shift_between(origins, rows[place], origin, 1)
+            # Float32 has rounded the boxes, the centroids and the shift.
+            slack = 2.0**-20 * (_reach(box) + _reach(data(own_box))) + 1e-18
+            mean = _beyond_box(data(own_slices), shift, box, slack, metric) if forward else 0.0
+            out[place, 0], out[place, 1] = mean * (own_count if summed else 1), 0
+            hopeful[count], slacks[count] = place, slack
+            count += backward and out[place, 0] <= limit
+        for slot in range(count):
+            for line in range(0, SLICES + LANES, LANES):
+                prefetch(data(slices), rows[hopeful[min(slot + 6, count - 1)]] * SLICES + line)
+            row = rows[hopeful[slot]]
+            theirs, shift = advance(data(slices), row * SLICES), shift_between(origins, row, origin, -1)
+            mean = _beyond_box(theirs, shift, data(own_box), slacks[slot], metric)
+            out[hopeful[slot], 1] = mean * (counts[row] if summed else 1)
+
+
+class Outlines:
+    """The outlines of some clouds. Memory is only touched for the rows that are filled."""
+
+    def __init__(self, count: int) -> None:
+        self.boxes, self.slices = np.empty((count, 6), np.float32), np.empty((count, SLICES), np.float32)
+        self._filled, self._missing = np.zeros(count, bool), True
+
+    def fill(self, collection: Collection, rows: np.ndarray, threads: int) -> None:
+        """Work out those of the rows' outlines that are not known. Two threads would write the same values."""
+        if self._missing and len(rows := rows[~self._filled[rows]]):
+            arrays = collection.column("counts"), self.boxes, self.slices
+            for run, addresses in collection.batches(rows, ("balls", "sketches")):
+                run_parallel(threads, _fill_outlines, addresses, rows[run], *arrays)
+            self._filled[rows] = True
+            self._missing = not self._filled.all()
+
+
+def outline_bounds(
+    collection: Collection, rows: np.ndarray, query: Record, metric: int, parameters: SearchParameters, limit: float
+) -> np.ndarray:
+    """Bounds (clouds, 2) on the two halves of each distance. Past `limit`, the forward one may stand alone."""
+    counts, own, out = collection.column("counts"), Outlines(1), np.empty((len(rows), 2))
+    stored = collection.derived("outlines", lambda: Outlines(len(counts)))
+    stored.fill(collection, rows, parameters.threads)
+    addresses = np.array([[address(query["balls"]), address(query["sketches"])]])
+    run_parallel(1, _fill_outlines, addresses, np.zeros(1, np.int64), query["counts"], own.boxes, own.slices)
+    clouds = stored.boxes, stored.slices, collection.column("origins"), counts, rows
+    outline = own.boxes, own.slices, query["origins"][0], int(query["counts"][0])
+    run_parallel(parameters.threads, _outline_bounds, *clouds, outline, metric, parameters.sides, limit, out)
+    return out
