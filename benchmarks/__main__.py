@@ -12,6 +12,7 @@ BENCHMARKS = {
     "recall": "the default search against a full scan, on each family of hard collections",
     "dimensions": "4 to 16 dimensions against SciPy, and 128 and 768 against a NumPy scan",
     "cold": "bytes and time of a search whose index is not in the file cache",
+    "interrupt": "how soon Ctrl-C is noticed inside one large pair",
     "build": "build time, memory, size, and a new process",
     "scale": "search time as the collection grows tenfold, and after single adds",
     "readers": "reading files, against other libraries",

@@ -46,4 +46,7 @@ def run(arguments: Namespace) -> None:
             del index
         read, cold, warm = np.median(found, axis=0)
         rows.append([job, read, np.max(found, axis=0)[0], cold, warm, cold / warm])
+    evict(folder)
+    read, cold, warm = cold_and_warm(cloudindex.open(folder, threads=arguments.threads).verify)
+    rows.append(["verify", read, read, cold, warm, cold / warm])
     table(["Job", "MB read", "The most", "Cold, ms", "Warm, ms", "Ratio"], rows)

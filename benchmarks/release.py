@@ -15,7 +15,15 @@ import numpy as np
 from benchmarks.common import index_and_queries, table, warm
 from cloudindex.index import snapshot_of
 
-RUNS = {"search": 400, "search, k = 100": 50, "search, forward": 100, "search, exact": 30, "chamfer": 200, "build": 7}
+RUNS = {
+    "search": 400,
+    "search, k = 100": 50,
+    "search, forward": 100,
+    "search, exact": 30,
+    "duplicates, 16 clouds": 10,
+    "chamfer": 200,
+    "build": 7,
+}
 TIMER = Path(__file__).with_name("timer.py")
 
 
