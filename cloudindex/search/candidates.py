@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cloudindex.kernels.jit import kernel
-from cloudindex.search.comparer import Comparer
+from cloudindex.search.comparer import UNSAMPLED, Comparer
 from cloudindex.search.order import kth
 
 ESTIMATE_REACH = 3.0  # Standard errors by which a candidate must miss the top k before it is dropped.
@@ -33,7 +33,7 @@ def _due_for_round(numbers: Any, closed: Any, limit: float, samples: int) -> Any
 def _add_round(numbers: Any, places: Any, values: Any, variances: Any, samples: int) -> None:
     """Pool a round's estimates with the earlier ones, by their shares of the samples."""
     for slot, place in enumerate(places):
-        variance = max(variances[slot], (LEAST_SCATTER * values[slot]) ** 2 / samples)
+        variance = max(variances[slot], (LEAST_SCATTER * values[slot]) ** 2 / samples) * (variances[slot] != UNSAMPLED)
         numbers[SPENT, place] += samples
         new = samples / numbers[SPENT, place]
         numbers[VALUE, place] += new * (values[slot] - numbers[VALUE, place])

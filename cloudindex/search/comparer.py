@@ -17,6 +17,7 @@ TOLERANCE = 8e-6  # A distance that rounding may have moved by more than this sh
 # How far apart normalising may round two copies of a point, in float32 and in float64.
 SAME_POINT = 2.0**-21, 2.0**-36
 ROUND_SAMPLES = (48, 160, 2048)
+UNSAMPLED = -1.0
 
 
 @lru_cache(maxsize=32)
@@ -62,7 +63,7 @@ class Comparer(ABC):
 
     @abstractmethod
     def estimate(self, rows: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
-        """Unbiased estimates and their variances."""
+        """Unbiased estimates and their variances. An exact distance or a tight lower bound has `UNSAMPLED` instead."""
 
     @abstractmethod
     def measure(self, rows: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from cloudindex.kernels.memory import aligned, read_only, view_at
 from cloudindex.kernels.threads import run_parallel
 from cloudindex.kernels.vector import LANES
 from cloudindex.search.collection import Collection
-from cloudindex.search.comparer import BoundedComparer, draws_for
+from cloudindex.search.comparer import UNSAMPLED, BoundedComparer, draws_for
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.screen import UNSCORED, ScreenStep
 from cloudindex.search.vectors.distances import by_cells, by_codes, by_points, fill_lengths
@@ -51,6 +51,7 @@ class VectorComparer(BoundedComparer):
         self._lanes, self._weights = in_lanes(self._points, WIDTH), _padded(self._times)
         self._dimension = points.shape[1]
         self._has_products = metric != L1 and self._dimension >= BLAS_DIMENSION
+        self._screens_by_products = self._has_products and collection.is_local and len(points) <= SCREENED
         self._unsquared = L1 if metric == L1 else L2
         self._tables: dict[tuple[str, int], Any] = {}
         self._measured: dict[int, float] = {}
@@ -73,14 +74,15 @@ class VectorComparer(BoundedComparer):
         self._lengths(lanes, centres, table, self.parameters.threads)
         if self.metric != L1:
             np.sqrt(table, out=table)
+        if len(self._points) > SCREENED:
+            closest = brute_force_neighbours(centres, self._points, self._unsquared, self.parameters.threads)[0]
+        else:
+            parts = (own[: len(centres), : len(self._points) - WIDTH * chunk] for chunk, own in enumerate(table))
+            closest = np.min([part.min(axis=1) for part in parts], axis=0).astype(np.float64)
         quantum = max(float(table[0, : len(centres)].ravel()[::67].mean()) / 160, 1e-30)
         steps = aligned(table.shape, np.uint8)
         np.minimum(np.multiply(table, 1 / quantum, out=table), 255, out=steps, casting="unsafe")
-        return (
-            steps,
-            quantum,
-            brute_force_neighbours(centres, self._points, self._unsquared, self.parameters.threads)[0],
-        )
+        return steps, quantum, closest
 
     def _own_cells(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return brute_force_neighbours(self._points, centres, self._unsquared)
@@ -125,13 +127,15 @@ class VectorComparer(BoundedComparer):
         cells = ScreenStep(lambda rows, limit: self._by_cells(rows, bound=False))
         if len(self._points) > SCREENED:
             return [cells]
-        if self._has_products and self.collection.is_local:
+        if self._screens_by_products:
             return [cells, ScreenStep(lambda rows, limit: self._by_products(rows), 300, 3)]
         return [cells, ScreenStep(self._by_codes, 300, 3)]
 
     def estimate(self, rows: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
         """Chamfer-Estimate, for the pairs where it is cheaper than the one pass that measures both directions."""
-        values, variances = np.zeros((2, len(rows)))
+        values, variances = np.zeros(len(rows)), np.full(len(rows), UNSAMPLED)
+        if self._screens_by_products and not self.parameters.rerank:
+            return self._by_products(rows), variances  # They are known by now, and being too low loses no cloud.
         counts, own_count = self._counts[rows], len(self._points)
         small = counts * own_count < 2 * max(samples, WIDTH) * (counts + own_count)
         values[small] = self.measure(rows[small])
@@ -223,17 +227,21 @@ class VectorComparer(BoundedComparer):
         values[values <= limits] = self.measure(rows[values <= limits])
         return values
 
-    def _by_products(self, rows: np.ndarray) -> np.ndarray:
-        bounds, lanes, trusted = np.empty(len(rows)), in_lanes(self._points, LANES), trusted_share(self._dimension)
+    @cached_property
+    def _products(self) -> tuple[np.ndarray, tuple]:
+        """Each row's bound, or NaN until it is needed, and the query as `by_products` takes it."""
+        lanes, trusted = in_lanes(self._points, LANES), trusted_share(self._dimension)
         squares = np.einsum("cal,cal->cl", lanes, lanes).ravel() * trusted - np.float32(1e-30)
-        query = lanes, squares, self._weights, trusted, self.metric == L2
-        for part, addresses in self.batches(rows, ("points",), WORK_A_CALL // lanes.size):
-            sums = np.empty((len(addresses), 2))
-            run_parallel(
-                self.parameters.threads, by_products, addresses.ravel(), self._counts[rows[part]], *query, sums
-            )
-            bounds[part] = self.combine(rows[part], sums)
-        return bounds * ROUNDING_MARGIN
+        return np.full(len(self._counts), np.nan), (lanes, squares, self._weights, trusted, self.metric == L2)
+
+    def _by_products(self, rows: np.ndarray) -> np.ndarray:
+        bounds, query = self._products
+        fresh = rows[np.isnan(bounds[rows])]
+        for part, addresses in self.batches(fresh, ("points",), WORK_A_CALL // query[0].size):
+            sums, counts = np.empty((len(addresses), 2)), self._counts[fresh[part]]
+            run_parallel(self.parameters.threads, by_products, addresses.ravel(), counts, *query, sums)
+            bounds[fresh[part]] = self.combine(fresh[part], sums) * ROUNDING_MARGIN
+        return bounds[rows]
 
     def precise_pair(self, row: int) -> tuple[np.ndarray, np.ndarray]:
         return restore(self._record).astype(np.float64), restore(self.collection.record(row)).astype(np.float64)

@@ -12,7 +12,7 @@ from cloudindex.kernels.memory import advance, data, keep_alive, next_task, poin
 from cloudindex.kernels.vector import LANES, least, load, maximum, minimum, muladd, spread, sqrt, store, total
 
 TOGETHER = 6  # Stored points, whose sums fill AVX2's registers.
-STRIDE = 4
+STRIDE = 8
 
 
 @inline
@@ -27,8 +27,8 @@ def _square(point: Any, dimension: int) -> float:
 
 
 @inline
-def _products(lanes: Any, rows: Any, last: int, dimension: int, coming: Any, out: Any) -> None:
-    """The products (6, 16) of rows and lanes, while `coming` is fetched. The last row stands in for missing ones."""
+def _products(lanes: Any, rows: Any, last: int, dimension: int, coming: Any, six: bool, out: Any) -> None:
+    """The products of six or four rows and the lanes, while `coming` is fetched. The last row fills any gap."""
     a = b = c = d = e = f = spread(np.float32(0))
     one, two = advance(rows, min(1, last) * dimension), advance(rows, min(2, last) * dimension)
     three, four = advance(rows, min(3, last) * dimension), advance(rows, min(4, last) * dimension)
@@ -37,7 +37,9 @@ def _products(lanes: Any, rows: Any, last: int, dimension: int, coming: Any, out
         values = load(lanes, axis * LANES)
         prefetch(coming, axis * TOGETHER)
         a, b, c = muladd(values, rows[axis], a), muladd(values, one[axis], b), muladd(values, two[axis], c)
-        d, e, f = muladd(values, three[axis], d), muladd(values, four[axis], e), muladd(values, five[axis], f)
+        d = muladd(values, three[axis], d)
+        if six:
+            e, f = muladd(values, four[axis], e), muladd(values, five[axis], f)
     store(out, 0, a)
     store(out, 16, b)
     store(out, 32, c)
@@ -61,15 +63,21 @@ def by_products(
         for place in range(start, min(start + STRIDE, len(counts))):
             forward = backward = 0.0
             room[:] = np.inf
-            for first in range(0, counts[place], TOGETHER):
-                rows = advance(pointer(points[place], np.float32), first * dimension)
-                size = min(counts[place] - first, TOGETHER)
+            first, following = 0, pointer(points[min(place + 1, len(counts) - 1)], np.float32)
+            while first < counts[place]:
+                rows, left = advance(pointer(points[place], np.float32), first * dimension), counts[place] - first
+                size = 4 if left in (7, 8) else min(left, TOGETHER)
+                first += size
+                coming = advance(rows, size * dimension) if size < left else following
                 for row in range(size):
                     theirs[row] = _square(advance(rows, row * dimension), dimension) * trusted
                     store(nearest, row * LANES, spread(np.float32(np.inf)))
                 for at in range(0, len(squares), LANES):
                     query = advance(data(lanes), at * dimension)
-                    _products(query, rows, size - 1, dimension, advance(rows, size * dimension), found)
+                    if size > 4:
+                        _products(query, rows, size - 1, dimension, coming, True, found)
+                    else:
+                        _products(query, rows, size - 1, dimension, coming, False, found)
                     for row in range(size):
                         # An overflow gives NaN or infinity, and either becomes 0.
                         lengths = muladd(load(found, row * LANES), -2, load(data(squares), at) + theirs[row])
