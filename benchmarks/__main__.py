@@ -9,6 +9,7 @@ from pathlib import Path
 BENCHMARKS = {
     "search": "search, exact search and the kernels, against peers",
     "poses": "aligned search, registration against Open3D, and aligned duplicates",
+    "views": "one-sided scans in any pose, against the shapes that they show",
     "recall": "the default search against a full scan, on each family of hard collections",
     "dimensions": "4 to 16 dimensions against SciPy, and 128 and 768 against a NumPy scan",
     "cold": "bytes and time of a search whose index is not in the file cache",
@@ -41,6 +42,7 @@ def main() -> None:
         "--only",
         help="a pattern of experiments' names; for search: ours; for cluster: search",
     )
+    parser.add_argument("--scans", type=Path, help="views: a folder with collection/ and queries/ of real scans")
     parser.add_argument("--baseline", help="release: the Python of an environment with the other install")
     parser.add_argument("--plot", type=Path, help="search, paper: draw the curves")
     arguments = parser.parse_args()

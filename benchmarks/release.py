@@ -56,6 +56,7 @@ def run(arguments: Namespace) -> None:
                     times[side, turn], result = ask(timers[side], job, turn % len(queries))
                     results[side].append(result)
             theirs, ours = np.median(times, axis=1)
-            as_near = np.mean(np.array(results[1]) <= np.array(results[0])[:, -1:] * (1 + 1e-6))
+            last = np.array(results[0])[:, -1:]
+            as_near = np.mean(np.array(results[1]) <= last + 1e-6 * abs(last))
             rows.append([job, theirs, ours, theirs / ours, f"{as_near:.4f}"])
     table(["Job", "Baseline, ms", "Checkout, ms", "Speed against it", "Results as near"], rows)

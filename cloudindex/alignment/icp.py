@@ -119,7 +119,7 @@ def _normal_equations(
 
 
 @helper
-def _solve(matrix: Any, gradient: Any, free: Any, step: Any) -> None:
+def solve(matrix: Any, gradient: Any, free: Any, step: Any) -> None:
     """The step of the free unknowns, by elimination. A turn that changes nothing, as about a line, stays 0."""
     system, ridge = scratch(np.float64, 49), 1e-7 * matrix[3 * UNKNOWNS + 3] + 1e-300
     for row in range(UNKNOWNS):
@@ -175,7 +175,7 @@ def _quasi_newton(matrix: Any, gradient: Any, free: Any, memory: Any, count: int
         taken, change = advance(memory, 2 * number * UNKNOWNS), advance(memory, (2 * number + 1) * UNKNOWNS)
         shares[number] = _dot(taken, slope) / _dot(taken, change)
         _add(slope, -shares[number], change)
-    _solve(matrix, slope, free, step)
+    solve(matrix, slope, free, step)
     _add(step, gain - 1, step)
     for number in range(max(count - MEMORY, 0), count):
         taken, change = advance(memory, 2 * number * UNKNOWNS), advance(memory, (2 * number + 1) * UNKNOWNS)
@@ -242,7 +242,7 @@ def _descend(
             _quasi_newton(matrix, gradient, free, memory, remembered, gain, step)
         elif number and not failed:
             failed, remembered = True, 0
-            _solve(matrix, gradient, free, step)
+            solve(matrix, gradient, free, step)
         else:
             break
         longest = MOST_STEP

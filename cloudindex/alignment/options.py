@@ -36,11 +36,11 @@ class Alignment:
             return np.roll(np.eye(3), up + 1, axis=0)
         return np.eye(3) if up == 1 else np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 1]])
 
-    def free_parameters(self) -> np.ndarray:
+    def free_parameters(self, stored: bool = False) -> np.ndarray:
         """Which of a step's values may change: turns about x, y and z, shifts along them, and the scale."""
         turns = np.full(3, self.turning_axes == 3)
         if self.turning_axes == 2:
-            turns[2 if self.up is None else self.up[0]] = True
+            turns[2 if self.up is None else self.up[stored]] = True
         return np.array([*turns, *(np.arange(3) < self.dimension), self.scale], np.int64)
 
     @property

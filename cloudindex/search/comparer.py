@@ -81,6 +81,10 @@ class Comparer(ABC):
         """The length of a list whose estimates cost as much as `within` would."""
         return np.inf
 
+    def longest_list(self) -> float:
+        """The length from which the screen's list does not grow."""
+        return np.inf
+
     def transforms(self, rows: np.ndarray) -> np.ndarray | None:
         """What moves each measured row onto the query, as (clouds, 4, 4), or None if clouds stay as they lie."""
         return None

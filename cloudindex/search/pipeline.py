@@ -69,8 +69,8 @@ def rerank_undecided(candidates: Candidates) -> None:
 
 def deepen_screen(candidates: Candidates) -> None:
     """Repeat the stages on a longer list, until the clouds beyond it can be left, or a proof is cheaper."""
-    parameters, rows = candidates.parameters, candidates.comparer.rows
-    while not (parameters.candidates or len(candidates.listed) == len(rows) or _screen_is_deep_enough(candidates)):
+    parameters, longest = candidates.parameters, min(len(candidates.comparer.rows), candidates.comparer.longest_list())
+    while not (parameters.candidates or len(candidates.listed) >= longest or _screen_is_deep_enough(candidates)):
         if len(candidates.listed) >= candidates.comparer.proof_cost() and not parameters.rerank:
             candidates.screen_failed = True
             return

@@ -10,7 +10,7 @@ from cloudindex.search.candidates import ESTIMATE_REACH
 from cloudindex.search.collection import Collection
 from cloudindex.search.comparer import TOLERANCE, Comparer
 from cloudindex.search.parameters import SearchParameters
-from cloudindex.search.posed.effort import COARSE, COPIES, DEEP, SCREENED, USUAL
+from cloudindex.search.posed.effort import COPIES, DEEP, DEEP_VIEWS, USUAL, VIEWS
 from cloudindex.search.posed.hypotheses import Hypotheses
 from cloudindex.search.posed.refine import VALUE, VARIANCE
 from cloudindex.search.screen import ScreenStep, build_screen
@@ -39,6 +39,8 @@ class PosedComparer(Comparer):
         parameters: SearchParameters,
     ) -> None:
         self._effort = DEEP if parameters.deep else USUAL if parameters.radius is None else COPIES
+        if not parameters.backward and parameters.radius is None:
+            self._effort = DEEP_VIEWS if parameters.deep else VIEWS
         self._points, self._seed = points, seed
         self._hypotheses = Hypotheses(collection, points, metric, parameters, self._effort)
         super().__init__(collection, rows, points, self._hypotheses.record, metric, parameters)
@@ -54,6 +56,8 @@ class PosedComparer(Comparer):
     def screen_steps(self) -> list[ScreenStep]:
         """Invariants, signatures, a preview, poses from the probes, then poses from a few points."""
         starts, (signed, previewed, coarse, fine) = self._hypotheses.starts, self._effort.depths
+        if self._effort.placings:
+            return self._view_steps()
         # Clouds that are near as they lie pass the first two steps, whatever their principal frames say.
         favoured = np.zeros(self.rows[-1] + 1, bool)
         if self.parameters.alignment and self.parameters.alignment.allows_identity and len(self.rows) > previewed:
@@ -65,19 +69,36 @@ class PosedComparer(Comparer):
             _step(lambda rows, _: starts.by_invariants(rows) - 1e9 * favoured[rows]),
             _step(lambda rows, _: starts.by_signature(rows) - 1e9 * favoured[rows], signed + everywhere // 10, 2),
             _step(lambda rows, _: self._hypotheses.preview(rows), previewed, 1),
-            _step(lambda rows, _: self._hypotheses.refine(rows, COARSE)[:, VALUE], coarse, 1),
-            _step(lambda rows, _: self._hypotheses.refine(rows, SCREENED)[:, VALUE], fine, 1),
+            _step(lambda rows, _: self._hypotheses.refine(rows, self._effort.coarse)[:, VALUE], coarse, 1),
+            _step(lambda rows, _: self._hypotheses.refine(rows, self._effort.screened)[:, VALUE], fine, 1),
         ]
+
+    def _view_steps(self) -> list[ScreenStep]:
+        """A quick placing in every cloud, a thorough one, then poses from a few points.
+
+        The lists never grow, as they would without end for a bare plane, which fits most clouds alike.
+        """
+        placed, fine = self._effort.depths[2:]
+        placed += int(len(self.rows) / self.parameters.fraction) // 50
+        return [
+            ScreenStep(lambda rows, _: self._hypotheses.preview(rows), audited=0),
+            _step(lambda rows, _: self._hypotheses.refine(rows, 0)[:, VALUE], placed, 2, late=1, audited=0),
+            _step(lambda rows, _: self._hypotheses.refine(rows, 1)[:, VALUE], fine, 1, late=1, audited=0),
+            _step(lambda rows, _: self._hypotheses.refine(rows, 2)[:, VALUE], 0, 1, late=1, audited=0),
+        ]
+
+    def longest_list(self) -> float:
+        return self.parameters.depth if self._effort.placings else np.inf
 
     def rounds(self, rows: np.ndarray) -> list[int]:
         """The samples asked for, or else those of the screen's last level and of the later ones."""
-        levels = self._effort.levels[SCREENED - 1 :]
+        levels = self._effort.levels[self._effort.screened - 1 :]
         return [self.parameters.samples] if self.parameters.samples else [level.samples for level in levels]
 
     def estimate(self, rows: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
         """The distances at the last level that takes at most this many samples."""
-        later = sum(level.samples <= samples for level in self._effort.levels[SCREENED:])
-        best = self._hypotheses.refine(rows, SCREENED + later)
+        later = sum(level.samples <= samples for level in self._effort.levels[self._effort.screened :])
+        best = self._hypotheses.refine(rows, self._effort.screened + later)
         return best[:, VALUE], best[:, VARIANCE]
 
     def measure(self, rows: np.ndarray) -> np.ndarray:
@@ -109,7 +130,7 @@ class PosedComparer(Comparer):
         while True:
             listed = ranking.best(previewed)[0]
             best = self._best(listed, self._hypotheses.preview(listed), coarse)
-            best = self._best(best, self._hypotheses.refine(best, COARSE)[:, VALUE], fine)
+            best = self._best(best, self._hypotheses.refine(best, self._effort.coarse)[:, VALUE], fine)
             hopeful = self._reaching(
                 np.union1d(best, np.fromiter(self._hypotheses.copies(listed), np.int64)), limit, spacing
             )

@@ -18,6 +18,25 @@ class Level(NamedTuple):
     """How many times the best one's distance a hypothesis may have, and stay."""
     smoothing: float = 1.2
     """As in `refine_pose`."""
+    shake: float = 0.0
+    """If given, the best pose is also tried shifted by this share of the scan's size, along each of its plane axes.
+
+    A table cannot tell the two faces of a board apart, and refining keeps to the one that it meets first.
+    """
+
+
+class Placing(NamedTuple):
+    """One search for where a scan lies in a cloud."""
+
+    rotations: int
+    shifts: int
+    """The most that are tried along each axis."""
+    scales: int
+    placed: int
+    """The best placings, which are then fitted to the cloud's table."""
+    blocks: int
+    """Of the scan's probes, in that fit."""
+    steps: int
 
 
 class Effort(NamedTuple):
@@ -30,6 +49,18 @@ class Effort(NamedTuple):
     levels: tuple[Level, ...]
     depths: tuple[int, int, int, int]
     """The least number of clouds that get a signature's score, a preview, the coarse levels, and the next level."""
+    placings: tuple[Placing, ...] = ()
+    """For a one-sided scan: that of the preview, which every cloud gets, and that of the starts."""
+
+    @property
+    def coarse(self) -> int:
+        """How many levels are coarse."""
+        return sum(level.coarse for level in self.levels)
+
+    @property
+    def screened(self) -> int:
+        """How many levels the screen takes."""
+        return self.coarse + 1 + any(level.shake for level in self.levels)
 
 
 PREVIEW = Level(True, 48, 2, 0.02, 1, 1.0)
@@ -62,4 +93,25 @@ DEEP = Effort(
     (20_000, 3000, 500, 100),
 )
 """For one pair, and to judge the usual search by."""
-COARSE, SCREENED = 2, 3  # How many levels are coarse, and how many the screen takes.
+VIEWS = Effort(
+    64,
+    1,
+    2,
+    (
+        Level(False, 64, 2, 0.004, 2, 1.15),
+        Level(False, 96, 3, 0.004, 2, 1.15, shake=0.06),
+        Level(False, 320, 4, 0.002, 2, 1.03, 0.6),
+        Level(False, 1024, 12, 0.0008, 1, 1.0, 0.3),
+    ),
+    (0, 0, 240, 100),
+    (Placing(12, 2, 1, 3, 3, 3), Placing(64, 3, 2, 10, 8, 8)),
+)
+"""For the forward direction alone. Its coarse list is that of the clouds which get the second placing."""
+DEEP_VIEWS = Effort(
+    384,
+    4,
+    12,
+    (DEEP.levels[2], DEEP.levels[2]._replace(shake=0.06), *DEEP.levels[3:]),
+    (0, 0, 1500, 400),
+    (VIEWS.placings[1], Placing(1000, 5, 5, 48, 8, 12)),
+)

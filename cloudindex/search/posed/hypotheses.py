@@ -19,7 +19,7 @@ from cloudindex.search.comparer import batches
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.posed.copies import Moments, copy_poses
 from cloudindex.search.posed.descriptors import Descriptors, describe
-from cloudindex.search.posed.effort import COARSE, PREVIEW, Effort, Level
+from cloudindex.search.posed.effort import PREVIEW, Effort, Level
 from cloudindex.search.posed.refine import (
     COUNT,
     HANDLE_SIZE,
@@ -31,11 +31,15 @@ from cloudindex.search.posed.refine import (
     refine_all,
 )
 from cloudindex.search.posed.starts import FrameStarts
+from cloudindex.search.posed.view import prepare_view
+from cloudindex.search.posed.view_starts import ViewStarts
 from cloudindex.search.spatial.prepare import prepare
 
 SIZE_RATIO = 2.9  # The most that a scaled cloud's size may differ from the query's: 3, less the error of a sample.
 COPY_POSES = 8
-POINTS_A_CALL, CLOUDS_A_CALL = 2_000_000, 4096  # Between two returns to Python, where Ctrl-C is noticed.
+PLACED_MARGIN = 1.3  # How many times the best fit to a table another may be, and go on.
+# Between two returns to Python, where Ctrl-C is noticed.
+POINTS_A_CALL, CLOUDS_A_CALL, PLACED_A_CALL = 2_000_000, 4096, 64
 
 
 def _sizes(frames: np.ndarray) -> np.ndarray:
@@ -69,6 +73,9 @@ class Hypotheses:
 
         self._stored = collection.derived(key, describe_stored)
         self.starts = FrameStarts(self._own, self._stored, self._alignment, effort.rotations, threads)
+        if effort.placings:
+            self._view = prepare_view(points - self.origin[: points.shape[1]], self._alignment, parameters.seed)
+            self._views = ViewStarts(collection, self._view, self._stored, self._alignment, threads)
         handle = np.array([self.record["points"].ctypes.data, *self._own.sketches[0], self._count], np.int64)
         self._query = handle, self.record["boxes"]
         self._slot_of: dict[int, int] = {}
@@ -85,8 +92,10 @@ class Hypotheses:
         for number, level in enumerate(self._effort.levels[:levels]):
             behind = self._levels_done[slots] == number
             own = slots[behind]
-            if number == COARSE:
+            if number == self._effort.coarse:
                 self._add_copy_poses(rows[behind])
+            if level.shake:
+                self._add_shaken_poses(own, level.shake)
             self._hypotheses[own] = self._refined(rows[behind], self._hypotheses[own], level)
             self._levels_done[own] = number + 1
         return self._hypotheses[slots, 0]
@@ -114,8 +123,18 @@ class Hypotheses:
             own = self._hypotheses[self._slot_of[row], -len(poses) :]
             own[:, :POSE_SIZE], own[:, VALUE] = poses, 0
 
+    def _add_shaken_poses(self, slots: np.ndarray, share: float) -> None:
+        """They take the last places, which the level before has left free."""
+        steps = np.vstack([self._view.axes.T, -self._view.axes.T]) * (share * self._view.size)
+        shaken = self._hypotheses[slots, :1].repeat(len(steps), axis=1)
+        shaken[:, :, SHIFT:POSE_SIZE] += steps * self._alignment.free_parameters()[3:6]
+        self._hypotheses[slots, -len(steps) :] = shaken
+
     def preview(self, rows: np.ndarray) -> np.ndarray:
         """Rough distances, from each row's likeliest starts. Nothing is kept."""
+        if self._effort.placings:
+            runs = np.split(rows, range(CLOUDS_A_CALL, len(rows), CLOUDS_A_CALL))
+            return np.concatenate([self._placed(run, self._effort.previewed, 0)[:, 0, VALUE] for run in runs])
         return self._refined(rows, self._first_hypotheses(rows, self._effort.previewed), PREVIEW)[:, 0, VALUE]
 
     def measure(self, rows: np.ndarray) -> np.ndarray:
@@ -139,7 +158,7 @@ class Hypotheses:
 
     def _refined(self, rows: np.ndarray, hypotheses: np.ndarray, level: Level) -> np.ndarray:
         size, metric = float(np.linalg.norm(self._own.frames[0, DEVIATIONS:])), L2 if level.coarse else self._metric
-        options = *self._query, size, metric, self._alignment.free_parameters(), tuple(level)
+        options = *self._query, size, metric, self._alignment.free_parameters(), level[:-1]
         for part, handles, frames in self._batches(rows, level.coarse):
             masses = self._parameters.weights(self._count, handles[:, COUNT])
             masses *= np.column_stack([np.full(len(handles), self._count), handles[:, COUNT]])
@@ -171,11 +190,28 @@ class Hypotheses:
         hypotheses[missing] = (*np.eye(4, 3).ravel(), np.inf, 0)
         return hypotheses
 
+    def _placed(self, rows: np.ndarray, starts: int, placing: int) -> np.ndarray:
+        """A scan's hypotheses. The starts from the frames take part, since it may show all of a cloud."""
+        others = self._first_hypotheses(rows, starts)
+        return self._views.hypotheses(rows, self._scale_limits(rows), others, self._effort.placings[placing])
+
+    def _starting_hypotheses(self, rows: np.ndarray) -> np.ndarray:
+        if not self._effort.placings:
+            return self._first_hypotheses(rows, self._effort.starts)
+        runs = np.split(rows, range(PLACED_A_CALL, len(rows), PLACED_A_CALL))
+        placed = np.concatenate(
+            [self._placed(run, self._effort.starts, 1)[:, : 1 + self._effort.starts] for run in runs]
+        )
+        placed[placed[:, :, VALUE] > PLACED_MARGIN * placed[:, :1, VALUE], VALUE] = np.inf
+        return (
+            np.hstack([placed, self._first_hypotheses(rows, self._effort.starts)]) if self._parameters.deep else placed
+        )
+
     def _slots(self, rows: np.ndarray) -> np.ndarray:
         """Where the rows' hypotheses are. New rows get their first ones."""
         slots = np.array([self._slot_of.setdefault(row, len(self._slot_of)) for row in rows.tolist()], np.int64)
         if len(fresh := rows[slots >= len(self._levels_done)]):
-            first = self._first_hypotheses(fresh, self._effort.starts)
+            first = self._starting_hypotheses(fresh)
             first = np.pad(first, ((0, 0), (0, COPY_POSES), (0, 0)), constant_values=np.inf)
             self._hypotheses = np.concatenate([self._hypotheses, first]) if len(self._levels_done) else first
             self._levels_done = np.concatenate([self._levels_done, np.zeros(len(fresh), np.int64)])

@@ -80,7 +80,7 @@ def _tree_floats(handles: Any) -> int:
 
 
 @helper
-def _keep_best(hypotheses: Any, count: int, kept: int, margin: float) -> None:
+def keep_best(hypotheses: Any, count: int, kept: int, margin: float, same: float) -> None:
     """Sort, and drop those that repeat a better one, trail the best by more than `margin`, or come after `kept`."""
     spare = scratch(np.float64, 14)
     for slot in range(count):
@@ -97,7 +97,7 @@ def _keep_best(hypotheses: Any, count: int, kept: int, margin: float) -> None:
             other, apart = advance(hypotheses, later * HYPOTHESIS_SIZE), 0.0
             for entry in range(SHIFT):
                 apart += (own[entry] - other[entry]) ** 2
-            if apart < (SAME_POSE * scale_of(own)) ** 2:
+            if apart < (same * scale_of(own)) ** 2:
                 other[VALUE] = np.inf
 
 
@@ -171,7 +171,7 @@ def refine_all(
                 change,
             )
             compose(change, pose, pose)
-        _keep_best(own, hypotheses.shape[1], kept, margin)
+        keep_best(own, hypotheses.shape[1], kept, margin, SAME_POSE)
 
 
 @kernel

@@ -16,6 +16,7 @@ from cloudindex.kernels.memory import address, advance, data, next_task, pointer
 from cloudindex.kernels.threads import run_parallel
 from cloudindex.kernels.vector import LANES, load, maximum, minimum, store, total
 from cloudindex.search.collection import Collection
+from cloudindex.search.lazy_rows import LazyRows
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.spatial.layout import (
     BALLS_ROW,
@@ -122,33 +123,24 @@ def _outline_bounds(
             out[hopeful[slot], 1] = mean * (counts[row] if summed else 1)
 
 
-class Outlines:
-    """The outlines of some clouds. Memory is only touched for the rows that are filled."""
-
-    def __init__(self, count: int) -> None:
-        self.boxes, self.slices = np.empty((count, 6), np.float32), np.empty((count, SLICES), np.float32)
-        self._filled, self._missing = np.zeros(count, bool), True
-
-    def fill(self, collection: Collection, rows: np.ndarray, threads: int) -> None:
-        """Work out those of the rows' outlines that are not known. Two threads would write the same values."""
-        if self._missing and len(rows := rows[~self._filled[rows]]):
-            arrays = collection.column("counts"), self.boxes, self.slices
-            for run, addresses in collection.batches(rows, ("balls", "sketches")):
-                run_parallel(threads, _fill_outlines, addresses, rows[run], *arrays)
-            self._filled[rows] = True
-            self._missing = not self._filled.all()
+def _empty_outlines(count: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.empty((count, 6), np.float32), np.empty((count, SLICES), np.float32)
 
 
 def outline_bounds(
     collection: Collection, rows: np.ndarray, query: Record, metric: int, parameters: SearchParameters, limit: float
 ) -> np.ndarray:
     """Bounds (clouds, 2) on the two halves of each distance. Past `limit`, the forward one may stand alone."""
-    counts, own, out = collection.column("counts"), Outlines(1), np.empty((len(rows), 2))
-    stored = collection.derived("outlines", lambda: Outlines(len(counts)))
-    stored.fill(collection, rows, parameters.threads)
+    counts, own, out = collection.column("counts"), _empty_outlines(1), np.empty((len(rows), 2))
+
+    def fill(unknown: np.ndarray, *arrays: np.ndarray) -> None:
+        for run, addresses in collection.batches(unknown, ("balls", "sketches")):
+            run_parallel(parameters.threads, _fill_outlines, addresses, unknown[run], counts, *arrays)
+
+    stored = collection.derived("outlines", lambda: LazyRows(*_empty_outlines(len(counts)))).filled(rows, fill)
     addresses = np.array([[address(query["balls"]), address(query["sketches"])]])
-    run_parallel(1, _fill_outlines, addresses, np.zeros(1, np.int64), query["counts"], own.boxes, own.slices)
-    clouds = stored.boxes, stored.slices, collection.column("origins"), counts, rows
-    outline = own.boxes, own.slices, query["origins"][0], int(query["counts"][0])
+    run_parallel(1, _fill_outlines, addresses, np.zeros(1, np.int64), query["counts"], *own)
+    clouds = *stored, collection.column("origins"), counts, rows
+    outline = *own, query["origins"][0], int(query["counts"][0])
     run_parallel(parameters.threads, _outline_bounds, *clouds, outline, metric, parameters.sides, limit, out)
     return out
