@@ -188,6 +188,7 @@ def evaluate(
     parameters = search_parameters(
         k, exact, candidates, samples, rerank, direction, reduction, seed, runner.threads, alignment
     )
+    snapshot.warn_of_lost_size(parameters)
     rows = snapshot.select(among, exclude)
     asked = _draw_queries(snapshot, queries, None if count is None else check_integer("count", count), parameters.seed)
     usable = [query for query in asked if len(query.allowed_rows(snapshot, rows[:2]))]

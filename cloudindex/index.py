@@ -189,6 +189,7 @@ class Index:
         parameters = search_parameters(
             k, exact, candidates, samples, rerank, direction, reduction, seed, self._runner.threads, alignment
         )
+        snapshot.warn_of_lost_size(parameters)
         named = str(query) if is_path(query) else "query", one_cloud(query, "query", snapshot.read_options())
         return _search(snapshot, self._runner, [named], snapshot.select(among, exclude), parameters)[0]
 
@@ -244,6 +245,7 @@ class Index:
         parameters = search_parameters(
             k, exact, candidates, samples, rerank, direction, reduction, seed, self._runner.threads, alignment
         )
+        snapshot.warn_of_lost_size(parameters)
         clouds = named_clouds(queries, "queries", snapshot.read_options())
         named = ((f"query {name!r}", points) for name, points in clouds)
         return _search(snapshot, self._runner, named, snapshot.select(among, exclude), parameters)

@@ -130,12 +130,14 @@ def solve(matrix: Any, gradient: Any, free: Any, step: Any) -> None:
         step[row] = -gradient[row] if free[row] else 0.0
     for pivot in range(UNKNOWNS):
         inverse = 1 / system[pivot * UNKNOWNS + pivot]
-        for row in range(UNKNOWNS):
-            factor = system[row * UNKNOWNS + pivot] * inverse if row != pivot else 0.0
+        for row in range(pivot + 1, UNKNOWNS if free[pivot] else 0):
+            factor = system[pivot * UNKNOWNS + row] * inverse  # By symmetry, only the upper half is needed.
             step[row] -= factor * step[pivot]
-            for column in range(UNKNOWNS):
+            for column in range(row, UNKNOWNS):
                 system[row * UNKNOWNS + column] -= factor * system[pivot * UNKNOWNS + column]
-    for row in range(UNKNOWNS):
+    for row in range(UNKNOWNS - 1, -1, -1):
+        for column in range(row + 1, UNKNOWNS):
+            step[row] -= system[row * UNKNOWNS + column] * step[column]
         step[row] /= system[row * UNKNOWNS + row]
 
 

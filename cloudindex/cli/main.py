@@ -3,6 +3,7 @@
 import gc
 import io
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Annotated
 
@@ -69,7 +70,9 @@ def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(arguments, prog_name="cloudindex")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: say(f"Warning: {printable(str(message))}")  # type: ignore[assignment]
+            app(arguments, prog_name="cloudindex")
     except (CloudIndexError, OSError) as error:
         say(f"Error: {printable(str(error))}")
         sys.exit(2 if isinstance(error, OptionError) else 1)

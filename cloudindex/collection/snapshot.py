@@ -1,5 +1,6 @@
 """One committed state of an index, as the search sees it."""
 
+import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import replace
 from itertools import compress, product
@@ -132,6 +133,16 @@ class Snapshot:
     def alignment(self, align: Any, up: Any, scale: Any, mirror: Any) -> Alignment | None:
         """The options of an aligned search of this index, checked."""
         return check_alignment(align, up, scale, mirror, self.manifest.dimension, self.manifest.settings.normalize)
+
+    def warn_of_lost_size(self, parameters: SearchParameters) -> None:
+        """Warn the caller of a public search that places a part without fitting its size, which normalising lost."""
+        how, alignment = self.manifest.settings.normalize, parameters.alignment
+        if alignment and not alignment.scale and not parameters.backward and how == "sphere":
+            warnings.warn(
+                "The index is normalised, so a one-sided scan is enlarged by another factor than its shape. "
+                "Set scale for a forward search, unless the queries are whole shapes.",
+                stacklevel=3,
+            )
 
     def comparer(self, rows: np.ndarray, points: np.ndarray, parameters: SearchParameters) -> Comparer:
         """A checked, normalised query, prepared against some sorted rows."""

@@ -78,13 +78,15 @@ class PosedComparer(Comparer):
 
         The lists never grow, as they would without end for a bare plane, which fits most clouds alike.
         """
-        placed, fine = self._effort.depths[2:]
+        # With a free scale far more clouds fit a table about as well.
+        factor = 3 if self.parameters.alignment and self.parameters.alignment.scale else 1
+        placed, fine = (factor * depth for depth in self._effort.depths[2:])
         placed += int(len(self.rows) / self.parameters.fraction) // 50
         return [
             ScreenStep(lambda rows, _: self._hypotheses.preview(rows), audited=0),
             _step(lambda rows, _: self._hypotheses.refine(rows, 0)[:, VALUE], placed, 2, late=1, audited=0),
             _step(lambda rows, _: self._hypotheses.refine(rows, 1)[:, VALUE], fine, 1, late=1, audited=0),
-            _step(lambda rows, _: self._hypotheses.refine(rows, 2)[:, VALUE], 0, 1, late=1, audited=0),
+            _step(lambda rows, _: self._hypotheses.refine(rows, 2)[:, VALUE], fine // 2, 1, late=1, audited=0),
         ]
 
     def longest_list(self) -> float:

@@ -18,8 +18,8 @@ class Level(NamedTuple):
     """How many times the best one's distance a hypothesis may have, and stay."""
     smoothing: float = 1.2
     """As in `refine_pose`."""
-    shake: float = 0.0
-    """If given, the best pose is also tried shifted by this share of the scan's size, along each of its plane axes.
+    shaken: bool = False
+    """Whether the best pose is also tried a little shifted, along each of the scan's plane axes.
 
     A table cannot tell the two faces of a board apart, and refining keeps to the one that it meets first.
     """
@@ -60,7 +60,7 @@ class Effort(NamedTuple):
     @property
     def screened(self) -> int:
         """How many levels the screen takes."""
-        return self.coarse + 1 + any(level.shake for level in self.levels)
+        return self.coarse + 1 + any(level.shaken for level in self.levels)
 
 
 PREVIEW = Level(True, 48, 2, 0.02, 1, 1.0)
@@ -98,8 +98,8 @@ VIEWS = Effort(
     1,
     2,
     (
-        Level(False, 64, 2, 0.004, 2, 1.15),
-        Level(False, 96, 3, 0.004, 2, 1.15, shake=0.06),
+        Level(False, 96, 2, 0.004, 3, 1.15),
+        Level(False, 96, 2, 0.004, 3, 1.15, shaken=True),
         Level(False, 320, 4, 0.002, 2, 1.03, 0.6),
         Level(False, 1024, 12, 0.0008, 1, 1.0, 0.3),
     ),
@@ -111,7 +111,7 @@ DEEP_VIEWS = Effort(
     384,
     4,
     12,
-    (DEEP.levels[2], DEEP.levels[2]._replace(shake=0.06), *DEEP.levels[3:]),
+    (DEEP.levels[2], DEEP.levels[2]._replace(shaken=True), *DEEP.levels[3:]),
     (0, 0, 1500, 400),
     (VIEWS.placings[1], Placing(1000, 5, 5, 48, 8, 12)),
 )

@@ -37,6 +37,7 @@ from cloudindex.search.spatial.prepare import prepare
 
 SIZE_RATIO = 2.9  # The most that a scaled cloud's size may differ from the query's: 3, less the error of a sample.
 COPY_POSES = 8
+SHAKES = (0.06, -0.06, 0.16, -0.16)  # As shares of the scan's size.
 PLACED_MARGIN = 1.3  # How many times the best fit to a table another may be, and go on.
 # Between two returns to Python, where Ctrl-C is noticed.
 POINTS_A_CALL, CLOUDS_A_CALL, PLACED_A_CALL = 2_000_000, 4096, 64
@@ -94,8 +95,8 @@ class Hypotheses:
             own = slots[behind]
             if number == self._effort.coarse:
                 self._add_copy_poses(rows[behind])
-            if level.shake:
-                self._add_shaken_poses(own, level.shake)
+            if level.shaken:
+                self._add_shaken_poses(own)
             self._hypotheses[own] = self._refined(rows[behind], self._hypotheses[own], level)
             self._levels_done[own] = number + 1
         return self._hypotheses[slots, 0]
@@ -123,9 +124,9 @@ class Hypotheses:
             own = self._hypotheses[self._slot_of[row], -len(poses) :]
             own[:, :POSE_SIZE], own[:, VALUE] = poses, 0
 
-    def _add_shaken_poses(self, slots: np.ndarray, share: float) -> None:
+    def _add_shaken_poses(self, slots: np.ndarray) -> None:
         """They take the last places, which the level before has left free."""
-        steps = np.vstack([self._view.axes.T, -self._view.axes.T]) * (share * self._view.size)
+        steps = np.vstack([self._view.axes.T * (share * self._view.size) for share in SHAKES])
         shaken = self._hypotheses[slots, :1].repeat(len(steps), axis=1)
         shaken[:, :, SHIFT:POSE_SIZE] += steps * self._alignment.free_parameters()[3:6]
         self._hypotheses[slots, -len(steps) :] = shaken
@@ -212,7 +213,8 @@ class Hypotheses:
         slots = np.array([self._slot_of.setdefault(row, len(self._slot_of)) for row in rows.tolist()], np.int64)
         if len(fresh := rows[slots >= len(self._levels_done)]):
             first = self._starting_hypotheses(fresh)
-            first = np.pad(first, ((0, 0), (0, COPY_POSES), (0, 0)), constant_values=np.inf)
+            spare = max(COPY_POSES, 3 * len(SHAKES) * bool(self._effort.placings))
+            first = np.pad(first, ((0, 0), (0, spare), (0, 0)), constant_values=np.inf)
             self._hypotheses = np.concatenate([self._hypotheses, first]) if len(self._levels_done) else first
             self._levels_done = np.concatenate([self._levels_done, np.zeros(len(fresh), np.int64)])
         return slots

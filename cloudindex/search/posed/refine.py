@@ -27,6 +27,7 @@ POINTS, SKETCH, STRAYS, COUNT, HANDLE_SIZE = range(5)
 VALUE, VARIANCE, HYPOTHESIS_SIZE = POSE_SIZE, POSE_SIZE + 1, POSE_SIZE + 2
 GOLDEN = 0.6180339887
 SAME_POSE = 0.15  # Two poses are one if their matrices differ by less, which is about 6 degrees.
+SAME_SHIFT = 0.05  # A part may also lie in several places, which differ by more than this share of its size.
 
 
 @helper
@@ -80,8 +81,11 @@ def _tree_floats(handles: Any) -> int:
 
 
 @helper
-def keep_best(hypotheses: Any, count: int, kept: int, margin: float, same: float) -> None:
-    """Sort, and drop those that repeat a better one, trail the best by more than `margin`, or come after `kept`."""
+def keep_best(hypotheses: Any, count: int, kept: int, margin: float, same_shift: float) -> None:
+    """Sort, and drop those that repeat a better one, trail the best by more than `margin`, or come after `kept`.
+
+    A repeat has about the same matrix, and a shift within `same_shift`.
+    """
     spare = scratch(np.float64, 14)
     for slot in range(count):
         own = advance(hypotheses, slot * HYPOTHESIS_SIZE)
@@ -94,10 +98,12 @@ def keep_best(hypotheses: Any, count: int, kept: int, margin: float, same: float
         if slot >= kept or own[VALUE] > hypotheses[VALUE] * margin:
             own[VALUE] = np.inf
         for later in range(slot + 1, count if own[VALUE] < np.inf else 0):
-            other, apart = advance(hypotheses, later * HYPOTHESIS_SIZE), 0.0
+            other, apart, aside = advance(hypotheses, later * HYPOTHESIS_SIZE), 0.0, 0.0
             for entry in range(SHIFT):
                 apart += (own[entry] - other[entry]) ** 2
-            if apart < (same * scale_of(own)) ** 2:
+            for entry in range(SHIFT, POSE_SIZE):
+                aside += (own[entry] - other[entry]) ** 2
+            if apart < (SAME_POSE * scale_of(own)) ** 2 and aside <= same_shift**2:
                 other[VALUE] = np.inf
 
 
@@ -171,7 +177,7 @@ def refine_all(
                 change,
             )
             compose(change, pose, pose)
-        keep_best(own, hypotheses.shape[1], kept, margin, SAME_POSE)
+        keep_best(own, hypotheses.shape[1], kept, margin, np.inf if backward else SAME_SHIFT * query_size)
 
 
 @kernel

@@ -32,10 +32,10 @@ class View(NamedTuple):
     """From the scan's coordinates to a cloud's plane axes, as (rotations, 9)."""
     boxes: np.ndarray
     """(7, rotations and padding): the lowest corner after each rotation, the highest, and its own misfit."""
-    axes: np.ndarray
-    """The scan's own plane axes, as columns."""
     size: float
     """Its root-mean-square radius, without strays."""
+    axes: np.ndarray
+    """The scan's own plane axes, as columns."""
 
 
 def without_strays(points: np.ndarray) -> np.ndarray:
@@ -120,6 +120,5 @@ def prepare_view(points: np.ndarray, alignment: Alignment, seed: int) -> View:
     for part, own in zip(parts, boxes, strict=True):
         _fill_boxes(part.astype(np.float32), np.ascontiguousarray(rotations.transpose(1, 2, 0), np.float32), own)
     boxes = np.pad(np.hstack(list(boxes)), ((0, 0), (0, LANES)))
-    return View(
-        probes, np.tile((rotations @ axes.T).reshape(-1, 9), (len(parts), 1)), np.ascontiguousarray(boxes), axes, size
-    )
+    turns = np.tile((rotations @ axes.T).reshape(-1, 9), (len(parts), 1))
+    return View(probes, turns, np.ascontiguousarray(boxes), size, axes)

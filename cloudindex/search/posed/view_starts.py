@@ -27,7 +27,7 @@ from cloudindex.search.collection import Collection
 from cloudindex.search.lazy_rows import LazyRows
 from cloudindex.search.posed.descriptors import PROBES, Descriptors
 from cloudindex.search.posed.effort import Placing
-from cloudindex.search.posed.refine import HYPOTHESIS_SIZE, SAME_POSE, VALUE, keep_best
+from cloudindex.search.posed.refine import HYPOTHESIS_SIZE, SAME_SHIFT, VALUE, keep_best
 from cloudindex.search.posed.view import View
 from cloudindex.search.spatial.layout import (
     BALLS_ROW,
@@ -191,7 +191,7 @@ def _place_all(
     counter: Any, grids: Any, rows: Any, stored: Any, scales: Any, view: Any, free: Any, placing: Any, hypotheses: Any
 ) -> None:
     """Fill the first of each row's hypotheses with placings, fit them and the others, and leave the best first."""
-    (counts, sketches, frames, all_boxes), (probes, rotations, boxes) = stored, view
+    (counts, sketches, frames, all_boxes), (probes, rotations, boxes, scan_size) = stored, view
     tried, shifts, sizes, placed, blocks, steps = placing
     count, stride = len(rotations), boxes.shape[1]
     room, centre, pose = np.empty(3 * stride + LANES, np.float32), scratch(np.float32, 3), scratch(np.float64, 12)
@@ -235,7 +235,7 @@ def _place_all(
                 value = fit_to_table(tables[:2], centre, data(probes), blocks, limits, steps, HOPELESS * best, pose)
                 invert(pose, hypothesis)
                 hypothesis[VALUE], best = value, min(best, value)
-        keep_best(own, hypotheses.shape[1], hypotheses.shape[1], np.inf, SAME_POSE)
+        keep_best(own, hypotheses.shape[1], hypotheses.shape[1], np.inf, SAME_SHIFT * scan_size)
 
 
 class ViewStarts:
@@ -273,7 +273,7 @@ class ViewStarts:
         hypotheses[:, placing.placed :] = others
         stored, options = (
             (self._counts, self._stored.sketches, self._stored.frames, boxes),
-            (self._view[:3], self._free, tuple(placing)),
+            (self._view[:4], self._free, tuple(placing)),
         )
         for run, grids in self._runs(rows, ("grids",)):
             run_parallel(self._threads, _place_all, grids, rows[run], stored, scales[run], *options, hypotheses[run])

@@ -1,0 +1,138 @@
+"""One-sided scans in any pose. SciPy judges every transform and distance."""
+
+import warnings
+from unittest import mock
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+import cloudindex
+from cloudindex.base.shapes import KINDS, depth_view, shape
+from cloudindex.cli.main import main
+from cloudindex.search.posed.hypotheses import Hypotheses
+from tests import reference
+from tests.reference import assert_posed, moved, placed
+
+Y_UP = np.array([[1, 0, 0], [0, 0, -1], [0, 1, 0]])
+FORWARD = {"metric": "l2", "direction": "forward"}
+
+
+@pytest.fixture(scope="module")
+def scene():
+    """Shapes with z up, and views of the first few."""
+    rng, models, views = np.random.default_rng(0), {}, {}
+    for number in range(360):
+        kind = list(KINDS)[number % len(KINDS)]
+        surface = rng.permutation(shape(kind, 60_000 if number < len(KINDS) else 2500, rng)).astype(np.float32)
+        models[f"{kind}/{number}"] = surface[:2500]
+        if number < len(KINDS):
+            view = depth_view(surface[2500:], rng, pixels=50)
+            views[f"{kind}/{number}"] = view + rng.normal(0, 0.004, view.shape)
+    return models, views
+
+
+@pytest.fixture(scope="module")
+def standing(scene, tmp_path_factory):
+    return cloudindex.build(scene[0], tmp_path_factory.mktemp("views") / "index", metric="l2")
+
+
+def about_z(points, rng):
+    return Rotation.from_euler("z", rng.uniform(0, 7)).apply(points) + rng.normal(size=3)
+
+
+def test_a_scan_in_its_own_units_finds_its_model_in_a_normalised_index(scene, tmp_path):
+    (models, views), rng = scene, np.random.default_rng(1)
+    lying = {name: points @ Y_UP * rng.uniform(1, 9) for name, points in models.items()}
+    index, firsts = cloudindex.build(lying, tmp_path / "index", normalize="sphere"), 0
+    for name, view in views.items():
+        scan = about_z(view, rng) * 1000
+        matches = index.search(scan, 3, direction="forward", align="upright", up=("z", "y"), scale=True)
+        radius = np.linalg.norm(scan - scan.mean(axis=0), axis=1).max()
+        assert_posed(matches, index, scan, unit=radius, scaled=True, direction="forward")
+        np.testing.assert_allclose(matches.transforms[:, :2, 1], 0, atol=1e-6)
+        assert (matches.transforms[:, 2, 1] > 0).all()
+        assert matches.distances[0] * radius < 1.05 * 1000 * reference.chamfer(view, models[name], direction="forward")
+        firsts += matches.ids[0] == name
+    assert firsts >= len(views) - 3
+
+
+def test_neither_scans_nor_models_need_stand_upright(scene, tmp_path):
+    (models, views), rng = scene, np.random.default_rng(2)
+    index = cloudindex.build({name: moved(points, rng) for name, points in models.items()}, tmp_path / "i", metric="l2")
+    for name, view in views.items():
+        scan = moved(view, rng)
+        matches = index.search(scan, 2, direction="forward", align="rigid")
+        assert_posed(matches, index, scan, **FORWARD)
+        assert matches.distances[0] < 1.05 * reference.chamfer(view, models[name], **FORWARD), name
+
+
+def strays(view, rng):
+    return rng.uniform(-1.3, 1.3, (len(view) // 19, 3))
+
+
+def floor(view, rng):
+    return rng.uniform(-1, 1, (len(view) // 8, 3)) * (1, 1, 0.005) + (0, 0, view[:, 2].min())
+
+
+def clutter(view, rng):
+    return rng.normal(size=(len(view) // 15, 3)) * 0.05 + (1.4, 0, 0)
+
+
+@pytest.mark.parametrize("surroundings", [strays, floor, clutter])
+def test_surroundings_do_not_lead_the_pose_astray(scene, standing, surroundings):
+    (models, views), rng = scene, np.random.default_rng(3)
+    for name, view in views.items():
+        whole = np.vstack([view, surroundings(view, rng)])
+        match = standing.search(about_z(whole, rng), among=[name], direction="forward", align="upright")[0]
+        assert match.distance < 1.05 * reference.chamfer(whole, models[name], **FORWARD), name
+
+
+def test_a_bare_plane_refines_only_a_bounded_list(standing):
+    plane = np.random.default_rng(4).uniform(-0.2, 0.2, (500, 3)) * (1, 1, 0)
+    with mock.patch.object(Hypotheses, "measure", autospec=True, side_effect=Hypotheses.measure) as measure:
+        matches = standing.search(plane, direction="forward", align="rigid", scale=True)
+    assert_posed(matches, standing, plane, scaled=True, **FORWARD)
+    assert 10 <= sum(len(call.args[1]) for call in measure.call_args_list) < len(standing) / 4
+
+
+@pytest.mark.parametrize(("factor", "mirror"), [(1, False), (7, False), (1, True)])
+def test_register_places_a_model_on_its_scan(scene, factor, mirror):
+    (models, views), rng = scene, np.random.default_rng(5)
+    for name, view in views.items():
+        scan = moved(view * (-1 if mirror else 1, 1, 1), rng) * factor
+        found = cloudindex.register(scan, models[name], scale=factor > 1, mirror=mirror, **FORWARD)
+        assert found.distance == pytest.approx(
+            reference.chamfer(scan, placed(models[name], found.transform), **FORWARD), rel=1e-5
+        )
+        assert found.distance < 1.05 * factor * reference.chamfer(view, models[name], **FORWARD), name
+
+
+def test_part_of_an_outline_in_two_dimensions():
+    angles, rng = np.linspace(0, 2 * np.pi, 900), np.random.default_rng(6)
+    outline = (
+        np.column_stack([np.cos(angles), np.sin(angles)])
+        * (2 + np.sin(3 * angles) / 2 + np.cos(2 * angles) / 3)[:, None]
+    )
+    assert cloudindex.register(moved(outline[100:480], rng), outline, **FORWARD).distance < 0.006
+
+
+def test_a_normalised_index_warns_of_a_forward_search_without_scale(scene, tmp_path, capsys):
+    models, views = scene
+    index, scan = (
+        cloudindex.build(dict(list(models.items())[:3]), tmp_path / "i", normalize="sphere"),
+        next(iter(views.values())),
+    )
+    options = {"direction": "forward", "align": "upright"}
+    for call in index.search, lambda scan, **own: index.search_many([scan], **own):
+        with pytest.warns(UserWarning, match="Set scale") as caught:
+            call(scan, **options)
+        assert caught[0].filename == __file__
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        index.search(scan, scale=True, **options)
+        index.search(scan, align="upright")
+    np.save(tmp_path / "scan.npy", scan)
+    with pytest.raises(SystemExit, match="0"):
+        main(["search", str(tmp_path / "i"), str(tmp_path / "scan.npy"), "--direction", "forward", "--align", "rigid"])
+    assert "Warning: The index is normalised" in capsys.readouterr().err
