@@ -105,16 +105,17 @@ def simulated(arguments: Namespace, index: cloudindex.Index, queries: dict[str, 
 
 
 def others(index: cloudindex.Index, queries: dict[str, np.ndarray], threads: int) -> Rows:
+    """Open3D moves the scan onto the model, which suits it better than the other way round."""
     from benchmarks.open3d_peer import open3d_register
 
     rng, runs = np.random.default_rng(0), []
     for name, points in list(queries.items())[:40]:
         scan, truth = turned(points, rng), cloudindex.chamfer(points, index[name], metric="l2", direction="forward")
         ours, found = timed(cloudindex.register, scan, index[name], metric="l2", direction="forward")
-        theirs = transformed(index[name], open3d_register(scan, index[name]))
+        theirs = transformed(index[name], np.linalg.inv(open3d_register(index[name], scan)))
         reached = found.distance, cloudindex.chamfer(scan, theirs, metric="l2", direction="forward")
         runs.append(
-            [*np.less_equal(reached, 1.05 * truth), ours, timed(open3d_register, scan, index[rng.choice(index.ids)])[0]]
+            [*np.less_equal(reached, 1.05 * truth), ours, timed(open3d_register, index[rng.choice(index.ids)], scan)[0]]
         )
     ours, theirs, own_ms, their_ms = np.mean(runs, axis=0)
     yield ["register: within 5% of the true pose's distance", f"{ours:.1%} in {own_ms:.0f} ms; Open3D {theirs:.1%}"]

@@ -1,6 +1,5 @@
 """One-sided scans in any pose. SciPy judges every transform and distance."""
 
-import warnings
 from unittest import mock
 
 import numpy as np
@@ -9,7 +8,6 @@ from scipy.spatial.transform import Rotation
 
 import cloudindex
 from cloudindex.base.shapes import KINDS, depth_view, shape
-from cloudindex.cli.main import main
 from cloudindex.search.posed.hypotheses import Hypotheses
 from tests import reference
 from tests.reference import assert_posed, moved, placed
@@ -117,22 +115,15 @@ def test_part_of_an_outline_in_two_dimensions():
     assert cloudindex.register(moved(outline[100:480], rng), outline, **FORWARD).distance < 0.006
 
 
-def test_a_normalised_index_warns_of_a_forward_search_without_scale(scene, tmp_path, capsys):
+def test_a_normalised_index_warns_of_a_forward_search_without_scale(scene, tmp_path, caplog):
     models, views = scene
     index, scan = (
         cloudindex.build(dict(list(models.items())[:3]), tmp_path / "i", normalize="sphere"),
         next(iter(views.values())),
     )
-    options = {"direction": "forward", "align": "upright"}
-    for call in index.search, lambda scan, **own: index.search_many([scan], **own):
-        with pytest.warns(UserWarning, match="Set scale") as caught:
-            call(scan, **options)
-        assert caught[0].filename == __file__
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        index.search(scan, scale=True, **options)
-        index.search(scan, align="upright")
-    np.save(tmp_path / "scan.npy", scan)
-    with pytest.raises(SystemExit, match="0"):
-        main(["search", str(tmp_path / "i"), str(tmp_path / "scan.npy"), "--direction", "forward", "--align", "rigid"])
-    assert "Warning: The index is normalised" in capsys.readouterr().err
+    index.search(scan, direction="forward", align="upright", scale=True)
+    index.search(scan, align="upright")
+    assert "normalised" not in caplog.text
+    index.search(scan, direction="forward", align="upright")
+    index.search_many([scan, scan], direction="forward", align="rigid")
+    assert caplog.text.count("Set scale") == 2

@@ -3,7 +3,6 @@
 import gc
 import io
 import sys
-import warnings
 from collections.abc import Callable
 from typing import Annotated
 
@@ -70,9 +69,7 @@ def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: say(f"Warning: {printable(str(message))}")  # type: ignore[assignment]
-            app(arguments, prog_name="cloudindex")
+        app(arguments, prog_name="cloudindex")
     except (CloudIndexError, OSError) as error:
         say(f"Error: {printable(str(error))}")
         sys.exit(2 if isinstance(error, OptionError) else 1)
