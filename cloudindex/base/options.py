@@ -7,6 +7,7 @@ from typing import Any, TypeGuard, get_args
 
 import numpy as np
 
+from cloudindex.base.system import usable_cores
 from cloudindex.base.types import Align, Axis, Direction, Metric, Normalization, PathLike, Reduction
 from cloudindex.errors import OptionError
 
@@ -82,6 +83,4 @@ def thread_count(threads: Any) -> int:
     """The threads asked for, or else all the cores that this process may use."""
     if threads is not None:
         return check_integer("threads", threads, most=4096)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return usable_cores()
