@@ -48,6 +48,10 @@ def local_s3() -> Iterator[Server]:
         "AWS_SECRET_ACCESS_KEY": "dummy-secret",
         "AWS_REGION": "us-east-1",
         "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_CONFIG_FILE": os.devnull,
+        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+        # A request that is meant for any other host ends here too.
+        **dict.fromkeys(("HTTP_PROXY", "HTTPS_PROXY", "http_proxy", "https_proxy"), f"http://127.0.0.1:{http.port}"),
         "NO_PROXY": "127.0.0.1",
         "no_proxy": "127.0.0.1",
     }

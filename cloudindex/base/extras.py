@@ -9,7 +9,6 @@ from cloudindex.errors import MissingExtraError
 REQUIREMENTS = {
     "distributed": '"dask[distributed]"',
     "laspy": '"laspy[lazrs]"',
-    "obstore": "obstore boto3",
     "botocore": "boto3",
 }
 

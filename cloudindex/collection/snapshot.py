@@ -1,9 +1,10 @@
 """One committed state of an index, as the search sees it."""
 
-import warnings
+import logging
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import replace
-from itertools import compress, product
+from functools import partial
+from itertools import compress, product, takewhile
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from cloudindex.base.cloud import MAX_POINTS, Record, check_dimension, normalize
 from cloudindex.base.options import metric_code
 from cloudindex.collection.selection import RowSelector
 from cloudindex.errors import DamageError
+from cloudindex.kernels.threads import ordered_map
 from cloudindex.readers.base import ReadOptions
 from cloudindex.search.backend import Backend, backend_for
 from cloudindex.search.comparer import Comparer
@@ -24,6 +26,7 @@ from cloudindex.store.mapping import TOUCHED, DiskWatch, is_cold, request, stop_
 from cloudindex.store.segment import READ_TOGETHER, Segment, read_records
 from cloudindex.store.storage import Storage
 
+BOOKKEEPING = 3  # Arrays of a segment beside those of its backend.
 SCAN = 5000  # Rows that are too many to risk reading page by page.
 
 
@@ -32,9 +35,9 @@ def backend_of(settings: Settings, dimension: int) -> Backend:
     return backend_for(dimension, metric_code(settings.metric), settings.seed)
 
 
-def open_segment(storage: Storage, name: str, checksum: int | None, backend: Backend) -> Segment:
+def open_segment(storage: Storage, name: str, checksum: int | None, backend: Backend, mapping: bool = True) -> Segment:
     """A segment whose clouds have all the rows that kernels will reach for."""
-    segment = Segment(storage, name, checksum, backend.arrays)
+    segment = Segment(storage, name, checksum, backend.arrays, mapping)
     counts = segment.checked("counts")
     if len(counts) != segment.count or not 1 <= counts.min() <= counts.max() <= MAX_POINTS:
         raise segment.damage("its counts of points are impossible")
@@ -49,17 +52,33 @@ def open_segment(storage: Storage, name: str, checksum: int | None, backend: Bac
     return segment
 
 
+def _open_all(storage: Storage, entries: list[Entry], backend: Backend, known: Iterable[Segment]) -> list[Segment]:
+    """The segments of a state: all mapped, or if there is no room for that, none."""
+    opened = {(segment.name, segment.checksum): segment for segment in known}
+
+    def open_one(entry: Entry, mapping: bool) -> Segment:
+        segment = opened.get((entry.name, entry.checksum))
+        if segment is None or segment.mapped != mapping:
+            segment = open_segment(storage, entry.name, entry.checksum, backend, mapping)
+        return segment
+
+    unmapped = len(entries) - sum(segment.mapped for segment in opened.values())
+    if storage.can_map(max(unmapped, 0) * (len(backend.arrays) + BOOKKEEPING), 0):
+        segments = list(takewhile(lambda segment: segment.mapped, (open_one(entry, True) for entry in entries)))
+        if len(segments) == len(entries):
+            return segments
+        del segments
+    return list(ordered_map(partial(open_one, mapping=False), entries, storage.readers))
+
+
 class Snapshot:
     """A `Collection` of the live clouds of some segments. It never changes, and derives its tables on first use."""
 
     def __init__(self, storage: Storage, manifest: Manifest, known: Iterable[Segment] = ()) -> None:
-        self.storage, self.manifest, self.is_local = storage, manifest, storage.mapped
+        self.storage, self.manifest, self.is_local = storage, manifest, storage.is_local
         self.backend = backend_of(manifest.settings, manifest.dimension)
-        opened = {(segment.name, segment.checksum): segment for segment in known}
-        self.segments = [
-            opened.get((entry.name, entry.checksum)) or open_segment(storage, entry.name, entry.checksum, self.backend)
-            for entry in manifest.segments
-        ]
+        self.segments = _open_all(storage, manifest.segments, self.backend, known)
+        self._mapped = all(segment.mapped for segment in self.segments)
         for segment, entry in self.parts():
             if len(set(entry.removed)) != len(entry.removed) or max(entry.removed, default=0) >= segment.count:
                 raise segment.damage("the manifest removes rows that do not exist")
@@ -106,6 +125,7 @@ class Snapshot:
     def ids(self) -> list[str]:
         """One id a row."""
         ids: list[str] = []
+        self._checked("ids")
         for segment, entry in self.parts():
             ids += (
                 compress(segment.ids, ~np.isin(np.arange(segment.count), entry.removed))
@@ -135,13 +155,12 @@ class Snapshot:
         return check_alignment(align, up, scale, mirror, self.manifest.dimension, self.manifest.settings.normalize)
 
     def warn_of_lost_size(self, parameters: SearchParameters) -> None:
-        """Warn the caller of a public search that places a part without fitting its size, which normalising lost."""
+        """Warn of a search that places a part without fitting its size, which normalising has lost."""
         how, alignment = self.manifest.settings.normalize, parameters.alignment
         if alignment and not alignment.scale and not parameters.backward and how == "sphere":
-            warnings.warn(
+            logging.getLogger("cloudindex").warning(
                 "The index is normalised, so a one-sided scan is enlarged by another factor than its shape. "
-                "Set scale for a forward search, unless the queries are whole shapes.",
-                stacklevel=3,
+                "Set scale for a forward search, unless the queries are whole shapes."
             )
 
     def comparer(self, rows: np.ndarray, points: np.ndarray, parameters: SearchParameters) -> Comparer:
@@ -159,11 +178,15 @@ class Snapshot:
         """What `compute` gives, on first use. Of two threads' results the first stays: kernels may hold its address."""
         return self._tables[key] if key in self._tables else self._tables.setdefault(key, compute())
 
+    def _checked(self, field: str) -> list[np.ndarray]:
+        """An array of every segment."""
+        return list(ordered_map(lambda segment: segment.checked(field), self.segments, self.storage.readers))
+
     def column(self, field: str) -> np.ndarray:
         """A field that has one row a cloud, for all clouds."""
         if field not in self._tables:
             dtype, shape = self.backend.arrays[field]
-            self._tables[field] = self._joined((s.checked(field) for s in self.segments), np.empty((0, *shape), dtype))
+            self._tables[field] = self._joined(self._checked(field), np.empty((0, *shape), dtype))
         return self._tables[field]
 
     def _addresses(self, fields: tuple[str, ...]) -> np.ndarray:
@@ -174,9 +197,8 @@ class Snapshot:
 
     def addresses(self, field: str) -> np.ndarray:
         """Where each cloud's rows of a field lie in memory."""
-        if not self.storage.mapped and (field,) not in self._tables:
-            for segment in self.segments:
-                segment.checked(field)
+        if not self._mapped and (field,) not in self._tables:
+            self._checked(field)
         return self._addresses((field,)).reshape(-1)
 
     def _sizes(self, fields: tuple[str, ...]) -> np.ndarray:
@@ -188,7 +210,7 @@ class Snapshot:
 
     def fetch(self, rows: np.ndarray, fields: tuple[str, ...]) -> None:
         """Ask the disk for all of these rows' arrays at once, unless a few that are tried are in memory."""
-        if not self.storage.mapped or (self._disk.is_calm() and len(rows) < SCAN):
+        if not self._mapped or (self._disk.is_calm() and len(rows) < SCAN):
             return
         starts, sizes = self._addresses(fields), self.derived(("sizes", fields), lambda: self._sizes(fields))
         some = rows[:: -(len(rows) // TOUCHED + 1)]
@@ -197,7 +219,7 @@ class Snapshot:
 
     def batches(self, rows: np.ndarray, fields: tuple[str, ...]) -> Iterator[tuple[slice, np.ndarray]]:
         """Runs of `rows` with the addresses of their arrays."""
-        if self.storage.mapped:
+        if self._mapped:
             self.fetch(rows, fields)
             yield slice(0, len(rows)), self._addresses(fields)[rows]
             return
@@ -207,6 +229,8 @@ class Snapshot:
             yield slice(start, start + len(records)), np.array(addresses, np.int64)
 
     def _records(self, rows: Any, fields: tuple[str, ...]) -> list[Record]:
+        if not self.is_local and len(rows) > 1:  # Else each segment's would be a request of its own, in turn.
+            self.derived("checksums read", lambda: len(self._checked("checksums")))
         return read_records(
             [(self.segments[segment], inner) for segment, inner in self.locations[rows].tolist()], fields
         )

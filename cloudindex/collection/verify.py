@@ -8,9 +8,9 @@ from cloudindex.collection.snapshot import backend_of, open_segment
 from cloudindex.errors import DamageError
 from cloudindex.kernels.threads import ordered_map
 from cloudindex.store import manifest as manifests
-from cloudindex.store.manifest import RESTORE, Entry, Manifest
+from cloudindex.store.manifest import Entry, Manifest
 from cloudindex.store.segment import shard_key
-from cloudindex.store.storage import METADATA, Storage
+from cloudindex.store.storage import METADATA, RESTORE, Storage, check_resources
 
 NAMED = 50  # Clouds named in the message. The error's `ids` has them all.
 
@@ -28,7 +28,7 @@ def verify(storage: Storage, threads: int, progress: Progress = no_progress) -> 
             break
         if not causes:
             break  # Otherwise a writer may have deleted segments on the way, and the new commit gets its turn.
-    if storage.mapped and storage.is_foreign():
+    if storage.is_local and storage.is_foreign():
         causes.append("its lock was altered, which any commit repairs")
     if causes:
         named = ", ".join(map(repr, ids[:NAMED])) + ", ..." * (len(ids) > NAMED)
@@ -42,8 +42,10 @@ def _audit(storage: Storage, manifest: Manifest, threads: int, progress: Progres
 
     def audit(entry: Entry) -> tuple[list[str], list[str]]:
         try:
-            files, ids = open_segment(storage, entry.name, entry.checksum, backend).audit(entry.removed)
+            files, ids = open_segment(storage, entry.name, entry.checksum, backend, False).audit(entry.removed)
         except (DamageError, OSError) as error:
+            if isinstance(error, OSError):
+                check_resources(error, storage.name)
             return [getattr(error, "cause", "") or f"{entry.name} cannot be read"], _readable_ids(storage, entry)
         return [f"{file} does not match its checksum" for file in files], ids
 

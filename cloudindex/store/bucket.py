@@ -17,7 +17,7 @@ import numpy as np
 from cloudindex.base.extras import import_extra
 from cloudindex.errors import ArgumentError, CloudIndexError, ConflictError, StoreError
 from cloudindex.store import s3
-from cloudindex.store.storage import METADATA, SEGMENT_NAME
+from cloudindex.store.storage import METADATA, SEGMENT_NAME, cut_short
 
 CACHE_BYTES = 1 << 29
 PIECE = 1 << 23  # Large ranges come in pieces, so that each is within the time limit and retried by itself.
@@ -35,26 +35,26 @@ class _Cache:
         with self._lock:
             return {span: self._ranges[span] for span in spans if span in self._ranges}
 
-    def keep(self, found: dict[Span, np.ndarray]) -> None:
+    def keep(self, found: dict[Span, np.ndarray], most_bytes: float) -> None:
         with self._lock:
             for span, content in found.items():
                 self.size += 0 if span in self._ranges else len(content)
                 self._ranges[span] = content
                 self._ranges.move_to_end(span)
-            while self.size > CACHE_BYTES:
+            while self.size > min(CACHE_BYTES, most_bytes):
                 self.size -= len(self._ranges.popitem(last=False)[1])
 
 
 class Bucket:
     """A `Storage` at an s3:// URL. Writers take no lock: of two that race, the second fails at its commit."""
 
-    mapped = False
+    is_local, readers = False, s3.REQUESTS
 
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, spare_bytes: float) -> None:
         if not re.fullmatch(r"s3://[\w.-]+(/[^?#]*)?", url):
             raise ArgumentError("path is not of the form s3://bucket/folder. Credentials belong in the environment.")
-        self.name = url.rstrip("/")
-        self._errors = import_extra("obstore.exceptions", "An s3:// index")
+        self.name, self._spare_bytes = url.rstrip("/"), spare_bytes
+        import_extra("boto3", "An s3:// index")
         self._staged: dict[str, Path] = {}
         # By process, since neither threads nor locks survive a fork. A child must not close its parent's sockets.
         self._connections: dict[int, s3.Connection] = {}
@@ -64,7 +64,7 @@ class Bucket:
     def _requests(self) -> Iterator[s3.Connection]:
         try:
             process = os.getpid()
-            yield self._connections.get(process) or self._connections.setdefault(process, s3.connect(self.name))
+            yield self._connections.get(process) or self._connections.setdefault(process, s3.Connection(self.name))
         except FileNotFoundError:
             raise FileNotFoundError(errno.ENOENT, "No such key", self.name) from None
         except CloudIndexError:
@@ -75,14 +75,9 @@ class Bucket:
                 "Check the network, the bucket, the region and the credentials, and try again."
             ) from None
 
-    @contextlib.contextmanager
-    def _writes(self) -> Iterator[Any]:
-        with self._requests() as connection:
-            yield connection.writer()
-
     def _each(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         with self._requests() as connection:
-            return list(connection.pool.map(function, items))
+            return list((connection.pool.map if len(items) > 1 else map)(function, items))
 
     def read(self, key: str) -> bytes:
         with self._requests() as connection:
@@ -92,9 +87,14 @@ class Bucket:
         with self._requests() as connection:
             return connection.get(METADATA)
 
-    def sizes(self, segment: str, keys: Sequence[str]) -> dict[str, int]:
+    def sizes(self, segment: str, keys: Sequence[str]) -> dict[str, int] | None:
         with self._requests() as connection:
-            return connection.sizes(segment)
+            try:
+                return connection.sizes(f"{segment}/", deep=True)
+            except Exception as error:
+                if s3.reply_of(error)[0] == 403:  # As in many public buckets.
+                    return None
+                raise
 
     def _fetch(self, spans: Sequence[Span]) -> list[np.ndarray]:
         arrays = [np.empty(end - start, np.uint8) for _, start, end in spans]
@@ -102,7 +102,10 @@ class Bucket:
         def fill(piece: tuple[str, int, np.ndarray]) -> None:
             key, start, room = piece
             with self._requests() as connection:
-                room[:] = np.frombuffer(connection.get_range(key, start, start + len(room)), np.uint8)
+                content = connection.get(key, (start, start + len(room)))[0]
+            if len(content) != len(room):
+                raise cut_short(self.name, key)
+            room[:] = np.frombuffer(content, np.uint8)
 
         pairs = zip(spans, arrays, strict=True)
         pieces = [
@@ -110,10 +113,7 @@ class Bucket:
             for (key, start, _), array in pairs
             for at in range(0, len(array), PIECE)
         ]
-        try:
-            self._each(fill, pieces)
-        except FileNotFoundError:
-            raise StoreError(f"Files of {self.name} have been deleted since it was opened. Open it again.") from None
+        self._each(fill, pieces)
         return arrays
 
     def load(self, key: str, start: int, end: int) -> np.ndarray:
@@ -124,36 +124,39 @@ class Bucket:
         found = cache.look_up(ranges)
         missing = [span for span in dict.fromkeys(ranges) if span not in found]
         found.update(zip(missing, self._fetch(missing), strict=True))
-        cache.keep(found)
+        cache.keep(found, self._spare_bytes / 2)
         return [found[span] for span in ranges]
 
+    def can_map(self, files: int, size: int) -> bool:
+        return False
+
     def swap_manifest(self, content: bytes, token: Any) -> None:
-        with self._writes() as store:
+        with self._requests() as connection:
             try:
-                store.put(METADATA, content, mode="create" if token is None else {"e_tag": token})
-            except (self._errors.PreconditionError, self._errors.AlreadyExistsError):
+                connection.put(METADATA, content, **({"IfNoneMatch": "*"} if token is None else {"IfMatch": token}))
+            except Exception as error:
+                if s3.reply_of(error)[0] != 412 and not isinstance(error, FileNotFoundError):
+                    raise
                 # A retry also fails like this, if the first attempt arrived and its reply did not.
-                if self.read(METADATA) != content:
-                    raise ConflictError(self.name) from None
+                with contextlib.suppress(FileNotFoundError):
+                    if self.read(METADATA) == content:
+                        return
+                raise ConflictError(self.name) from None
 
     def staging(self, segment: str) -> Path:
         self._staged[segment] = Path(tempfile.mkdtemp(prefix="cloudindex-"))
         return self._staged[segment]
 
     def publish(self, segment: str, folder: Path, metadata: bytes) -> None:
-        with self._writes() as store:
-            self._each(lambda path: store.put(f"{segment}/{path.relative_to(folder)}", path), list(folder.glob("*/*")))
-            store.put(f"{segment}/{METADATA}", metadata)
+        with self._requests() as connection:
+            files = list(folder.glob("*/*"))
+            self._each(lambda path: connection.put(f"{segment}/{path.relative_to(folder)}", path), files)
+            connection.put(f"{segment}/{METADATA}", metadata)
         shutil.rmtree(self._staged.pop(segment))
 
     def _top(self) -> list[str]:
-        with self._writes() as store:
-            found = store.list_with_delimiter()
-        return [
-            name.strip("/")
-            for name in [*found["common_prefixes"], *(entry["path"] for entry in found["objects"])]
-            if name
-        ]
+        with self._requests() as connection:
+            return [name.strip("/") for name in connection.sizes("", deep=False) if name]
 
     def segments(self) -> list[str]:
         return sorted(filter(SEGMENT_NAME.fullmatch, self._top()))
@@ -161,17 +164,16 @@ class Bucket:
     def delete(self, segment: str) -> None:
         if segment in self._staged:
             shutil.rmtree(self._staged.pop(segment), ignore_errors=True)
-        with contextlib.suppress(StoreError, FileNotFoundError), self._writes() as store:
-            store.delete(f"{segment}/{METADATA}")  # First, so that a half-deleted segment never looks finished.
-            self._each(store.delete, [f"{segment}/{key}" for key in self.sizes(segment, [])])
+        with contextlib.suppress(StoreError, FileNotFoundError), self._requests() as connection:
+            connection.delete(f"{segment}/{METADATA}")  # First, so that a half-deleted segment never looks finished.
+            self._each(connection.delete, [f"{segment}/{key}" for key in self.sizes(segment, []) or ()])
 
     def is_foreign(self) -> bool:
         names = self._top()
         return bool(names) and not any(map(SEGMENT_NAME.fullmatch, names))
 
     def writing(self) -> contextlib.AbstractContextManager[None]:
-        with self._writes():  # Where there is no writer, say so before the long work.
-            return contextlib.nullcontext()
+        return contextlib.nullcontext()
 
     def abandon(self) -> None:
         """A bucket has no empty folders to remove."""

@@ -3,6 +3,7 @@
 import contextlib
 import fcntl
 import logging
+import math
 import os
 import shutil
 import stat
@@ -14,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from cloudindex.errors import StoreError
-from cloudindex.store.mapping import map_file
-from cloudindex.store.storage import METADATA, SEGMENT_NAME
+from cloudindex.store.mapping import has_room, map_file
+from cloudindex.store.storage import METADATA, SEGMENT_NAME, cut_short
 
 # Writers lock the metadata of an empty group, since Zarr warns about any other file in a store.
 LOCK = "lock"
@@ -68,11 +69,12 @@ def write_file(path: Path, content: Any, append: bool = False) -> None:
 class Folder:
     """A `Storage` on a POSIX file system."""
 
-    mapped = True
+    is_local, readers = True, 1
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], spare_bytes: float = math.inf) -> None:
         self.root = Path(os.path.abspath(os.path.expanduser(path)))
         self.name = str(self.root)
+        self._spare_bytes = spare_bytes
         self._made: list[Path] = []
 
     def read(self, key: str) -> bytes:
@@ -91,7 +93,16 @@ class Folder:
         return map_file(f"{self.name}/{key}", end)[start:]
 
     def load_ranges(self, ranges: Sequence[tuple[str, int, int]]) -> list[np.ndarray]:
-        return [self.load(*span) for span in ranges]
+        arrays = [np.empty(end - start, np.uint8) for _, start, end in ranges]
+        for (key, start, _), room in zip(ranges, arrays, strict=True):
+            with open(f"{self.name}/{key}", "rb") as file:
+                file.seek(start)
+                if file.readinto(room.data) != len(room):
+                    raise cut_short(self.name, key)
+        return arrays
+
+    def can_map(self, files: int, size: int) -> bool:
+        return has_room(files, size, self._spare_bytes)
 
     def read_manifest(self) -> tuple[bytes, Any]:
         return self.read(METADATA), True  # The lock, not a token, keeps writers apart.

@@ -8,11 +8,10 @@ from cloudindex.base.cloud import MAX_DIMENSION
 from cloudindex.base.options import METRICS, NORMALIZATIONS
 from cloudindex.base.types import Metric, Normalization
 from cloudindex.errors import DamageError, StoreError
-from cloudindex.store.storage import METADATA, SEGMENT_NAME, Storage, checksum
+from cloudindex.store.storage import METADATA, RESTORE, SEGMENT_NAME, Storage, check_resources, checksum
 
 FORMAT_VERSION = 2
 KEY = "cloudindex"
-RESTORE = "Restore the index from a copy, or build it again with overwrite."
 
 
 @dataclass(frozen=True)
@@ -131,5 +130,6 @@ def read(storage: Storage) -> tuple[Manifest, Any]:
             f"{storage.name} is not an index: it has no {METADATA}. Check the path, or run build to make or finish one."
         ) from None
     except OSError as error:
+        check_resources(error, storage.name)
         raise StoreError(f"{storage.name} cannot be read: {error.strerror or error}. Check its permissions.") from None
     return decode(content, storage.name), token

@@ -5,10 +5,12 @@ than a process may have open.
 """
 
 import ctypes
+import math
 import mmap
 import os
 import resource
 import weakref
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -21,8 +23,32 @@ _libc.madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
 _FAILED = ctypes.c_void_p(-1).value
 
 REQUEST = 1 << 17  # Bytes. Linux cuts a longer request down to the disk's read-ahead, which is often this.
+LINUX_MAPS = 65530
 CALM = 100  # Stages, which is about ten searches.
 TOUCHED = 6  # Ranges that are read to learn whether the others are in memory.
+
+
+_sizes: dict[int, int] = {}  # Of this process's maps, by address.
+
+
+def _unmap(address: int) -> None:
+    _libc.munmap(address, _sizes.pop(address))
+
+
+@cache
+def _most_maps() -> int:
+    """The system's limit, less a quarter for the rest of the process."""
+    try:
+        return int(Path("/proc/sys/vm/max_map_count").read_text()) * 3 // 4
+    except (OSError, ValueError):
+        return LINUX_MAPS * 3 // 4
+
+
+def has_room(files: int, size: int, most_bytes: float) -> bool:
+    """Whether this many more files can be mapped, and `size` more bytes would leave all maps within `most_bytes`."""
+    return len(_sizes) + files <= _most_maps() and (
+        most_bytes == math.inf or sum(list(_sizes.values())) + size <= most_bytes
+    )
 
 
 class _Map:
@@ -31,7 +57,8 @@ class _Map:
     def __init__(self, address: int, size: int) -> None:
         self.__array_interface__ = {"version": 3, "data": (address, True), "shape": (size,), "typestr": "|u1"}
         # Not at exit: another thread may still be in a kernel.
-        weakref.finalize(self, _libc.munmap, address, size).atexit = False
+        weakref.finalize(self, _unmap, address).atexit = False
+        _sizes[address] = size
 
 
 def map_file(path: str | Path, size: int) -> np.ndarray:

@@ -1,139 +1,156 @@
 """A process's connection to S3.
 
-Requests go through obstore, the client beneath Zarr's ObjectStore. It is called directly, since that wrapper
-has neither a write that is conditional on an ETag, which a commit needs, nor a listing with sizes.
+Requests go through boto3, so that endpoints, regions and credentials mean what they mean to it. It also survives a
+fork. Its own retries are off: they cover neither a reply that breaks off, nor a conflict of conditional writes.
 """
 
 import os
+import random
 import re
-import sys
-from collections.abc import Iterator
+import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from datetime import timedelta
-from typing import Any
+from contextlib import closing
+from itertools import count
+from pathlib import Path
+from typing import Any, TypeVar
+from urllib.parse import unquote
 
 from cloudindex.base.extras import import_extra
-from cloudindex.errors import StoreError
 
-REQUESTS = 16  # At a time.
-TIMEOUT = timedelta(seconds=60)
-RETRIES = 5
+Result = TypeVar("Result")
+
+REQUESTS = 32  # At a time.
+TIMEOUT, CONNECT_TIMEOUT = 60.0, 10.0
+PATIENCE = 30.0  # Seconds of retries. boto3's own last up to 15, and a single wait of the other AWS clients up to 20.
+FIRST_WAIT, LONGEST_WAIT, LEAST_ATTEMPTS = 0.1, 8.0, 3
+SINGLE_PUT = 1 << 31  # Bytes. S3 takes 5 GB in one request.
+PASSING = {"RequestTimeout", "IncompleteBody", "ConditionalRequestConflict", "OperationAborted", "ExpiredToken"}
 SECRETS = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
 
-_forked_from_obstore = False
 
-
-def _note_fork() -> None:
-    global _forked_from_obstore
-    _forked_from_obstore = "obstore" in sys.modules
-
-
-os.register_at_fork(after_in_child=_note_fork)
+def reply_of(error: Exception) -> tuple[int, str]:
+    """The HTTP status and S3's code for a refused request, or 0 and nothing."""
+    reply = getattr(error, "response", None)
+    if not isinstance(reply, dict):
+        return 0, ""
+    return reply.get("ResponseMetadata", {}).get("HTTPStatusCode", 0), str(reply.get("Error", {}).get("Code", ""))
 
 
 def cause(error: Exception) -> str:
-    """What went wrong, without the server's reply, which may quote credentials."""
-    text = re.split(r"<\?xml|<Error|\n", str(error))[0]
+    """What went wrong, without the server's message, which may quote credentials."""
+    status, code = reply_of(error)
+    text = f"the server answered {status} {code if code.isalpha() else ''}" if status else str(error).split("\n")[0]
     for name in SECRETS:
         text = text.replace(os.environ.get(name) or "\0", "...")
-    return " ".join([text[:300].rstrip(": "), *re.findall(r"<Code>(\w+)</Code>", str(error))[:1]])
+    return re.sub(r"//[^/@]*@", "//", text)[:300].rstrip(":. ")
 
 
-def _endpoint() -> str:
-    return os.environ.get("AWS_ENDPOINT_URL") or os.environ.get("AWS_ENDPOINT", "")
+def _is_set(variable: str) -> bool:
+    return os.environ.get(variable, "").lower() in ("1", "true", "yes", "y", "on", "requester")
 
 
-def _credential_options() -> dict[str, Any]:
-    """obstore reads the environment and a machine's role by itself. Profiles take boto3."""
-    files = (
-        os.environ.get("AWS_SHARED_CREDENTIALS_FILE", "~/.aws/credentials"),
-        os.environ.get("AWS_CONFIG_FILE", "~/.aws/config"),
+def _client() -> Any:
+    """boto3's settings, and those variables of other S3 clients that it does not read itself."""
+    session = import_extra("boto3", "An s3:// index").Session(region_name=os.environ.get("AWS_REGION") or None)
+    botocore = import_extra("botocore", "An s3:// index")
+    config = botocore.config.Config(
+        read_timeout=TIMEOUT,
+        connect_timeout=CONNECT_TIMEOUT,
+        retries={"mode": "standard", "total_max_attempts": 1},
+        max_pool_connections=2 * REQUESTS,
+        parameter_validation=False,
+        # Every byte has a checksum of ours, and many servers that are not AWS's refuse boto3's.
+        request_checksum_calculation="when_required",
+        response_checksum_validation="when_required",
+        signature_version=botocore.UNSIGNED if _is_set("AWS_SKIP_SIGNATURE") else None,
+        s3={"addressing_style": "virtual"} if _is_set("AWS_VIRTUAL_HOSTED_STYLE_REQUEST") else None,
     )
-    if "AWS_ACCESS_KEY_ID" in os.environ or not any(os.path.isfile(os.path.expanduser(file)) for file in files):
-        return {}
-    session = import_extra("boto3", "An AWS profile").Session()
-    provider = import_extra("obstore.auth.boto3", "An AWS profile").Boto3CredentialProvider(session)
-    return {"credential_provider": provider}
+    named = any(map(os.environ.get, ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL")))
+    return session.client("s3", endpoint_url=None if named else os.environ.get("AWS_ENDPOINT") or None, config=config)
 
 
 class Connection:
-    """Reads the keys under a URL, and has the client that writes them. A missing key raises FileNotFoundError."""
+    """The keys under a URL. A missing key raises FileNotFoundError, and other failures boto3's own errors."""
 
     def __init__(self, url: str) -> None:
-        self.pool = ThreadPoolExecutor(REQUESTS, thread_name_prefix="cloudindex")
-        self._url, self._client = url, self._open(url)
+        self.pool, self._client = ThreadPoolExecutor(REQUESTS, thread_name_prefix="cloudindex"), _client()
+        self._bucket, _, self._prefix = unquote(f"{url}/").removeprefix("s3://").partition("/")
+        self._payer = {"RequestPayer": "requester"} if _is_set("AWS_REQUEST_PAYER") else {}
+        encryption = {"ServerSideEncryption": "AWS_SERVER_SIDE_ENCRYPTION", "SSEKMSKeyId": "AWS_SSE_KMS_KEY_ID"}
+        self._encryption = {option: os.environ[name] for option, name in encryption.items() if os.environ.get(name)}
+        self._errors, self._has_answered = import_extra("botocore.exceptions", "An s3:// index"), False
 
-    def _open(self, url: str) -> Any:
-        backoff = {"base": 2, "init_backoff": timedelta(seconds=0.05), "max_backoff": timedelta(seconds=2)}
-        return import_extra("obstore.store", "An s3:// index").S3Store.from_url(
-            url,
-            client_options={"timeout": TIMEOUT, "allow_http": _endpoint().startswith("http://")},
-            retry_config={"max_retries": RETRIES, "backoff": backoff, "retry_timeout": 3 * TIMEOUT},
-            **_credential_options(),
-        )
+    def _may_pass(self, error: Exception) -> bool:
+        status, code = reply_of(error)
+        errors = self._errors
+        broken = errors.HTTPClientError, errors.ConnectionError, errors.IncompleteReadError
+        return isinstance(error, broken) or status in (408, 409, 429, 500, 502, 503, 504) or code in PASSING
 
-    def writer(self) -> Any:
-        """The obstore client."""
-        return self._client
+    def _retried(self, request: Callable[[], Result]) -> Result:
+        started = time.monotonic()
+        for attempt in count(1):
+            try:
+                result, self._has_answered = request(), True
+                return result
+            except Exception as error:
+                status, code = reply_of(error)
+                self._has_answered |= status > 0
+                if code == "NoSuchKey" or (status == 404 and code != "NoSuchBucket"):
+                    raise FileNotFoundError from None
+                # A server that has never answered is more likely a wrong address than a busy one.
+                is_patient = self._has_answered and code != "ExpiredToken" and time.monotonic() - started < PATIENCE
+                if not self._may_pass(error) or (attempt >= LEAST_ATTEMPTS and not is_patient):
+                    raise
+            time.sleep(min(FIRST_WAIT * 2 ** (attempt - 1), LONGEST_WAIT) * random.SystemRandom().uniform(0.5, 1))
+        raise AssertionError
 
-    def get(self, key: str) -> tuple[bytes, str]:
-        """An object, and its ETag."""
-        reply = self._client.get(key)
-        tag = reply.meta["e_tag"]
-        return bytes(reply.bytes()), tag
+    def _call(self, operation: str, **options: Any) -> Any:
+        return getattr(self._client, operation)(Bucket=self._bucket, **self._payer, **options)
 
-    def get_range(self, key: str, start: int, end: int) -> Any:
-        """Some of an object's bytes, as a buffer."""
-        return self._client.get_range(key, start=start, end=end)
+    def get(self, key: str, span: tuple[int, int] | None = None) -> tuple[bytes, str]:
+        """An object or those of its bytes that lie within a span, and its ETag."""
 
-    def sizes(self, folder: str) -> dict[str, int]:
-        """The size of each object, by its key within the folder."""
-        listed = self._client.list(folder).collect()
-        return {found["path"].removeprefix(f"{folder}/"): found["size"] for found in listed}
+        def request() -> tuple[bytes, str]:
+            options = {"Range": f"bytes={span[0]}-{span[1] - 1}"} if span else {}
+            try:
+                reply = self._call("get_object", Key=self._prefix + key, **options)
+            except self._errors.ClientError as error:
+                if reply_of(error)[0] == 416:
+                    return b"", ""
+                raise
+            with closing(reply["Body"]):
+                return reply["Body"].read(), reply.get("ETag", "")
 
+        return self._retried(request)
 
-class _AfterFork(Connection):
-    """Reads through boto3, which is slower. obstore's threads do not survive a fork, and its calls then hang."""
+    def put(self, key: str, content: bytes | Path, **conditions: str) -> None:
+        """Write an object from bytes or a file."""
 
-    def _open(self, url: str) -> Any:
-        self._bucket, _, self._prefix = f"{url}/".removeprefix("s3://").partition("/")
-        config = import_extra("botocore.config", "An s3:// index").Config(
-            read_timeout=TIMEOUT.total_seconds(),
-            retries={"mode": "standard", "max_attempts": RETRIES},
-            max_pool_connections=REQUESTS,
-        )
-        session = import_extra("boto3", "An s3:// index").Session(region_name=os.environ.get("AWS_REGION"))
-        return session.client("s3", endpoint_url=_endpoint() or None, config=config)
+        def request() -> None:
+            if isinstance(content, bytes):
+                self._call("put_object", Key=self._prefix + key, Body=content, **self._encryption, **conditions)
+                return
+            with content.open("rb") as file:
+                if content.stat().st_size > SINGLE_PUT:
+                    self._client.upload_fileobj(file, self._bucket, self._prefix + key, self._payer | self._encryption)
+                else:
+                    self._call("put_object", Key=self._prefix + key, Body=file, **self._encryption)
 
-    def writer(self) -> Any:
-        raise StoreError(f"{self._url} cannot be changed from a forked process. Use the parent, or a spawned one.")
+        self._retried(request)
 
-    @contextmanager
-    def _object(self, key: str, **options: str) -> Iterator[Any]:
-        try:
-            reply = self._client.get_object(Bucket=self._bucket, Key=self._prefix + key, **options)
-        except self._client.exceptions.NoSuchKey:
-            raise FileNotFoundError(key) from None
-        with reply["Body"]:
-            yield reply
+    def delete(self, key: str) -> None:
+        """Delete an object."""
+        self._retried(lambda: self._call("delete_object", Key=self._prefix + key))
 
-    def get(self, key: str) -> tuple[bytes, str]:
-        with self._object(key) as reply:
-            return reply["Body"].read(), reply["ETag"]
-
-    def get_range(self, key: str, start: int, end: int) -> Any:
-        with self._object(key, Range=f"bytes={start}-{end - 1}") as reply:
-            return reply["Body"].read()
-
-    def sizes(self, folder: str) -> dict[str, int]:
-        prefix = f"{self._prefix}{folder}/"
-        pages = self._client.get_paginator("list_objects_v2").paginate(Bucket=self._bucket, Prefix=prefix)
-        return {
-            found["Key"].removeprefix(prefix): found["Size"] for page in pages for found in page.get("Contents", [])
-        }
-
-
-def connect(url: str) -> Connection:
-    """A connection that works in this process."""
-    return (_AfterFork if _forked_from_obstore else Connection)(url)
+    def sizes(self, folder: str, deep: bool) -> dict[str, int]:
+        """The size of each object, by its key within a folder that ends in `/`. Unless `deep`, subfolders have 0."""
+        prefix, found = self._prefix + folder, dict[str, int]()
+        options = {"Prefix": prefix} | ({} if deep else {"Delimiter": "/"})
+        while True:
+            page = self._retried(lambda: self._call("list_objects_v2", **options))
+            found |= {entry["Key"].removeprefix(prefix): entry["Size"] for entry in page.get("Contents", [])}
+            found |= {entry["Prefix"].removeprefix(prefix): 0 for entry in page.get("CommonPrefixes", [])}
+            if not page.get("IsTruncated"):
+                return found
+            options["ContinuationToken"] = page["NextContinuationToken"]

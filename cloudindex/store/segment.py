@@ -3,21 +3,23 @@
 import json
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from cloudindex.base.cached import cached_property
 from cloudindex.base.cloud import Record
-from cloudindex.errors import DamageError
-from cloudindex.store.manifest import KEY, RESTORE, is_count
+from cloudindex.errors import DamageError, StoreError
+from cloudindex.store.manifest import KEY, is_count
 from cloudindex.store.mapping import is_cold, request
-from cloudindex.store.storage import ARRAY_NAME, METADATA, Storage, checksum
+from cloudindex.store.storage import ARRAY_NAME, METADATA, RESTORE, Storage, check_resources, checksum
 
 Schema = dict[str, tuple[str, tuple[int, ...]]]
 """The dtype and the shape of a row, by array."""
 
 PIECE = 1 << 26  # Bytes checked at a time.
+WORTH_A_MAP = 1 << 19  # Bytes of an array that a segment which is not mapped needs whole.
 READ_TOGETHER = 64  # Clouds
 
 
@@ -31,13 +33,28 @@ def encode_id(name: str) -> np.ndarray:
     return np.frombuffer(name.encode("utf-8", "surrogatepass") + b"\0", np.uint8)
 
 
+@contextmanager
+def _reading(storage: Storage) -> Iterator[None]:
+    try:
+        yield
+    except FileNotFoundError:
+        raise StoreError(
+            f"Files of {storage.name} have been deleted since it was opened. Open it again, or else verify it."
+        ) from None
+    except OSError as error:
+        check_resources(error, storage.name)
+        raise StoreError(f"{storage.name} cannot be read: {error.strerror or error}. Check its permissions.") from None
+
+
 class Segment:
     """A finished segment. Opening checks every size and offset, but not the bulk of the bytes.
 
     A field is an array whose rows belong to clouds: `offsets` says which, and `checksums` guards them.
+    A `mapped` segment has all its arrays at hand. Any other reads each cloud when it is needed, since a process has
+    only so many maps, Dask counts their pages as memory, and a bucket has none.
     """
 
-    def __init__(self, storage: Storage, name: str, expected: int | None, schema: Schema) -> None:
+    def __init__(self, storage: Storage, name: str, expected: int | None, schema: Schema, mapping: bool) -> None:
         self.storage, self.name = storage, name
         self._loaded: dict[str, np.ndarray] = {}
         self._checked: set[str] = set()
@@ -48,14 +65,17 @@ class Segment:
             if expected not in (None, self.checksum):
                 raise self.damage(f"{METADATA} was altered")
             self._describe(json.loads(content)["attributes"][KEY], schema)
-            self._check_sizes()
-            if storage.mapped:  # Now, so that no later commit can take the files away.
-                for array in self._arrays:
-                    self.array(array)
+            if storage.is_local:  # In a bucket that would cost more than all the rest.
+                self._check_sizes()
+            self.mapped = mapping and storage.can_map(len(self._arrays), self.size)
+            # Now, so that no later commit can take the files away.
+            for array in self._arrays if self.mapped else ("offsets", "counts"):
+                self._loaded[array] = self._load(array)
             self.offsets = self.checked("offsets")
         except (FileNotFoundError, NotADirectoryError):
             raise self.damage("a file is missing") from None
         except OSError as error:
+            check_resources(error, storage.name)
             raise self.damage(f"it cannot be read ({error.strerror or error})") from None
         except (ValueError, TypeError, KeyError, AttributeError, IndexError):
             raise self.damage(f"{METADATA} does not describe a segment") from None
@@ -108,6 +128,8 @@ class Segment:
     def _check_sizes(self) -> None:
         files = self._files()
         sizes = self.storage.sizes(self.name, list(files))
+        if sizes is None:
+            return
         for key, (size, _) in files.items():
             if key not in sizes:
                 raise self.damage(f"{key} is missing")
@@ -118,11 +140,17 @@ class Segment:
         dtype, row_shape = self._schema[name]
         return content.view(dtype).reshape(-1, *row_shape)
 
+    def _load(self, name: str) -> np.ndarray:
+        span = f"{self.name}/{self._key(name)}", 0, self._arrays[name]["shard"][0]
+        if self.mapped or not self.storage.is_local or (span[2] > WORTH_A_MAP and self.storage.can_map(1, span[2])):
+            return self.storage.load(*span)
+        return self.storage.load_ranges([span])[0]
+
     def _shard(self, name: str) -> np.ndarray:
         if name not in self._loaded:
-            # Of two threads' copies the first must stay: kernels may hold its address.
-            content = self.storage.load(f"{self.name}/{self._key(name)}", 0, self._arrays[name]["shard"][0])
-            self._loaded.setdefault(name, content)
+            with _reading(self.storage):
+                # Of two threads' copies the first must stay: kernels may hold its address.
+                self._loaded.setdefault(name, self._load(name))
         return self._loaded[name]
 
     def array(self, name: str) -> np.ndarray:
@@ -134,7 +162,7 @@ class Segment:
     def checked(self, name: str) -> np.ndarray:
         """Like `array`, and true to its checksum."""
         if name in self._arrays and name not in self._checked:
-            if self.storage.mapped:
+            if self.mapped:
                 request(np.array([self._shard(name).ctypes.data]), np.array([self._shard(name).size]))
             if checksum(self._shard(name)) != self._arrays[name]["shard"][1]:
                 raise self.damage(f"{self._key(name)} does not match its checksum")
@@ -174,23 +202,25 @@ class Segment:
         """How many bytes of a field each cloud has."""
         return self.lengths(field) * self._row_bytes(field)
 
-    def _spans(self, row: int, fields: Sequence[str]) -> Iterator[tuple[int, int]]:
-        """The address and the size of those of a cloud's mapped fields that are not empty."""
+    def _byte_ranges(self, row: int, fields: Sequence[str]) -> Iterator[tuple[str, int, int]]:
+        """Those of a cloud's fields that are not empty, each with its start and end in the array's bytes."""
+        starts, ends = self.offsets[row : row + 2].tolist()
         for field in fields:
-            start, end = self.offsets[row : row + 2, self.fields.index(field)].tolist()
-            if end > start:
-                size = self._row_bytes(field)
-                yield self._shard(field).ctypes.data + start * size, (end - start) * size
+            column, size = self.fields.index(field), self._row_bytes(field)
+            if ends[column] > starts[column]:
+                yield field, starts[column] * size, ends[column] * size
+
+    def _spans(self, row: int, fields: Sequence[str]) -> list[tuple[int, int]]:
+        """The address and the size of a cloud's mapped fields."""
+        return [
+            (self._shard(field).ctypes.data + start, end - start)
+            for field, start, end in self._byte_ranges(row, fields)
+        ]
 
     def _ranges(self, row: int, fields: Sequence[str]) -> dict[str, tuple[str, int, int]]:
-        """The byte ranges of those of a cloud's fields that are not in memory."""
-        ranges = {}
-        for field in fields:
-            start, end = self.offsets[row : row + 2, self.fields.index(field)].tolist()
-            if field not in self._loaded and end > start:
-                size = self._row_bytes(field)
-                ranges[field] = f"{self.name}/{self._key(field)}", start * size, end * size
-        return ranges
+        """What must be read of those of a cloud's fields that are not in memory."""
+        missing = self._byte_ranges(row, [field for field in fields if field not in self._loaded])
+        return {field: (f"{self.name}/{self._key(field)}", start, end) for field, start, end in missing}
 
     def records(self, rows: Sequence[int], fields: Sequence[str]) -> Iterator[Record]:
         """Some clouds' fields, true to their checksums."""
@@ -220,12 +250,13 @@ class Segment:
 
     def check_points(self, row: int, fields: Sequence[str]) -> None:
         """Check a cloud's mapped fields, unless that has been done. Fetched ones are checked as they arrive."""
-        if self.storage.mapped and row not in self._checked_rows:
+        if self.mapped and row not in self._checked_rows:
             self._record(row, fields, {})
             self._checked_rows.add(row)
 
     def audit(self, removed: Sequence[int]) -> tuple[list[str], list[str]]:
         """Read every byte: the files that differ from what was written, and the live ids that this affects."""
+        self._check_sizes()
         broken = []
         for key, (size, expected) in self._files().items():
             found = 0
@@ -252,10 +283,11 @@ class Segment:
 def read_records(clouds: Sequence[tuple[Segment, int]], fields: Sequence[str]) -> list[Record]:
     """Fields of clouds of one index, true to their checksums. What is not in memory is requested all at once."""
     last, row = clouds[-1]
-    if last.storage.mapped and is_cold([start + size - 1 for start, size in last._spans(row, fields)]):
-        request(*np.array([span for segment, row in clouds for span in segment._spans(row, fields)]).T)
+    if last.mapped and is_cold([start + size - 1 for start, size in last._spans(row, fields)]):
+        request(*np.array([span for own, row in clouds if own.mapped for span in own._spans(row, fields)]).T)
     wanted = [segment._ranges(row, fields) for segment, row in clouds]
-    contents = iter(clouds[0][0].storage.load_ranges([span for ranges in wanted for span in ranges.values()]))
+    with _reading(last.storage):
+        contents = iter(last.storage.load_ranges([span for ranges in wanted for span in ranges.values()]))
     return [
         segment._record(row, fields, {field: next(contents) for field in ranges})
         for (segment, row), ranges in zip(clouds, wanted, strict=True)

@@ -1,5 +1,6 @@
 """What the store needs of the folder or bucket where an index lives."""
 
+import errno
 import re
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
@@ -9,32 +10,61 @@ from typing import Any, Protocol
 import google_crc32c
 import numpy as np
 
+from cloudindex.errors import DamageError, StoreError
+
 METADATA = "zarr.json"
 # The only names that are ever read or deleted, whatever a manifest says.
 SEGMENT_NAME = re.compile(r"segment-[0-9a-f]{16}")
+RESTORE = "Restore the index from a copy, or build it again with overwrite."
 ARRAY_NAME = re.compile(r"[a-z]{1,32}")
 
 
 def checksum(content: bytes | np.ndarray, start: int = 0) -> int:
     """The CRC-32C of contiguous bytes, continued from `start`."""
-    return int(google_crc32c.extend(start, content))
+    if google_crc32c.implementation == "c":
+        return int(google_crc32c.extend(start, content))
+    # Its fallback in pure Python misreads arrays, and would take an hour for each few gigabytes.
+    from cloudindex.kernels.crc import crc32c
+
+    return crc32c(content, start)
+
+
+def cut_short(name: str, key: str) -> DamageError:
+    """The error for a file that ends before a range of it."""
+    return DamageError(f"{name} is damaged: {key} is cut short. {RESTORE}", f"{key} is cut short")
+
+
+def check_resources(error: OSError, name: str) -> None:
+    """Raise a StoreError if this process has run out of something, which says nothing about the index."""
+    if error.errno in (errno.EMFILE, errno.ENFILE):
+        raise StoreError(f"{name} cannot be used: too many files are open. Close some, or raise ulimit -n.") from None
+    if error.errno in (errno.ENOMEM, errno.EAGAIN):
+        raise StoreError(
+            f"{name} cannot be used: this process is out of memory or of memory maps. "
+            "Close other indexes, or raise ulimit -v or vm.max_map_count."
+        ) from None
 
 
 class Storage(Protocol):
     """A folder or a bucket. Keys are relative, with `/`. A missing key raises FileNotFoundError."""
 
     name: str
-    mapped: bool
-    """Whether `load` maps. If so, whole arrays cost nothing, and deleting them does not harm their readers."""
+    is_local: bool
+    """Whether it is a folder, with a lock for its writers and no network in the way."""
+    readers: int
+    """How many threads should read from it at once."""
 
     def read(self, key: str) -> bytes:
         """A whole small file."""
 
-    def sizes(self, segment: str, keys: Sequence[str]) -> dict[str, int]:
-        """The sizes of those keys of a segment that exist."""
+    def sizes(self, segment: str, keys: Sequence[str]) -> dict[str, int] | None:
+        """The sizes of those keys of a segment that exist, or None if it is forbidden to ask."""
+
+    def can_map(self, files: int, size: int) -> bool:
+        """Whether `load` may map this many more files of `size` bytes in all. Deleting them then harms no reader."""
 
     def load(self, key: str, start: int, end: int) -> np.ndarray:
-        """A range of a file's bytes."""
+        """A range of a file's bytes, mapped if it is local."""
 
     def load_ranges(self, ranges: Sequence[tuple[str, int, int]]) -> list[np.ndarray]:
         """The bytes of each (key, start, end), fetched together, and perhaps kept for next time."""

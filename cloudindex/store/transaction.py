@@ -10,7 +10,7 @@ from typing import Any
 from cloudindex.errors import CloudIndexError, ConflictError, DamageError, StoreError
 from cloudindex.store import manifest as manifests
 from cloudindex.store.manifest import Manifest
-from cloudindex.store.storage import Storage
+from cloudindex.store.storage import Storage, check_resources
 
 GRACE = 24 * 3600  # Seconds that a replaced segment stays for its readers, where they cannot map it.
 
@@ -28,7 +28,7 @@ class Transaction:
         """Publish a state whose segments are all finished, then delete those that it does not need."""
         live, now = {entry.name for entry in manifest.segments}, time.time()
         retired = {}
-        if self.base and not self.storage.mapped:
+        if self.base and not self.storage.is_local:
             retired = {entry.name: now for entry in self.base.segments if entry.name not in live}
             retired |= {name: since for name, since in self.base.retired.items() if now - since < GRACE}
         manifest = replace(manifest, commit=secrets.token_hex(8), retired=retired)
@@ -43,7 +43,7 @@ class Transaction:
     def roll_back(self, error: BaseException) -> None:
         """Delete what this change wrote, unless the swap has published it after all, or still may."""
         with contextlib.suppress(CloudIndexError, OSError):
-            if self.swapping and not self.storage.mapped and not isinstance(error, ConflictError):
+            if self.swapping and not self.storage.is_local and not isinstance(error, ConflictError):
                 return  # A request that timed out may yet arrive. The next commit tidies up.
             if self.swapping:
                 with contextlib.suppress(FileNotFoundError):
@@ -101,6 +101,7 @@ def transaction(storage: Storage, *, building: bool = False, overwrite: bool = F
     except OSError as error:
         if isinstance(error, CloudIndexError) or error.errno is None:
             raise
+        check_resources(error, storage.name)
         raise StoreError(
             f"{storage.name} cannot be written: {error.strerror} ({error.filename or 'while writing'}). "
             "No earlier commit is lost. Check the free space and the permissions, and try again."

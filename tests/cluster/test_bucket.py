@@ -3,7 +3,6 @@ import multiprocessing
 import os
 import pickle
 import time
-from datetime import timedelta
 
 import numpy as np
 import pytest
@@ -47,6 +46,8 @@ def test_life_in_a_bucket(url, dimension, monkeypatch):
 def test_an_aligned_search_in_a_bucket(url, index, clouds, queries):
     cloudindex.build(clouds, url)
     assert cloudindex.open(url).search(queries[0], 3, align="rigid") == index.search(queries[0], 3, align="rigid")
+    half, options = clouds["chair/0000"][clouds["chair/0000"][:, 0] > 0], {"align": "upright", "direction": "forward"}
+    assert cloudindex.open(url).search(half + 3, 1, **options).ids == ["chair/0000"]
 
 
 def test_only_candidates_are_read_into_a_bounded_cache(url, server, clouds, queries, monkeypatch):
@@ -63,20 +64,18 @@ def test_only_candidates_are_read_into_a_bounded_cache(url, server, clouds, quer
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
-def test_a_forked_process_reads_and_is_told_that_it_cannot_write(url):
-    clouds = blobs("abc")
+def test_a_forked_process_reads_and_writes_by_the_same_rules(url, server, monkeypatch):
+    monkeypatch.setenv("AWS_REQUEST_PAYER", "true")
+    clouds, url, payers = blobs("abc"), url.replace("index", "my%20index"), set()
+    server.meddle = lambda request, answer: payers.add(request.headers.get("X-Amz-Request-Payer")) or answer()
     index, context = cloudindex.build(clouds, url), multiprocessing.get_context("fork")
     index.search(clouds["a"], 1, among="a")
     ours, theirs = context.Pipe()
 
     def child():
         found = [own.search(clouds["b"]) for own in (index, pickle.loads(pickle.dumps(index)))]
-        refusals = []
-        for attempt in (lambda: index.remove("a"), lambda: cloudindex.open(f"{url}/nothing")):
-            with pytest.raises(CloudIndexError) as caught:
-                attempt()
-            refusals.append(str(caught.value))
-        theirs.send((found, refusals))
+        index.remove("a")
+        theirs.send(found)
 
     process = context.Process(target=child)
     process.start()
@@ -85,9 +84,9 @@ def test_a_forked_process_reads_and_is_told_that_it_cannot_write(url):
     finally:
         process.kill()
         process.join()
-    found, refusals = ours.recv()
+    found = ours.recv()
     assert found == [index.search(clouds["b"])] * 2 and found[0][0] == ("b", 0)
-    assert "from a forked process" in refusals[0] and "not an index" in refusals[1]
+    assert cloudindex.open(url).ids == ["b", "c"] and payers == {"requester"}
 
 
 @pytest.mark.parametrize("moment", ["upload", "commit"])
@@ -110,7 +109,7 @@ def test_of_two_racing_writers_one_fails_cleanly(url, server, moment):
 
 
 def test_failed_slow_and_lost_replies_are_retried(url, server, monkeypatch):
-    monkeypatch.setattr(s3, "TIMEOUT", timedelta(seconds=3))
+    monkeypatch.setattr(s3, "TIMEOUT", 3)
     seen, numbers = set(), itertools.count()
 
     def unreliable(request, answer):
@@ -131,7 +130,7 @@ def test_failed_slow_and_lost_replies_are_retried(url, server, monkeypatch):
 
 @pytest.mark.parametrize(("failing", "status"), [("points", 403), ("commit", 500)])
 def test_lasting_failures_commit_nothing_and_print_no_credentials(url, server, failing, status, monkeypatch):
-    monkeypatch.setattr(s3, "RETRIES", 1)
+    monkeypatch.setattr(s3, "PATIENCE", 0)
     index = cloudindex.build(blobs("a"), url)
     secrets = [os.environ[name] for name in s3.SECRETS[:2]]
 
@@ -148,20 +147,3 @@ def test_lasting_failures_commit_nothing_and_print_no_credentials(url, server, f
     index.verify()
     kept = str(caught.value).encode() + pickle.dumps(index) + snapshot_of(index).storage.read("zarr.json")
     assert not any(secret.encode() in kept for secret in secrets)
-
-
-def test_credentials_from_a_profile(url, server, tmp_path, monkeypatch):
-    (tmp_path / "credentials").write_text(
-        "[default]\naws_access_key_id = from-profile\naws_secret_access_key = dummy\n"
-    )
-    for name in ("AWS_SHARED_CREDENTIALS_FILE", "AWS_CONFIG_FILE"):
-        monkeypatch.setenv(name, str(tmp_path / "credentials"))
-    for name in s3.SECRETS[:2]:
-        monkeypatch.delenv(name)
-    # Should the profile be passed over, the search for a machine's role still stays on this server.
-    monkeypatch.setenv("AWS_METADATA_ENDPOINT", os.environ["AWS_ENDPOINT_URL"])
-    signatures = []
-    server.meddle = lambda request, answer: signatures.append(request.headers.get("Authorization", "")) or answer()
-    with pytest.raises(CloudIndexError, match="not an index"):
-        cloudindex.open(url)
-    assert "from-profile" in signatures[0]
