@@ -20,6 +20,7 @@ BENCHMARKS = {
     "paper": "the paper's experiments, and retrieval in high dimensions",
     "analysis": "generation metrics and duplicates",
     "cluster": "Dask against threads, and the cost of a query on S3",
+    "segments": "thousands of segments, workers with little memory, and a slow S3",
     "release": "the checkout against another install, in turns",
 }
 

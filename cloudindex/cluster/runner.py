@@ -22,7 +22,7 @@ from cloudindex.store.storage import Storage
 def _write_batch(path: str, options: WriteOptions, root: Path, batch: Batch) -> Batch:
     """Each run writes under fresh names, so a second one only leaves segments that the commit deletes."""
     storage = locate(path)
-    if not root.is_dir() or (storage.mapped and not Path(path).is_dir()):
+    if not root.is_dir() or (storage.is_local and not Path(path).is_dir()):
         raise CloudIndexError(f"A worker cannot see {root} or {path}. Put both where all workers have the same paths.")
     return write_batch(storage, options, root, batch, 1)
 
@@ -39,6 +39,7 @@ class DaskRunner:
     def write_batches(
         self, storage: Storage, options: WriteOptions, root: Path, plan: list[Batch], tick: Callable[[int], None]
     ) -> list[Batch]:
+        tasks.check_versions(self._client, tasks.workers(self._client))
         futures = [tasks.submit(self._client, _write_batch, storage.name, options, root, batch) for batch in plan]
         try:
             batches = []

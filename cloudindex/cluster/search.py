@@ -39,6 +39,7 @@ class _Shares:
     def __init__(self, client: Any, snapshot: Snapshot, rows: np.ndarray, parameters: SearchParameters) -> None:
         self.client, self.snapshot, self.parameters = client, snapshot, parameters
         self._threads = tasks.workers(client)
+        tasks.check_versions(client, self._threads)
         self.workers = list(self._threads)[: max(len(snapshot.segments), 1)]
         self.members = [snapshot.share_rows(share, len(self.workers)) for share in range(len(self.workers))]
         self.requests = dict(self._requests(rows))
@@ -74,7 +75,7 @@ class _Shares:
         return ShareQuery(stored, query._replace(row=int(self.members[share].searchsorted(query.row))))
 
     def reassign(self, share: int) -> None:
-        """Give a share whose worker is gone to the one that has the fewest."""
+        """Give a share whose worker is gone or paused to the one that has the fewest."""
         alive = tasks.workers(self.client)
         if self.workers[share] not in alive:
             self.workers[share] = min(alive, key=self.workers.count)
@@ -110,7 +111,9 @@ class _ShareTask:
                 return reply
             self._shares.reassign(self._share)
             self._submit(0)
-        raise CloudIndexError("Dask workers keep dying in this search. Check their logs, and their memory limit.")
+        raise CloudIndexError(
+            "Dask workers keep dying or pausing in this search. Check their logs, and their memory limit."
+        )
 
 
 def _others_best(bests: dict[int, dict[int, list[float]]], depth: int) -> dict[int, OthersBest]:

@@ -1,7 +1,9 @@
 """Dask clients and their tasks."""
 
+import pkgutil
+import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from cloudindex.base.extras import import_extra
@@ -17,24 +19,62 @@ def checked(executor: Any) -> Any:
     return executor
 
 
+def _running(client: Any) -> dict[str, int]:
+    return dict(sorted(client.sync(client.scheduler.ncores_running).items()))
+
+
 def workers(client: Any) -> dict[str, int]:
-    """The threads of each worker, by address."""
+    """The threads of each worker that takes tasks, by address. One that Dask has paused does not."""
     try:
-        client.wait_for_workers(1, timeout=PATIENCE)
-        return dict(sorted(client.nthreads().items()))
+        if not (running := _running(client)):
+            # An adaptive cluster only grows for a task that waits.
+            demand, deadline = submit(client, int), time.monotonic() + PATIENCE
+            try:
+                while not (running := _running(client)) and time.monotonic() < deadline:
+                    time.sleep(0.05)
+            finally:
+                cancel(demand)
+        paused = not running and len(client.nthreads())
     except Exception as error:
         raise CloudIndexError(
-            f"The Dask cluster has no worker to offer ({error}). Start one, or leave out executor."
+            f"The Dask scheduler does not answer ({error}). Start it, or leave out executor."
         ) from None
+    if paused:
+        raise CloudIndexError("Dask has paused all its workers, for want of memory. Raise their memory limit.")
+    if not running:
+        raise CloudIndexError("The Dask cluster has no worker to offer. Start one, or leave out executor.")
+    return running
+
+
+def _other_version(theirs: str, ours: str) -> CloudIndexError:
+    return CloudIndexError(
+        f"A Dask worker has {theirs}, but the client has cloudindex {ours}. Install the same on all."
+    )
+
+
+def check_versions(client: Any, addresses: Iterable[str]) -> None:
+    """Refuse workers with another cloudindex. The question needs none: they may be unable to unpickle a task."""
+    found = client.run(pkgutil.resolve_name, "cloudindex:__version__", workers=list(addresses), on_error="return")
+    for version in found.values():
+        if isinstance(version, ImportError | AttributeError):
+            raise _other_version("no cloudindex", _version())
+        if isinstance(version, str) and version != _version():
+            raise _other_version(f"cloudindex {version}", _version())
+
+
+def _version() -> str:
+    return str(pkgutil.resolve_name("cloudindex:__version__"))
 
 
 class _Call:
     """A call that Dask does not look into: it would walk and rebuild every list and dataclass."""
 
     def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        self.function, self.arguments = function, arguments
+        self.function, self.arguments, self.version = function, arguments, _version()
 
     def __call__(self) -> Any:
+        if self.version != _version():  # For a worker that joined after the check.
+            raise _other_version(f"cloudindex {_version()}", self.version)
         return self.function(*self.arguments)
 
 
@@ -63,7 +103,7 @@ def cancel(future: Any) -> None:
 
 
 def result_on(client: Any, future: Any, worker: str) -> Any:
-    """The result of a task that is tied to a worker, or None if that has died."""
+    """The result of a task that is tied to a worker, or None if that has died or been paused."""
     patience = 0.5
     while True:
         try:
@@ -74,4 +114,5 @@ def result_on(client: Any, future: Any, worker: str) -> Any:
         if worker not in workers(client):
             cancel(future)
             return None
-        patience *= 1.5  # It also bounds the time that fetching the result may take.
+        # It also bounds the time that fetching the result may take.
+        patience = patience * 1.5 if future.done() else min(patience * 1.5, 2)

@@ -4,6 +4,7 @@ Open segments and searches under way are kept between tasks, but only as a cache
 take over any task, at the cost of opening the share and repeating the earlier steps.
 """
 
+import math
 import threading
 from collections import OrderedDict
 from dataclasses import dataclass, field, replace
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cloudindex.base.extras import import_extra
 from cloudindex.collection.queries import Query
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.errors import DamageError, StoreError
@@ -22,8 +24,11 @@ from cloudindex.search.result import empty_result
 from cloudindex.store import manifest as manifests
 from cloudindex.store.locate import locate
 from cloudindex.store.manifest import Manifest
+from cloudindex.store.storage import Storage
 
 KEPT_SNAPSHOTS, KEPT_BATCHES = 8, 16
+USABLE = 0.6  # Of its limit. Dask warns of a worker at 0.7, and pauses it at 0.8.
+OWN_BYTES = 500_000_000  # Python, the compiler, and the searches under way.
 
 OthersBest = dict[int, list[float]]
 """The other shares' best values, by the query's slot in its batch."""
@@ -91,7 +96,16 @@ class _Cache:
 
 
 _shares, _query_sources, _batches = _Cache(KEPT_SNAPSHOTS), _Cache(KEPT_SNAPSHOTS), _Cache(KEPT_BATCHES)
-_storage = lru_cache(KEPT_SNAPSHOTS)(locate)  # The snapshots of one bucket share its cache of candidates.
+
+
+@lru_cache(KEPT_SNAPSHOTS)  # The snapshots of one bucket share its cache of candidates.
+def _storage(path: str) -> Storage:
+    """Dask counts mapped pages as a worker's memory, so only what is sure to fit beside the rest is mapped."""
+    try:
+        limit = import_extra("distributed", "executor").get_worker().memory_manager.memory_limit or math.inf
+    except ValueError:  # Not on a worker.
+        limit = math.inf
+    return locate(path, max(USABLE * limit - OWN_BYTES, limit / 20))
 
 
 def _snapshot(cache: _Cache, path: str, manifest: Manifest) -> Snapshot:

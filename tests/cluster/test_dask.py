@@ -4,6 +4,7 @@ import signal
 
 import numpy as np
 import pytest
+from distributed import Client, LocalCluster, Status
 
 import cloudindex
 from cloudindex.base.shapes import shapes
@@ -101,3 +102,62 @@ def test_a_killed_worker_changes_no_result(client, both, many, folder, queries, 
     assert both[0].search_many(queries, 3) == undisturbed == both[1].search_many(queries, 3, exact=True)
     assert len(kills) == 2
     client.wait_for_workers(2, timeout=60)
+
+
+def test_a_paused_worker_counts_as_gone(client, both, queries, monkeypatch):
+    (spread, local), submit, everyone = both, tasks.submit, sorted(client.nthreads())
+
+    def set_status(name, dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = False  # Or else Dask would set it back.
+        dask_worker.status = Status[name]
+
+    def pause_in_mid_search(*arguments, **keywords):
+        client.run(set_status, "paused", workers=everyone[:1])
+        return submit(*arguments, **keywords)
+
+    monkeypatch.setattr(tasks, "submit", pause_in_mid_search)
+    try:
+        for _ in range(2):
+            assert spread.search(queries[0], exact=True) == local.search(queries[0], exact=True)
+        client.run(set_status, "paused")
+        monkeypatch.setattr(tasks, "PATIENCE", 0.5)
+        with pytest.raises(cloudindex.CloudIndexError, match="paused all its workers"):
+            spread.search(queries[0])
+    finally:
+        client.run(set_status, "running")
+
+
+def test_workers_with_another_version_are_refused(client, both, folder, queries, path):
+    def set_version(version):
+        import cloudindex
+
+        cloudindex.__version__ = version
+
+    client.run(set_version, "0.0.1", workers=sorted(client.nthreads())[:1])
+    try:
+        for call in lambda: both[0].search(queries[0]), lambda: cloudindex.build(folder, path, executor=client):
+            with pytest.raises(
+                cloudindex.CloudIndexError, match=f"0.0.1, but the client has cloudindex {cloudindex.__version__}"
+            ):
+                call()
+    finally:
+        client.run(set_version, cloudindex.__version__)
+
+
+def test_an_adaptive_cluster_starts_a_worker_that_maps_no_more_than_fits(both, path):
+    def mapped_bytes():
+        from cloudindex.store.mapping import _sizes
+
+        return sum(_sizes.values())
+
+    clouds = blobs(range(500), points=8000)
+    local, query = cloudindex.build(clouds, path), clouds["7"][:2000]
+    expected = [local.search(query, 3, exact=exact) for exact in (False, True)]
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=0, threads_per_worker=1, memory_limit="900MB", **options) as cluster:
+        cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=600)
+        with Client(cluster, set_as_default=False) as client:
+            spread = cloudindex.open(path, executor=client)
+            assert [spread.search(query, 3, exact=exact) for exact in (False, True)] == expected
+            (size,) = client.run(mapped_bytes).values()
+    assert size < snapshot_of(local).segments[0].size / 10

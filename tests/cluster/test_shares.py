@@ -23,6 +23,7 @@ WORKERS = {f"worker {number}": 1 + number % 2 for number in range(7)}
 def inline_workers(monkeypatch):
     monkeypatch.setattr(tasks, "checked", lambda executor: executor)
     monkeypatch.setattr(tasks, "workers", lambda search: WORKERS)
+    monkeypatch.setattr(tasks, "check_versions", lambda search, addresses: None)
     monkeypatch.setattr(tasks, "submit", lambda search, function, *arguments, worker: function(*arguments))
     monkeypatch.setattr(tasks, "result_on", lambda search, result, worker: result)
     monkeypatch.setattr(tasks, "cancel", lambda result: None)
