@@ -11,6 +11,7 @@ from cloudindex.errors import CloudIndexError
 
 if TYPE_CHECKING:
     from cloudindex.analysis import GenerationMetrics, generation_metrics, pairwise
+    from cloudindex.comparison import Comparison, compare
     from cloudindex.duplicates import Duplicates, Pair
     from cloudindex.evaluation import Report, evaluate
     from cloudindex.index import Index, build, open
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "CloudIndexError",
+    "Comparison",
     "Duplicates",
     "Estimate",
     "GenerationMetrics",
@@ -34,6 +36,7 @@ __all__ = [
     "Report",
     "build",
     "chamfer",
+    "compare",
     "estimate_chamfer",
     "evaluate",
     "generation_metrics",
@@ -48,6 +51,7 @@ __all__ = [
 # Imported on first use, so that `import cloudindex` and `--help` do not wait for Numba.
 _MODULES = {
     "analysis": ("GenerationMetrics", "generation_metrics", "pairwise"),
+    "comparison": ("Comparison", "compare"),
     "duplicates": ("Duplicates", "Pair"),
     "evaluation": ("Report", "evaluate"),
     "index": ("Index", "build", "open"),

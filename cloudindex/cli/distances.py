@@ -1,13 +1,13 @@
 """The commands that need no index."""
 
 from dataclasses import asdict
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 import cloudindex
 from cloudindex.cli import options as o
-from cloudindex.cli.output import show
+from cloudindex.cli.output import check_format, show, show_csv
 from cloudindex.errors import OptionError
 
 
@@ -60,6 +60,59 @@ def distance(
     )
     facts = asdict(found)
     show(as_json, {"distance": facts.pop("value")} | facts, f"{found.value:.7g} ± {found.stderr:.2g}")
+
+
+def compare(
+    predicted: Annotated[
+        str, Argument(metavar="PREDICTED", help="A file, a folder, or a file with a stack of clouds.")
+    ],
+    truth: Annotated[str, Argument(metavar="TRUTH", help="Likewise. Several clouds are paired by id.")],
+    threshold: Annotated[
+        float | None,
+        Option("--threshold", "-t", min=0, help="The distance within which a point counts for the F-score."),
+    ] = None,
+    metric: o.Metric = "l2",
+    align: o.Align = None,
+    up: o.Up = "z",
+    scale: o.Scale = False,
+    mirror: o.Mirror = False,
+    mesh_points: o.MeshPoints = 8192,
+    columns: o.Columns = None,
+    seed: o.Seed = 0,
+    threads: o.Threads = None,
+    as_csv: o.Csv = False,
+    as_json: o.Json = False,
+) -> None:
+    """Score reconstructions: Chamfer, Hausdorff and F-score. With --align, each is first moved onto its truth."""
+    from cloudindex.comparison import rows_of, scores_of
+
+    def plain(own: cloudindex.Comparison) -> dict[str, Any]:
+        return scores_of(own) | ({} if own.transform is None else {"transform": own.transform.tolist()})
+
+    check_format(as_csv, as_json)
+    found = cloudindex.compare(
+        predicted,
+        truth,
+        threshold=threshold,
+        metric=metric,
+        **o.pose_options(align, up, scale, mirror),
+        mesh_points=mesh_points,
+        columns=columns,
+        seed=seed,
+        threads=threads,
+        progress=True,
+    )
+    if as_csv:
+        show_csv(
+            ["row", "id", *scores_of(found)],
+            ([kind, name, *scores_of(own).values()] for kind, name, own in rows_of(found)),
+        )
+        return
+    data = plain(found)
+    if found.pairs:
+        data |= {key: {name: plain(own) for name, own in getattr(found, key).items()} for key in ("pairs", "by_class")}
+        data |= {"only_predicted": found.only_predicted, "only_truth": found.only_truth}
+    show(as_json, data, found)
 
 
 def metrics(

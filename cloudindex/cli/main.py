@@ -33,6 +33,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "verify": manage.verify,
     "duplicates": search.duplicates,
     "distance": distances.distance,
+    "compare": distances.compare,
     "metrics": distances.metrics,
 }
 for _name, _command in COMMANDS.items():

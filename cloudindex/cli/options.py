@@ -7,6 +7,7 @@ from typer import Argument, Option
 IndexPath = Annotated[str, Argument(metavar="INDEX", help="The index: a folder, or an s3:// URL.")]
 Source = Annotated[str, Argument(metavar="SOURCE", help="A folder of clouds, an archive, or one file.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
+Csv = Annotated[bool, Option("--csv", help="Print CSV.")]
 Threads = Annotated[int | None, Option(min=1, help="Threads to use.", show_default="all cores")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")]
 Seed = Annotated[int, Option(min=0, help="Fixes all random choices.")]
@@ -14,7 +15,7 @@ Seed = Annotated[int, Option(min=0, help="Fixes all random choices.")]
 Metric = Annotated[Literal["l1", "l2", "sqeuclidean"], Option(help="The distance between two points.")]
 Normalize = Annotated[Literal["none", "sphere", "box"], Option(help="Centre and scale every cloud.")]
 Direction = Annotated[
-    Literal["both", "forward", "backward"], Option(help="forward is from the query: use it for a partial scan.")
+    Literal["both", "forward", "backward"], Option(help="forward is from the query: use it for a one-sided scan.")
 ]
 Reduction = Annotated[Literal["mean", "sum"], Option(help="How the points' distances are combined.")]
 

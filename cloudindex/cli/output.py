@@ -11,11 +11,17 @@ from typing import Any
 import cloudindex
 from cloudindex.base.extras import import_extra
 from cloudindex.base.text import printable
-from cloudindex.errors import CloudIndexError
+from cloudindex.errors import CloudIndexError, OptionError
 
 CONNECT_SECONDS = 10
 # What a spreadsheet would take for a formula, a number, a truth value or a date.
 NOT_TEXT = re.compile(r"(?i)[\W\d]|(true|false)\s*$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\W\d]+$")
+
+
+def check_format(as_csv: bool, as_json: bool) -> None:
+    """Refuse two formats at once."""
+    if as_csv and as_json:
+        raise OptionError("--csv and --json exclude each other. Choose one.")
 
 
 def show(as_json: bool, data: Any, text: object) -> None:

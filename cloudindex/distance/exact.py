@@ -85,18 +85,23 @@ def neighbours(points: np.ndarray, b: BlockedCloud, metric: int, threads: int) -
     return distances, rows
 
 
-def summed_distance(a: BlockedCloud, b: BlockedCloud, weights: np.ndarray | None, metric: int, threads: int) -> float:
-    """The sum over `a` of each point's weight, or 1, times its distance to `b`."""
-    result = 0.0
+def block_distances(
+    a: BlockedCloud, b: BlockedCloud, metric: int, threads: int
+) -> Iterator[tuple[slice, Any, np.ndarray]]:
+    """For each block of `a`: its rows, an order of them, and their distances to `b` in that order."""
     for start, points in a.blocks():
-        order: Any = slice(None)
+        rows = slice(start, start + len(points))
         if a.shape[1] <= SPATIAL and not b.streamed:
             points, others = common_type(points, b.rows(0, len(b)))
             tree = a.tree(points)
-            distances, order = tree_distances(tree, b.tree(others), metric, threads), tree.rows
+            yield rows, tree.rows, tree_distances(tree, b.tree(others), metric, threads)
         else:
-            distances, _ = neighbours(points, b, metric, threads)
-        if weights is not None:
-            distances = distances * weights[start : start + len(points)][order]
-        result += float(distances.sum(dtype=np.float64))
-    return result
+            yield rows, slice(None), neighbours(points, b, metric, threads)[0]
+
+
+def summed_distance(a: BlockedCloud, b: BlockedCloud, weights: np.ndarray | None, metric: int, threads: int) -> float:
+    """The sum over `a` of each point's weight, or 1, times its distance to `b`."""
+    return sum(
+        float((distances if weights is None else distances * weights[rows][order]).sum(dtype=np.float64))
+        for rows, order, distances in block_distances(a, b, metric, threads)
+    )

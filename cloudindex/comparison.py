@@ -1,0 +1,199 @@
+"""The public call that scores reconstructions against their truth."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cloudindex.alignment.options import check_alignment, up_axes
+from cloudindex.base.cloud import SPATIAL, check_dimension, transformed
+from cloudindex.base.options import check_nonnegative, metric_code, thread_count
+from cloudindex.base.progress import progress_callback
+from cloudindex.base.text import counted, html_table, printable, text_table
+from cloudindex.base.types import Align, CloudLike, Clouds, ColumnsLike, Metric, ProgressLike, Up
+from cloudindex.distance.scores import reconstruction_scores
+from cloudindex.errors import ArgumentError
+from cloudindex.kernels.threads import ordered_map
+from cloudindex.readers.files import read_options
+from cloudindex.readers.labels import first_folder
+from cloudindex.readers.partners import one_or_many, partners
+
+SCORES = ("chamfer", "hausdorff", "hausdorff95", "precision", "recall", "f_score")
+NAMED = 20  # Clouds without a partner that a warning names.
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """What `compare` found. For several pairs, the scores are the means over them.
+
+    Attributes
+    ----------
+    chamfer : float
+        The mean distance from the predicted points to the truth, plus that of the other direction.
+    hausdorff, hausdorff95 : float
+        The largest distance in either direction, and the larger of the two directions' 95th percentiles.
+    precision, recall, f_score : float or None
+        With a threshold: the share of predicted points within it, that of true points, and their harmonic mean.
+    transform : float64 array of shape (4, 4), or None
+        For one pair with `align`, what moved the prediction onto the truth.
+    pairs, by_class : dict
+        For several pairs: a `Comparison` for each id, and one of the means for each first folder of the ids.
+    only_predicted, only_truth : list of str
+        The ids that had no partner.
+    """
+
+    chamfer: float
+    hausdorff: float
+    hausdorff95: float
+    precision: float | None = None
+    recall: float | None = None
+    f_score: float | None = None
+    transform: NDArray[np.float64] | None = field(default=None, compare=False)
+    pairs: dict[str, "Comparison"] = field(default_factory=dict)
+    by_class: dict[str, "Comparison"] = field(default_factory=dict)
+    only_predicted: list[str] = field(default_factory=list)
+    only_truth: list[str] = field(default_factory=list)
+
+    def _table(self) -> tuple[list[str], list[list[str]]]:
+        rows = [
+            [
+                *(f"{value:.6g}" for value in scores_of(own).values()),
+                {"pair": name, "class": f"mean of {name}"}.get(kind, "mean of all"),
+            ]
+            for kind, name, own in rows_of(self)
+        ]
+        width = None if self.pairs else -1
+        return [*scores_of(self), "id"][:width], [row[:width] for row in rows]
+
+    def __repr__(self) -> str:
+        return text_table(*self._table())
+
+    def _repr_html_(self) -> str:
+        return html_table(*self._table())
+
+
+def scores_of(comparison: Comparison) -> dict[str, float]:
+    """The scores that it has."""
+    return {name: getattr(comparison, name) for name in SCORES if getattr(comparison, name) is not None}
+
+
+def rows_of(comparison: Comparison) -> Iterator[tuple[str, str, Comparison]]:
+    """Each "pair" and each "class" with its name, and then "all"."""
+    yield from (("pair", *item) for item in comparison.pairs.items())
+    yield from (("class", *item) for item in comparison.by_class.items())
+    yield "all", "", comparison
+
+
+def _mean(comparisons: Iterable[Comparison]) -> Comparison:
+    return Comparison(*np.mean([list(scores_of(own).values()) for own in comparisons], axis=0).tolist())
+
+
+def _summary(pairs: dict[str, Comparison], only_predicted: list[str], only_truth: list[str]) -> Comparison:
+    if not pairs:
+        examples = " against ".join(repr(next(iter(ids), "nothing")) for ids in (only_predicted, only_truth))
+        raise ArgumentError(f"predicted and truth have no id in common: {examples}. Give each pair the same name.")
+    for ids, source in (only_predicted, "predicted"), (only_truth, "true"):
+        if ids:
+            named = printable(", ".join(ids[:NAMED])) + ", ..." * (len(ids) > NAMED)
+            logging.getLogger("cloudindex").warning(
+                "Without a partner, %s: %s", counted(len(ids), f"{source} cloud"), named
+            )
+    classes = defaultdict(list)
+    for name, own in pairs.items():
+        classes[first_folder(name)].append(own)
+    by_class = {label: _mean(classes[label]) for label in sorted(filter(None, classes))}
+    return replace(
+        _mean(pairs.values()), pairs=pairs, by_class=by_class, only_predicted=only_predicted, only_truth=only_truth
+    )
+
+
+def compare(
+    predicted: CloudLike | Clouds,
+    truth: CloudLike | Clouds,
+    *,
+    threshold: float | None = None,
+    metric: Metric = "l2",
+    align: Align | None = None,
+    up: Up = "z",
+    scale: bool = False,
+    mirror: bool = False,
+    mesh_points: int = 8192,
+    columns: ColumnsLike | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: ProgressLike | None = None,
+) -> Comparison:
+    """Score reconstructions: Chamfer, Hausdorff and F-score, from one exact pass.
+
+    Parameters
+    ----------
+    predicted, truth : array-like of shape (n, d), path, iterable, mapping or array
+        One cloud each, or several: folders, archives, stacks, mappings or lists. Those are paired by id or position.
+    threshold : float, optional
+        The largest distance at which a point counts for precision and recall, in the metric's own units.
+    metric : {"l1", "l2", "sqeuclidean"}
+        The distance between two points.
+    align, up, scale, mirror
+        First move each prediction onto its truth, as `register` does. A pair of axes is the prediction's, then the
+        truth's.
+    mesh_points, columns, seed
+        As in `read_cloud`.
+    threads : int, optional
+        By default all cores.
+    progress : bool or callable, optional
+        True for a bar on stderr, or a function of (done, total). `total` may be None.
+
+    Returns
+    -------
+    Comparison
+        The scores. For several pairs also each one's, the means by class, and the ids without a partner.
+
+    Raises
+    ------
+    CloudIndexError
+        If an argument is wrong, a file cannot be read, or no ids match (also a ValueError).
+
+    Examples
+    --------
+    >>> import cloudindex
+    >>> found = cloudindex.compare([[0, 0], [3, 4]], [[0, 0]], threshold=1)
+    >>> found.chamfer, found.hausdorff, found.precision, found.recall
+    (2.5, 5.0, 0.5, 1.0)
+    """
+    code, cores, reading = metric_code(metric), thread_count(threads), read_options(mesh_points, columns, seed)
+    limit = None if threshold is None else check_nonnegative("threshold", threshold)
+    check_alignment(align, up, scale, mirror, SPATIAL, "none")  # Before any file is read.
+
+    def score(name: str, own: np.ndarray, true: np.ndarray, threads: int) -> Comparison:
+        check_dimension(own.shape, f"predicted{name}", true.shape[1], f"truth{name}")
+        transform = None
+        if align is not None:
+            from cloudindex.registration import register
+
+            axes: Any = up_axes(up)[::-1]
+            transform = register(
+                true, own, align=align, up=axes, scale=scale, mirror=mirror, metric=metric, seed=seed
+            ).transform
+            own = transformed(own, transform)
+        scores: list[Any] = reconstruction_scores(own, true, limit, code, threads)
+        return replace(Comparison(*scores), transform=transform)
+
+    first, second = one_or_many(predicted, "predicted", reading), one_or_many(truth, "truth", reading)
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+        return score("", first, second, cores)
+    if isinstance(first, np.ndarray) or isinstance(second, np.ndarray):
+        one, many = ("predicted", "truth") if isinstance(first, np.ndarray) else ("truth", "predicted")
+        raise ArgumentError(f"{one} is one cloud, but {many} has several. Give one of each, or several of each.")
+    alone, pairs = [dict[str, np.ndarray](), dict[str, np.ndarray]()], dict[str, Comparison]()
+    paired = partners({"predicted": first, "truth": second}, alone)
+    with progress_callback(progress, "Comparing") as report_progress:
+        for name, found in ordered_map(
+            lambda pair: (pair[0], score(f"[{pair[0]!r}]", pair[1], pair[2], 1)), paired, cores
+        ):
+            pairs[name] = found
+            report_progress(len(pairs), None)
+    return _summary(pairs, list(alone[0]), list(alone[1]))
