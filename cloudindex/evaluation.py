@@ -1,8 +1,9 @@
-"""Recall and latency of a search, against the exact answers."""
+"""Recall and latency of a search, against the exact answers, and its scores against labels."""
 
 import time
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
+from itertools import count as counter
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,15 @@ import numpy as np
 from cloudindex.base.options import check_integer, is_path
 from cloudindex.base.progress import progress_callback
 from cloudindex.base.text import counted, html_table, text_table
-from cloudindex.base.types import Align, Clouds, Direction, PathLike, ProgressLike, Reduction, Strings, Up
+from cloudindex.base.types import Align, Clouds, Direction, Labels, PathLike, ProgressLike, Reduction, Strings, Up
+from cloudindex.collection.label_scores import score_labels
 from cloudindex.collection.queries import Query
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.errors import ArgumentError
 from cloudindex.index import Index, open, runner_of, snapshot_of
+from cloudindex.readers.labels import labels_of
 from cloudindex.readers.sources import named_clouds
-from cloudindex.search.parameters import search_parameters
+from cloudindex.search.parameters import SearchParameters, search_parameters
 from cloudindex.search.result import SearchResult
 
 DRAWN = 100
@@ -46,6 +49,17 @@ class Report:
     measured_share : float
         The share of queries whose clouds were so small that they were measured instead of estimated. For those,
         `candidate_recall` says nothing of the estimates.
+    nearest_neighbour, first_tier : float or None
+        With labels: the share of queries whose first result has their label, and that share among a query's first C
+        results, where C other clouds have its label.
+    precision_at : dict or None
+        That share among the first k results, for each k up to the one asked for.
+    mean_ap : float or None
+        The mean average precision at k: the precisions at the right results' ranks, summed, over min(k, C).
+    by_class : dict or None
+        For each label, a dict of `queries`, `nearest_neighbour`, `first_tier`, `mean_ap`, and `precision` at k.
+    unlabelled, lone_queries : int
+        The clouds without a label, and the queries whose label no other cloud has. Neither kind is scored as a query.
     """
 
     k: int
@@ -58,6 +72,14 @@ class Report:
     p99_ms: float
     reference: str = "exact"
     measured_share: float = 0.0
+    nearest_neighbour: float | None = None
+    first_tier: float | None = None
+    precision_at: dict[int, float] | None = None
+    mean_ap: float | None = None
+    by_class: dict[str, dict[str, float]] | None = None
+    unlabelled: int = 0
+    lone_queries: int = 0
+    _curve: list[list[float]] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Give all fields as plain data.
@@ -74,12 +96,36 @@ class Report:
         >>> cloudindex.evaluate(index).to_dict()["queries"]
         2
         """
-        return asdict(self)
+        return {name: value for name, value in asdict(self).items() if name != "_curve"}
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
         shown = [k for k in self.recall_at if k in SHOWN or k == len(self.recall_at)]
         rows = [[str(k), f"{self.recall_at[k]:.4f}", f"{self.candidate_recall_at[k]:.4f}"] for k in shown]
         return ["k", "recall", "candidate recall"], rows
+
+    def _label_table(self) -> tuple[list[str], list[list[str]]]:
+        assert self.by_class and self.precision_at
+        k, names = len(self.precision_at), ("nearest_neighbour", "first_tier", "precision", "mean_ap")
+        overall = vars(self) | {
+            "precision": self.precision_at[k],
+            "queries": sum(own["queries"] for own in self.by_class.values()),
+        }
+        rows = [
+            [f"{own['queries']:,}", *(f"{own[name]:.4f}" for name in names), label]
+            for label, own in [*self.by_class.items(), ("(all)", overall)]
+        ]
+        return ["queries", "nearest neighbour", "first tier", f"precision@{k}", f"mAP@{k}", "class"], rows
+
+    def _label_remarks(self) -> Iterator[str]:
+        if self.unlabelled:
+            yield f"Without a label: {counted(self.unlabelled, 'cloud')}. They are wrong as results, and no queries."
+        if self.lone_queries:
+            yield f"Left out: {counted(self.lone_queries, 'query', 'queries')} whose label no other cloud has."
+
+    def _parts(self) -> Iterator[tuple[tuple[list[str], list[list[str]]], Iterator[str]]]:
+        yield self._table(), self._remarks()
+        if self.by_class:
+            yield self._label_table(), self._label_remarks()
 
     def _remarks(self) -> Iterator[str]:
         yield f"{counted(self.queries, 'query', 'queries')}: p50 {self.p50_ms:.2f} ms, p99 {self.p99_ms:.2f} ms"
@@ -92,18 +138,21 @@ class Report:
             yield "Judged against a far deeper search, since no pose is proven best. A result within 1% counts."
 
     def __repr__(self) -> str:
-        return "\n".join([text_table(*self._table()), *self._remarks()])
+        return "\n\n".join("\n".join([text_table(*table), *remarks]) for table, remarks in self._parts())
 
     def _repr_html_(self) -> str:
-        return html_table(*self._table()) + "".join(f"<p>{remark}</p>" for remark in self._remarks())
+        return "".join(
+            html_table(*table) + "".join(map("<p>{}</p>".format, remarks)) for table, remarks in self._parts()
+        )
 
 
-def _draw_queries(snapshot: Snapshot, queries: Any, count: int | None, seed: int) -> list[Query]:
+def _draw_queries(snapshot: Snapshot, queries: Any, count: int | None, seed: int) -> list[tuple[str, Query]]:
+    """Queries with their ids, in a random order."""
     rng = np.random.default_rng(seed)
     if queries is None:
-        return [Query(None, int(row)) for row in rng.permutation(snapshot.count)[: count or DRAWN]]
+        return [(snapshot.ids[row], Query(None, row)) for row in rng.permutation(snapshot.count)[:count].tolist()]
     clouds = named_clouds(queries, "queries", snapshot.read_options())
-    usable = [Query(snapshot.normalize_query(points, f"query {name!r}")) for name, points in clouds]
+    usable = [(name, Query(snapshot.normalize_query(points, f"query {name!r}"))) for name, points in clouds]
     return [usable[place] for place in rng.permutation(len(usable))[:count]]
 
 
@@ -142,6 +191,7 @@ def evaluate(
     scale: bool = False,
     mirror: bool = False,
     progress: ProgressLike | None = None,
+    labels: Labels | None = None,
 ) -> Report:
     """Measure the recall and the latency of a search, against the exact answers.
 
@@ -162,11 +212,15 @@ def evaluate(
         As in `Index.search`.
     progress : bool or callable, optional
         True for a bar on stderr, or a function of (done, total). `total` may be None.
+    labels : "folder", mapping or path, optional
+        Also score the results against labels: each id's first folder, a mapping from id to label, or a CSV or TSV
+        file of those two columns. Without `queries` and `count` every stored cloud is then a query, and 100 of them
+        give the recall.
 
     Returns
     -------
     Report
-        Both recalls, and the latency.
+        Both recalls, the latency, and any scores against labels.
 
     Raises
     ------
@@ -190,26 +244,47 @@ def evaluate(
     )
     snapshot.warn_of_lost_size(parameters)
     rows = snapshot.select(among, exclude)
-    asked = _draw_queries(snapshot, queries, None if count is None else check_integer("count", count), parameters.seed)
-    usable = [query for query in asked if len(query.allowed_rows(snapshot, rows[:2]))]
+    count = (
+        check_integer("count", count) if count is not None else DRAWN if queries is None and labels is None else None
+    )
+    asked = _draw_queries(snapshot, queries, count, parameters.seed)
+    timed = asked[: count or DRAWN] if queries is None else asked
+    usable = [query for _, query in timed if len(query.allowed_rows(snapshot, rows[:2]))]
     if not usable:
         raise ArgumentError("There is nothing to evaluate. Give at least one query, and one other cloud to find.")
+    known = None if labels is None else labels_of(labels, dict.fromkeys([*snapshot.ids, *dict(asked)]))
     with progress_callback(progress, "Evaluating") as report_progress:
+        done, total = counter(1), 2 * len(usable) + sum(name in (known or ()) for name, _ in asked)
+
+        def search(some: list[Query], own: SearchParameters) -> Iterator[SearchResult]:
+            for found in runner.search_all(snapshot, some, rows, own):
+                yield found
+                report_progress(next(done), total)
+
+        scores = {}
+        if known:
+            scores = score_labels(
+                snapshot, asked, rows, known, parameters.k, lambda some, k: search(some, replace(parameters, k=k))
+            )
+            total -= scores["lone_queries"]
         list(runner.search_all(snapshot, usable[:1], rows, parameters))  # Loading kernels is not latency.
-        answers, seconds, figures = list[SearchResult](), [], []
+        answers, seconds = list[SearchResult](), []
         for query in usable:
             started = time.perf_counter()
             answers += runner.search_all(snapshot, [query], rows, parameters)
             seconds.append(time.perf_counter() - started)
-            report_progress(len(answers), 2 * len(usable))
+            report_progress(next(done), total)
         proving = replace(
             parameters, exact=not alignment, deep=bool(alignment), candidates=None, samples=None, rerank=None
         )
-        for found, truth in zip(answers, runner.search_all(snapshot, usable, rows, proving), strict=True):
-            figures.append(_recalls(found, truth, min(parameters.k, len(rows)), POSED_TIE if alignment else TIE))
-            report_progress(len(answers) + len(figures), 2 * len(usable))
+        figures = [
+            _recalls(found, truth, min(parameters.k, len(rows)), POSED_TIE if alignment else TIE)
+            for found, truth in zip(answers, search(usable, proving), strict=True)
+        ]
     recall, candidate = (dict(enumerate(figure, 1)) for figure in np.mean(figures, axis=0).tolist())
     p50, p99 = (np.percentile(seconds, [50, 99]) * 1000).tolist()
     measured = float(np.mean(list(map(_was_measured, answers))))
     last, reference = len(recall), "deeper search" if alignment else "exact"
-    return Report(int(k), len(usable), recall[last], candidate[last], recall, candidate, p50, p99, reference, measured)
+    return Report(
+        int(k), len(usable), recall[last], candidate[last], recall, candidate, p50, p99, reference, measured, **scores
+    )

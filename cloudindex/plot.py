@@ -167,10 +167,10 @@ def plot_matches(
 
 
 def plot_recall(report: Report, path: Any) -> Any:
-    """Draw both recalls against k, with the paper's figure marked. The result is as in `plot_matches`."""
+    """Draw both recalls against k, with the paper's figure marked, and with labels precision against recall."""
     check_target(path)
-    figure = _figure(figsize=(6.4, 4))
-    axes = figure.add_subplot()
+    figure = _figure(figsize=(11.5 if report.by_class else 6.4, 4))
+    axes = figure.add_subplot(1, 2 if report.by_class else 1, 1)
     curves = {
         "recall": (report.recall_at, "o-"),
         "candidate recall, before the rerank": (report.candidate_recall_at, "s--"),
@@ -183,4 +183,14 @@ def plot_recall(report: Report, path: Any) -> Any:
     axes.set_title(f"{counted(report.queries, 'query', 'queries')}, median {report.p50_ms:.1f} ms")
     axes.grid(alpha=0.3)
     axes.legend(loc="lower right")
+    if report._curve:
+        axes = figure.add_subplot(1, 2, 2)
+        axes.plot(*report._curve, "o-", markersize=4, clip_on=False)
+        axes.set(
+            xlabel="recall: the share of the query's class that is found", ylabel="precision", xlim=(0, 1), ylim=(0, 1)
+        )
+        axes.set_title(
+            f"Against labels: nearest neighbour {report.nearest_neighbour:.3f}, first tier {report.first_tier:.3f}"
+        )
+        axes.grid(alpha=0.3)
     return _saved(figure, path)

@@ -23,7 +23,7 @@ FUNCTIONS = {
     "build": f"source, path, *, metric='l1', normalize='none', mesh_points=8192, {FILTERS}, overwrite=False, seed=0, "
     "threads=None, executor=None, progress=None, organised=False, drop_zeros=False",
     "open": "path, *, threads=None, executor=None",
-    "evaluate": f"index, queries=None, k=10, *, count=None, {SEARCH}, progress=None",
+    "evaluate": f"index, queries=None, k=10, *, count=None, {SEARCH}, progress=None, labels=None",
     "chamfer": f"a, b, *, {PAIR}, weights=None",
     "estimate_chamfer": f"a, b, *, samples=None, eps=None, sampling='importance', seed=0, {PAIR}, weights=None, "
     "hashing=None, repetitions=1, window=1",
@@ -31,6 +31,8 @@ FUNCTIONS = {
     "pairwise": f"clouds, others=None, *, {PAIR}, {SETS}",
     "generation_metrics": f"generated, reference, *, metric='sqeuclidean', {SETS}",
     "register": f"fixed, moving, *, align='rigid', {POSE}, {PAIR}, seed=0",
+    "compare": f"predicted, truth, *, threshold=None, metric='l2', align=None, {POSE}, mesh_points=8192, "
+    "columns=None, seed=0, threads=None, progress=None",
     "read_cloud": "path, *, mesh_points=8192, columns=None, seed=0, organised=False, drop_zeros=False",
     "plot_matches": "index, query, matches, path=None, *, up='z'",
 }
@@ -54,7 +56,9 @@ CLASSES = {
     "GenerationMetrics": "mmd coverage one_nna",
     "Estimate": "value stderr samples",
     "Report": "k queries recall candidate_recall recall_at candidate_recall_at p50_ms p99_ms reference "
-    "measured_share to_dict",
+    "measured_share nearest_neighbour first_tier precision_at mean_ap by_class unlabelled lone_queries to_dict",
+    "Comparison": "chamfer hausdorff hausdorff95 precision recall f_score transform pairs by_class only_predicted "
+    "only_truth",
 }
 ALIGNING = "align up scale mirror"
 SEARCHING = (
@@ -66,13 +70,14 @@ COMMANDS = {
     "build": f"{TAKING} metric normalize overwrite dry-run seed",
     "add": f"{TAKING} replace",
     "search": f"{SEARCHING} columns",
-    "eval": f"{SEARCHING} count",
+    "eval": f"{SEARCHING} count labels",
     "info": "",
     "remove": "",
     "compact": "threads",
     "verify": "threads",
     "duplicates": f"{ALIGNING} threshold csv threads scheduler",
     "distance": f"{ALIGNING} metric direction reduction normalize samples eps mesh-points columns seed",
+    "compare": f"{ALIGNING} threshold metric mesh-points columns seed threads csv",
     "metrics": "metric normalize mesh-points columns threads",
 }
 

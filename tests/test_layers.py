@@ -5,7 +5,18 @@ from graphlib import TopologicalSorter
 
 from tests.reference import ROOT
 
-TOP = {"index", "pairs", "analysis", "evaluation", "duplicates", "matches", "plot", "registration", "__init__"}
+TOP = {
+    "index",
+    "pairs",
+    "analysis",
+    "comparison",
+    "evaluation",
+    "duplicates",
+    "matches",
+    "plot",
+    "registration",
+    "__init__",
+}
 ROOMS = [
     "errors",
     "base",

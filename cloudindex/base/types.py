@@ -27,3 +27,4 @@ Clouds: TypeAlias = Source | Iterable[CloudLike] | ArrayLike
 Strings: TypeAlias = str | Iterable[str]
 ColumnsLike: TypeAlias = int | str | Sequence[int] | Sequence[str]
 ProgressLike: TypeAlias = bool | Callable[[int, int | None], object]
+Labels: TypeAlias = Literal["folder"] | Mapping[str, object] | PathLike

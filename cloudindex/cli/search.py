@@ -9,8 +9,7 @@ import cloudindex
 from cloudindex.base.progress import progress_callback
 from cloudindex.base.text import counted, printable
 from cloudindex.cli import options as o
-from cloudindex.cli.output import fields_of, opened, say, show, show_csv
-from cloudindex.errors import OptionError
+from cloudindex.cli.output import check_format, fields_of, opened, say, show, show_csv
 
 
 def _check_picture(path: str | None) -> None:
@@ -85,6 +84,12 @@ def evaluate(
     ] = None,
     k: o.K = 10,
     count: Annotated[int | None, Option(min=1, help="Queries to use.", show_default="all given, or 100 stored")] = None,
+    labels: Annotated[
+        str | None,
+        Option(
+            metavar="folder|FILE", help="Also score against labels: each id's first folder, or a CSV of id and label."
+        ),
+    ] = None,
     exact: o.Exact = False,
     candidates: o.Candidates = None,
     samples: o.Samples = None,
@@ -103,7 +108,7 @@ def evaluate(
     scheduler: o.Scheduler = None,
     as_json: o.Json = False,
 ) -> None:
-    """Measure recall and latency against the exact answers, or with --align against a deeper search."""
+    """Measure recall and latency against the exact answers (with --align, a deeper search), and any labels."""
     _check_picture(plot)
     with opened(index, threads, scheduler) as source:
         report = cloudindex.evaluate(
@@ -122,6 +127,7 @@ def evaluate(
             seed=seed,
             **o.pose_options(align, up, scale, mirror),
             progress=True,
+            labels=labels,
         )
     show(as_json, report.to_dict(), report)
     if plot is not None:
@@ -141,7 +147,7 @@ def duplicates(
     up: o.Up = "z",
     scale: o.Scale = False,
     mirror: o.Mirror = False,
-    as_csv: Annotated[bool, Option("--csv", help="Print CSV.")] = False,
+    as_csv: o.Csv = False,
     threads: o.Threads = None,
     scheduler: o.Scheduler = None,
     as_json: o.Json = False,
@@ -150,8 +156,7 @@ def duplicates(
     from cloudindex.duplicates import find_duplicates
     from cloudindex.index import runner_of, snapshot_of
 
-    if as_csv and as_json:
-        raise OptionError("--csv and --json exclude each other. Choose one.")
+    check_format(as_csv, as_json)
     with opened(index, threads, scheduler) as source, progress_callback(True, "Comparing") as report_progress:
         snapshot = snapshot_of(source)
         alignment = snapshot.alignment(**o.pose_options(align, up, scale, mirror))

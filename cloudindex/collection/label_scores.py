@@ -1,0 +1,92 @@
+"""Scores of retrieval against labels, as defined by Shilane et al., "The Princeton Shape Benchmark", 2004."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cloudindex.collection.queries import Query
+from cloudindex.collection.snapshot import Snapshot
+from cloudindex.errors import ArgumentError
+from cloudindex.search.result import SearchResult
+
+CURVE = np.linspace(0, 1, 21)  # The shares of each query's results at which precision and recall are drawn.
+
+
+class _Scores(NamedTuple):
+    """Of one query, or their means."""
+
+    first_tier: Any
+    average_precision: Any
+    precision_at: np.ndarray
+    curve: np.ndarray
+
+
+def _score(is_right: np.ndarray, relevant: int, k: int) -> _Scores:
+    """From whether each of the first k or `relevant` results, whichever is more, has the query's label."""
+    hits = is_right.cumsum()
+    precisions, ranks = hits / np.arange(1, len(hits) + 1), np.ceil(CURVE * len(hits)).astype(np.int64).clip(1) - 1
+    average = (precisions * is_right)[:k].sum() / min(k, relevant)
+    # A stored query has one cloud fewer to find than the others.
+    precision_at = precisions[np.arange(k).clip(max=len(hits) - 1)]
+    return _Scores(
+        precisions[relevant - 1], average, precision_at, np.array([hits[ranks] / relevant, precisions[ranks]])
+    )
+
+
+def _mean(scores: list[_Scores]) -> _Scores:
+    return _Scores(*(np.mean(field, axis=0).tolist() for field in zip(*scores, strict=True)))
+
+
+def score_labels(
+    snapshot: Snapshot,
+    queries: list[tuple[str, Query]],
+    rows: np.ndarray,
+    labels: dict[str, str],
+    k: int,
+    search: Callable[[list[Query], int], Iterator[SearchResult]],
+) -> dict[str, Any]:
+    """The fields of a `Report` that come from labels. `search` gives some queries' nearest so many of the rows."""
+    numbers, allowed = dict[str, int](), np.zeros(snapshot.count, bool)
+    classes = np.array(
+        [numbers.setdefault(labels[name], len(numbers)) if name in labels else -1 for name in snapshot.ids]
+    )
+    allowed[rows] = True
+    sizes = np.bincount(classes[rows] + 1, minlength=len(numbers) + 1)
+    groups, unlabelled, alone = defaultdict(list), int(sizes[0]), 0
+    for name, query in queries:
+        if name not in labels:
+            unlabelled += query.row < 0
+        elif relevant := labels[name] in numbers and sizes[numbers[labels[name]] + 1] - (
+            query.row >= 0 and allowed[query.row]
+        ):
+            groups[labels[name], int(relevant)].append(query)
+        else:
+            alone += 1
+    if not groups:
+        raise ArgumentError("No query shares its label with another cloud that it may find. Check the labels.")
+    k = min(k, len(rows) - all(query.row >= 0 and allowed[query.row] for _, query in queries))
+    by_class = defaultdict(list)
+    for (label, relevant), group in sorted(groups.items()):
+        for found in search(group, max(k, relevant)):
+            by_class[label].append(_score(classes[found.rows] == numbers[label], relevant, k))
+
+    def headline(mean: _Scores) -> dict[str, Any]:
+        return {
+            "nearest_neighbour": mean.precision_at[0],
+            "first_tier": mean.first_tier,
+            "mean_ap": mean.average_precision,
+        }
+
+    overall, means = _mean([own for scores in by_class.values() for own in scores]), map(_mean, by_class.values())
+    return headline(overall) | {
+        "precision_at": dict(enumerate(overall.precision_at, 1)),
+        "by_class": {
+            label: {"queries": len(scores), **headline(mean), "precision": mean.precision_at[-1]}
+            for (label, scores), mean in zip(by_class.items(), means, strict=True)
+        },
+        "unlabelled": unlabelled,
+        "lone_queries": alone,
+        "_curve": overall.curve,
+    }
