@@ -35,21 +35,22 @@ def backend_of(settings: Settings, dimension: int) -> Backend:
     return backend_for(dimension, metric_code(settings.metric), settings.seed)
 
 
-def open_segment(storage: Storage, name: str, checksum: int | None, backend: Backend, mapping: bool = True) -> Segment:
-    """A segment whose clouds have all the rows that kernels will reach for."""
-    segment = Segment(storage, name, checksum, backend.arrays, mapping)
+def _check_rows(backend: Backend, segment: Segment, lengths: dict[str, np.ndarray]) -> None:
     counts = segment.checked("counts")
     if len(counts) != segment.count or not 1 <= counts.min() <= counts.max() <= MAX_POINTS:
         raise segment.damage("its counts of points are impossible")
     if not backend.is_complete(segment.checked):
         raise segment.damage("its learned arrays are incomplete")
     for field, expected in backend.row_counts(counts).items():
-        if field not in segment.fields:
+        if field not in lengths:
             raise segment.damage(f"the array {field} is not listed")
-        lengths = segment.lengths(field)
-        if not ((lengths == expected) | ((lengths == 0) & (field == "residuals"))).all():
+        if not ((lengths[field] == expected) | ((lengths[field] == 0) & (field == "residuals"))).all():
             raise segment.damage(f"its {field} do not fit its counts of points")
-    return segment
+
+
+def open_segment(storage: Storage, name: str, checksum: int | None, backend: Backend, mapping: bool = True) -> Segment:
+    """A segment whose clouds have all the rows that kernels will reach for."""
+    return Segment(storage, name, checksum, backend.arrays, partial(_check_rows, backend), mapping)
 
 
 def _open_all(storage: Storage, entries: list[Entry], backend: Backend, known: Iterable[Segment]) -> list[Segment]:
@@ -179,8 +180,9 @@ class Snapshot:
         return self._tables[key] if key in self._tables else self._tables.setdefault(key, compute())
 
     def _checked(self, field: str) -> list[np.ndarray]:
-        """An array of every segment."""
-        return list(ordered_map(lambda segment: segment.checked(field), self.segments, self.storage.readers))
+        """An array of every segment, each of which has had its offsets checked."""
+        read = ordered_map(lambda own: (own.offsets, own.checked(field)), self.segments, self.storage.readers)
+        return [array for _, array in read]
 
     def column(self, field: str) -> np.ndarray:
         """A field that has one row a cloud, for all clouds."""

@@ -11,7 +11,6 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from itertools import count
 from pathlib import Path
 from typing import Any, TypeVar
 from urllib.parse import unquote
@@ -88,8 +87,9 @@ class Connection:
         return isinstance(error, broken) or status in (408, 409, 429, 500, 502, 503, 504) or code in PASSING
 
     def _retried(self, request: Callable[[], Result]) -> Result:
-        started = time.monotonic()
-        for attempt in count(1):
+        started, attempt = time.monotonic(), 0
+        while True:
+            attempt += 1
             try:
                 result, self._has_answered = request(), True
                 return result
@@ -103,7 +103,6 @@ class Connection:
                 if not self._may_pass(error) or (attempt >= LEAST_ATTEMPTS and not is_patient):
                     raise
             time.sleep(min(FIRST_WAIT * 2 ** (attempt - 1), LONGEST_WAIT) * random.SystemRandom().uniform(0.5, 1))
-        raise AssertionError
 
     def _call(self, operation: str, **options: Any) -> Any:
         return getattr(self._client, operation)(Bucket=self._bucket, **self._payer, **options)

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -17,6 +17,9 @@ from cloudindex.store.storage import ARRAY_NAME, METADATA, RESTORE, Storage, che
 
 Schema = dict[str, tuple[str, tuple[int, ...]]]
 """The dtype and the shape of a row, by array."""
+
+RowCheck = Callable[["Segment", dict[str, np.ndarray]], None]
+"""Raises damage unless a segment's clouds have the right numbers of rows, which are given by field."""
 
 PIECE = 1 << 26  # Bytes checked at a time.
 WORTH_A_MAP = 1 << 19  # Bytes of an array that a segment which is not mapped needs whole.
@@ -49,13 +52,17 @@ def _reading(storage: Storage) -> Iterator[None]:
 class Segment:
     """A finished segment. Opening checks every size and offset, but not the bulk of the bytes.
 
+    In a bucket, where each request counts, opening reads only the metadata, and the offsets are checked on first use.
+
     A field is an array whose rows belong to clouds: `offsets` says which, and `checksums` guards them.
     A `mapped` segment has all its arrays at hand. Any other reads each cloud when it is needed, since a process has
     only so many maps, Dask counts their pages as memory, and a bucket has none.
     """
 
-    def __init__(self, storage: Storage, name: str, expected: int | None, schema: Schema, mapping: bool) -> None:
-        self.storage, self.name = storage, name
+    def __init__(
+        self, storage: Storage, name: str, expected: int | None, schema: Schema, check_rows: RowCheck, mapping: bool
+    ) -> None:
+        self.storage, self.name, self._check_rows = storage, name, check_rows
         self._loaded: dict[str, np.ndarray] = {}
         self._checked: set[str] = set()
         self._checked_rows: set[int] = set()
@@ -65,13 +72,12 @@ class Segment:
             if expected not in (None, self.checksum):
                 raise self.damage(f"{METADATA} was altered")
             self._describe(json.loads(content)["attributes"][KEY], schema)
-            if storage.is_local:  # In a bucket that would cost more than all the rest.
-                self._check_sizes()
             self.mapped = mapping and storage.can_map(len(self._arrays), self.size)
-            # Now, so that no later commit can take the files away.
-            for array in self._arrays if self.mapped else ("offsets", "counts"):
-                self._loaded[array] = self._load(array)
-            self.offsets = self.checked("offsets")
+            if storage.is_local:
+                self._check_sizes()
+                # Now, so that no later commit can take the files away.
+                for array in self._arrays if self.mapped else ("offsets", "counts"):
+                    self._loaded[array] = self._load(array)
         except (FileNotFoundError, NotADirectoryError):
             raise self.damage("a file is missing") from None
         except OSError as error:
@@ -79,9 +85,18 @@ class Segment:
             raise self.damage(f"it cannot be read ({error.strerror or error})") from None
         except (ValueError, TypeError, KeyError, AttributeError, IndexError):
             raise self.damage(f"{METADATA} does not describe a segment") from None
+        if storage.is_local:
+            _ = self.offsets
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """Where each cloud's rows of each field start, and the last ones end. No kernel gets a cloud before this."""
+        offsets = self.checked("offsets")
         ends = [self._arrays[field]["shape"][0] if field in self._arrays else 0 for field in self.fields]
-        if self.offsets[0].any() or (self.offsets[1:] < self.offsets[:-1]).any() or self.offsets[-1].tolist() != ends:
+        if offsets[0].any() or (offsets[1:] < offsets[:-1]).any() or offsets[-1].tolist() != ends:
             raise self.damage("its offsets do not fit its arrays")
+        self._check_rows(self, dict(zip(self.fields, np.diff(offsets, axis=0).T, strict=True)))
+        return offsets
 
     def damage(self, cause: str) -> DamageError:
         """The error for damage in this segment."""
@@ -190,17 +205,13 @@ class Segment:
         """The row of each id."""
         return dict(zip(self.ids, range(self.count), strict=True))
 
-    def lengths(self, field: str) -> np.ndarray:
-        """How many rows of a field each cloud has."""
-        return np.diff(self.offsets[:, self.fields.index(field)])
-
     def addresses(self, field: str) -> np.ndarray:
         """Where in memory each cloud's rows of a field start."""
         return self.array(field).ctypes.data + self.offsets[:-1, self.fields.index(field)] * self._row_bytes(field)
 
     def sizes(self, field: str) -> np.ndarray:
         """How many bytes of a field each cloud has."""
-        return self.lengths(field) * self._row_bytes(field)
+        return np.diff(self.offsets[:, self.fields.index(field)]) * self._row_bytes(field)
 
     def _byte_ranges(self, row: int, fields: Sequence[str]) -> Iterator[tuple[str, int, int]]:
         """Those of a cloud's fields that are not empty, each with its start and end in the array's bytes."""
@@ -264,6 +275,8 @@ class Segment:
                 found = checksum(self.storage.load(f"{self.name}/{key}", start, min(start + PIECE, size)), found)
             if found != expected:
                 broken.append(key)
+        if not broken:
+            _ = self.offsets
         return [f"{self.name}/{key}" for key in broken], self._affected(broken, set(removed)) if broken else []
 
     def _affected(self, broken: list[str], removed: set[int]) -> list[str]:

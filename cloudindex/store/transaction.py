@@ -95,7 +95,7 @@ def transaction(storage: Storage, *, building: bool = False, overwrite: bool = F
                 yield change
             except BaseException as error:
                 change.roll_back(error)
-                if isinstance(error, DamageError) and change.was_overtaken():
+                if isinstance(error, StoreError) and not change.swapping and change.was_overtaken():
                     raise ConflictError(storage.name) from None
                 raise
     except OSError as error:

@@ -187,4 +187,4 @@ def test_segments_are_opened_together(url, server, monkeypatch):
         return answer()
 
     server.meddle = wait_for_all
-    assert len(cloudindex.open(url)) == 6 and server.requests - before == 1 + 3 * 6
+    assert len(cloudindex.open(url)) == 6 and server.requests - before == 1 + 6
