@@ -127,3 +127,14 @@ def test_a_normalised_index_warns_of_a_forward_search_without_scale(scene, tmp_p
     index.search(scan, direction="forward", align="upright")
     index.search_many([scan, scan], direction="forward", align="rigid")
     assert caplog.text.count("Set scale") == 2
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_clouds_without_a_size_are_placed_too(dimension, tmp_path):
+    rng = np.random.default_rng(7)
+    clouds = {f"{n}": rng.normal(size=(1 + n % 3 * 40, dimension)) * (n % 2) + n for n in range(60)}
+    index = cloudindex.build(clouds, tmp_path / "index", metric="l2")
+    for scan in clouds["1"][:20], clouds["0"], clouds["2"]:
+        for scale in False, True:
+            matches = index.search(scan, 3, direction="forward", align="rigid", scale=scale)
+            assert len(matches) == 3 and np.isfinite(matches.transforms).all() and matches.distances[0] < 0.05

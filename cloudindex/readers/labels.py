@@ -13,6 +13,8 @@ from cloudindex.base.options import is_path
 from cloudindex.errors import ArgumentError, ReadError
 
 DELIMITERS = "\t;,"
+# A byte that is not UTF-8 is taken as in Excel's plain CSV on Windows.
+WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 Row = tuple[int, list[str]]
 """A line's number, and its cells."""
 
@@ -32,10 +34,7 @@ def _decoded(path: Any) -> str:
         return content.decode("utf-16", "replace")
     if b"\0" in content:
         raise ReadError(f"The labels {path} are not text. Save them as CSV.")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", "replace")  # Excel's plain CSV on Windows.
+    return content.decode("utf-8-sig", "surrogateescape").translate(WINDOWS_1252)
 
 
 def _rows(text: str, delimiter: str) -> list[Row]:

@@ -37,6 +37,7 @@ from cloudindex.search.spatial.prepare import prepare
 
 SIZE_RATIO = 2.9  # The most that a scaled cloud's size may differ from the query's: 3, less the error of a sample.
 COPY_POSES = 8
+UNPLACED = 1e100
 SHAKES = (0.06, -0.06, 0.16, -0.16)  # As shares of the scan's size.
 PLACED_MARGIN = 1.3  # How many times the best fit to a table another may be, and go on.
 # Between two returns to Python, where Ctrl-C is noticed.
@@ -194,7 +195,11 @@ class Hypotheses:
     def _placed(self, rows: np.ndarray, starts: int, placing: int) -> np.ndarray:
         """A scan's hypotheses. The starts from the frames take part, since it may show all of a cloud."""
         others = self._first_hypotheses(rows, starts)
-        return self._views.hypotheses(rows, self._scale_limits(rows), others, self._effort.placings[placing])
+        placed = self._views.hypotheses(rows, self._scale_limits(rows), others, self._effort.placings[placing])
+        failed = ~np.isfinite(placed[:, 0].sum(axis=1))  # The table of a single point has no scale to fit by.
+        placed[failed, 0] = others[failed, 0]
+        placed[failed, 0, VALUE] = UNPLACED
+        return placed
 
     def _starting_hypotheses(self, rows: np.ndarray) -> np.ndarray:
         if not self._effort.placings:

@@ -209,7 +209,10 @@ def _place_all(
             prefetch(pointer(tables[0], np.uint8), line)
         for axis in range(3):
             centre[axis], size = frames[row, axis], size + (box[HIGH + axis] - box[LOW + axis]) ** 2 / 4
-        size, allowed = max(np.sqrt(size), 1e-30), (1 / scales[place, 1], 1 / scales[place, 0])
+        size, allowed = (
+            max(np.sqrt(size), scan_size / scales[place, 1] / 2, 1e-30),
+            (1 / scales[place, 1], 1 / scales[place, 0]),
+        )
         _compare_boxes(data(boxes), stride, count, box, size, allowed, misfits, units)
         lowest, highest = misfits[0], misfits[0]
         for number in range(count):
