@@ -223,7 +223,7 @@ class Snapshot:
         """Runs of `rows` with the addresses of their arrays."""
         if self._mapped:
             self.fetch(rows, fields)
-            yield slice(0, len(rows)), self._addresses(fields)[rows]
+            yield slice(0, len(rows)), self._addresses(fields).take(rows, axis=0)
             return
         for start in range(0, len(rows), READ_TOGETHER):
             records = self._records(rows[start : start + READ_TOGETHER], fields)

@@ -121,7 +121,7 @@ class _Team:
 
 @contextmanager
 def thread_team(threads: int) -> Iterator[None]:
-    """Keep the same helpers for all the calls of `share` within."""
+    """Keep the same helpers for all the calls of `run_parallel` within."""
     if threads == 1 or getattr(_current, "thread_team", None):
         yield
         return
@@ -137,9 +137,11 @@ def run_parallel(threads: int, function: Callable[..., None], *arguments: Any) -
     """Call the kernel function(counter, *arguments) on several threads, which take tasks by `next_task(counter)`."""
     if threads == 1:
         function(np.zeros(1, np.int64), *arguments)
-        return
-    with thread_team(threads):
-        _current.thread_team.run(function, arguments)
+    elif team := getattr(_current, "thread_team", None):
+        team.run(function, arguments)
+    else:
+        with thread_team(threads):
+            _current.thread_team.run(function, arguments)
 
 
 def run_interruptibly(points: int, function: Callable[..., Result], *arguments: Any) -> Result:

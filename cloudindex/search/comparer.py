@@ -52,9 +52,7 @@ class Comparer(ABC):
     ) -> None:
         self.collection, self.rows, self.metric, self.parameters = collection, rows, metric, parameters
         self._record, self.count, self._counts = record, int(record["counts"][0]), collection.column("counts")
-        self._fewest, self._most = collection.derived(
-            "counts' range", lambda: (int(self._counts.min()), int(self._counts.max()))
-        )
+        self._most = collection.derived("most points", lambda: int(self._counts.max()))
         self._single = points.dtype == np.float32
 
     @abstractmethod

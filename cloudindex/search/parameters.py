@@ -8,6 +8,16 @@ import numpy as np
 from cloudindex.alignment.options import Alignment
 from cloudindex.base.options import MAX_SAMPLES, REDUCTIONS, check_choice, check_flag, check_integer, direction_flags
 from cloudindex.errors import OptionError
+from cloudindex.kernels.jit import kernel
+
+
+@kernel
+def _fractions(query_count: int, counts: Any, sides: Any) -> tuple[np.ndarray, np.ndarray]:
+    (forward, backward, summed), numerators, denominators = sides, np.empty((len(counts), 2)), np.empty(len(counts))
+    for place, count in enumerate(counts):
+        own, theirs = query_count if forward and not summed else 1, count if backward and not summed else 1
+        numerators[place, 0], numerators[place, 1], denominators[place] = forward * theirs, backward * own, theirs * own
+    return numerators, denominators
 
 
 @dataclass(frozen=True)
@@ -56,11 +66,7 @@ class SearchParameters:
 
     def fractions(self, query_count: int, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`weights` as whole numerators (clouds, 2) over denominators. With one division, equal means are equal."""
-        own = query_count if self.forward and not self.summed else 1
-        theirs = counts if self.backward and not self.summed else np.ones(len(counts))
-        numerators = np.empty((len(counts), 2))
-        numerators[:, 0], numerators[:, 1] = self.forward * theirs, self.backward * own
-        return numerators, theirs * float(own)
+        return _fractions(query_count, np.ascontiguousarray(counts, np.int64), self.sides)
 
     def weights(self, query_count: int, counts: np.ndarray) -> np.ndarray:
         """What each cloud's forward and backward sum are multiplied by, as (clouds, 2)."""
@@ -70,7 +76,7 @@ class SearchParameters:
     def combine(self, query_count: int, counts: np.ndarray, sums: np.ndarray) -> np.ndarray:
         """The distances, from each cloud's forward and backward sum."""
         numerators, denominators = self.fractions(query_count, counts)
-        return (sums * numerators).sum(axis=1) / denominators
+        return (sums[:, 0] * numerators[:, 0] + sums[:, 1] * numerators[:, 1]) / denominators
 
 
 def search_parameters(

@@ -77,7 +77,8 @@ class SpatialComparer(BoundedComparer):
 
     def _by_signature(self, rows: np.ndarray, limit: float) -> np.ndarray:
         out = np.empty(len(rows))
-        stored = self._origins, self.collection.column("frames"), self.collection.column("signatures")
+        origins = self._origins[:0] if self._is_unrounded else self._origins
+        stored = origins, self.collection.column("frames"), self.collection.column("signatures")
         own = (self._record[field][0] for field in ("origins", "frames", "signatures"))
         run_parallel(self.parameters.threads, signature.signature_distances, *stored, rows, *own, limit, out)
         return out

@@ -12,7 +12,7 @@ import numpy as np
 from cloudindex.distance.tree import BLOCK
 from cloudindex.kernels.jit import as_int, helper, inline, kernel
 from cloudindex.kernels.memory import advance, data, next_task, prefetch, scratch
-from cloudindex.kernels.vector import LANES, squared_bytes
+from cloudindex.kernels.vector import LANES, load4, muladd, squared_bytes, total
 from cloudindex.search.spatial.layout import FEATURES, FRAME
 
 SIDE = 8
@@ -21,6 +21,7 @@ SCALE = 256  # Steps of a stored byte for each unit of a coefficient.
 FRAME_WEIGHT = 0.6  # Of a change of frame by the cloud's own size, against a unit of the coefficients.
 STRIDE = 1024
 
+_LAST_TWO = np.array([0, 0, 1, 1], np.float32)
 _COSINES = np.cos(np.pi * np.arange(SIDE)[:, None] * (np.arange(SIDE) + 0.5) / SIDE) / 2
 _COSINES[0] /= np.sqrt(2)
 _LOWEST = np.argsort((np.indices((SIDE,) * 3) ** 2).sum(axis=0).ravel(), kind="stable")[:FEATURES].copy()
@@ -99,7 +100,10 @@ def signature_distances(
     limit: float,
     out: Any,
 ) -> None:
-    """Squared distances to the query's frame and signature. Past `limit`, a frame alone may stand for both."""
+    """Squared distances to the query's frame and signature. Past `limit`, a frame alone may stand for both.
+
+    `origins` may be empty if they and the query's are all 0, and no cloud is too small to square in float32.
+    """
     weight = FRAME_WEIGHT / ((np.float64(frame[3]) + frame[4] + frame[5]) / 3) ** 2
     centre = origin[0] + frame[0], origin[1] + frame[1], origin[2] + frame[2]
     hopeful, sizes = scratch(np.int64, 1032), (frame[3], frame[4], frame[5])
@@ -111,10 +115,14 @@ def signature_distances(
         count = 0
         for place in range(first, min(first + STRIDE, len(rows))):
             row, apart = rows[np.uint64(place)], 0.0
-            for axis in range(3):
+            for axis in range(3 if len(origins) else 0):
                 moved = all_origins[3 * row + axis] + all_frames[FRAME * row + axis] - centre[axis]
                 grown = np.float64(all_frames[FRAME * row + 3 + axis] - sizes[axis])
                 apart += moved * moved + grown * grown
+            if not len(origins):
+                start = load4(all_frames, FRAME * row) - load4(data(frame), 0)
+                end = (load4(all_frames, FRAME * row + 2) - load4(data(frame), 2)) * load4(data(_LAST_TWO), 0)
+                apart = total(muladd(start, start, end * end))
             out[np.uint64(place)], hopeful[count] = min(apart * weight, 1e38), place
             count += apart * weight <= limit
         for slot in range(count):
