@@ -18,6 +18,7 @@ BENCHMARKS = {
     "scale": "search time as the collection grows tenfold, and after single adds",
     "readers": "reading files, against other libraries",
     "paper": "the paper's experiments, and retrieval in high dimensions",
+    "scores": "compare against pykdtree, and retrieval against labels",
     "analysis": "generation metrics and duplicates",
     "cluster": "Dask against threads, and the cost of a query on S3",
     "segments": "thousands of segments, workers with little memory, and a slow S3",
@@ -43,6 +44,7 @@ def main() -> None:
         "--only",
         help="a pattern of experiments' names; for search: ours; for cluster: search",
     )
+    parser.add_argument("--count", type=int, help="scores: how many stored clouds to draw as queries; else all")
     parser.add_argument("--scans", type=Path, help="views: a folder with collection/ and queries/ of real scans")
     parser.add_argument("--baseline", help="release: the Python of an environment with the other install")
     parser.add_argument("--plot", type=Path, help="search, paper: draw the curves")

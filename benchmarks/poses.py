@@ -71,27 +71,6 @@ def neighbours(arguments: Namespace, rng: np.random.Generator) -> Rows:
     yield ["Recall@10 against the deeper search", f"{report.recall:.4f}, in {report.p50_ms:.0f} ms"]
 
 
-def classes(arguments: Namespace, rng: np.random.Generator) -> Rows:
-    """How often the nearest other cloud is of the same folder."""
-
-    def accuracy(index: cloudindex.Index, **options: Any) -> str:
-        answers = index.search_many((index[name] for name in index), 2, **options)
-        nearest = [
-            next(other for other in found.ids if other != name) for name, found in zip(index, answers, strict=True)
-        ]
-        return f"{np.mean([a.split('/')[0] == b.split('/')[0] for a, b in zip(index, nearest, strict=True)]):.1%}"
-
-    options: dict[str, Any] = {"metric": "l2", "normalize": "sphere"}
-    yield [
-        "Right class, as they lie",
-        accuracy(cloudindex.build(collection(arguments), arguments.scratch / "lying", **options)),
-    ]
-    index = turned_index(arguments, rng, **options)
-    yield ["Turned", accuracy(index)]
-    yield ["Turned, with align", accuracy(index, align="rigid")]
-    yield ["And with scale", accuracy(index, align="rigid", scale=True)]
-
-
 def register(arguments: Namespace, rng: np.random.Generator) -> Rows:
     """Two noisy samplings of one cloud, in L2 and on one thread."""
     from benchmarks.open3d_peer import open3d_register
@@ -149,8 +128,6 @@ def duplicates(arguments: Namespace, rng: np.random.Generator) -> Rows:
 
 def run(arguments: Namespace) -> None:
     chosen = [
-        job
-        for job in (itself, neighbours, classes, register, duplicates)
-        if re.search(arguments.only or "", job.__name__)
+        job for job in (itself, neighbours, register, duplicates) if re.search(arguments.only or "", job.__name__)
     ]
     table(["What", "Result"], (row for job in chosen for row in job(arguments, np.random.default_rng(0))))

@@ -1,6 +1,6 @@
 #!/bin/sh
 # Runs the kernel, search and fixture tests on aarch64, under emulation. Arguments replace the default ones of pytest.
-# It needs Debian with qemu-user-static and pip, and changes nothing outside its folder. Compiling takes most of the time.
+# It needs Debian with qemu-user-static and pip, and changes nothing outside its folder. It takes most of an hour.
 set -eu
 cd "$(dirname "$0")/.."
 folder=${ARM_FOLDER:-${TMPDIR:-/tmp}/cloudindex-arm}
@@ -22,7 +22,7 @@ WRAPPER
     version=$("$folder/python" -c 'import sys; print(*sys.version_info[:2], sep=".")')
     python3 -m pip install --quiet --no-compile --target "$folder/packages" --only-binary :all: \
         --python-version "$version" --platform manylinux_2_28_aarch64 --platform manylinux_2_27_aarch64 \
-        --platform manylinux2014_aarch64 google-crc32c numba rich typer zarr faiss-cpu hypothesis pytest scipy
+        --platform manylinux2014_aarch64 google-crc32c numba rich typer zarr faiss-cpu hypothesis matplotlib pytest scipy
     touch "$folder/ready"
 fi
 
