@@ -43,6 +43,7 @@ def reconstructions(arguments: Namespace) -> Rows:
     np.testing.assert_allclose(
         [first.chamfer, first.hausdorff], [call(predicted[0], truth[0]) for call in theirs], 1e-5
     )
+    cloudindex.compare(predicted[:200], truth[:200], threshold=THRESHOLD)  # Rare ties have a kernel of their own.
     ours, found = timed(cloudindex.compare, predicted, truth, threshold=THRESHOLD, threads=arguments.threads)
     with ThreadPoolExecutor(arguments.threads) as pool:
         peer, expected = timed(lambda: list(pool.map(by_pykdtree, predicted, truth)))

@@ -29,7 +29,7 @@ STAGES = {
     "_by_table": "screen: fine tables",
     "estimate": "estimate",
     "measure_or_prune": "rerank",
-    "lower_bounds": "bounds from sketches",
+    "lower_bounds": "bounds from outlines",
     "measure_within": "bounds from blocks and points",
 }
 Curve = list[tuple[float, float]]
