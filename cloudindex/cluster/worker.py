@@ -98,14 +98,17 @@ class _Cache:
 _shares, _query_sources, _batches = _Cache(KEPT_SNAPSHOTS), _Cache(KEPT_SNAPSHOTS), _Cache(KEPT_BATCHES)
 
 
+def _memory_limit() -> float:
+    try:
+        return import_extra("distributed", "executor").get_worker().memory_manager.memory_limit or math.inf
+    except ValueError:  # Not on a worker.
+        return math.inf
+
+
 @lru_cache(KEPT_SNAPSHOTS)  # The snapshots of one bucket share its cache of candidates.
 def _storage(path: str) -> Storage:
-    """Dask counts mapped pages as a worker's memory, so only what is sure to fit beside the rest is mapped."""
-    try:
-        limit = import_extra("distributed", "executor").get_worker().memory_manager.memory_limit or math.inf
-    except ValueError:  # Not on a worker.
-        limit = math.inf
-    return locate(path, max(USABLE * limit - OWN_BYTES, limit / 20))
+    """Dask counts mapped pages as a worker's memory, so a share is mapped only if it is sure to fit."""
+    return locate(path, max(USABLE * _memory_limit() - OWN_BYTES, _memory_limit() / 20))
 
 
 def _snapshot(cache: _Cache, path: str, manifest: Manifest) -> Snapshot:
@@ -158,6 +161,9 @@ class _Batch:
                 reply.found[slot] = [part.tolist() for part in end.value if part is not None]
 
         list(ordered_map(advance, list(others or self._running), self._side_by_side))
+        if import_extra("psutil", "executor").Process().memory_info().rss > USABLE * _memory_limit():
+            for segment in self._snapshot.segments:  # The sketches are mapped in any case.
+                segment.release_pages()
         return reply
 
 

@@ -47,7 +47,7 @@ def _most_maps() -> int:
 def has_room(files: int, size: int, most_bytes: float) -> bool:
     """Whether this many more files can be mapped, and `size` more bytes would leave all maps within `most_bytes`."""
     return len(_sizes) + files <= _most_maps() and (
-        most_bytes == math.inf or sum(list(_sizes.values())) + size <= most_bytes
+        most_bytes == math.inf or not size or sum(list(_sizes.values())) + size <= most_bytes
     )
 
 
@@ -73,11 +73,21 @@ def map_file(path: str | Path, size: int) -> np.ndarray:
     return np.asarray(_Map(address, size))
 
 
-def stop_read_ahead(array: np.ndarray) -> None:
-    """Have a miss in a mapped array read one page, and not the megabytes around it."""
+def _advise(array: np.ndarray, advice: int) -> None:
     if array.size:
         offset = array.ctypes.data % mmap.PAGESIZE
-        _libc.madvise(array.ctypes.data - offset, array.nbytes + offset, mmap.MADV_RANDOM)
+        _libc.madvise(array.ctypes.data - offset, array.nbytes + offset, advice)
+
+
+def stop_read_ahead(array: np.ndarray) -> None:
+    """Have a miss in a mapped array read one page, and not the megabytes around it."""
+    _advise(array, mmap.MADV_RANDOM)
+
+
+def release_pages(array: np.ndarray) -> None:
+    """If an array is a whole map, stop counting it as this process's memory. Its pages stay in the file cache."""
+    if _sizes.get(array.ctypes.data) == array.nbytes:
+        _advise(array, mmap.MADV_DONTNEED)
 
 
 def _major_faults() -> int:

@@ -12,7 +12,7 @@ from cloudindex.base.cached import cached_property
 from cloudindex.base.cloud import Record
 from cloudindex.errors import DamageError, StoreError
 from cloudindex.store.manifest import KEY, is_count
-from cloudindex.store.mapping import is_cold, request
+from cloudindex.store.mapping import is_cold, release_pages, request
 from cloudindex.store.storage import ARRAY_NAME, METADATA, RESTORE, Storage, check_resources, checksum
 
 Schema = dict[str, tuple[str, tuple[int, ...]]]
@@ -157,7 +157,7 @@ class Segment:
 
     def _load(self, name: str) -> np.ndarray:
         span = f"{self.name}/{self._key(name)}", 0, self._arrays[name]["shard"][0]
-        if self.mapped or not self.storage.is_local or (span[2] > WORTH_A_MAP and self.storage.can_map(1, span[2])):
+        if self.mapped or not self.storage.is_local or (span[2] > WORTH_A_MAP and self.storage.can_map(1, 0)):
             return self.storage.load(*span)
         return self.storage.load_ranges([span])[0]
 
@@ -183,6 +183,11 @@ class Segment:
                 raise self.damage(f"{self._key(name)} does not match its checksum")
             self._checked.add(name)
         return self.array(name)
+
+    def release_pages(self) -> None:
+        """Let go of the mapped pages that have been read. They come back when they are next needed."""
+        for content in list(self._loaded.values()):
+            release_pages(content)
 
     @property
     def size(self) -> int:

@@ -100,3 +100,11 @@ def test_cpu_quotas(tmp_path, groups, files, cores, monkeypatch):
     monkeypatch.setattr(system, "cpu_quota", lambda: cores)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(96), raising=False)
     assert thread_count(None) == np.ceil(min(cores, 96)) and thread_count(7) == 7
+
+
+def test_releasing_pages_loses_nothing(path):
+    index = cloudindex.build(blobs("ab", points=3000), path)
+    before, own = contents(index), np.ones(1 << 20, np.uint8)
+    snapshot_of(index).segments[0].release_pages()
+    mapping.release_pages(own)
+    assert contents(index) == before and own.all()
