@@ -142,6 +142,22 @@ def solve(matrix: Any, gradient: Any, free: Any, step: Any) -> None:
 
 
 @inline
+def take_step(step: Any, share: float, limits: Any, pose: Any, taken: Any, out: Any) -> None:
+    """Move a pose by a share of a step, kept within MOST_STEP and the limits of scale. `taken` may be `step`."""
+    free, size, smallest, largest = limits
+    longest = MOST_STEP
+    for row in range(UNKNOWNS):
+        longest = max(longest, abs(step[row]))
+    for row in range(UNKNOWNS):
+        taken[row] = step[row] * (share * MOST_STEP / longest)
+    if free[6]:
+        scale = scale_of(pose)
+        taken[6] = min(max(taken[6], np.log(smallest / scale)), np.log(largest / scale))
+    pose_of_step(taken, size, out)
+    compose(out, pose, out)
+
+
+@inline
 def _dot(a: Any, b: Any) -> float:
     result = 0.0
     for row in range(UNKNOWNS):
@@ -220,7 +236,7 @@ def _descend(
 ) -> tuple[float, float, float]:
     """Search once, and improve `change` by some steps. Returns the distance before and after, and its variance."""
     fixed, _, weights, forward, backward = samples
-    (free, size, smallest, largest), (tolerance, smoothing) = limits, pace
+    (free, size, _, _), (tolerance, smoothing) = limits, pace
     trial, matrix, memory = scratch(np.float64, 12), scratch(np.float64, 49), scratch(np.float64, 448)
     gradient, last_gradient = scratch(np.float64, 7), scratch(np.float64, 7)
     step, taken = scratch(np.float64, 7), scratch(np.float64, 7)
@@ -247,16 +263,7 @@ def _descend(
             solve(matrix, gradient, free, step)
         else:
             break
-        longest = MOST_STEP
-        for row in range(UNKNOWNS):
-            longest = max(longest, abs(step[row]))
-        for row in range(UNKNOWNS):
-            taken[row] = step[row] * (MOST_STEP / longest)
-        if free[6]:
-            scale = scale_of(change)
-            taken[6] = min(max(taken[6], np.log(smallest / scale)), np.log(largest / scale))
-        pose_of_step(taken, size, trial)
-        compose(trial, change, trial)
+        take_step(step, 1.0, limits, change, taken, trial)
     return first, best, best_variance
 
 

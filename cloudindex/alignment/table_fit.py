@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.alignment.icp import MOST_STEP, UNKNOWNS, solve
-from cloudindex.alignment.pose import POSE_SIZE, compose, copy_values, move_blocks, pose_of_step, scale_of
+from cloudindex.alignment.icp import UNKNOWNS, solve, take_step
+from cloudindex.alignment.pose import POSE_SIZE, copy_values, move_blocks, scale_of
 from cloudindex.distance.tree import BLOCK
 from cloudindex.hashing.table import QUANTUM, STEP, clamp, fetch_cells, place_in_cells, read_header
 from cloudindex.kernels.jit import helper, inline
@@ -99,7 +99,7 @@ def fit_to_table(
     That is in the points' units. `table` is an address and a size, and `limits` are as in `refine_pose`. A pose
     that is still beyond `enough` after one step is left.
     """
-    free, size, smallest, largest = limits
+    free, size, _, _ = limits
     moved, found, origin = scratch(np.float32, 384), scratch(np.float32, 512), scratch(np.float64, 3)
     trial, matrix = scratch(np.float64, 12), scratch(np.float64, 49)
     gradient, step = scratch(np.float64, 7), scratch(np.float64, 7)
@@ -128,13 +128,6 @@ def fit_to_table(
         if improved:
             _normal_equations(moved, blocks, found, 1 / size, blur, matrix, gradient)
             solve(matrix, gradient, free, step)
-        share, longest = 1.0 if improved else 0.4, MOST_STEP
-        for row in range(UNKNOWNS):
-            longest = max(longest, abs(step[row]))
-        for row in range(UNKNOWNS):
-            step[row] *= share * MOST_STEP / longest
-        if free[6]:
-            step[6] = min(max(step[6], np.log(smallest / scale_of(pose))), np.log(largest / scale_of(pose)))
-        pose_of_step(step, size, trial)
-        compose(trial, pose, trial)
+        share = 1.0 if improved else 0.4
+        take_step(step, share, limits, pose, step, trial)
     return best

@@ -143,10 +143,10 @@ def shapes(count: int, points: int, seed: int) -> Iterator[tuple[str, np.ndarray
         yield f"{kind}/{number // len(kinds):04}", shape(kind, points, rng)
 
 
-def depth_view(surface: np.ndarray, rng: np.random.Generator, pixels: int = 80, up: int = 2) -> np.ndarray:
+def depth_view(surface: np.ndarray, rng: np.random.Generator, pixels: int = 80) -> np.ndarray:
     """The points of a dense cloud that a far camera sees, from a random side and somewhat above."""
     around, above = rng.uniform(0, 2 * np.pi), rng.uniform(0.15, 0.8)
-    towards = np.roll([np.cos(around) * np.cos(above), np.sin(around) * np.cos(above), np.sin(above)], up + 1)
+    towards = np.array([np.cos(around) * np.cos(above), np.sin(around) * np.cos(above), np.sin(above)])
     image = surface @ np.linalg.svd(towards[None])[2][1:].T
     cells = ((image - image.min(axis=0)) * (pixels / np.ptp(image, axis=0).max())).astype(np.int64)
     numbers = cells[:, 0] * (pixels + 1) + cells[:, 1]

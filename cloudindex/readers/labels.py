@@ -5,7 +5,7 @@ import csv
 import io
 import os
 import posixpath
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -85,7 +85,7 @@ def labels_of(source: Any, ids: Collection[str]) -> dict[str, str]:
         remedy = "No id has a folder, so give a mapping or a table."
     elif is_path(source):
         labels = _from_table(source, ids)
-    elif isinstance(source, Mapping) or hasattr(source, "items"):
+    elif hasattr(source, "items"):  # A mapping, or a pandas Series.
         labels = {str(name): str(label) for name, label in source.items() if str(name) in ids and _is_label(label)}
     else:
         raise ArgumentError(

@@ -8,7 +8,14 @@ from cloudindex.base.cloud import MAX_DIMENSION
 from cloudindex.base.options import METRICS, NORMALIZATIONS
 from cloudindex.base.types import Metric, Normalization
 from cloudindex.errors import DamageError, StoreError
-from cloudindex.store.storage import METADATA, RESTORE, SEGMENT_NAME, Storage, check_resources, checksum
+from cloudindex.store.storage import (
+    METADATA,
+    RESTORE,
+    SEGMENT_NAME,
+    Storage,
+    checksum,
+    raise_unreadable,
+)
 
 FORMAT_VERSION = 2
 KEY = "cloudindex"
@@ -130,6 +137,5 @@ def read(storage: Storage) -> tuple[Manifest, Any]:
             f"{storage.name} is not an index: it has no {METADATA}. Check the path, or run build to make or finish one."
         ) from None
     except OSError as error:
-        check_resources(error, storage.name)
-        raise StoreError(f"{storage.name} cannot be read: {error.strerror or error}. Check its permissions.") from None
+        raise_unreadable(error, storage.name)
     return decode(content, storage.name), token

@@ -13,7 +13,7 @@ from cloudindex.base.cloud import Record
 from cloudindex.errors import DamageError, StoreError
 from cloudindex.store.manifest import KEY, is_count
 from cloudindex.store.mapping import is_cold, release_pages, request
-from cloudindex.store.storage import ARRAY_NAME, METADATA, RESTORE, Storage, check_resources, checksum
+from cloudindex.store.storage import ARRAY_NAME, METADATA, RESTORE, Storage, check_resources, checksum, raise_unreadable
 
 Schema = dict[str, tuple[str, tuple[int, ...]]]
 """The dtype and the shape of a row, by array."""
@@ -45,8 +45,7 @@ def _reading(storage: Storage) -> Iterator[None]:
             f"Files of {storage.name} have been deleted since it was opened. Open it again, or else verify it."
         ) from None
     except OSError as error:
-        check_resources(error, storage.name)
-        raise StoreError(f"{storage.name} cannot be read: {error.strerror or error}. Check its permissions.") from None
+        raise_unreadable(error, storage.name)
 
 
 class Segment:
@@ -272,7 +271,8 @@ class Segment:
 
     def audit(self, removed: Sequence[int]) -> tuple[list[str], list[str]]:
         """Read every byte: the files that differ from what was written, and the live ids that this affects."""
-        self._check_sizes()
+        if not self.storage.is_local:  # A folder's were checked on opening.
+            self._check_sizes()
         broken = []
         for key, (size, expected) in self._files().items():
             found = 0

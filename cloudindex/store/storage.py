@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NoReturn, Protocol
 
 import google_crc32c
 import numpy as np
@@ -43,6 +43,12 @@ def check_resources(error: OSError, name: str) -> None:
             f"{name} cannot be used: this process is out of memory or of memory maps. "
             "Close other indexes, or raise ulimit -v or vm.max_map_count."
         ) from None
+
+
+def raise_unreadable(error: OSError, name: str) -> NoReturn:
+    """Raise the StoreError for a file that exists but cannot be read."""
+    check_resources(error, name)
+    raise StoreError(f"{name} cannot be read: {error.strerror or error}. Check its permissions.") from None
 
 
 class Storage(Protocol):

@@ -38,7 +38,7 @@ class View(NamedTuple):
     """The scan's own plane axes, as columns."""
 
 
-def without_strays(points: np.ndarray) -> np.ndarray:
+def _without_strays(points: np.ndarray) -> np.ndarray:
     """Those points that have a neighbour nearby in both of the other thirds of the points."""
     if len(points) < 150:
         return points
@@ -101,7 +101,7 @@ def prepare_view(points: np.ndarray, alignment: Alignment, seed: int) -> View:
     """The view of a cloud that lies near the origin. It gets a second box for each rotation if it has surroundings."""
     rng, cloud = np.random.default_rng(seed), np.zeros((min(len(points), SAMPLED), 3), np.float32)
     cloud[:, : points.shape[1]] = points[rng.choice(len(points), len(cloud), replace=False)]
-    cloud = without_strays(cloud)
+    cloud = _without_strays(cloud)
     size = max(float(np.sqrt(cloud.var(axis=0, dtype=np.float64).sum())), 1e-30)
     cloud = _thinned(cloud, VOXEL * size)
     tree, axes = build_tree(cloud), np.empty((3, 3))

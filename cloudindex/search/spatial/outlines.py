@@ -18,6 +18,7 @@ from cloudindex.kernels.vector import LANES, load, maximum, minimum, store, tota
 from cloudindex.search.collection import Collection
 from cloudindex.search.lazy_rows import LazyRows
 from cloudindex.search.parameters import SearchParameters
+from cloudindex.search.spatial.bounds import ROUNDING_MARGIN
 from cloudindex.search.spatial.layout import (
     BALLS_ROW,
     PROBE_START,
@@ -76,7 +77,7 @@ def _beyond_box(slices: Any, shift: Any, box: Any, slack: float, metric: int) ->
         gaps = maximum(centres, box[axis] - np.float32(slack)) - minimum(centres, box[3 + axis] + np.float32(slack))
         mean = np.float64(total(in_units(gaps, metric) * load(slices, (2 * axis + 1) * LANES)))
         result += mean * mean if metric == L2 else mean
-    return (np.sqrt(result) if metric == L2 else result) * (1 - 1e-5)
+    return (np.sqrt(result) if metric == L2 else result) * ROUNDING_MARGIN
 
 
 @inline

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.distance.tree import BLOCK
+from cloudindex.distance.blocks import offset_of
 from cloudindex.kernels.jit import as_int, helper, inline, kernel
 from cloudindex.kernels.memory import advance, data, next_task, prefetch, scratch
 from cloudindex.kernels.vector import LANES, load4, muladd, squared_bytes, total
@@ -29,7 +29,7 @@ _LOWEST = np.argsort((np.indices((SIDE,) * 3) ** 2).sum(axis=0).ravel(), kind="s
 
 @inline
 def _coordinate(blocks: Any, row: int, axis: int) -> float:
-    return np.float64(blocks[(row >> 4) * BLOCK + axis * LANES + (row & 15)])
+    return np.float64(blocks[offset_of(row) + axis * LANES])
 
 
 @inline

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.options import L1
-from cloudindex.distance.blocks import block_sum, length, load_block
+from cloudindex.distance.blocks import block_sum, length, load_block, point_at
 from cloudindex.distance.tree import BLOCK, fill_tree, select_kth
 from cloudindex.hashing.table import BIAS, PARTIAL, lay_out
 from cloudindex.kernels.jit import helper, inline, kernel
@@ -67,12 +67,6 @@ def _bounding_boxes(blocks: Any, count: int, balls: Any, keys: Any, core: Any, w
 
 
 @inline
-def _point(blocks: Any, row: int) -> Any:
-    at = (row >> 4) * BLOCK + (row & 15)
-    return blocks[at], blocks[at + 16], blocks[at + 32]
-
-
-@inline
 def _strays(blocks: Any, block: int, box: Any) -> int:
     """One bit for each point of the block that lies outside the box."""
     bits = 0
@@ -87,7 +81,7 @@ def _pick_probes(blocks: Any, rows: Any, size: int, sketch: Any, first: int, slo
     """Cut `size` rows into equal runs, and take a point from each. Central ones would hide the cloud's edges."""
     header, probes = pointer(sketch, np.float32), pointer(advance(sketch, PROBES_AT), np.uint16)
     for slot in range(slots if size else 0):
-        point = _point(blocks, rows[np.int64((slot + slot * GOLDEN % 1) * size / slots)])
+        point = point_at(blocks, rows[np.int64((slot + slot * GOLDEN % 1) * size / slots)])
         at = ((first + slot) >> 4) * BLOCK + ((first + slot) & 15)
         for axis in range(3):
             place = (point[axis] - header[PROBE_START + axis]) / header[PROBE_UNIT + axis]
@@ -108,7 +102,7 @@ def _separate_strays(blocks: Any, count: int, core: Any, rows: Any) -> int:
     for axis in range(3 if stray else 0):
         core[axis], core[3 + axis] = np.inf, -np.inf
         for place in range(bulk):
-            value = _point(blocks, rows[place])[axis]
+            value = point_at(blocks, rows[place])[axis]
             core[axis], core[3 + axis] = min(core[axis], value), max(core[3 + axis], value)
     return bulk
 
