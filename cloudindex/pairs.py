@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cloudindex.base.cloud import as_array, check_dimension
+from cloudindex.base.cloud import SPATIAL, as_array, check_dimension
 from cloudindex.base.options import (
     MAX_SAMPLES,
     REDUCTIONS,
@@ -26,7 +26,9 @@ from cloudindex.distance.approximate import approximate_neighbours, hashing_may_
 from cloudindex.distance.crude import FAMILIES, Hashing
 from cloudindex.distance.estimate import EstimateOptions, estimate_sum
 from cloudindex.distance.exact import BlockedCloud, common_type, neighbours, summed_distance
+from cloudindex.distance.tree_pairs import useful_threads
 from cloudindex.errors import ArgumentError, OptionError
+from cloudindex.kernels.threads import thread_team
 
 DEFAULT_SAMPLES = 100
 
@@ -137,9 +139,13 @@ def chamfer(
     10.0
     """
     code, threads = metric_code(metric), thread_count(None)
+    halves = list(_halves(a, b, direction, reduction, weights))
+    # Small clouds cannot afford to wake the helpers for each step.
+    points, dimension = max(source.shape for source, *_ in halves)
+    with thread_team(useful_threads(threads, points) if dimension <= SPATIAL else 1):
+        sums = [summed_distance(source, target, own, code, threads) for source, target, own, _ in halves]
     total, divisor = 0.0, 1.0
-    for source, target, own, mass in _halves(a, b, direction, reduction, weights):
-        half = summed_distance(source, target, own, code, threads)
+    for half, (_, _, own, mass) in zip(sums, halves, strict=True):
         # One division at the end, as in a search, so that equal means are equal. Weights might overflow it.
         total, divisor = (
             (total * mass + half * divisor, divisor * mass) if own is None else (total + half / mass * divisor, divisor)

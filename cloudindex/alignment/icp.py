@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.alignment.matching import ZERO, find_blocks, match_in_blocks, match_in_list
+from cloudindex.alignment.matching import find_blocks, match_in_blocks, match_in_list
 from cloudindex.alignment.pose import (
     POSE_SIZE,
     compose,
@@ -21,7 +21,7 @@ from cloudindex.alignment.pose import (
     set_identity,
 )
 from cloudindex.base.options import L1, L2
-from cloudindex.distance.blocks import length, load_block
+from cloudindex.distance.blocks import NO_SHIFT, length, load_block
 from cloudindex.distance.tree import BLOCK
 from cloudindex.kernels.jit import helper, inline
 from cloudindex.kernels.memory import advance, pointer, scratch
@@ -54,7 +54,7 @@ def _objective(moved: Any, fixed: Any, weights: Any, blocks: int, metric: int) -
     distances, value, variance, mass = scratch(np.float32, 32), 0.0, 0.0, 0.0
     distances[LANES] = 0
     for block in range(blocks):
-        x, y, z = load_block(moved, block, (ZERO, ZERO, ZERO))
+        x, y, z = load_block(moved, block, NO_SHIFT)
         at, own = block * BLOCK, load(weights, block * LANES)
         lengths = length(x - load(fixed, at), y - load(fixed, at + 16), z - load(fixed, at + 32), metric == L1)
         lengths = sqrt(lengths) if metric == L2 else lengths

@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.distance.blocks import load_block, offset_of, point_lengths
+from cloudindex.distance.blocks import NO_SHIFT, load_block, offset_of, point_lengths
 from cloudindex.distance.tree import BLOCK
 from cloudindex.distance.tree_search import WAVE, nearest_to_points
 from cloudindex.kernels.jit import as_int, helper, inline
 from cloudindex.kernels.memory import advance, scratch
 from cloudindex.kernels.vector import LANES, at_most, first_bit, if_below, least, minimum, muladd, spread, store
 
-ZERO = np.float32(0)
 ENTRY = 5  # Values a point in a list: -2 times its coordinates, its squared length, and its offset in the blocks.
 
 
@@ -35,8 +34,8 @@ def match_in_list(samples: Any, blocks: int, points: Any, listed: Any, count: in
     """Each sample's nearest of a few points in L2, by comparing all pairs."""
     found = scratch(np.float32, 16)
     for block in range(blocks):
-        x, y, z = load_block(samples, block, (ZERO, ZERO, ZERO))
-        offsets = spread(ZERO)
+        x, y, z = load_block(samples, block, NO_SHIFT)
+        offsets = spread(np.float32(0))
         nearest = offsets + np.inf
         for row in range(count):
             entry = advance(listed, row * ENTRY)

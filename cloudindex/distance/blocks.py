@@ -2,10 +2,14 @@
 
 from typing import Any
 
+import numpy as np
+
 from cloudindex.distance.tree import BLOCK
 from cloudindex.kernels.jit import inline
 from cloudindex.kernels.memory import prefetch
 from cloudindex.kernels.vector import LANES, absolute, if_below, lane_numbers, load, muladd, store, total
+
+NO_SHIFT = (np.float32(0),) * 3
 
 
 @inline

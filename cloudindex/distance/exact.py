@@ -7,8 +7,8 @@ import numpy as np
 
 from cloudindex.base.cloud import SPATIAL, as_cloud, check_shape
 from cloudindex.distance.brute_force import brute_force_neighbours
-from cloudindex.distance.tree import build_tree
-from cloudindex.distance.tree_pairs import tree_distances, tree_neighbours
+from cloudindex.distance.tree import build_tree, build_trees
+from cloudindex.distance.tree_pairs import tree_distances, tree_neighbours, useful_threads
 from cloudindex.distance.wide_tree import build_wide_tree, tree_may_pay, wide_neighbours
 from cloudindex.errors import ArgumentError
 
@@ -55,6 +55,13 @@ class BlockedCloud:
             self._trees[block.dtype] = build(block)
         return self._trees[block.dtype]
 
+    def trees_with(self, other: "BlockedCloud", block: np.ndarray, theirs: np.ndarray, threads: int) -> tuple[Any, Any]:
+        """The trees of a block and of another cloud's, of the same type and in up to three dimensions."""
+        if not (self.streamed or other.streamed or self._trees or other._trees):
+            threads = useful_threads(threads, min(len(block), len(theirs)))
+            self._trees[block.dtype], other._trees[block.dtype] = build_trees(block, theirs, threads)
+        return self.tree(block), other.tree(theirs)
+
 
 def common_type(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Both clouds in float32 if that loses nothing, and else in float64."""
@@ -93,8 +100,8 @@ def block_distances(
         rows = slice(start, start + len(points))
         if a.shape[1] <= SPATIAL and not b.streamed:
             points, others = common_type(points, b.rows(0, len(b)))
-            tree = a.tree(points)
-            yield rows, tree.rows, tree_distances(tree, b.tree(others), metric, threads)
+            tree, target = a.trees_with(b, points, others, threads)
+            yield rows, tree.rows, tree_distances(tree, target, metric, threads)
         else:
             yield rows, slice(None), neighbours(points, b, metric, threads)[0]
 

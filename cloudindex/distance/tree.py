@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cloudindex.kernels.jit import as_int, helper, inline, kernel
-from cloudindex.kernels.memory import advance, aligned, data, pointer, read_only, scratch
-from cloudindex.kernels.threads import run_interruptibly
+from cloudindex.kernels.memory import advance, aligned, data, next_task, pointer, read_only, scratch
+from cloudindex.kernels.threads import run_interruptibly, run_parallel
 from cloudindex.kernels.vector import (
     LANES,
     at_most,
@@ -64,8 +64,21 @@ def build_tree(points: np.ndarray) -> Tree:
     return tree
 
 
+def build_trees(first: np.ndarray, second: np.ndarray, threads: int) -> tuple[Tree, Tree]:
+    """The trees of two clouds of one type, side by side."""
+    if threads == 1:
+        return build_tree(first), build_tree(second)
+    trees = empty_tree(len(first), first.dtype), empty_tree(len(second), second.dtype)
+    jobs = [
+        (read_only(points), np.empty(work_size(len(points)), points.dtype), *tree)
+        for points, tree in zip((first, second), trees, strict=True)
+    ]
+    run_interruptibly(len(first) + len(second), run_parallel, 2, _build_two_trees, *jobs)
+    return trees
+
+
 def work_size(count: int) -> int:
-    """The working room that `grow` needs, in values of the points' type."""
+    """The working room that `fill_tree` needs, in values of the points' type."""
     return 9 * count + 2 * LANES
 
 
@@ -151,6 +164,16 @@ def _enclose(boxes: Any, box: int, source: Any, upper: int) -> None:
 @kernel
 def _build_tree(points: Any, work: Any, blocks: Any, boxes: Any, rows: Any) -> None:
     fill_tree(points, work, blocks, boxes, rows)
+
+
+@kernel
+def _build_two_trees(counter: Any, first: Any, second: Any) -> None:
+    while True:
+        task = next_task(counter)
+        if task >= 2:
+            return
+        points, work, blocks, boxes, rows = second if task else first
+        fill_tree(points, work, blocks, boxes, rows)
 
 
 @helper

@@ -17,9 +17,14 @@ from cloudindex.kernels.memory import advance, data, next_task, read_only, scrat
 from cloudindex.kernels.threads import run_parallel
 from cloudindex.kernels.vector import LANES, at_most, first_bit, least
 
-TASK = 256  # Blocks or points that a thread takes at a time.
+TASK = 256  # Points that a thread takes at a time, where they search one by one.
 POINTS_A_CALL = 1 << 18  # Between two returns to Python, where Ctrl-C is noticed.
-THREADED = 20_000  # Below this many points a second thread costs more than it saves.
+POINTS_A_THREAD = 3000  # With fewer, a thread costs more than it saves.
+
+
+def useful_threads(threads: int, points: int) -> int:
+    """How many of the threads pay for searches from this many points."""
+    return max(min(threads, points // POINTS_A_THREAD), 1)
 
 
 def tree_distances(a: Tree, b: Tree, metric: int, threads: int = 1) -> np.ndarray:
@@ -28,7 +33,7 @@ def tree_distances(a: Tree, b: Tree, metric: int, threads: int = 1) -> np.ndarra
     for first in range(0, len(out), POINTS_A_CALL):
         source, part = a.blocks[first // LANES : (first + POINTS_A_CALL) // LANES], out[first : first + POINTS_A_CALL]
         target = b.blocks, b.boxes, len(b.rows), metric == L1
-        run_parallel(threads if len(part) > THREADED else 1, _block_distances, source, *target, part)
+        run_parallel(useful_threads(threads, len(part)), _block_distances, source, *target, part)
     lengths = out[: len(a.rows)].astype(np.float64, copy=False)
     return np.sqrt(lengths, out=lengths) if metric == L2 else lengths
 
@@ -39,7 +44,7 @@ def tree_neighbours(points: np.ndarray, b: Tree, metric: int, threads: int = 1) 
     for first in range(0, len(points), POINTS_A_CALL):
         part = slice(first, first + POINTS_A_CALL)
         arguments = read_only(points[part]), b.blocks, b.boxes, len(b.rows), metric, distances[part], places[part]
-        run_parallel(threads if len(points) > THREADED else 1, _point_neighbours, *arguments)
+        run_parallel(useful_threads(threads, len(points)), _point_neighbours, *arguments)
     return distances, b.rows[places].astype(np.int64)
 
 
@@ -47,12 +52,11 @@ def tree_neighbours(points: np.ndarray, b: Tree, metric: int, threads: int = 1) 
 def _block_distances(counter: Any, source: Any, blocks: Any, boxes: Any, count: int, l1: bool, out: Any) -> None:
     tree = data(blocks), data(boxes), count
     while True:
-        start = next_task(counter) * TASK
-        if start >= len(source):
+        first = next_task(counter) * WAVE
+        if first >= len(source):
             return
-        for first in range(start, min(start + TASK, len(source)), WAVE):
-            points, lengths = advance(data(source), first * BLOCK), advance(data(out), first * LANES)
-            nearest_to_blocks(tree, points, min(len(source) - first, WAVE), l1, lengths)
+        points, lengths = advance(data(source), first * BLOCK), advance(data(out), first * LANES)
+        nearest_to_blocks(tree, points, min(len(source) - first, WAVE), l1, lengths)
 
 
 @kernel

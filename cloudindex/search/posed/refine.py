@@ -10,9 +10,9 @@ import numpy as np
 
 from cloudindex.alignment.frame import FRAME_SIZE
 from cloudindex.alignment.icp import WORK_A_BLOCK, refine_pose
-from cloudindex.alignment.matching import ZERO, copy_point, fill_list
+from cloudindex.alignment.matching import copy_point, fill_list
 from cloudindex.alignment.pose import POSE_SIZE, SHIFT, compose, copy_values, move_blocks, scale_of
-from cloudindex.distance.blocks import offset_of
+from cloudindex.distance.blocks import NO_SHIFT, offset_of
 from cloudindex.distance.tree import BLOCK, GROUP, fill_boxes
 from cloudindex.distance.tree_search import distance_total
 from cloudindex.kernels.jit import as_int, helper, inline, kernel
@@ -206,4 +206,4 @@ def measure_all(
             cloud, frame = advance(data(handles), place * HANDLE_SIZE), advance(data(frames), place * FRAME_SIZE)
             placed = _place(cloud, frame, advance(data(poses), place * POSE_SIZE), aligned_data(room))
             source, target = (placed, own) if side else (own, placed)
-            out[place, side] = distance_total(target, source[0], source[2], (ZERO, ZERO, ZERO), metric)
+            out[place, side] = distance_total(target, source[0], source[2], NO_SHIFT, metric)

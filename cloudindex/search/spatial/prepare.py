@@ -43,7 +43,7 @@ def longest_residual(residuals: np.ndarray, metric: int) -> float:
 
 
 def prepare(points: np.ndarray, metric: int, seed: int, fine_rows: int | None = None) -> Record:
-    """The record of a checked cloud of up to three dimensions."""
+    """The record of a checked cloud of up to three dimensions. With `fine_rows` it only serves as a query."""
     count, dimension = points.shape
     origin = np.zeros((1, 3))
     offsets = points.astype(np.float32, copy=False)
@@ -64,7 +64,7 @@ def prepare(points: np.ndarray, metric: int, seed: int, fine_rows: int | None = 
     work = np.empty(max(work_size(count), count + max(summaries["grids"].size, layout.MIDDLE_SIZE) + SPARE), np.float32)
     method = (True, None) if metric == L1 else (None, True)
     arrays = _shifts(seed), work, *tree, *summaries.values()
-    run_interruptibly(count, fill_record, read_only(offsets), metric, *method, *arrays)
+    run_interruptibly(count, fill_record, read_only(offsets), metric, *method, not fine_rows, *arrays)
     residuals = tree.blocks[:0]
     if rounded:
         lost = np.zeros((len(tree.blocks) * LANES, 3), np.float32)

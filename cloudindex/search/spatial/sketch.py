@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.options import L1
-from cloudindex.distance.blocks import block_sum, length, load_block, point_at
+from cloudindex.distance.blocks import NO_SHIFT, block_sum, length, load_block, point_at
 from cloudindex.distance.tree import BLOCK, fill_tree, select_kth
 from cloudindex.hashing.table import BIAS, PARTIAL, lay_out
 from cloudindex.kernels.jit import helper, inline, kernel
@@ -26,7 +26,7 @@ from cloudindex.search.spatial.layout import (
 )
 from cloudindex.search.spatial.probes import probe_mean
 from cloudindex.search.spatial.signature import fill_signature
-from cloudindex.search.spatial.tables import ZERO, fill
+from cloudindex.search.spatial.tables import fill
 
 GOLDEN = 0.6180339887
 
@@ -35,7 +35,7 @@ GOLDEN = 0.6180339887
 def _fill_balls(blocks: Any, count: int, metric: int, balls: Any) -> None:
     for slot in range(((count + 255) >> 8) * LANES):
         block, at = min(slot, (count - 1) >> 4), (slot >> 4) * BALLS_ROW + (slot & 15)
-        x, y, z = load_block(blocks, block, (ZERO, ZERO, ZERO))
+        x, y, z = load_block(blocks, block, NO_SHIFT)
         share = 1 / min(count - block * LANES, LANES)
         balls[at] = block_sum(x, block, count) * share
         balls[at + 16] = block_sum(y, block, count) * share
@@ -113,6 +113,7 @@ def fill_record(
     metric: int,
     taxicab: bool | None,
     euclidean: bool | None,
+    stored: bool,
     shifts: Any,
     work: Any,
     blocks: Any,
@@ -125,7 +126,10 @@ def fill_record(
     balls: Any,
     fine: Any,
 ) -> None:
-    """Fill every array of a record, in one call: each return to Python makes threads wait for the GIL."""
+    """Fill every array of a record, in one call: each return to Python makes threads wait for the GIL.
+
+    A query, which is not `stored`, is looked up in its fine table, and in its coarse one only for its strays.
+    """
     fill_tree(points, work, blocks, boxes, order)
     count, start = len(points), np.int64(sketch.ctypes.data)
     rows, room = pointer(data(work), np.int32), advance(data(work), count)
@@ -146,8 +150,10 @@ def fill_record(
         size = (MIDDLE_SIZE if level else COARSE_SIZE) if level < 2 else fine.size
         box = core if level else whole
         lay_out(table, size, box, advance(box, 3), advance(data(shifts), 3 * level))
-        fill(table, (data(blocks), data(boxes), count), taxicab, euclidean, room)
+        if stored or level == 2 or (level == 0 and bulk < count):
+            fill(table, (data(blocks), data(boxes), count), taxicab, euclidean, room)
         pointer(table, np.float32)[PARTIAL] = level > 0 and bulk < count
-    # What the middle table says of the cloud's own points is how much it overstates small distances.
-    pointer(start + MIDDLE_AT, np.float32)[BIAS] = probe_mean(start, (ZERO, ZERO, ZERO), middle_tables(start), metric)
+    if stored:  # What the middle table says of the cloud's own points is how much it overstates small distances.
+        bias = probe_mean(start, NO_SHIFT, middle_tables(start), metric)
+        pointer(start + MIDDLE_AT, np.float32)[BIAS] = bias
     fill_signature(data(blocks), rows, bulk, data(frame), data(signature))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.distance.blocks import load_block
+from cloudindex.distance.blocks import NO_SHIFT, load_block
 from cloudindex.distance.tree import BLOCK
 from cloudindex.distance.tree_search import WAVE, nearest_to_blocks
 from cloudindex.hashing.table import HEADER, QUANTUM, SHAPE, START, STEP
@@ -24,7 +24,6 @@ from cloudindex.kernels.vector import (
     truncate,
 )
 
-ZERO = np.float32(0)
 SPARE = 2 * LANES  # A field needs this many floats more than its table has bytes.
 
 
@@ -63,7 +62,7 @@ def _sweep_l1(header: Any, tree: Any, field: Any) -> None:
         field[place] = np.inf
     ways = scratch(blocks, 112)
     for block in range((count + 15) >> 4):
-        x, y, z = load_block(blocks, block, (ZERO, ZERO, ZERO))
+        x, y, z = load_block(blocks, block, NO_SHIFT)
         i, j, k = (
             _locate_cells(header, 0, x, ways),
             _locate_cells(header, 1, y, ways),
