@@ -20,7 +20,7 @@ RUNS = {
     "search, k = 100": 50,
     "search, forward": 100,
     "search, exact": 30,
-    "duplicates, 16 clouds": 10,
+    "duplicates, 50 clouds": 7,
     "chamfer": 200,
     "build": 7,
 }

@@ -15,7 +15,7 @@ def main() -> None:
     index, queries = cloudindex.open(path, threads=threads), list(np.load(folder / "queries.npz").values())
     named = {str(number): query for number, query in enumerate(queries)}
 
-    stored = [{name: index[name] for name in index.ids[first :: len(index) // 16 or 1][:16]} for first in range(10)]
+    stored = [{name: index[name] for name in index.ids[first :: len(index) // 50 or 1][:50]} for first in range(7)]
 
     # Each job gives numbers that are better the lower they are.
     jobs = {
@@ -23,7 +23,7 @@ def main() -> None:
         "search, k = 100": lambda n: index.search(queries[n], 100).distances,
         "search, forward": lambda n: index.search(queries[n], direction="forward").distances,
         "search, exact": lambda n: index.search(queries[n], exact=True).distances,
-        "duplicates, 16 clouds": lambda n: [-len(index.duplicates(0.04, other=stored[n % len(stored)]))],
+        "duplicates, 50 clouds": lambda n: [-len(index.duplicates(0.04, other=stored[n % len(stored)]))],
         "chamfer": lambda n: [cloudindex.chamfer(queries[n], queries[n - 1], metric="l2")],
         "build": lambda n: [len(cloudindex.build(named, folder / "built", overwrite=True, threads=threads))],
     }

@@ -7,10 +7,10 @@ import numpy as np
 from cloudindex.alignment.icp import UNKNOWNS, solve, take_step
 from cloudindex.alignment.pose import POSE_SIZE, copy_values, move_blocks, scale_of
 from cloudindex.distance.tree import BLOCK
-from cloudindex.hashing.table import QUANTUM, STEP, clamp, fetch_cells, place_in_cells, read_header
+from cloudindex.hashing.table import QUANTUM, STEP, clamp, edges_at, place_in_cells, read_header
 from cloudindex.kernels.jit import helper, inline
 from cloudindex.kernels.memory import pointer, scratch
-from cloudindex.kernels.vector import LANES, load, load_pairs, maximum, muladd, reciprocal, spread, sqrt, store, total
+from cloudindex.kernels.vector import LANES, load, maximum, muladd, reciprocal, spread, sqrt, store, total
 
 BLUR = 0.15  # About this share of a cell is what a table adds to the distance of a point near its cloud.
 DAMPING = 0.02  # Keeps a step short along surfaces, where the distance does not change.
@@ -25,8 +25,8 @@ def cell_size(table: int) -> float:
 
 
 @inline
-def _along_z(edges: Any, at: int, share: Any) -> Any:
-    low, high = load_pairs(edges, at)
+def _along_z(edge: Any, share: Any) -> Any:
+    low, high = edge
     return muladd(high - low, share, low), high - low
 
 
@@ -37,7 +37,7 @@ def _distances_and_slopes(table: Any, size: int, points: Any, blocks: int, centr
     Each takes 128 places of `out`.
     """
     header, shape, axes = read_header(table, size)
-    offsets, edges, shares = scratch(np.uint32, 256), scratch(np.uint16, 1024), scratch(np.float32, 384)
+    offsets, shares = scratch(np.uint32, 256), scratch(np.float32, 384)
     places, beyond = scratch(np.float32, 48), scratch(np.float32, 384)
     for block in range(blocks):
         for axis in range(3):
@@ -46,12 +46,12 @@ def _distances_and_slopes(table: Any, size: int, points: Any, blocks: int, centr
             store(places, axis * LANES, place)
             store(beyond, block * BLOCK + axis * LANES, (values - axes[axis][0] - place * axes[axis][1]) * unit)
         place_in_cells(shape, load(places, 0), load(places, 16), load(places, 32), block, shares, offsets)
-    fetch_cells(table, shape, offsets, blocks, edges)
     quantum = header[QUANTUM]
     for at in range(0, blocks * LANES, LANES):
         u, v, w = load(shares, 3 * at), load(shares, 3 * at + 16), load(shares, 3 * at + 32)
-        (a, da), (b, db) = _along_z(edges, at, w), _along_z(edges, 256 + at, w)
-        (c, dc), (d, dd) = _along_z(edges, 512 + at, w), _along_z(edges, 768 + at, w)
+        edges = edges_at(table, shape, offsets, at)
+        (a, da), (b, db) = _along_z(edges[0], w), _along_z(edges[1], w)
+        (c, dc), (d, dd) = _along_z(edges[2], w), _along_z(edges[3], w)
         near, far, near_z = muladd(b - a, v, a), muladd(d - c, v, c), muladd(db - da, v, da)
         slopes = far - near, muladd(d - c - b + a, u, b - a), muladd(muladd(dd - dc, v, dc) - near_z, u, near_z)
         inside = (muladd(far - near, u, near) + 0.5) * (quantum * unit)

@@ -7,8 +7,7 @@ the same bytes give estimates and true lower bounds.
 
 A table is HEADER bytes of float32, then one byte a corner, with z running fastest.
 
-Look-ups take up to RUN blocks of points, and make three passes: offsets, bytes, distances. That
-is several times faster than gather instructions, which many CPUs microcode.
+Look-ups take up to RUN blocks of points. They find all offsets first, so that no load waits for its address.
 """
 
 from typing import Any
@@ -16,12 +15,13 @@ from typing import Any
 import numpy as np
 
 from cloudindex.kernels.jit import helper, inline
-from cloudindex.kernels.memory import advance, pair_at, pointer, scratch
+from cloudindex.kernels.memory import advance, pointer, scratch
 from cloudindex.kernels.vector import (
     LANES,
     absolute,
+    gather_bytes,
+    gather_pairs,
     load,
-    load_pairs,
     maximum,
     minimum,
     muladd,
@@ -114,11 +114,9 @@ def joined(inside: Any, outside: Any, l1: bool) -> Any:
 
 
 @inline
-def fetch_corners(table: Any, offsets: Any, blocks: int, found: Any) -> None:
-    """The bytes at some blocks of offsets."""
-    for block in range(blocks):
-        for lane in range(LANES):
-            found[block * LANES + lane] = table[HEADER + np.int64(offsets[block * LANES + lane])]
+def corners_at(table: Any, offsets: Any, at: int) -> Any:
+    """The bytes at a block of offsets."""
+    return gather_bytes(advance(table, HEADER), advance(offsets, at))
 
 
 @helper
@@ -128,7 +126,7 @@ def by_corner(table: Any, size: int, points: Any, blocks: int, dither: Any, l1: 
     They round by `dither`, so that they interpolate on average, and are never 0.
     """
     header, (_, ny, nz), (ax, ay, az) = read_header(table, size)
-    offsets, found = scratch(np.uint32, 256), scratch(np.uint8, 256)
+    offsets = scratch(np.uint32, 256)
     for block in range(blocks):
         at = block * 48
         u, dx = clamp(ax, load(points, at))
@@ -137,10 +135,9 @@ def by_corner(table: Any, size: int, points: Any, blocks: int, dither: Any, l1: 
         i, j = truncate(u + load(dither, at)), truncate(v + load(dither, at + 16))
         store_whole(offsets, block * LANES, muladd(muladd(i, ny, j), nz, truncate(w + load(dither, at + 32))))
         store(out, block * LANES, way_length(dx, dy, dz, l1))
-    fetch_corners(table, offsets, blocks, found)
     quantum = header[QUANTUM]
     for at in range(0, blocks * LANES, LANES):
-        store(out, at, joined(muladd(load(found, at), quantum, quantum * HALF), load(out, at), l1))
+        store(out, at, joined(muladd(corners_at(table, offsets, at), quantum, quantum * HALF), load(out, at), l1))
 
 
 @inline
@@ -155,50 +152,40 @@ def place_in_cells(shape: Any, u: Any, v: Any, w: Any, block: int, shares: Any, 
 
 
 @inline
-def fetch_cells(table: Any, shape: Any, offsets: Any, blocks: int, edges: Any) -> None:
-    """The four edges along z of each cell, as (4, 256) pairs of bytes."""
-    row, slab = np.int64(shape[2]), np.int64(shape[1] * shape[2])
-    for block in range(blocks):
-        for lane in range(LANES):
-            place = block * LANES + lane
-            corner = advance(table, HEADER + np.int64(offsets[place]))
-            edges[place], edges[256 + place] = pair_at(corner, 0), pair_at(corner, row)
-            edges[512 + place], edges[768 + place] = pair_at(corner, slab), pair_at(corner, slab + row)
+def edges_at(table: Any, shape: Any, offsets: Any, at: int) -> Any:
+    """The four edges along z of a block's cells, each as the pair of its ends. They go by x, and then by y."""
+    first, row, slab = advance(table, HEADER), np.int64(shape[2]), np.int64(shape[1] * shape[2])
+    starts = first, advance(first, row), advance(first, slab), advance(first, slab + row)
+    return gather_pairs(starts, advance(offsets, at))
 
 
 @inline
-def _blend(a: Any, b: Any, share: Any, step: Any, cone: bool) -> Any:
-    return maximum(a - share * step, b - (step - share * step)) if cone else muladd(b - a, share, a)
+def _blend(ends: Any, share: Any, square: bool) -> Any:
+    a, b = (ends[0] * ends[0], ends[1] * ends[1]) if square else ends
+    return muladd(b - a, share, a)
 
 
 @inline
-def _edge(edges: Any, at: int, share: Any, step: Any, cone: bool, square: bool) -> Any:
-    low, high = load_pairs(edges, at)
-    return _blend(low * low, high * high, share, step, cone) if square else _blend(low, high, share, step, cone)
-
-
-@inline
-def blend_corners(edges: Any, at: int, shares: Any, steps: Any, cone: bool, square: bool) -> Any:
-    """Interpolate 16 cells' corners or their `square`s, or take the best bound that a corner's L1 `cone` gives."""
-    (u, v, w), (sx, sy, sz) = shares, steps
-    near = _blend(_edge(edges, at, w, sz, cone, square), _edge(edges, 256 + at, w, sz, cone, square), v, sy, cone)
-    far = _blend(_edge(edges, 512 + at, w, sz, cone, square), _edge(edges, 768 + at, w, sz, cone, square), v, sy, cone)
-    return _blend(near, far, u, sx, cone)
+def interpolate(edges: Any, shares: Any, square: bool) -> Any:
+    """Between 16 cells' corners, or between their squares."""
+    u, v, w = shares
+    near = _blend((_blend(edges[0], w, square), _blend(edges[1], w, square)), v, False)
+    far = _blend((_blend(edges[2], w, square), _blend(edges[3], w, square)), v, False)
+    return _blend((near, far), u, False)
 
 
 @helper
 def by_cell(table: Any, size: int, points: Any, blocks: int, l1: bool, out: Any) -> None:
     """Like `by_corner`, from all eight corners of each point's cell."""
     header, shape, (ax, ay, az) = read_header(table, size)
-    offsets, edges, shares = scratch(np.uint32, 256), scratch(np.uint16, 1024), scratch(np.float32, 768)
+    offsets, shares = scratch(np.uint32, 256), scratch(np.float32, 768)
     for block in range(blocks):
         u, dx = clamp(ax, load(points, block * 48))
         v, dy = clamp(ay, load(points, block * 48 + 16))
         w, dz = clamp(az, load(points, block * 48 + 32))
         place_in_cells(shape, u, v, w, block, shares, offsets)
         store(out, block * LANES, way_length(dx, dy, dz, l1))
-    fetch_cells(table, shape, offsets, blocks, edges)
     for at in range(0, blocks * LANES, LANES):
         own = load(shares, 3 * at), load(shares, 3 * at + 16), load(shares, 3 * at + 32)
-        inside = (blend_corners(edges, at, own, (ONE, ONE, ONE), False, False) + HALF) * header[QUANTUM]
+        inside = (interpolate(edges_at(table, shape, offsets, at), own, False) + HALF) * header[QUANTUM]
         store(out, at, joined(inside, load(out, at), l1))

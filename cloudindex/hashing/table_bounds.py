@@ -3,7 +3,7 @@
 A bound comes in two parts: the way to the cloud's bounding box, which is exact, and the way on from there. Only
 the second loses by the table's coarseness, and only the second by a ball's radius, since the first is convex.
 The points are up to RUN `chosen` blocks of `source`, which lie `stride` floats apart and are moved by `shift`.
-`chosen` goes on with as many numbers again, of any blocks that will be wanted next.
+`chosen` goes on with as many numbers again, of blocks of `coming` that will be wanted next.
 """
 
 from typing import Any
@@ -14,10 +14,10 @@ from cloudindex.hashing.table import (
     PARTIAL,
     QUANTUM,
     ZERO,
-    blend_corners,
     clamp,
-    fetch_cells,
-    fetch_corners,
+    corners_at,
+    edges_at,
+    interpolate,
     place_in_cells,
     read_header,
     way_length,
@@ -34,12 +34,12 @@ def _within_box(axis: Any, shift: Any, low: Any, high: Any, partial: bool) -> An
     """An axis for points that are yet to be shifted, cut to the box. No damaged box leads outside the grid."""
     start, step, inverse, _, last = axis
     first, end = (low - start) * inverse, (high - start) * inverse
-    usable = (first >= 0) & (first <= end) & (end <= last) & (not partial)
-    return start - shift, step, inverse, first if usable else ZERO, end if usable else last
+    first = first if (first >= 0) & (first <= last) & (not partial) else ZERO
+    return start - shift, step, inverse, first, end if (end >= 0) & (end <= last) & (not partial) else last
 
 
 @inline
-def _axes(table: Any, size: int, shift: Any, box: Any) -> Any:
+def boxed_axes(table: Any, size: int, shift: Any, box: Any) -> Any:
     header, shape, (ax, ay, az) = read_header(table, size)
     partial = header[PARTIAL] != 0
     x, y = _within_box(ax, shift[0], box[0], box[3], partial), _within_box(ay, shift[1], box[1], box[4], partial)
@@ -47,61 +47,81 @@ def _axes(table: Any, size: int, shift: Any, box: Any) -> Any:
 
 
 @inline
-def _take_block(source: Any, stride: int, chosen: Any, block: int, blocks: int) -> Any:
+def _take_block(points: Any, block: int) -> Any:
     """A block of this run, while one of the next is fetched. Asking for them all at once would stall."""
+    source, stride, chosen, blocks, _, coming = points
     for line in range(4):
-        prefetch(source, chosen[blocks + block] * stride + min(line * LANES, stride - 1))
+        prefetch(coming, chosen[blocks + block] * stride + min(line * LANES, stride - 1))
     return advance(source, chosen[block] * stride)
+
+
+@inline
+def nearest_corners(shape: Any, axes: Any, block: Any, l1: bool) -> Any:
+    """For a block's points, moved into the box: their nearest corners' offsets, the ways there, and the moves."""
+    ax, ay, az = axes
+    (u, dx), (v, dy), (w, dz) = clamp(ax, load(block, 0)), clamp(ay, load(block, 16)), clamp(az, load(block, 32))
+    i, j, k = u + WHOLE - WHOLE, v + WHOLE - WHOLE, w + WHOLE - WHOLE
+    if l1:
+        way = muladd(absolute(u - i), ax[1], muladd(absolute(v - j), ay[1], absolute(w - k) * az[1]))
+    else:
+        way = way_length((u - i) * ax[1], (v - j) * ay[1], (w - k) * az[1], False)
+    return muladd(muladd(i, shape[1], j), shape[2], k), way, way_length(dx, dy, dz, l1)
 
 
 @helper
 def corner_bounds(table: Any, size: int, box: Any, points: Any, l1: bool, outside: Any, inside: Any) -> None:
     """The two parts, from the nearest corner. The second may be negative.
 
-    `points` is (source, stride, chosen, their count, shift). A partial table's own box stands in for the cloud's.
+    `points` is (source, stride, chosen, their count, shift, coming). A partial table's box stands in for the cloud's.
     """
-    source, stride, chosen, blocks, shift = points
-    quantum, (_, ny, nz), (ax, ay, az) = _axes(table, size, shift, box)
-    offsets, found = scratch(np.uint32, 256), scratch(np.uint8, 256)
+    blocks, shift = points[3:5]
+    quantum, shape, axes = boxed_axes(table, size, shift, box)
+    offsets = scratch(np.uint32, 256)
     for block in range(blocks):
-        own = _take_block(source, stride, chosen, block, blocks)
-        u, dx = clamp(ax, load(own, 0))
-        v, dy = clamp(ay, load(own, 16))
-        w, dz = clamp(az, load(own, 32))
-        i, j, k = u + WHOLE - WHOLE, v + WHOLE - WHOLE, w + WHOLE - WHOLE
-        if l1:
-            way = muladd(absolute(u - i), ax[1], muladd(absolute(v - j), ay[1], absolute(w - k) * az[1]))
-        else:
-            way = way_length((u - i) * ax[1], (v - j) * ay[1], (w - k) * az[1], False)
-        store(inside, block * LANES, way)
-        store_whole(offsets, block * LANES, muladd(muladd(i, ny, j), nz, k))
-        store(outside, block * LANES, way_length(dx, dy, dz, l1))
-    fetch_corners(table, offsets, blocks, found)
+        corners, to_corner, to_box = nearest_corners(shape, axes, _take_block(points, block), l1)
+        store_whole(offsets, block * LANES, corners)
+        store(inside, block * LANES, to_corner)
+        store(outside, block * LANES, to_box)
     for at in range(0, blocks * LANES, LANES):
-        store(inside, at, load(found, at) * quantum - load(inside, at))
+        store(inside, at, corners_at(table, offsets, at) * quantum - load(inside, at))
+
+
+@inline
+def _better(ends: Any, lead: Any) -> Any:
+    return maximum(ends[0], ends[1] + lead)
+
+
+@inline
+def _best_cone(edges: Any, shares: Any, steps: Any) -> Any:
+    """The most that a corner's value exceeds the L1 way to it. A lead is how much nearer the upper corners are."""
+    (u, v, w), (sx, sy, sz) = shares, steps
+    x, y, z = muladd(u, sx + sx, -sx), muladd(v, sy + sy, -sy), muladd(w, sz + sz, -sz)
+    near = _better((_better(edges[0], z), _better(edges[1], z)), y)
+    far = _better((_better(edges[2], z), _better(edges[3], z)), y)
+    return muladd(w, -sz, muladd(v, -sy, muladd(u, -sx, _better((near, far), x))))
 
 
 @helper
 def cell_bounds(table: Any, size: int, box: Any, points: Any, l1: bool, outside: Any, inside: Any) -> None:
     """Like `corner_bounds`, from all eight corners of each point's cell."""
-    source, stride, chosen, blocks, shift = points
-    quantum, shape, (ax, ay, az) = _axes(table, size, shift, box)
-    offsets, edges, shares = scratch(np.uint32, 256), scratch(np.uint16, 1024), scratch(np.float32, 768)
+    blocks, shift = points[3:5]
+    quantum, shape, (ax, ay, az) = boxed_axes(table, size, shift, box)
+    offsets, shares = scratch(np.uint32, 256), scratch(np.float32, 768)
     for block in range(blocks):
-        own = _take_block(source, stride, chosen, block, blocks)
+        own = _take_block(points, block)
         u, dx = clamp(ax, load(own, 0))
         v, dy = clamp(ay, load(own, 16))
         w, dz = clamp(az, load(own, 32))
         place_in_cells(shape, u, v, w, block, shares, offsets)
         store(outside, block * LANES, way_length(dx, dy, dz, l1))
-    fetch_cells(table, shape, offsets, blocks, edges)
     sx, sy, sz = steps = ax[1] / quantum, ay[1] / quantum, az[1] / quantum
     for at in range(0, blocks * LANES, LANES):
         u, v, w = places = load(shares, 3 * at), load(shares, 3 * at + 16), load(shares, 3 * at + 32)
+        edges = edges_at(table, shape, offsets, at)
         if l1:
-            store(inside, at, blend_corners(edges, at, places, steps, True, False) * quantum)
+            store(inside, at, _best_cone(edges, places, steps) * quantum)
         else:
             # Interpolating the squared distance to any fixed point overshoots by exactly `sag`.
             sag = (u - u * u) * (sx * sx) + (v - v * v) * (sy * sy) + (w - w * w) * (sz * sz)
-            squares = blend_corners(edges, at, places, steps, False, True) * 0.9999 - sag * 1.0001 - 0.05
+            squares = interpolate(edges, places, True) * 0.9999 - sag * 1.0001 - 0.05
             store(inside, at, sqrt(maximum(squares, 0)) * quantum)

@@ -97,16 +97,6 @@ def scratch(typing: Any, like: Any, size: Any) -> Any:
 
 
 @intrinsic
-def pair_at(typing: Any, start: Any, offset: Any) -> Any:
-    """Two bytes from start[offset] on, as a little-endian uint16."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(builder.bitcast(builder.gep(values[0], [values[1]]), ir.IntType(16).as_pointer()), align=1)
-
-    return types.uint16(start, types.int64), emit
-
-
-@intrinsic
 def prefetch(typing: Any, start: Any, offset: Any) -> Any:
     """Start loading the cache line of start[offset]. Any address is safe."""
 

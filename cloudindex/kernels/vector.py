@@ -175,20 +175,48 @@ load = _loader(LANES)
 load4 = _loader(4)
 
 
+def _gather(builder: Any, starts: list[Any], offsets: Any, bits: int) -> list[Any]:
+    """For each start, the integers at 16 offsets in bytes, widened to 32 bits.
+
+    Loading straight into lanes is twice as fast as gather instructions, or as storing each value on the way.
+    """
+    element = ir.IntType(bits)
+    vectors = [ir.Constant(ir.VectorType(element, LANES), None) for _ in starts]
+    for lane in range(LANES):
+        offset = builder.zext(builder.load(builder.gep(offsets, [_I32(lane)])), ir.IntType(64))
+        for place, start in enumerate(starts):
+            value = builder.load(_at(builder, start, offset, element), align=1)
+            vectors[place] = builder.insert_element(vectors[place], value, _I32(lane))
+    return [builder.zext(vector, ir.VectorType(_I32, LANES)) for vector in vectors]
+
+
 @intrinsic
-def load_pairs(typing: Any, pointer: Any, offset: Any) -> Any:
-    """The low and the high bytes of consecutive uint16, as two vectors of float32."""
+def gather_bytes(typing: Any, start: Any, offsets: Any) -> Any:
+    """start[offsets[0]] to start[offsets[15]], as float32."""
     vector = Vector(types.float32)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pairs = builder.load(_at(builder, values[0], values[1], ir.VectorType(ir.IntType(16), LANES)), align=1)
-        words = builder.zext(pairs, ir.VectorType(_I32, LANES))
-        low = builder.and_(words, ir.Constant(words.type, [255] * LANES))
-        high = builder.lshr(words, ir.Constant(words.type, [8] * LANES))
-        floats = [builder.sitofp(half, context.get_value_type(vector)) for half in (low, high)]
-        return context.make_tuple(builder, signature.return_type, floats)
+        return builder.sitofp(_gather(builder, values[:1], values[1], 8)[0], context.get_value_type(vector))
 
-    return types.UniTuple(vector, 2)(pointer, types.int64), emit
+    return vector(start, offsets), emit
+
+
+@intrinsic
+def gather_pairs(typing: Any, starts: Any, offsets: Any) -> Any:
+    """For each of a tuple of starts, the pair of `gather_bytes` from it and from the byte after it."""
+    vector = Vector(types.float32)
+    pair = types.UniTuple(vector, 2)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = []
+        for words in _gather(builder, cgutils.unpack_tuple(builder, values[0]), values[1], 16):
+            low = builder.and_(words, ir.Constant(words.type, [255] * LANES))
+            high = builder.lshr(words, ir.Constant(words.type, [8] * LANES))
+            floats = [builder.sitofp(half, context.get_value_type(vector)) for half in (low, high)]
+            pairs.append(context.make_tuple(builder, pair, floats))
+        return context.make_tuple(builder, signature.return_type, pairs)
+
+    return types.UniTuple(pair, len(starts))(starts, offsets), emit
 
 
 @intrinsic

@@ -5,12 +5,14 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from cloudindex.base.options import L1
+from cloudindex.hashing.table import PARTIAL
 from cloudindex.kernels.threads import run_parallel
 from cloudindex.search.collection import Collection
 from cloudindex.search.comparer import BoundedComparer, draws_for
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.screen import ScreenStep
 from cloudindex.search.spatial import bounds, estimate, layout, probes, rerank, signature
+from cloudindex.search.spatial.centres import centre_bounds
 from cloudindex.search.spatial.outlines import outline_bounds
 from cloudindex.search.spatial.prepare import handle_of, prepare, restore
 
@@ -124,9 +126,12 @@ class SpatialComparer(BoundedComparer):
         return distances, lost
 
     def lower_bounds(self, rows: np.ndarray, limit: float) -> np.ndarray:
-        """From outlines, or from the sketches where those are all that is at hand."""
+        """From outlines and balls, or from the sketches where those are all that is at hand."""
         if self.collection.is_local:
-            return outline_bounds(self.collection, rows, self._record, self.metric, self.parameters, limit * 1.01)
+            found = outline_bounds(self.collection, rows, self._record, self.metric, self.parameters, limit * 1.01)
+            if self.parameters.backward and not self._record["grids"].view(np.float32)[0, PARTIAL]:
+                self._raise_by_centres(rows, found, limit * 1.001)
+            return found
         out, scale = np.zeros(len(rows)), 1 if self.parameters.summed else self.count
         if self.parameters.forward:
             stored = self.collection.addresses("sketches"), self._origins
@@ -135,6 +140,14 @@ class SpatialComparer(BoundedComparer):
             )
         return np.column_stack([out / scale, np.zeros(len(rows))])
 
+    def _raise_by_centres(self, rows: np.ndarray, found: np.ndarray, limit: float) -> None:
+        (hopeful,) = (found[:, 0] + found[:, 1] <= limit).nonzero()
+        rows, out = rows[hopeful], found.take(hopeful, axis=0)
+        shared = self._counts, self._origins, self.collection.column("rounding"), *self._query, self.parameters.summed
+        for part, balls in self.batches(rows, ("balls",), 32 * PROOF_POINTS_A_CALL):
+            run_parallel(self.parameters.threads, centre_bounds, balls, rows[part], *shared, limit, out[part])
+        found[hopeful, 1] = out[:, 1]
+
     def measure_within(self, rows: np.ndarray, lower_bounds: np.ndarray, limits: np.ndarray) -> np.ndarray:
         """Exact distances of the clouds that no bound rules out."""
         out = np.empty(len(rows))
@@ -142,7 +155,9 @@ class SpatialComparer(BoundedComparer):
         for part, (*clouds, weights) in self._batches(rows, PROOF_POINTS_A_CALL):
             sums = np.divide(lower_bounds[part], weights, out=np.zeros_like(weights), where=weights > 0)
             known = numerators[part], sums, limits[part] * denominators[part] * (1 + 1e-12)
-            run_parallel(self.parameters.threads, bounds.measure_within, *clouds, *known, out[part])
+            run_parallel(
+                self.parameters.threads, bounds.measure_within, *clouds, *known, self.collection.is_local, out[part]
+            )
         return out / denominators
 
     def point_rounding(self, rows: np.ndarray) -> np.ndarray:

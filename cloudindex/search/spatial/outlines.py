@@ -14,7 +14,7 @@ from cloudindex.base.options import L2
 from cloudindex.kernels.jit import as_int, inline, kernel
 from cloudindex.kernels.memory import address, advance, data, next_task, pointer, prefetch, scratch
 from cloudindex.kernels.threads import run_parallel
-from cloudindex.kernels.vector import LANES, load, maximum, minimum, store, total
+from cloudindex.kernels.vector import LANES, load, maximum, minimum, muladd, spread, store, total
 from cloudindex.search.collection import Collection
 from cloudindex.search.lazy_rows import LazyRows
 from cloudindex.search.parameters import SearchParameters
@@ -71,13 +71,15 @@ def _fill_outlines(counter: Any, addresses: Any, rows: Any, counts: Any, boxes: 
 @inline
 def _beyond_box(slices: Any, shift: Any, box: Any, slack: float, metric: int) -> float:
     """At most the mean distance from a cloud, moved by `shift`, to a box."""
-    result = 0.0
+    squares, sums = 0.0, spread(np.float32(0))
     for axis in range(3):
         centres = load(slices, 2 * axis * LANES) + shift[axis]
         gaps = maximum(centres, box[axis] - np.float32(slack)) - minimum(centres, box[3 + axis] + np.float32(slack))
-        mean = np.float64(total(in_units(gaps, metric) * load(slices, (2 * axis + 1) * LANES)))
-        result += mean * mean if metric == L2 else mean
-    return (np.sqrt(result) if metric == L2 else result) * ROUNDING_MARGIN
+        if metric == L2:
+            squares += np.float64(total(gaps * load(slices, (2 * axis + 1) * LANES))) ** 2
+        else:
+            sums = muladd(in_units(gaps, metric), load(slices, (2 * axis + 1) * LANES), sums)
+    return (np.sqrt(squares) if metric == L2 else np.float64(total(sums))) * ROUNDING_MARGIN
 
 
 @inline

@@ -1,0 +1,93 @@
+"""The second lower bound: how far a stored cloud's balls are from the query, beyond what its outline has shown.
+
+Most clouds are out of reach after a few rows of balls, and reading them is the cost. So a batch of clouds advances
+in turns, which fetches each cloud's next rows in good time, and only if they are needed.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cloudindex.base.options import L1, L2
+from cloudindex.distance.blocks import NO_SHIFT
+from cloudindex.hashing.table import corners_at
+from cloudindex.hashing.table_bounds import boxed_axes, nearest_corners
+from cloudindex.kernels.jit import inline, kernel
+from cloudindex.kernels.memory import advance, next_task, pointer, prefetch, scratch
+from cloudindex.kernels.vector import LANES, load, maximum, muladd, spread, store, store_whole, total
+from cloudindex.search.spatial.bounds import ROUNDING_MARGIN, extent_of
+from cloudindex.search.spatial.layout import BALLS_ROW, FINE, FINE_SIZE, SKETCH, bounding_box, in_units, shift_between
+
+BATCH = 64  # Clouds.
+TURN = 6  # Rows of balls.
+
+
+@inline
+def _moved(axis: Any, shift: Any) -> Any:
+    start, step, inverse, first, last = axis
+    return start - shift, step, inverse, first, last
+
+
+@inline
+def _gain(table: Any, grid: Any, shift: Any, balls: Any, rows: int, coming: Any, slack: float, metric: int) -> float:
+    """At most the summed distance from the points of some full rows of balls to the query, once they are in its box."""
+    quantum, shape, (ax, ay, az) = grid
+    axes = _moved(ax, shift[0]), _moved(ay, shift[1]), _moved(az, shift[2])
+    offsets, losses, sums = scratch(np.uint32, 128), scratch(np.float32, 128), spread(np.float32(0))
+    for row in range(rows):
+        for line in range(4):
+            prefetch(coming, row * BALLS_ROW + line * LANES)
+        corners, ways, _ = nearest_corners(shape, axes, advance(balls, row * BALLS_ROW), metric == L1)
+        store_whole(offsets, row * LANES, corners)
+        store(losses, row * LANES, muladd(ways + load(balls, row * BALLS_ROW + 48), ROUNDING_MARGIN - 2, -slack))
+    for at in range(0, rows * LANES, LANES):
+        bounds = muladd(corners_at(table, offsets, at), quantum * ROUNDING_MARGIN, load(losses, at))
+        sums += in_units(maximum(bounds, 0), metric)
+    return np.float64(total(sums)) * LANES
+
+
+@kernel
+def centre_bounds(
+    counter: Any,
+    balls: Any,
+    rows: Any,
+    counts: Any,
+    origins: Any,
+    rounding: Any,
+    query: Any,
+    origin: Any,
+    metric: int,
+    summed: bool,
+    limit: float,
+    out: Any,
+) -> None:
+    """Raise the backward halves of the outlines' bounds `out`, until their sums pass `limit`.
+
+    `balls` has the address of each row's balls. The query's fine table must hold all its points.
+    """
+    table, box = pointer(query[FINE], np.uint8), scratch(np.float32, 6)
+    bounding_box(query[SKETCH], box)
+    grid, extent = boxed_axes(table, query[FINE_SIZE], NO_SHIFT, box), extent_of(query[SKETCH])
+    live, to_box, gains = scratch(np.int64, 64), scratch(np.float64, 64), scratch(np.float64, 64)
+    while True:
+        first = next_task(counter) * BATCH
+        if first >= len(rows):
+            return
+        size, done = min(BATCH, len(rows) - first), 0
+        for own in range(size):
+            live[own], to_box[own], gains[own] = own, out[first + own, 1], 0
+        while size:
+            kept = 0
+            for slot in range(size):
+                own, later = live[slot], slot + 2 >= size
+                place, row = first + own, rows[first + own]
+                start = advance(pointer(balls[place, 0], np.float32), done * BALLS_ROW)
+                coming = pointer(balls[first + live[(slot + 2) % size if later else slot + 2], 0], np.float32)
+                coming, left = advance(coming, (done + later * TURN) * BALLS_ROW), (counts[row] >> 8) - done
+                shift, slack = shift_between(origins, row, origin, -1), 2.0**-20 * (extent + rounding[row, 0]) + 1e-18
+                gains[own] += _gain(table, grid, shift, start, min(left, TURN), coming, slack, metric)
+                gain = gains[own] * ROUNDING_MARGIN / (1 if summed else counts[row])
+                out[place, 1] = np.sqrt(to_box[own] ** 2 + gain**2) if metric == L2 else to_box[own] + gain
+                live[kept] = own
+                kept += (left > TURN) & (out[place, 0] + out[place, 1] <= limit)
+            size, done = kept, done + TURN
