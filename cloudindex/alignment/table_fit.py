@@ -7,7 +7,7 @@ import numpy as np
 from cloudindex.alignment.icp import UNKNOWNS, solve, take_step
 from cloudindex.alignment.pose import POSE_SIZE, copy_values, move_blocks, scale_of
 from cloudindex.distance.tree import BLOCK
-from cloudindex.hashing.table import QUANTUM, STEP, clamp, edges_at, place_in_cells, read_header
+from cloudindex.hashing.table import QUANTUM, STEP, clamp, edges_at, ends_of, place_in_cells, read_header
 from cloudindex.kernels.jit import helper, inline
 from cloudindex.kernels.memory import pointer, scratch
 from cloudindex.kernels.vector import LANES, load, maximum, muladd, reciprocal, spread, sqrt, store, total
@@ -26,7 +26,7 @@ def cell_size(table: int) -> float:
 
 @inline
 def _along_z(edge: Any, share: Any) -> Any:
-    low, high = edge
+    low, high = ends_of(edge)
     return muladd(high - low, share, low), high - low
 
 

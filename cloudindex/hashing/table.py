@@ -19,8 +19,6 @@ from cloudindex.kernels.memory import advance, pointer, scratch
 from cloudindex.kernels.vector import (
     LANES,
     absolute,
-    gather_bytes,
-    gather_pairs,
     load,
     maximum,
     minimum,
@@ -30,6 +28,7 @@ from cloudindex.kernels.vector import (
     store_whole,
     truncate,
 )
+from cloudindex.kernels.words import as_floats, gather_bytes, gather_pairs
 
 HEADER = 64
 MOST = 1024  # Corners along one axis.
@@ -153,10 +152,16 @@ def place_in_cells(shape: Any, u: Any, v: Any, w: Any, block: int, shares: Any, 
 
 @inline
 def edges_at(table: Any, shape: Any, offsets: Any, at: int) -> Any:
-    """The four edges along z of a block's cells, each as the pair of its ends. They go by x, and then by y."""
+    """The four edges along z of a block's cells, each as a word of its two ends. They go by x, and then by y."""
     first, row, slab = advance(table, HEADER), np.int64(shape[2]), np.int64(shape[1] * shape[2])
     starts = first, advance(first, row), advance(first, slab), advance(first, slab + row)
     return gather_pairs(starts, advance(offsets, at))
+
+
+@inline
+def ends_of(edge: Any) -> Any:
+    """The lower and the upper end of some edges."""
+    return as_floats(edge & 255), as_floats(edge >> 8)
 
 
 @inline
@@ -169,8 +174,8 @@ def _blend(ends: Any, share: Any, square: bool) -> Any:
 def interpolate(edges: Any, shares: Any, square: bool) -> Any:
     """Between 16 cells' corners, or between their squares."""
     u, v, w = shares
-    near = _blend((_blend(edges[0], w, square), _blend(edges[1], w, square)), v, False)
-    far = _blend((_blend(edges[2], w, square), _blend(edges[3], w, square)), v, False)
+    near = _blend((_blend(ends_of(edges[0]), w, square), _blend(ends_of(edges[1]), w, square)), v, False)
+    far = _blend((_blend(ends_of(edges[2]), w, square), _blend(ends_of(edges[3]), w, square)), v, False)
     return _blend((near, far), u, False)
 
 

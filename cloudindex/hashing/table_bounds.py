@@ -22,11 +22,13 @@ from cloudindex.hashing.table import (
     read_header,
     way_length,
 )
-from cloudindex.kernels.jit import helper, inline
+from cloudindex.kernels.jit import as_int, helper, inline
 from cloudindex.kernels.memory import advance, prefetch, scratch
-from cloudindex.kernels.vector import LANES, absolute, load, maximum, muladd, sqrt, store, store_whole
+from cloudindex.kernels.vector import LANES, absolute, load, maximum, minimum, muladd, sqrt, store, store_whole
+from cloudindex.kernels.words import as_floats, as_words, excess, high_product, load_words
 
 WHOLE = np.float32(3 << 22)  # Adding this and taking it off again rounds to the nearest whole number.
+LONGEST = np.float32(64_000)  # A table whose steps are more 64ths of its quantum than this bounds nothing.
 
 
 @inline
@@ -40,6 +42,7 @@ def _within_box(axis: Any, shift: Any, low: Any, high: Any, partial: bool) -> An
 
 @inline
 def boxed_axes(table: Any, size: int, shift: Any, box: Any) -> Any:
+    """A table's quantum, its shape, and its axes within its cloud's box."""
     header, shape, (ax, ay, az) = read_header(table, size)
     partial = header[PARTIAL] != 0
     x, y = _within_box(ax, shift[0], box[0], box[3], partial), _within_box(ay, shift[1], box[1], box[4], partial)
@@ -87,41 +90,84 @@ def corner_bounds(table: Any, size: int, box: Any, points: Any, l1: bool, outsid
 
 
 @inline
-def _better(ends: Any, lead: Any) -> Any:
-    return maximum(ends[0], ends[1] + lead)
+def _in_words(axis: Any, corners: Any, per_unit: Any) -> Any:
+    """An axis with each cell cut into as many parts as words can count; the bits of these; the last part; a step."""
+    start, step, inverse, first, last = axis
+    bits, parts = (10, np.float32(1024)) if corners <= 64 else (6, np.float32(64))
+    length = step * per_unit
+    finer = start, step / parts, inverse * parts, first * parts, last * parts
+    return finer, bits, (as_int(corners) - 1 << bits) - 1, as_int(length if 0 < length < LONGEST else LONGEST) + 1
 
 
 @inline
-def _best_cone(edges: Any, shares: Any, steps: Any) -> Any:
-    """The most that a corner's value exceeds the L1 way to it. A lead is how much nearer the upper corners are."""
-    (u, v, w), (sx, sy, sz) = shares, steps
-    x, y, z = muladd(u, sx + sx, -sx), muladd(v, sy + sy, -sy), muladd(w, sz + sz, -sz)
-    near = _better((_better(edges[0], z), _better(edges[1], z)), y)
-    far = _better((_better(edges[2], z), _better(edges[3], z)), y)
-    return muladd(w, -sz, muladd(v, -sy, muladd(u, -sx, _better((near, far), x))))
+def _cells(axis: Any, values: Any, ways: Any) -> Any:
+    """Each value's cell and its way into the box. `ways` gets those on to the cell's two faces, rounded up."""
+    finer, bits, last, step = axis
+    place, beyond = clamp(finer, values)
+    place = minimum(as_words(place), last)
+    lower = high_product(place << 16 - bits, step)
+    store(ways, 0, lower + ((step >> bits) + 2))
+    store(ways, LANES, step - lower)
+    return place >> bits, beyond
+
+
+@inline
+def _better(lower: Any, upper: Any, ways: Any) -> Any:
+    return maximum(excess(lower, load_words(ways, 0)), excess(upper, load_words(ways, LANES)))
+
+
+@inline
+def _along_edge(edge: Any, ways: Any) -> Any:
+    return _better(edge << 8 >> 2, edge >> 8 << 6, ways)
 
 
 @helper
-def cell_bounds(table: Any, size: int, box: Any, points: Any, l1: bool, outside: Any, inside: Any) -> None:
-    """Like `corner_bounds`, from all eight corners of each point's cell."""
+def _cone_bounds(table: Any, size: int, box: Any, points: Any, outside: Any, inside: Any) -> None:
+    """In L1: the most that a corner's value exceeds the way to it, in words that count 64ths of a quantum."""
+    blocks, shift = points[3:5]
+    quantum, shape, axes = boxed_axes(table, size, shift, box)
+    per_unit, ny, nz = np.float32(64.01) / quantum, as_int(shape[1]), as_int(shape[2])
+    ax, ay = _in_words(axes[0], shape[0], per_unit), _in_words(axes[1], shape[1], per_unit)
+    az = _in_words(axes[2], shape[2], per_unit)
+    offsets, ways = scratch(np.uint16, 256), scratch(np.uint16, 1536)
+    for block in range(blocks):
+        own, at = _take_block(points, block), 6 * block * LANES
+        i, dx = _cells(ax, load(own, 0), advance(ways, at))
+        j, dy = _cells(ay, load(own, 16), advance(ways, at + 32))
+        k, dz = _cells(az, load(own, 32), advance(ways, at + 64))
+        store(offsets, block * LANES, (i * ny + j) * nz + k)
+        store(outside, block * LANES, dx + dy + dz)
+    unit = quantum / np.float32(64) if max(ax[3], ay[3], az[3]) <= LONGEST else ZERO
+    for at in range(0, blocks * LANES, LANES):
+        a, b, c, d = edges_at(table, shape, offsets, at)
+        x, y, z = advance(ways, 6 * at), advance(ways, 6 * at + 32), advance(ways, 6 * at + 64)
+        near, far = _better(_along_edge(a, z), _along_edge(b, z), y), _better(_along_edge(c, z), _along_edge(d, z), y)
+        store(inside, at, as_floats(_better(near, far, x)) * unit)
+
+
+@helper
+def _square_bounds(table: Any, size: int, box: Any, points: Any, outside: Any, inside: Any) -> None:
+    """In L2: interpolating the squared distance to any fixed point overshoots by a known sag."""
     blocks, shift = points[3:5]
     quantum, shape, (ax, ay, az) = boxed_axes(table, size, shift, box)
     offsets, shares = scratch(np.uint32, 256), scratch(np.float32, 768)
     for block in range(blocks):
         own = _take_block(points, block)
-        u, dx = clamp(ax, load(own, 0))
-        v, dy = clamp(ay, load(own, 16))
-        w, dz = clamp(az, load(own, 32))
+        (u, dx), (v, dy), (w, dz) = clamp(ax, load(own, 0)), clamp(ay, load(own, 16)), clamp(az, load(own, 32))
         place_in_cells(shape, u, v, w, block, shares, offsets)
-        store(outside, block * LANES, way_length(dx, dy, dz, l1))
-    sx, sy, sz = steps = ax[1] / quantum, ay[1] / quantum, az[1] / quantum
+        store(outside, block * LANES, way_length(dx, dy, dz, False))
+    sx, sy, sz = ax[1] / quantum, ay[1] / quantum, az[1] / quantum
     for at in range(0, blocks * LANES, LANES):
         u, v, w = places = load(shares, 3 * at), load(shares, 3 * at + 16), load(shares, 3 * at + 32)
-        edges = edges_at(table, shape, offsets, at)
-        if l1:
-            store(inside, at, _best_cone(edges, places, steps) * quantum)
-        else:
-            # Interpolating the squared distance to any fixed point overshoots by exactly `sag`.
-            sag = (u - u * u) * (sx * sx) + (v - v * v) * (sy * sy) + (w - w * w) * (sz * sz)
-            squares = interpolate(edges, places, True) * 0.9999 - sag * 1.0001 - 0.05
-            store(inside, at, sqrt(maximum(squares, 0)) * quantum)
+        sag = (u - u * u) * (sx * sx) + (v - v * v) * (sy * sy) + (w - w * w) * (sz * sz)
+        squares = interpolate(edges_at(table, shape, offsets, at), places, True) * 0.9999 - sag * 1.0001 - 0.05
+        store(inside, at, sqrt(maximum(squares, 0)) * quantum)
+
+
+@inline
+def cell_bounds(table: Any, size: int, box: Any, points: Any, l1: bool, outside: Any, inside: Any) -> None:
+    """Like `corner_bounds`, from all eight corners of each point's cell. The table has under 65,536 bytes."""
+    if l1:
+        _cone_bounds(table, size, box, points, outside, inside)
+    else:
+        _square_bounds(table, size, box, points, outside, inside)

@@ -10,25 +10,14 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.options import L1
-from cloudindex.distance.blocks import block_sum, prefetch_block
+from cloudindex.distance.blocks import prefetch_block
 from cloudindex.distance.tree import BLOCK
 from cloudindex.distance.tree_search import WAVE, distance_sums
 from cloudindex.hashing.table import PARTIAL, RUN, SHAPE, START, STEP, joined
 from cloudindex.hashing.table_bounds import cell_bounds, corner_bounds
 from cloudindex.kernels.jit import helper, inline, kernel
 from cloudindex.kernels.memory import advance, data, next_task, pointer, prefetch, scratch
-from cloudindex.kernels.vector import (
-    LANES,
-    below,
-    first_bit,
-    load,
-    maximum,
-    muladd,
-    spread,
-    store,
-    total,
-    widen,
-)
+from cloudindex.kernels.vector import LANES, below, first_bit, load, maximum, muladd, spread, store, total, widen
 from cloudindex.search.spatial.layout import (
     BALLS,
     BALLS_ROW,
@@ -150,14 +139,22 @@ def _by_ball(
 
 @inline
 def _choose(handle: Any, inside: Any, lowest: int, highest: int, chosen: Any) -> int:
-    """List the blocks of a pass, and count them."""
-    balls, blocks, size = pointer(handle[BALLS], np.float32), (handle[COUNT] + 15) >> 4, 0
-    for first in range(0, blocks, LANES):
-        radius, within = load(balls, (first >> 4) * BALLS_ROW + 48) * 0.01, load(inside, first)
-        bits = below(radius * lowest, within) & ~below(radius * highest, within) if lowest > -ANY else -1
-        bits &= (1 << min(blocks - first, LANES)) - 1
+    """List the blocks of a pass, and count them. Only a pass of all blocks takes a last one that is not full."""
+    balls, size = pointer(handle[BALLS], np.float32), 0
+    if lowest == -ANY:
+        size = (handle[COUNT] + 15) >> 4
+        for block in range(size):
+            chosen[block] = block
+    for first in range(0, 0 if size else handle[COUNT] >> 4, 64):
+        bits, blocks = 0, min((handle[COUNT] >> 4) - first, 64)
+        for at in range(0, blocks, LANES):
+            radius, within = load(balls, (first + at) * 4 + 48) * 0.01, load(inside, first + at)
+            bits |= (below(radius * lowest, within) & ~below(radius * highest, within)) << at
+        bits &= (2 << blocks - 1) - 1
         while bits:
             chosen[size], size, bits = first + first_bit(bits), size + 1, bits & (bits - 1)
+    for slot in range(RUN):
+        chosen[size + slot] = chosen[max(size - 1, 0)]
     return size
 
 
@@ -177,6 +174,8 @@ def _tighten(
     """Raise the chosen blocks' bounds, point by point or exactly. Returns the gain, and stops once it passes `room`."""
     blocks, _, count = tree_of(handle)
     outside, inside, gain, step = scratch(np.float32, 256), scratch(np.float32, 256), 0.0, WAVE if exactly else RUN
+    for slot in range(min(size, RUN)):
+        prefetch_block(blocks, chosen[slot])
     for first in range(0, size, step):
         own, run = advance(chosen, first), min(step, size - first)
         if exactly:
@@ -190,7 +189,7 @@ def _tighten(
             _table_bounds(target, (blocks, np.int64(BLOCK), own, run, shift, blocks), metric == L1, outside, inside)
             for slot in range(run):
                 bounds = _bounds(load(outside, slot * LANES), load(inside, slot * LANES), target[2], metric)
-                bound, before = block_sum(bounds, own[slot], count), sums[own[slot]]
+                bound, before = total(bounds), sums[own[slot]]
                 sums[own[slot]] = bound if bound > before else before
                 gain += sums[own[slot]] - before
         if gain > room:
@@ -258,6 +257,8 @@ def measure_within(
             # A little past the limit, so that a pass that stops early surely ends this loop too.
             room = (limit * (1 + 1e-9) - known[1 - side]) / weight
             if method == BY_BALL:
+                for line in range(0, 8 * BALLS_ROW * side, LANES):
+                    prefetch(pointer(cloud[BALLS], np.float32), line)
                 to_box = lower_bounds[place, 0] if by_boxes and not side else 0.0
                 ahead = cloud[BALLS] + 8 * 4 * BALLS_ROW if side else coming[FINE]
                 totals[side] = _by_ball(source, shift, target, metric, sums, inside, to_box, ahead, room)

@@ -12,7 +12,8 @@ import numpy as np
 from cloudindex.distance.blocks import offset_of
 from cloudindex.kernels.jit import as_int, helper, inline, kernel
 from cloudindex.kernels.memory import advance, data, next_task, prefetch, scratch
-from cloudindex.kernels.vector import LANES, load4, muladd, squared_bytes, total
+from cloudindex.kernels.vector import LANES, load4, muladd, total
+from cloudindex.kernels.words import squared_bytes
 from cloudindex.search.spatial.layout import FEATURES, FRAME
 
 SIDE = 8

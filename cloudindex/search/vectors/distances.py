@@ -12,7 +12,8 @@ from cloudindex.base.options import L1, L2, SQUARED
 from cloudindex.distance.lanes import ROWS, WIDTH, load_wide, lower, tile
 from cloudindex.kernels.jit import as_int, inline, kernel
 from cloudindex.kernels.memory import advance, data, next_task, pointer, prefetch, scratch
-from cloudindex.kernels.vector import LANES, least, load, lower_bytes, maximum, minimum, spread, sqrt, total, widen
+from cloudindex.kernels.vector import LANES, least, load, maximum, minimum, spread, sqrt, total, widen
+from cloudindex.kernels.words import lower_bytes
 
 STRIDE = 16
 

@@ -1,0 +1,120 @@
+"""Vectors of 16-bit integers, which fill half the registers that floats do, and work on tables of bytes.
+
+Words are unsigned, and wrap around. Beside the operators of all vectors they have << >> and &.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from cloudindex.kernels.vector import LANES, Vector, lanewise, operation, pointer_at, shuffle
+
+_I32 = ir.IntType(32)
+_WIDE, _NARROW = ir.VectorType(_I32, LANES), ir.VectorType(ir.IntType(16), LANES)
+_WORDS, _FLOATS = Vector(types.uint16), Vector(types.float32)
+
+
+def _high_product(builder: Any, a: Any, b: Any) -> Any:
+    signature = ir.FunctionType(_NARROW, [_NARROW, _NARROW, _I32])
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, signature, "llvm.umul.fix.v16i16"), [a, b, _I32(16)]
+    )
+
+
+def _as_floats(builder: Any, integers: Any) -> Any:
+    return builder.sitofp(builder.zext(integers, _WIDE), ir.VectorType(ir.FloatType(), LANES))
+
+
+lanewise(operator.lshift, 2, ir.IRBuilder.shl)
+lanewise(operator.rshift, 2, ir.IRBuilder.lshr)
+lanewise(operator.and_, 2, ir.IRBuilder.and_)
+# as_words(a) drops the fraction of floats from 0 to 65,535.
+as_words = operation("as_words", 1, lambda builder, a: builder.trunc(builder.fptosi(a, _WIDE), _NARROW), _WORDS)
+as_floats = operation("as_floats", 1, _as_floats, _FLOATS)
+# high_product(a, b) is a * b >> 16, and excess(a, b) is a - b, or 0 where that would be negative.
+high_product = operation("high_product", 2, _high_product)
+excess = operation(
+    "excess", 2, lambda builder, a, b: builder.sub(builder.select(builder.icmp_unsigned(">", a, b), a, b), b)
+)
+
+
+@intrinsic
+def load_words(typing: Any, pointer: Any, offset: Any) -> Any:
+    """Consecutive uint16 from pointer[offset] on."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(pointer_at(builder, values[0], values[1], _NARROW), align=1)
+
+    return _WORDS(pointer, types.int64), emit
+
+
+def _gather(builder: Any, starts: list[Any], offsets: Any, element: Any) -> list[Any]:
+    """For each start, the integers at 16 offsets in bytes.
+
+    Loading straight into lanes is twice as fast as gather instructions, or as storing each value on the way.
+    """
+    vectors = [ir.Constant(ir.VectorType(element, LANES), None) for _ in starts]
+    for lane in range(LANES):
+        offset = builder.zext(builder.load(builder.gep(offsets, [_I32(lane)])), ir.IntType(64))
+        for place, start in enumerate(starts):
+            value = builder.load(pointer_at(builder, start, offset, element), align=1)
+            vectors[place] = builder.insert_element(vectors[place], value, _I32(lane))
+    return vectors
+
+
+@intrinsic
+def gather_bytes(typing: Any, start: Any, offsets: Any) -> Any:
+    """start[offsets[0]] to start[offsets[15]], as float32."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _as_floats(builder, _gather(builder, values[:1], values[1], ir.IntType(8))[0])
+
+    return _FLOATS(start, offsets), emit
+
+
+@intrinsic
+def gather_pairs(typing: Any, starts: Any, offsets: Any) -> Any:
+    """Like `gather_bytes` for each of a tuple of starts, as words whose high halves are the bytes that follow."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        found = _gather(builder, cgutils.unpack_tuple(builder, values[0]), values[1], _NARROW.element)
+        return context.make_tuple(builder, signature.return_type, found)
+
+    return types.UniTuple(_WORDS, len(starts))(starts, offsets), emit
+
+
+@intrinsic
+def lower_bytes(typing: Any, best: Any, row: Any, less: Any) -> Any:
+    """best[i] = min(best[i], max(row[i] - less, 0)), for 64 bytes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        kind = ir.VectorType(ir.IntType(8), 64)
+        target, source = (builder.bitcast(value, kind.as_pointer()) for value in values[:2])
+        less = shuffle(builder, builder.insert_element(ir.Constant(kind, None), values[2], _I32(0)), [0] * 64)
+        row, best = builder.load(source, align=1), builder.load(target, align=1)
+        row = builder.sub(builder.select(builder.icmp_unsigned(">", row, less), row, less), less)
+        builder.store(builder.select(builder.icmp_unsigned("<", row, best), row, best), target, align=1)
+
+    return types.void(best, row, types.uint8), emit
+
+
+@intrinsic
+def squared_bytes(typing: Any, first: Any, second: Any) -> Any:
+    """The sum of the squared differences of 64 bytes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind, wide = ir.VectorType(ir.IntType(8), 64), ir.VectorType(_I32, 64)
+        a, b = (
+            builder.zext(builder.load(builder.bitcast(value, kind.as_pointer()), align=1), wide) for value in values
+        )
+        difference = builder.sub(a, b)
+        add = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(_I32, [wide]), "llvm.vector.reduce.add.v64i32"
+        )
+        return builder.call(add, [builder.mul(difference, difference)])
+
+    return types.int32(first, second), emit
