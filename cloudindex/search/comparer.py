@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from cloudindex.base.cloud import Record
 from cloudindex.base.options import L2, SQUARED
 from cloudindex.distance.exact import BlockedCloud, neighbours, summed_distance
+from cloudindex.kernels.jit import kernel
 from cloudindex.search.collection import Collection
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.screen import Ranking, ScreenStep, build_screen
@@ -18,12 +20,23 @@ TOLERANCE = 8e-6  # A distance that rounding may have moved by more than this sh
 SAME_POINT = 2.0**-21, 2.0**-36
 ROUND_SAMPLES = (48, 160, 2048)
 UNSAMPLED = -1.0
+NO_ERRORS = np.empty(0)
 
 
 @lru_cache(maxsize=32)
 def draws_for(seed: int, samples: int) -> np.ndarray:
     """The uniform numbers (2 sides, samples, 2) of a round, which all candidates share."""
     return np.random.default_rng([seed, samples]).random((2, samples, 2))
+
+
+@kernel
+def within_reach(lower_bounds: Any, limit: float, errors: Any) -> Any:
+    """The places of the clouds whose two bounds add up to at most the limit and their error, if they have one."""
+    places, count = np.empty(len(lower_bounds), np.int64), 0
+    for place in range(len(places)):
+        places[count] = place
+        count += lower_bounds[place, 0] + lower_bounds[place, 1] <= limit + (errors[place] if len(errors) else 0.0)
+    return places[:count]
 
 
 def batches(
@@ -183,9 +196,9 @@ class BoundedComparer(Comparer):
         if not len(rows):
             return rows, np.empty(0)
         lower_bounds = self.lower_bounds(rows, limit)
-        limits = limit * (1 + TOLERANCE) + self.rounding_error(rows, limit)
-        (hopeful,) = (lower_bounds[:, 0] + lower_bounds[:, 1] <= limits).nonzero()
-        rows, limits = rows[hopeful], limits[hopeful]
+        errors = self.rounding_error(rows, limit)
+        hopeful = within_reach(lower_bounds, limit * (1 + TOLERANCE), errors)
+        rows, limits = rows[hopeful], limit * (1 + TOLERANCE) + errors[hopeful]
         distances = self.measure_within(rows, lower_bounds.take(hopeful, axis=0), limits)
         return rows[distances <= limits], distances[distances <= limits]
 

@@ -8,7 +8,7 @@ from cloudindex.base.options import L1
 from cloudindex.hashing.table import PARTIAL
 from cloudindex.kernels.threads import run_parallel
 from cloudindex.search.collection import Collection
-from cloudindex.search.comparer import BoundedComparer, draws_for
+from cloudindex.search.comparer import NO_ERRORS, BoundedComparer, draws_for, within_reach
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.screen import ScreenStep
 from cloudindex.search.spatial import bounds, estimate, layout, probes, rerank, signature
@@ -24,7 +24,7 @@ PROOF_POINTS_A_CALL = 16_000_000  # Most clouds are ruled out early.
 def table_rows(points: int, metric: int, exact: bool) -> int:
     """The size of a query's fine table, which pays as the points to be searched grow. L2 tables cost more to fill."""
     rows = min(points // 50_000, 768) if metric == L1 else min(points // 200_000, 256)
-    return max(rows, 64, exact * min(points // (40_000 if metric == L1 else 200_000), 5000))
+    return max(rows, 64, exact * min(points // (40_000 if metric == L1 else 200_000), 2500))
 
 
 def _is_unrounded(column: Callable[[str], np.ndarray]) -> bool:
@@ -141,7 +141,7 @@ class SpatialComparer(BoundedComparer):
         return np.column_stack([out / scale, np.zeros(len(rows))])
 
     def _raise_by_centres(self, rows: np.ndarray, found: np.ndarray, limit: float) -> None:
-        (hopeful,) = (found[:, 0] + found[:, 1] <= limit).nonzero()
+        hopeful = within_reach(found, limit, NO_ERRORS)
         rows, out = rows[hopeful], found.take(hopeful, axis=0)
         shared = self._counts, self._origins, self.collection.column("rounding"), *self._query, self.parameters.summed
         for part, balls in self.batches(rows, ("balls",), 32 * PROOF_POINTS_A_CALL):

@@ -12,7 +12,7 @@ import numpy as np
 from cloudindex.base.cloud import Record
 from cloudindex.base.options import L2
 from cloudindex.kernels.jit import as_int, inline, kernel
-from cloudindex.kernels.memory import address, advance, data, next_task, pointer, prefetch, scratch
+from cloudindex.kernels.memory import address, advance, aligned, data, next_task, pointer, prefetch, scratch
 from cloudindex.kernels.threads import run_parallel
 from cloudindex.kernels.vector import LANES, load, maximum, minimum, muladd, spread, store, total
 from cloudindex.search.collection import Collection
@@ -30,6 +30,7 @@ from cloudindex.search.spatial.layout import (
 )
 
 SLICES = 6 * LANES  # For each axis, 16 centroids and then their shares of the points.
+REACH, BOX = 6, 7  # After the corners of a box comes its largest coordinate.
 STRIDE = 256
 
 
@@ -61,7 +62,9 @@ def _fill_outlines(counter: Any, addresses: Any, rows: Any, counts: Any, boxes: 
                         at = 2 * axis * LANES + as_int(places[axis * LANES + lane])
                         sums[at] += np.float64(balls[line * BALLS_ROW + axis * LANES + lane]) * sizes[lane]
                         sums[at + LANES] += sizes[lane]
-            bounding_box(addresses[place, 1], advance(data(boxes), 6 * row))
+            box = advance(data(boxes), BOX * row)
+            bounding_box(addresses[place, 1], box)
+            box[REACH] = max(-min(box[0], box[1], box[2]), max(box[3], box[4], box[5]), 1e-12)
             for axis in range(3):
                 for at in range(2 * axis * LANES, (2 * axis + 1) * LANES):
                     slices[row, at] = sums[at] / max(sums[at + LANES], 1.0)
@@ -69,22 +72,17 @@ def _fill_outlines(counter: Any, addresses: Any, rows: Any, counts: Any, boxes: 
 
 
 @inline
-def _beyond_box(slices: Any, shift: Any, box: Any, slack: float, metric: int) -> float:
+def _beyond_box(slices: Any, shift: Any, box: Any, slack: Any, metric: int) -> float:
     """At most the mean distance from a cloud, moved by `shift`, to a box."""
     squares, sums = 0.0, spread(np.float32(0))
     for axis in range(3):
-        centres = load(slices, 2 * axis * LANES) + shift[axis]
-        gaps = maximum(centres, box[axis] - np.float32(slack)) - minimum(centres, box[3 + axis] + np.float32(slack))
+        centres, shares = load(slices, 2 * axis * LANES), load(slices, (2 * axis + 1) * LANES)
+        gaps = maximum(centres, box[axis] - slack - shift[axis]) - minimum(centres, box[3 + axis] + slack - shift[axis])
         if metric == L2:
-            squares += np.float64(total(gaps * load(slices, (2 * axis + 1) * LANES))) ** 2
+            squares += np.float64(total(gaps * shares)) ** 2
         else:
-            sums = muladd(in_units(gaps, metric), load(slices, (2 * axis + 1) * LANES), sums)
+            sums = muladd(in_units(gaps, metric), shares, sums)
     return (np.sqrt(squares) if metric == L2 else np.float64(total(sums))) * ROUNDING_MARGIN
-
-
-@inline
-def _reach(box: Any) -> float:
-    return max(-min(box[0], box[1], box[2]), max(box[3], box[4], box[5]))
 
 
 @kernel
@@ -103,22 +101,22 @@ def _outline_bounds(
 ) -> None:
     own_box, own_slices, origin, own_count = query
     forward, backward, summed = sides
-    hopeful, slacks = scratch(np.int64, 264), scratch(np.float64, 264)
+    hopeful, slacks = scratch(np.int64, 264), scratch(np.float32, 264)
     while True:
         first = next_task(counter) * STRIDE
         if first >= len(rows):
             return
         count = 0
         for place in range(first, min(first + STRIDE, len(rows))):
-            box, shift = advance(data(boxes), 6 * rows[place]), shift_between(origins, rows[place], origin, 1)
+            box, shift = advance(data(boxes), BOX * rows[place]), shift_between(origins, rows[place], origin, 1)
             # Float32 has rounded the boxes, the centroids and the shift.
-            slack = 2.0**-20 * (_reach(box) + _reach(data(own_box))) + 1e-18
+            slack = np.float32(2.0**-20) * (box[REACH] + own_box[0, REACH])
             mean = _beyond_box(data(own_slices), shift, box, slack, metric) if forward else 0.0
             out[place, 0], out[place, 1] = mean * (own_count if summed else 1), 0
             hopeful[count], slacks[count] = place, slack
             count += backward and out[place, 0] <= limit
         for slot in range(count):
-            for line in range(0, SLICES + LANES, LANES):
+            for line in range(0, SLICES, LANES):
                 prefetch(data(slices), rows[hopeful[min(slot + 6, count - 1)]] * SLICES + line)
             row = rows[hopeful[slot]]
             theirs, shift = advance(data(slices), row * SLICES), shift_between(origins, row, origin, -1)
@@ -127,7 +125,7 @@ def _outline_bounds(
 
 
 def _empty_outlines(count: int) -> tuple[np.ndarray, np.ndarray]:
-    return np.empty((count, 6), np.float32), np.empty((count, SLICES), np.float32)
+    return np.empty((count, BOX), np.float32), aligned((count, SLICES), np.float32)
 
 
 def outline_bounds(
