@@ -1,6 +1,7 @@
 from unittest import mock
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -52,6 +53,30 @@ def test_no_lower_bound_exceeds_the_true_distance(seed, dimension, styles, sizes
     for share in (0, 0.1, 0.5, 0.8, 0.95, 0.999):
         assert comparer.measure_within(rows, lower_bounds, np.array([share * truth]))[0] <= ceiling
     assert comparer.within(truth, rows[:0])[0].tolist() == [0]
+
+
+@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_bounds_hold_where_they_are_tight(metric, dimension):
+    """Each cloud is one point many times over, so balls have no radius, and no other point's slack hides an excess."""
+    rng = np.random.default_rng(dimension)
+    shape, spots = rng.random((12, dimension)).repeat(50, axis=0), rng.uniform(-0.2, 1.2, (60, dimension))
+    copies = spots[:, None].repeat(256, axis=1)
+    backend = backend_for(dimension, METRICS.index(metric), 0)
+    truth = np.array([reference.chamfer(spot[None], shape, metric, "forward") for spot in spots])
+    stored, first = MemoryCollection(backend, [np.tile(shape, (4, 1))], 1), np.array([0])
+    ahead = [backend.comparer(stored, first, copy, SearchParameters(backward=False)) for copy in copies]
+    back = backend.comparer(
+        MemoryCollection(backend, list(copies), 1), np.arange(60), shape, SearchParameters(forward=False)
+    )
+    for share in (0.5, 0.9, 0.999):
+        forward = [
+            own.measure_within(first, own.lower_bounds(first, np.inf), np.array([limit]))[0]
+            for own, limit in zip(ahead, share * truth, strict=True)
+        ]
+        backward = back.measure_within(back.rows, back.lower_bounds(back.rows, np.inf), share * truth)
+        assert np.all(np.array([forward, backward]) <= truth * (1 + 1e-5) + 1e-6)
+    assert back.lower_bounds(back.rows, np.inf).sum() > 0.6 * truth.sum()
 
 
 def test_bounds_do_rule_clouds_out():

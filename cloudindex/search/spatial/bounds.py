@@ -113,7 +113,7 @@ def _by_ball(
     """Set each block's bound from its ball, and the part `inside` the box. Returns the total, or a bound past `room`.
 
     `to_box` is at most the summed distance from the balls' centres to the target's box. It speaks for the unseen ones.
-    Meanwhile memory is fetched from `coming` on, as much as there is of balls.
+    Meanwhile memory is fetched from `coming` on, for whoever reads next.
     """
     balls, count, result, slack = pointer(handle[BALLS], np.float32), handle[COUNT], 0.0, target[2]
     chosen, outside = scratch(np.int64, 16), scratch(np.float32, 128)
@@ -239,7 +239,8 @@ def measure_within(
     following = next_task(counter)
     while following < len(handles):
         place, following = following, next_task(counter)
-        cloud, coming = advance(data(handles), place * handles.shape[1]), handles[min(following, len(handles) - 1)]
+        cloud = advance(data(handles), place * handles.shape[1])
+        coming = advance(data(handles), min(following, len(handles) - 1) * handles.shape[1])
         for line in (0, COARSE_AT):
             prefetch(pointer(coming[SKETCH], np.uint8), line)
         slack, limit = point_rounding(query[SKETCH], cloud[SKETCH]), limits[place]
