@@ -20,7 +20,6 @@ TOLERANCE = 8e-6  # A distance that rounding may have moved by more than this sh
 SAME_POINT = 2.0**-21, 2.0**-36
 ROUND_SAMPLES = (48, 160, 2048)
 UNSAMPLED = -1.0
-NO_ERRORS = np.empty(0)
 
 
 @lru_cache(maxsize=32)
@@ -30,12 +29,12 @@ def draws_for(seed: int, samples: int) -> np.ndarray:
 
 
 @kernel
-def within_reach(lower_bounds: Any, limit: float, errors: Any) -> Any:
-    """The places of the clouds whose two bounds add up to at most the limit and their error, if they have one."""
-    places, count = np.empty(len(lower_bounds), np.int64), 0
-    for place in range(len(places)):
+def _within_reach(lower_bounds: Any, limit: float, errors: Any) -> Any:
+    """The places of the clouds whose two bounds add up to at most the limit and their error."""
+    places, count = np.empty(len(errors), np.int64), 0
+    for place in range(len(errors)):
         places[count] = place
-        count += lower_bounds[place, 0] + lower_bounds[place, 1] <= limit + (errors[place] if len(errors) else 0.0)
+        count += lower_bounds[place, 0] + lower_bounds[place, 1] <= limit + errors[place]
     return places[:count]
 
 
@@ -197,7 +196,7 @@ class BoundedComparer(Comparer):
             return rows, np.empty(0)
         lower_bounds = self.lower_bounds(rows, limit)
         errors = self.rounding_error(rows, limit)
-        hopeful = within_reach(lower_bounds, limit * (1 + TOLERANCE), errors)
+        hopeful = _within_reach(lower_bounds, limit * (1 + TOLERANCE), errors)
         rows, limits = rows[hopeful], limit * (1 + TOLERANCE) + errors[hopeful]
         distances = self.measure_within(rows, lower_bounds.take(hopeful, axis=0), limits)
         return rows[distances <= limits], distances[distances <= limits]

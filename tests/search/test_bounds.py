@@ -76,7 +76,7 @@ def test_bounds_hold_where_they_are_tight(metric, dimension):
         ]
         backward = back.measure_within(back.rows, back.lower_bounds(back.rows, np.inf), share * truth)
         assert np.all(np.array([forward, backward]) <= truth * (1 + 1e-5) + 1e-6)
-    assert back.lower_bounds(back.rows, np.inf).sum() > 0.6 * truth.sum()
+    assert back.measure_within(back.rows, back.lower_bounds(back.rows, np.inf), truth * 0).sum() > 0.6 * truth.sum()
 
 
 def test_bounds_do_rule_clouds_out():

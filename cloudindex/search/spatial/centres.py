@@ -58,10 +58,10 @@ def centre_bounds(
     origin: Any,
     metric: int,
     summed: bool,
-    limit: float,
+    limits: Any,
     out: Any,
 ) -> None:
-    """Raise the backward halves of the outlines' bounds `out`, until their sums pass `limit`.
+    """Raise the backward halves of the outlines' bounds `out`, until their sums pass the `limits`.
 
     `balls` has the address of each row's balls. The query's fine table must hold all its points.
     """
@@ -89,5 +89,5 @@ def centre_bounds(
                 gain = gains[own] * ROUNDING_MARGIN / (1 if summed else counts[row])
                 out[place, 1] = np.sqrt(to_box[own] ** 2 + gain**2) if metric == L2 else to_box[own] + gain
                 live[kept] = own
-                kept += (left > TURN) & (out[place, 0] + out[place, 1] <= limit)
+                kept += (left > TURN) & (out[place, 0] + out[place, 1] <= limits[place])
             size, done = kept, done + TURN

@@ -8,7 +8,7 @@ from cloudindex.base.options import L1
 from cloudindex.hashing.table import PARTIAL
 from cloudindex.kernels.threads import run_parallel
 from cloudindex.search.collection import Collection
-from cloudindex.search.comparer import NO_ERRORS, BoundedComparer, draws_for, within_reach
+from cloudindex.search.comparer import BoundedComparer, draws_for
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.screen import ScreenStep
 from cloudindex.search.spatial import bounds, estimate, layout, probes, rerank, signature
@@ -126,12 +126,9 @@ class SpatialComparer(BoundedComparer):
         return distances, lost
 
     def lower_bounds(self, rows: np.ndarray, limit: float) -> np.ndarray:
-        """From outlines and balls, or from the sketches where those are all that is at hand."""
+        """From outlines, or from the sketches where those are all that is at hand."""
         if self.collection.is_local:
-            found = outline_bounds(self.collection, rows, self._record, self.metric, self.parameters, limit * 1.01)
-            if self.parameters.backward and not self._record["grids"].view(np.float32)[0, PARTIAL]:
-                self._raise_by_centres(rows, found, limit * 1.001)
-            return found
+            return outline_bounds(self.collection, rows, self._record, self.metric, self.parameters, limit * 1.01)
         out, scale = np.zeros(len(rows)), 1 if self.parameters.summed else self.count
         if self.parameters.forward:
             stored = self.collection.addresses("sketches"), self._origins
@@ -140,16 +137,21 @@ class SpatialComparer(BoundedComparer):
             )
         return np.column_stack([out / scale, np.zeros(len(rows))])
 
-    def _raise_by_centres(self, rows: np.ndarray, found: np.ndarray, limit: float) -> None:
-        hopeful = within_reach(found, limit, NO_ERRORS)
-        rows, out = rows[hopeful], found.take(hopeful, axis=0)
-        shared = self._counts, self._origins, self.collection.column("rounding"), *self._query, self.parameters.summed
-        for part, balls in self.batches(rows, ("balls",), 32 * PROOF_POINTS_A_CALL):
-            run_parallel(self.parameters.threads, centre_bounds, balls, rows[part], *shared, limit, out[part])
-        found[hopeful, 1] = out[:, 1]
-
     def measure_within(self, rows: np.ndarray, lower_bounds: np.ndarray, limits: np.ndarray) -> np.ndarray:
         """Exact distances of the clouds that no bound rules out."""
+        has_strays = self._record["grids"].view(np.float32)[0, PARTIAL]
+        if has_strays or not (self.parameters.backward and self.collection.is_local):
+            return self._by_blocks(rows, lower_bounds, limits)
+        raised, parameters = lower_bounds.copy(), self.parameters
+        shared = self._counts, self._origins, self.collection.column("rounding"), *self._query, parameters.summed
+        for part, balls in self.batches(rows, ("balls",), 32 * PROOF_POINTS_A_CALL):
+            run_parallel(parameters.threads, centre_bounds, balls, rows[part], *shared, limits[part], raised[part])
+        out = raised[:, 0] + raised[:, 1]
+        (hopeful,) = (out <= limits).nonzero()
+        out[hopeful] = self._by_blocks(rows[hopeful], raised.take(hopeful, axis=0), limits[hopeful])
+        return out
+
+    def _by_blocks(self, rows: np.ndarray, lower_bounds: np.ndarray, limits: np.ndarray) -> np.ndarray:
         out = np.empty(len(rows))
         numerators, denominators = self.parameters.fractions(self.count, self._counts[rows])
         for part, (*clouds, weights) in self._batches(rows, PROOF_POINTS_A_CALL):
