@@ -13,6 +13,8 @@ import numpy as np
 from cloudindex.hashing.table import (
     PARTIAL,
     QUANTUM,
+    START,
+    STEP,
     ZERO,
     clamp,
     corners_at,
@@ -24,7 +26,21 @@ from cloudindex.hashing.table import (
 )
 from cloudindex.kernels.jit import as_int, helper, inline
 from cloudindex.kernels.memory import advance, prefetch, scratch
-from cloudindex.kernels.vector import LANES, absolute, load, maximum, minimum, muladd, sqrt, store, store_whole
+from cloudindex.kernels.vector import (
+    LANES,
+    absolute,
+    if_below,
+    lane_numbers,
+    load,
+    load4,
+    maximum,
+    minimum,
+    muladd,
+    reciprocal,
+    sqrt,
+    store,
+    store_whole,
+)
 from cloudindex.kernels.words import as_floats, as_words, excess, high_product, load_words
 
 WHOLE = np.float32(3 << 22)  # Adding this and taking it off again rounds to the nearest whole number.
@@ -32,21 +48,29 @@ LONGEST = np.float32(64_000)  # A table whose steps are more 64ths of its quantu
 
 
 @inline
-def _within_box(axis: Any, shift: Any, low: Any, high: Any, partial: bool) -> Any:
-    """An axis for points that are yet to be shifted, cut to the box. No damaged box leads outside the grid."""
-    start, step, inverse, _, last = axis
-    first, end = (low - start) * inverse, (high - start) * inverse
-    first = first if (first >= 0) & (first <= last) & (not partial) else ZERO
-    return start - shift, step, inverse, first, end if (end >= 0) & (end <= last) & (not partial) else last
+def boxed_axes(table: Any, size: int, shift: Any, box: Any) -> Any:
+    """A table's quantum and shape, and its axes for points that are yet to be shifted, cut to its cloud's box.
+
+    `box` is its two corners, as vectors of 4. No damaged box leads outside the grid.
+    """
+    header, (nx, ny, nz), _ = read_header(table, size)
+    start, step, plan = load4(header, START), load4(header, STEP), scratch(np.float32, 12)
+    inverse, lane = reciprocal(step), lane_numbers(step)
+    last = if_below(lane, 1, nx, if_below(lane, 2, ny, nz)) - 1
+    first, end = lane * 0, last
+    if header[PARTIAL] == 0:
+        first = minimum(maximum((box[0] - start) * inverse, 0), last)
+        end = minimum(maximum((box[1] - start) * inverse, 0), last)
+    store(plan, 0, inverse)
+    store(plan, 4, first)
+    store(plan, 8, end)
+    axes = _axis(header, plan, shift, 0), _axis(header, plan, shift, 1), _axis(header, plan, shift, 2)
+    return header[QUANTUM], (nx, ny, nz), axes
 
 
 @inline
-def boxed_axes(table: Any, size: int, shift: Any, box: Any) -> Any:
-    """A table's quantum, its shape, and its axes within its cloud's box."""
-    header, shape, (ax, ay, az) = read_header(table, size)
-    partial = header[PARTIAL] != 0
-    x, y = _within_box(ax, shift[0], box[0], box[3], partial), _within_box(ay, shift[1], box[1], box[4], partial)
-    return header[QUANTUM], shape, (x, y, _within_box(az, shift[2], box[2], box[5], partial))
+def _axis(header: Any, plan: Any, shift: Any, axis: int) -> Any:
+    return header[START + axis] - shift[axis], header[STEP + axis], plan[axis], plan[4 + axis], plan[8 + axis]
 
 
 @inline
@@ -95,7 +119,7 @@ def _in_words(axis: Any, corners: Any, per_unit: Any) -> Any:
     start, step, inverse, first, last = axis
     bits, parts = (10, np.float32(1024)) if corners <= 64 else (6, np.float32(64))
     length = step * per_unit
-    finer = start, step / parts, inverse * parts, first * parts, last * parts
+    finer = start, step * (np.float32(1) / parts), inverse * parts, first * parts, last * parts
     return finer, bits, (as_int(corners) - 1 << bits) - 1, as_int(length if 0 < length < LONGEST else LONGEST) + 1
 
 

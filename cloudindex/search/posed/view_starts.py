@@ -97,9 +97,9 @@ def _fill_boxes(
             is_turned |= box[entry] != basis[entry // 3, entry % 3]
             box[LOW + entry % 3], box[HIGH + entry % 3] = np.inf, -np.inf
         if not is_turned and pointer(sketch, np.float32)[STRAY_SHARE] == 0:
-            bounding_box(sketch, corners)
-            _widen_box((corners[0], corners[1], corners[2]), centre, box)
-            _widen_box((corners[3], corners[4], corners[5]), centre, box)
+            for corner in bounding_box(sketch):
+                store(corners, 0, corner)
+                _widen_box((corners[0], corners[1], corners[2]), centre, box)
             continue
         load_probes(sketch, (0.0, 0.0, 0.0), probes)
         for probe in range(PROBES):

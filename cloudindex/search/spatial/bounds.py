@@ -15,7 +15,7 @@ from cloudindex.distance.tree import BLOCK
 from cloudindex.distance.tree_search import WAVE, distance_sums
 from cloudindex.hashing.table import PARTIAL, RUN, SHAPE, START, STEP, joined
 from cloudindex.hashing.table_bounds import cell_bounds, corner_bounds
-from cloudindex.kernels.jit import helper, inline, kernel
+from cloudindex.kernels.jit import as_int, helper, inline, kernel
 from cloudindex.kernels.memory import advance, data, next_task, pointer, prefetch, scratch
 from cloudindex.kernels.vector import LANES, below, first_bit, load, maximum, muladd, spread, store, total, widen
 from cloudindex.search.spatial.layout import (
@@ -83,8 +83,7 @@ def _table_bounds(target: Any, points: Any, l1: bool, outside: Any, inside: Any)
     `target` is (its sketch, its tables, the slack for rounding).
     """
     sketch, (table, size, coarse), _ = target
-    box, others = scratch(np.float32, 6), scratch(np.float32, 256)
-    bounding_box(sketch, box)
+    box, others = bounding_box(sketch), scratch(np.float32, 256)
     if size > VERY_FINE:
         corner_bounds(pointer(table, np.uint8), size, box, points, l1, outside, inside)
     else:
@@ -138,18 +137,15 @@ def _by_ball(
 
 
 @inline
-def _choose(handle: Any, inside: Any, lowest: int, highest: int, chosen: Any) -> int:
-    """List the blocks of a pass, and count them. Only a pass of all blocks takes a last one that is not full."""
-    balls, size = pointer(handle[BALLS], np.float32), 0
-    if lowest == -ANY:
-        size = (handle[COUNT] + 15) >> 4
-        for block in range(size):
-            chosen[block] = block
-    for first in range(0, 0 if size else handle[COUNT] >> 4, 64):
-        bits, blocks = 0, min((handle[COUNT] >> 4) - first, 64)
+def _choose(handle: Any, inside: Any, method: int, lowest: int, highest: int, chosen: Any) -> int:
+    """List the blocks of a pass, and count them. Only an exact pass takes a last block that is not full."""
+    balls, count, size = pointer(handle[BALLS], np.float32), (handle[COUNT] + 15 * (method == EXACTLY)) >> 4, 0
+    for first in range(0, count, 64):
+        above, beyond, blocks = -as_int(lowest == -ANY), 0, min(count - first, 64)
         for at in range(0, blocks, LANES):
             radius, within = load(balls, (first + at) * 4 + 48) * 0.01, load(inside, first + at)
-            bits |= (below(radius * lowest, within) & ~below(radius * highest, within)) << at
+            above, beyond = above | below(radius * lowest, within) << at, beyond | below(radius * highest, within) << at
+        bits = above if highest == ANY else above & ~beyond
         bits &= (2 << blocks - 1) - 1
         while bits:
             chosen[size], size, bits = first + first_bit(bits), size + 1, bits & (bits - 1)
@@ -264,7 +260,7 @@ def measure_within(
                 ahead = cloud[BALLS] + 8 * 4 * BALLS_ROW if side else coming[FINE]
                 totals[side] = _by_ball(source, shift, target, metric, sums, inside, to_box, ahead, room)
             else:
-                size = _choose(source, inside, PASSES[step, 2], PASSES[step, 3], data(chosen))
+                size = _choose(source, inside, method, PASSES[step, 2], PASSES[step, 3], data(chosen))
                 exactly, room = method == EXACTLY, room - totals[side]
                 totals[side] += _tighten(
                     source, shift, tree_of(other), target, metric, sums, data(chosen), size, exactly, room

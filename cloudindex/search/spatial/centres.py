@@ -65,8 +65,7 @@ def centre_bounds(
 
     `balls` has the address of each row's balls. The query's fine table must hold all its points.
     """
-    table, box = pointer(query[FINE], np.uint8), scratch(np.float32, 6)
-    bounding_box(query[SKETCH], box)
+    table, box = pointer(query[FINE], np.uint8), bounding_box(query[SKETCH])
     grid, extent = boxed_axes(table, query[FINE_SIZE], NO_SHIFT, box), extent_of(query[SKETCH])
     live, to_box, gains = scratch(np.int64, 64), scratch(np.float64, 64), scratch(np.float64, 64)
     while True:

@@ -15,7 +15,7 @@ from cloudindex.distance.tree import BLOCK, group_count
 from cloudindex.hashing.table import DITHER, PARTIAL, by_cell, by_corner
 from cloudindex.kernels.jit import inline, kernel
 from cloudindex.kernels.memory import data, pointer, scratch
-from cloudindex.kernels.vector import LANES, lane_numbers, load, maximum, minimum, muladd, store
+from cloudindex.kernels.vector import LANES, lane_numbers, load, load4, maximum, minimum, muladd, store
 
 # A sketch starts with 8 float32: where probes count from, their unit, and the strays' share of the points.
 # Then come the probes as uint16, in blocks like the points'. The last block is drawn from the strays.
@@ -139,14 +139,10 @@ def look_up(tables: Any, points: Any, blocks: int, metric: int, quick: bool, out
 
 
 @inline
-def bounding_box(sketch: int, box: Any) -> None:
-    """The lowest and the highest corner of a sketch's cloud, but for float32's rounding."""
-    header = pointer(sketch, np.float32)
-    for axis in range(3):
-        box[axis], box[3 + axis] = (
-            header[PROBE_START + axis],
-            header[PROBE_START + axis] + 65535.0 * header[PROBE_UNIT + axis],
-        )
+def bounding_box(sketch: int) -> Any:
+    """The lowest and the highest corner of a sketch's cloud, but for float32's rounding, as vectors of 4."""
+    start = load4(pointer(sketch, np.float32), PROBE_START)
+    return start, muladd(load4(pointer(sketch, np.float32), PROBE_UNIT), 65535, start)
 
 
 @inline

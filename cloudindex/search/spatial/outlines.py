@@ -62,8 +62,9 @@ def _fill_outlines(counter: Any, addresses: Any, rows: Any, counts: Any, boxes: 
                         at = 2 * axis * LANES + as_int(places[axis * LANES + lane])
                         sums[at] += np.float64(balls[line * BALLS_ROW + axis * LANES + lane]) * sizes[lane]
                         sums[at + LANES] += sizes[lane]
-            box = advance(data(boxes), BOX * row)
-            bounding_box(addresses[place, 1], box)
+            box, (low, high) = advance(data(boxes), BOX * row), bounding_box(addresses[place, 1])
+            store(box, 0, low)
+            store(box, 3, high)
             box[REACH] = max(-min(box[0], box[1], box[2]), max(box[3], box[4], box[5]), 1e-12)
             for axis in range(3):
                 for at in range(2 * axis * LANES, (2 * axis + 1) * LANES):
