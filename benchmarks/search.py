@@ -30,7 +30,7 @@ STAGES = {
     "estimate": "estimate",
     "measure_or_prune": "rerank",
     "lower_bounds": "bounds from outlines",
-    "measure_within": "bounds from blocks and points",
+    "measure_within": "bounds from balls and points",
 }
 Curve = list[tuple[float, float]]
 

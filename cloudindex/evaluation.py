@@ -58,8 +58,8 @@ class Report:
         The mean average precision at k: the precisions at the right results' ranks, summed, over min(k, C).
     by_class : dict or None
         For each label, a dict of `queries`, `nearest_neighbour`, `first_tier`, `mean_ap`, and `precision` at k.
-    unlabelled, lone_queries : int
-        The clouds without a label, and the queries whose label no other cloud has. Neither kind is scored as a query.
+    unlabelled : int
+        The clouds without a label. They are not scored as queries, nor is one whose label no other cloud has.
     """
 
     k: int
@@ -78,7 +78,7 @@ class Report:
     mean_ap: float | None = None
     by_class: dict[str, dict[str, float]] | None = None
     unlabelled: int = 0
-    lone_queries: int = 0
+    _lone_queries: int = 0
     _curve: list[list[float]] | None = None
 
     def to_dict(self) -> dict[str, Any]:
@@ -96,7 +96,7 @@ class Report:
         >>> cloudindex.evaluate(index).to_dict()["queries"]
         2
         """
-        return {name: value for name, value in asdict(self).items() if name != "_curve"}
+        return {name: value for name, value in asdict(self).items() if not name.startswith("_")}
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
         shown = [k for k in self.recall_at if k in SHOWN or k == len(self.recall_at)]
@@ -119,8 +119,8 @@ class Report:
     def _label_remarks(self) -> Iterator[str]:
         if self.unlabelled:
             yield f"Without a label: {counted(self.unlabelled, 'cloud')}. They are wrong as results, and no queries."
-        if self.lone_queries:
-            yield f"Left out: {counted(self.lone_queries, 'query', 'queries')} whose label no other cloud has."
+        if self._lone_queries:
+            yield f"Left out: {counted(self._lone_queries, 'query', 'queries')} whose label no other cloud has."
 
     def _parts(self) -> Iterator[tuple[tuple[list[str], list[list[str]]], Iterator[str]]]:
         yield self._table(), self._remarks()
@@ -266,7 +266,7 @@ def evaluate(
             scores = score_labels(
                 snapshot, asked, rows, known, parameters.k, lambda some, k: search(some, replace(parameters, k=k))
             )
-            total -= scores["lone_queries"]
+            total -= scores["_lone_queries"]
         list(runner.search_all(snapshot, usable[:1], rows, parameters))  # Loading kernels is not latency.
         answers, seconds = list[SearchResult](), []
         for query in usable:

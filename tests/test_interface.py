@@ -56,7 +56,7 @@ CLASSES = {
     "GenerationMetrics": "mmd coverage one_nna",
     "Estimate": "value stderr samples",
     "Report": "k queries recall candidate_recall recall_at candidate_recall_at p50_ms p99_ms reference "
-    "measured_share nearest_neighbour first_tier precision_at mean_ap by_class unlabelled lone_queries to_dict",
+    "measured_share nearest_neighbour first_tier precision_at mean_ap by_class unlabelled to_dict",
     "Comparison": "chamfer hausdorff hausdorff95 precision recall f_score transform pairs by_class only_predicted "
     "only_truth",
 }

@@ -154,7 +154,8 @@ def test_scores_against_labels(labelled, stored, k):
     expected = expected_by_label(clouds, queries, k, stored)
     overall = [report.nearest_neighbour, report.first_tier, report.precision_at[k], report.mean_ap]
     assert overall == pytest.approx(np.mean(sum(expected.values(), []), axis=0))
-    assert (report.unlabelled, report.lone_queries) == (2 if stored else 4, 1) and set(report.by_class) == set(expected)
+    assert "Left out: 1 query whose label" in repr(report)
+    assert report.unlabelled == (2 if stored else 4) and set(report.by_class) == set(expected)
     for label, own in report.by_class.items():
         figures = [own[name] for name in ("nearest_neighbour", "first_tier", "precision", "mean_ap")]
         assert figures == pytest.approx(np.mean(expected[label], axis=0)) and own["queries"] == len(expected[label])

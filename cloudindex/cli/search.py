@@ -83,7 +83,9 @@ def evaluate(
         str | None, Argument(metavar="[QUERIES]", help="A folder or file. Without it, stored clouds are drawn.")
     ] = None,
     k: o.K = 10,
-    count: Annotated[int | None, Option(min=1, help="Queries to use.", show_default="all given, or 100 stored")] = None,
+    count: Annotated[
+        int | None, Option(min=1, help="Queries to use.", show_default="all given, or 100 stored; all with --labels")
+    ] = None,
     labels: Annotated[
         str | None,
         Option(

@@ -87,6 +87,6 @@ def score_labels(
             for (label, scores), mean in zip(by_class.items(), means, strict=True)
         },
         "unlabelled": unlabelled,
-        "lone_queries": alone,
+        "_lone_queries": alone,
         "_curve": overall.curve,
     }
