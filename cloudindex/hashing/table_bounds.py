@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from cloudindex.hashing.table import (
+    ONE,
     PARTIAL,
     QUANTUM,
     START,
@@ -115,24 +116,30 @@ def corner_bounds(table: Any, size: int, box: Any, points: Any, l1: bool, outsid
 
 @inline
 def _in_words(axis: Any, corners: Any, per_unit: Any) -> Any:
-    """An axis with each cell cut into as many parts as words can count; the bits of these; the last part; a step."""
+    """An axis with each cell cut into as many parts as words can count; the bits of these; and a step."""
     start, step, inverse, first, last = axis
     bits, parts = (10, np.float32(1024)) if corners <= 64 else (6, np.float32(64))
-    length = step * per_unit
-    finer = start, step * (np.float32(1) / parts), inverse * parts, first * parts, last * parts
-    return finer, bits, (as_int(corners) - 1 << bits) - 1, as_int(length if 0 < length < LONGEST else LONGEST) + 1
+    length, end = step * per_unit, (corners - ONE) * parts - ONE
+    finer = start, step * (ONE / parts), inverse * parts, min(first * parts, end), min(last * parts, end)
+    return finer, bits, as_int(length if 0 < length < LONGEST else LONGEST) + 1
 
 
 @inline
-def _cells(axis: Any, values: Any, ways: Any) -> Any:
-    """Each value's cell and its way into the box. `ways` gets those on to the cell's two faces, rounded up."""
-    finer, bits, last, step = axis
-    place, beyond = clamp(finer, values)
-    place = minimum(as_words(place), last)
+def _place(axis: Any, values: Any, ways: Any) -> Any:
+    """Each value's way into the box. `ways` gets its place there."""
+    place, beyond = clamp(axis[0], values)
+    store(ways, 0, as_words(place))
+    return beyond
+
+
+@inline
+def _cells(axis: Any, ways: Any) -> Any:
+    """The cells of the places in `ways`, which become the ways to each cell's two faces, rounded up."""
+    (_, bits, step), place = axis, load_words(ways, 0)
     lower = high_product(place << 16 - bits, step)
     store(ways, 0, lower + ((step >> bits) + 2))
     store(ways, LANES, step - lower)
-    return place >> bits, beyond
+    return place >> bits
 
 
 @inline
@@ -145,6 +152,11 @@ def _along_edge(edge: Any, ways: Any) -> Any:
     return _better(edge << 8 >> 2, edge >> 8 << 6, ways)
 
 
+@inline
+def _ways_of(ways: Any, block: int) -> Any:
+    return advance(ways, 96 * block), advance(ways, 96 * block + 32), advance(ways, 96 * block + 64)
+
+
 @helper
 def _cone_bounds(table: Any, size: int, box: Any, points: Any, outside: Any, inside: Any) -> None:
     """In L1: the most that a corner's value exceeds the way to it, in words that count 64ths of a quantum."""
@@ -154,19 +166,20 @@ def _cone_bounds(table: Any, size: int, box: Any, points: Any, outside: Any, ins
     ax, ay = _in_words(axes[0], shape[0], per_unit), _in_words(axes[1], shape[1], per_unit)
     az = _in_words(axes[2], shape[2], per_unit)
     offsets, ways = scratch(np.uint16, 256), scratch(np.uint16, 1536)
+    # In short loops the CPU overlaps more blocks.
     for block in range(blocks):
-        own, at = _take_block(points, block), 6 * block * LANES
-        i, dx = _cells(ax, load(own, 0), advance(ways, at))
-        j, dy = _cells(ay, load(own, 16), advance(ways, at + 32))
-        k, dz = _cells(az, load(own, 32), advance(ways, at + 64))
-        store(offsets, block * LANES, (i * ny + j) * nz + k)
-        store(outside, block * LANES, dx + dy + dz)
-    unit = quantum / np.float32(64) if max(ax[3], ay[3], az[3]) <= LONGEST else ZERO
-    for at in range(0, blocks * LANES, LANES):
-        a, b, c, d = edges_at(table, shape, offsets, at)
-        x, y, z = advance(ways, 6 * at), advance(ways, 6 * at + 32), advance(ways, 6 * at + 64)
+        own, (x, y, z) = _take_block(points, block), _ways_of(ways, block)
+        beyond = _place(ax, load(own, 0), x) + _place(ay, load(own, 16), y) + _place(az, load(own, 32), z)
+        store(outside, block * LANES, beyond)
+    for block in range(blocks):
+        x, y, z = _ways_of(ways, block)
+        store(offsets, block * LANES, (_cells(ax, x) * ny + _cells(ay, y)) * nz + _cells(az, z))
+    unit = quantum / np.float32(64) if max(ax[2], ay[2], az[2]) <= LONGEST else ZERO
+    for block in range(blocks):
+        x, y, z = _ways_of(ways, block)
+        a, b, c, d = edges_at(table, shape, offsets, block * LANES)
         near, far = _better(_along_edge(a, z), _along_edge(b, z), y), _better(_along_edge(c, z), _along_edge(d, z), y)
-        store(inside, at, as_floats(_better(near, far, x)) * unit)
+        store(inside, block * LANES, as_floats(_better(near, far, x)) * unit)
 
 
 @helper

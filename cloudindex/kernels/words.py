@@ -25,6 +25,14 @@ def _high_product(builder: Any, a: Any, b: Any) -> Any:
     )
 
 
+def _as_words(builder: Any, floats: Any) -> Any:
+    whole = builder.fptosi(floats, _WIDE)
+    for comparison, limit in (">", 0), ("<", 65535):  # Saturating costs less than cutting off.
+        limits = ir.Constant(_WIDE, [limit] * LANES)
+        whole = builder.select(builder.icmp_signed(comparison, whole, limits), whole, limits)
+    return builder.trunc(whole, _NARROW)
+
+
 def _as_floats(builder: Any, integers: Any) -> Any:
     return builder.sitofp(builder.zext(integers, _WIDE), ir.VectorType(ir.FloatType(), LANES))
 
@@ -33,7 +41,7 @@ lanewise(operator.lshift, 2, ir.IRBuilder.shl)
 lanewise(operator.rshift, 2, ir.IRBuilder.lshr)
 lanewise(operator.and_, 2, ir.IRBuilder.and_)
 # as_words(a) drops the fraction of floats from 0 to 65,535.
-as_words = operation("as_words", 1, lambda builder, a: builder.trunc(builder.fptosi(a, _WIDE), _NARROW), _WORDS)
+as_words = operation("as_words", 1, _as_words, _WORDS)
 as_floats = operation("as_floats", 1, _as_floats, _FLOATS)
 # high_product(a, b) is a * b >> 16, and excess(a, b) is a - b, or 0 where that would be negative.
 high_product = operation("high_product", 2, _high_product)
