@@ -14,11 +14,11 @@ from cloudindex.base.options import L2
 from cloudindex.kernels.jit import as_int, inline, kernel
 from cloudindex.kernels.memory import address, advance, aligned, data, next_task, pointer, prefetch, scratch
 from cloudindex.kernels.threads import run_parallel
-from cloudindex.kernels.vector import LANES, load, maximum, minimum, muladd, spread, store, total
+from cloudindex.kernels.vector import LANES, if_below, load, maximum, minimum, muladd, spread, sqrt, store, total
 from cloudindex.search.collection import Collection
 from cloudindex.search.lazy_rows import LazyRows
 from cloudindex.search.parameters import SearchParameters
-from cloudindex.search.spatial.bounds import ROUNDING_MARGIN
+from cloudindex.search.spatial.block_bounds import ROUNDING_MARGIN
 from cloudindex.search.spatial.layout import (
     BALLS_ROW,
     PROBE_START,
@@ -32,6 +32,13 @@ from cloudindex.search.spatial.layout import (
 SLICES = 6 * LANES  # For each axis, 16 centroids and then their shares of the points.
 REACH, BOX = 6, 7  # After the corners of a box comes its largest coordinate.
 STRIDE = 256
+
+
+@inline
+def _slice_of(within: Any) -> Any:
+    """The slices of places from 0 to 1. They thin out toward the ends, which is where a like cloud's box cuts."""
+    inward = sqrt(maximum(minimum(within, 1 - within), 0) * 128)
+    return minimum(maximum(if_below(within, 0.5, inward, 16 - inward), 0), 15)
 
 
 @kernel
@@ -54,8 +61,8 @@ def _fill_outlines(counter: Any, addresses: Any, rows: Any, counts: Any, boxes: 
                 for axis in range(3):
                     centres = load(balls, line * BALLS_ROW + axis * LANES)
                     prefetch(balls, (line + 8) * BALLS_ROW + axis * LANES)
-                    within = (centres - header[PROBE_START + axis]) * (1 / 4096 / header[PROBE_UNIT + axis])
-                    store(places, axis * LANES, minimum(maximum(within, 0), 15))
+                    within = (centres - header[PROBE_START + axis]) * (1 / 65535 / header[PROBE_UNIT + axis])
+                    store(places, axis * LANES, _slice_of(within))
                 store(sizes, 0, ball_sizes(line, counts[row], centres))
                 for lane in range(LANES):
                     for axis in range(3):
