@@ -4,6 +4,10 @@ A bound comes in two parts: the way to the cloud's bounding box, which is exact,
 the second loses by the table's coarseness, and only the second by a ball's radius, since the first is convex.
 The points are up to RUN `chosen` blocks of `source`, which lie `stride` floats apart and are moved by `shift`.
 `chosen` goes on with as many numbers again, of blocks of `coming` that will be wanted next.
+
+Any corner gives a bound: its value less the way to it. In L1 the best of a cell's lies uphill, and a block's points
+mostly share their slope. So a look-up of its centre leaves the block a lean for each axis, from 0 to 1, by which its
+points round to one corner each. Leans are laid out like blocks of points.
 """
 
 from typing import Any
@@ -11,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from cloudindex.hashing.table import (
+    HALF,
     ONE,
     PARTIAL,
     QUANTUM,
@@ -30,6 +35,7 @@ from cloudindex.kernels.memory import advance, prefetch, scratch
 from cloudindex.kernels.vector import (
     LANES,
     absolute,
+    floor,
     if_below,
     lane_numbers,
     load,
@@ -41,10 +47,11 @@ from cloudindex.kernels.vector import (
     sqrt,
     store,
     store_whole,
+    total,
 )
 from cloudindex.kernels.words import as_floats, as_words, excess, high_product, load_words
 
-WHOLE = np.float32(3 << 22)  # Adding this and taking it off again rounds to the nearest whole number.
+NEAREST = HALF, HALF, HALF  # The leans of level ground.
 LONGEST = np.float32(64_000)  # A table whose steps are more 64ths of its quantum than this bounds nothing.
 
 
@@ -84,11 +91,11 @@ def _take_block(points: Any, block: int) -> Any:
 
 
 @inline
-def nearest_corners(shape: Any, axes: Any, block: Any, l1: bool) -> Any:
-    """For a block's points, moved into the box: their nearest corners' offsets, the ways there, and the moves."""
+def choose_corners(shape: Any, axes: Any, block: Any, leans: Any, l1: bool) -> Any:
+    """For a block's points, moved into the box: their corners' offsets, the ways there, and the moves."""
     ax, ay, az = axes
     (u, dx), (v, dy), (w, dz) = clamp(ax, load(block, 0)), clamp(ay, load(block, 16)), clamp(az, load(block, 32))
-    i, j, k = u + WHOLE - WHOLE, v + WHOLE - WHOLE, w + WHOLE - WHOLE
+    i, j, k = floor(u + leans[0]), floor(v + leans[1]), floor(w + leans[2])
     if l1:
         way = muladd(absolute(u - i), ax[1], muladd(absolute(v - j), ay[1], absolute(w - k) * az[1]))
     else:
@@ -106,12 +113,29 @@ def corner_bounds(table: Any, size: int, box: Any, points: Any, l1: bool, outsid
     quantum, shape, axes = boxed_axes(table, size, shift, box)
     offsets = scratch(np.uint32, 256)
     for block in range(blocks):
-        corners, to_corner, to_box = nearest_corners(shape, axes, _take_block(points, block), l1)
+        corners, to_corner, to_box = choose_corners(shape, axes, _take_block(points, block), NEAREST, l1)
         store_whole(offsets, block * LANES, corners)
         store(inside, block * LANES, to_corner)
         store(outside, block * LANES, to_box)
     for at in range(0, blocks * LANES, LANES):
         store(inside, at, corners_at(table, offsets, at) * quantum - load(inside, at))
+
+
+@helper
+def corner_sums(table: Any, size: int, box: Any, points: Any, leans: Any, out: Any) -> None:
+    """In L1: each block's sum of the second part, from the corners that its `leans` choose."""
+    chosen, blocks, shift = points[2:5]
+    quantum, shape, axes = boxed_axes(table, size, shift, box)
+    offsets, ways = scratch(np.uint32, 256), scratch(np.float32, 256)
+    for block in range(blocks):
+        own = advance(leans, (chosen[block] >> 4) * 32 + chosen[block])
+        corners, way, _ = choose_corners(shape, axes, _take_block(points, block), (own[0], own[16], own[32]), True)
+        store_whole(offsets, block * LANES, corners)
+        store(ways, block * LANES, way)
+    for at in range(0, blocks * LANES, LANES):
+        store(ways, at, muladd(corners_at(table, offsets, at), -quantum, load(ways, at)))
+    for block in range(blocks):
+        out[block] = -total(minimum(load(ways, block * LANES), 0))
 
 
 @inline
@@ -157,8 +181,26 @@ def _ways_of(ways: Any, block: int) -> Any:
     return advance(ways, 96 * block), advance(ways, 96 * block + 32), advance(ways, 96 * block + 64)
 
 
+@inline
+def _lean(upper: Any, every: Any, slope: Any) -> Any:
+    """From the sums of a cell's four upper corners and of all eight. `slope` is that of one quantum in one step."""
+    rise = as_floats(upper + upper + 1024 - every) - 1024
+    return minimum(maximum(muladd(rise, slope * np.float32(1 / 8), HALF), 0), 0.99)
+
+
+@inline
+def _store_leans(edges: Any, quantum: Any, axes: Any, leans: Any) -> None:
+    a, b, c, d = edges
+    tops = (a >> 8) + (b >> 8) + (c >> 8) + (d >> 8)
+    along_b, along_c, along_d = (b & 255) + (b >> 8), (c & 255) + (c >> 8), (d & 255) + (d >> 8)
+    every = (a & 255) + (a >> 8) + along_b + along_c + along_d
+    store(leans, 0, _lean(along_c + along_d, every, quantum * axes[0][2]))
+    store(leans, 16, _lean(along_b + along_d, every, quantum * axes[1][2]))
+    store(leans, 32, _lean(tops, every, quantum * axes[2][2]))
+
+
 @helper
-def _cone_bounds(table: Any, size: int, box: Any, points: Any, outside: Any, inside: Any) -> None:
+def _cone_bounds(table: Any, size: int, box: Any, points: Any, leans: Any, outside: Any, inside: Any) -> None:
     """In L1: the most that a corner's value exceeds the way to it, in words that count 64ths of a quantum."""
     blocks, shift = points[3:5]
     quantum, shape, axes = boxed_axes(table, size, shift, box)
@@ -180,6 +222,8 @@ def _cone_bounds(table: Any, size: int, box: Any, points: Any, outside: Any, ins
         a, b, c, d = edges_at(table, shape, offsets, block * LANES)
         near, far = _better(_along_edge(a, z), _along_edge(b, z), y), _better(_along_edge(c, z), _along_edge(d, z), y)
         store(inside, block * LANES, as_floats(_better(near, far, x)) * unit)
+        if leans[1]:
+            _store_leans((a, b, c, d), quantum, axes, advance(leans[0], block * 48))
 
 
 @helper
@@ -202,9 +246,12 @@ def _square_bounds(table: Any, size: int, box: Any, points: Any, outside: Any, i
 
 
 @inline
-def cell_bounds(table: Any, size: int, box: Any, points: Any, l1: bool, outside: Any, inside: Any) -> None:
-    """Like `corner_bounds`, from all eight corners of each point's cell. The table has under 65,536 bytes."""
+def cell_bounds(table: Any, size: int, box: Any, points: Any, leans: Any, l1: bool, outside: Any, inside: Any) -> None:
+    """Like `corner_bounds`, from all eight corners of each point's cell. The table has under 65,536 bytes.
+
+    `leans` is (where L1 leaves them, whether they are wanted).
+    """
     if l1:
-        _cone_bounds(table, size, box, points, outside, inside)
+        _cone_bounds(table, size, box, points, leans, outside, inside)
     else:
         _square_bounds(table, size, box, points, outside, inside)

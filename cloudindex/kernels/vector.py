@@ -124,6 +124,7 @@ minimum = operation("minimum", 2, _min)
 maximum = operation("maximum", 2, _max)
 absolute = operation("absolute", 1, lambda builder, a: _call(builder, "fabs", a))
 sqrt = operation("sqrt", 1, lambda builder, a: _call(builder, "sqrt", a))
+floor = operation("floor", 1, lambda builder, a: _call(builder, "floor", a))
 reciprocal = operation("reciprocal", 1, lambda builder, a: builder.fdiv(ir.Constant(a.type, [1.0] * a.type.count), a))
 # muladd(a, b, c) is a * b + c.
 muladd = operation("muladd", 3, lambda builder, *values: _call(builder, "fmuladd", *values))

@@ -9,36 +9,28 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.base.options import L1
 from cloudindex.distance.blocks import prefetch_block
 from cloudindex.distance.tree import BLOCK
 from cloudindex.distance.tree_search import WAVE, distance_sums
-from cloudindex.hashing.table import PARTIAL, RUN, SHAPE, START, STEP, joined
-from cloudindex.hashing.table_bounds import cell_bounds, corner_bounds
+from cloudindex.hashing.table import RUN
 from cloudindex.kernels.jit import as_int, helper, inline, kernel
 from cloudindex.kernels.memory import advance, data, next_task, pointer, prefetch, scratch
-from cloudindex.kernels.vector import LANES, below, first_bit, load, maximum, muladd, spread, store, total, widen
+from cloudindex.kernels.vector import LANES, below, first_bit, load
+from cloudindex.search.spatial.block_bounds import PARTS, by_ball, by_point, notes_of, point_rounding
 from cloudindex.search.spatial.layout import (
     BALLS,
     BALLS_ROW,
     COARSE_AT,
-    COARSE_SIZE,
     COUNT,
     FINE,
     SKETCH,
-    ball_sizes,
-    bounding_box,
     finest_tables,
-    in_units,
     middle_tables,
     most_points,
     shift_between,
     tree_of,
 )
 
-# Covers the float32 rounding in a bound's own arithmetic, relative to the bound.
-ROUNDING_MARGIN = 1 - 1e-5
-VERY_FINE = 60_000  # In a table of more bytes, one corner bounds nearly as well as eight.
 BY_BALL, BY_POINT, EXACTLY = range(3)
 # Looking up a block's points gains at most its radius, and no more than its centre's distance within the other's box.
 # So a pass takes the blocks whose distance, in hundredths of a radius, lies in a range.
@@ -58,82 +50,6 @@ PASSES = np.array(
         (EXACTLY, 1, -ANY, ANY),
     ]
 )
-
-
-@inline
-def extent_of(sketch: int) -> float:
-    """No coordinate of the cloud or of its tables is larger than this."""
-    header = pointer(sketch + COARSE_AT, np.float32)
-    reach = 0.0
-    for axis in range(3):
-        reach = max(reach, abs(header[START + axis]) + header[STEP + axis] * header[SHAPE + axis])
-    return reach
-
-
-@inline
-def point_rounding(query: int, cloud: int) -> float:
-    """How far float32 arithmetic between the clouds of two sketches can move a point's distance."""
-    return 2.0**-20 * (extent_of(query) + extent_of(cloud)) + 1e-18
-
-
-@helper
-def _table_bounds(target: Any, points: Any, l1: bool, outside: Any, inside: Any) -> None:
-    """The two parts of the bounds for up to RUN blocks of points or rows of balls, as in `hashing.table_bounds`.
-
-    `target` is (its sketch, its tables, the slack for rounding).
-    """
-    sketch, (table, size, coarse), _ = target
-    box, others = bounding_box(sketch), scratch(np.float32, 256)
-    if size > VERY_FINE:
-        corner_bounds(pointer(table, np.uint8), size, box, points, l1, outside, inside)
-    else:
-        cell_bounds(pointer(table, np.uint8), size, box, points, l1, outside, inside)
-    if pointer(table, np.float32)[PARTIAL] != 0:
-        for at in range(0, points[3] * LANES, LANES):
-            # Stray points may lie on the way to a grid that leaves them out.
-            store(others, at, load(inside, at) * ROUNDING_MARGIN - load(outside, at) * (2 - ROUNDING_MARGIN))
-        cell_bounds(pointer(coarse, np.uint8), COARSE_SIZE, box, points, l1, outside, inside)
-        for at in range(0, points[3] * LANES, LANES):
-            store(inside, at, maximum(load(others, at) - load(outside, at), load(inside, at)))
-
-
-@inline
-def _bounds(outside: Any, inside: Any, slack: float, metric: int) -> Any:
-    """The two parts together, clear of rounding and in the metric's units."""
-    return in_units(
-        maximum(muladd(joined(maximum(inside, 0), outside, metric == L1), ROUNDING_MARGIN, -slack), 0), metric
-    )
-
-
-@helper
-def _by_ball(
-    handle: Any, shift: Any, target: Any, metric: int, sums: Any, inside: Any, to_box: float, coming: int, room: float
-) -> float:
-    """Set each block's bound from its ball, and the part `inside` the box. Returns the total, or a bound past `room`.
-
-    `to_box` is at most the summed distance from the balls' centres to the target's box. It speaks for the unseen ones.
-    Meanwhile memory is fetched from `coming` on, for whoever reads next.
-    """
-    balls, count, result, slack = pointer(handle[BALLS], np.float32), handle[COUNT], 0.0, target[2]
-    chosen, outside = scratch(np.int64, 16), scratch(np.float32, 128)
-    for first in range(0, (count + 255) >> 8, 8):
-        run, subtotal = min(8, ((count + 255) >> 8) - first), spread(np.float32(0))
-        seen = subtotal
-        for slot in range(run):
-            chosen[slot] = chosen[run + slot] = first + slot
-        points = balls, np.int64(BALLS_ROW), chosen, run, shift, pointer(coming, np.float32)
-        _table_bounds(target, points, metric == L1, outside, advance(inside, first * LANES))
-        for row in range(first, first + run):
-            radius, at = load(balls, row * BALLS_ROW + 48), (row - first) * LANES
-            beyond, within, sizes = load(outside, at), load(inside, row * LANES), ball_sizes(row, count, radius)
-            # The mean distance is at least the centre's less the mean radius, and so for squares.
-            bounds = _bounds(beyond, muladd(radius, 2 * ROUNDING_MARGIN - 3, within), slack, metric) * sizes
-            store(sums, row * LANES, widen(bounds))
-            subtotal, seen = subtotal + bounds, muladd(in_units(beyond + slack, metric), sizes, seen)
-        result, to_box = result + total(subtotal) * ROUNDING_MARGIN, to_box - total(seen) * (2 - ROUNDING_MARGIN)
-        if result + max(to_box, 0) > room:
-            return result + max(to_box, 0)
-    return result
 
 
 @inline
@@ -161,7 +77,7 @@ def _tighten(
     tree: Any,
     target: Any,
     metric: int,
-    sums: Any,
+    notes: Any,
     chosen: Any,
     size: int,
     exactly: bool,
@@ -169,7 +85,7 @@ def _tighten(
 ) -> float:
     """Raise the chosen blocks' bounds, point by point or exactly. Returns the gain, and stops once it passes `room`."""
     blocks, _, count = tree_of(handle)
-    outside, inside, gain, step = scratch(np.float32, 256), scratch(np.float32, 256), 0.0, WAVE if exactly else RUN
+    sums, bounds, gain, step = notes[0], scratch(np.float64, 16), 0.0, WAVE if exactly else RUN
     for slot in range(min(size, RUN)):
         prefetch_block(blocks, chosen[slot])
     for first in range(0, size, step):
@@ -182,10 +98,9 @@ def _tighten(
             for slot in range(run):
                 gain += sums[own[slot]]
         else:
-            _table_bounds(target, (blocks, np.int64(BLOCK), own, run, shift, blocks), metric == L1, outside, inside)
+            by_point(target, (blocks, np.int64(BLOCK), own, run, shift, blocks), metric, notes, bounds)
             for slot in range(run):
-                bounds = _bounds(load(outside, slot * LANES), load(inside, slot * LANES), target[2], metric)
-                bound, before = total(bounds), sums[own[slot]]
+                bound, before = bounds[slot], sums[own[slot]]
                 sums[own[slot]] = bound if bound > before else before
                 gain += sums[own[slot]] - before
         if gain > room:
@@ -198,7 +113,8 @@ def sketch_bounds(
     counter: Any, sketches: Any, origins: Any, rows: Any, query: Any, origin: Any, metric: int, room: float, out: Any
 ) -> None:
     """Lower bounds on the summed forward distance, from sketches alone. A bound stops growing past `room`."""
-    sums, inside = np.empty(query[COUNT] // 16 + LANES), np.empty(query[COUNT] // 16 + LANES, np.float32)
+    most = query[COUNT] // 16 + LANES
+    sums, parts = np.empty((1, most)), np.empty((1, PARTS, most), np.float32)
     while True:
         first = next_task(counter) * 64
         if first >= len(rows):
@@ -207,7 +123,7 @@ def sketch_bounds(
             row, coming = rows[place], sketches[rows[min(place + 1, len(rows) - 1)]]
             shift, slack = shift_between(origins, row, origin, 1), point_rounding(query[SKETCH], sketches[row])
             target = sketches[row], middle_tables(sketches[row]), slack
-            out[place] = _by_ball(data(query), shift, target, metric, data(sums), data(inside), 0.0, coming, room)
+            out[place] = by_ball(data(query), shift, target, metric, notes_of(sums, parts, 0), 0.0, coming, room)
 
 
 @kernel
@@ -230,7 +146,7 @@ def measure_within(
     `by_boxes` says that the forward ones are those of `outlines`.
     """
     most = most_points(handles, query) // 16 + LANES
-    all_sums, all_inside, chosen = np.empty(2 * most), np.empty(2 * most, np.float32), np.zeros(most + RUN, np.int64)
+    sums, parts, chosen = np.empty((2, most)), np.zeros((2, PARTS, most), np.float32), np.zeros(most + RUN, np.int64)
     totals, known = scratch(np.float64, 2), scratch(np.float64, 2)
     following = next_task(counter)
     while following < len(handles):
@@ -246,7 +162,7 @@ def measure_within(
             if weight == 0:
                 continue
             source, other = (cloud, data(query)) if side else (data(query), cloud)
-            sums, inside = advance(data(all_sums), side * most), advance(data(all_inside), side * most)
+            notes = notes_of(sums, parts, side)
             shift, target = (
                 shift_between(origins, place, origin, 1 - 2 * side),
                 (other[SKETCH], finest_tables(other), slack),
@@ -258,12 +174,12 @@ def measure_within(
                     prefetch(pointer(cloud[BALLS], np.float32), line)
                 to_box = lower_bounds[place, 0] if by_boxes and not side else 0.0
                 ahead = cloud[BALLS] + 8 * 4 * BALLS_ROW if side else coming[FINE]
-                totals[side] = _by_ball(source, shift, target, metric, sums, inside, to_box, ahead, room)
+                totals[side] = by_ball(source, shift, target, metric, notes, to_box, ahead, room)
             else:
-                size = _choose(source, inside, method, PASSES[step, 2], PASSES[step, 3], data(chosen))
+                size = _choose(source, notes[2], method, PASSES[step, 2], PASSES[step, 3], data(chosen))
                 exactly, room = method == EXACTLY, room - totals[side]
                 totals[side] += _tighten(
-                    source, shift, tree_of(other), target, metric, sums, data(chosen), size, exactly, room
+                    source, shift, tree_of(other), target, metric, notes, data(chosen), size, exactly, room
                 )
             known[side] = max(known[side], weight * totals[side])
             if known[0] + known[1] > limit:
@@ -272,6 +188,6 @@ def measure_within(
             for side in range(2):  # Added up afresh, so that the order of the passes leaves no trace.
                 known[side] = 0
                 for block in range(((cloud[COUNT] if side else query[COUNT]) + 15) >> 4 if weights[place, side] else 0):
-                    known[side] += all_sums[side * most + block]
+                    known[side] += sums[side, block]
                 known[side] *= weights[place, side]
         out[place] = known[0] + known[1]

@@ -11,11 +11,11 @@ import numpy as np
 from cloudindex.base.options import L1, L2
 from cloudindex.distance.blocks import NO_SHIFT
 from cloudindex.hashing.table import corners_at
-from cloudindex.hashing.table_bounds import boxed_axes, nearest_corners
+from cloudindex.hashing.table_bounds import NEAREST, boxed_axes, choose_corners
 from cloudindex.kernels.jit import inline, kernel
 from cloudindex.kernels.memory import advance, next_task, pointer, prefetch, scratch
 from cloudindex.kernels.vector import LANES, load, maximum, muladd, spread, store, store_whole, total
-from cloudindex.search.spatial.bounds import ROUNDING_MARGIN, extent_of
+from cloudindex.search.spatial.block_bounds import ROUNDING_MARGIN, extent_of
 from cloudindex.search.spatial.layout import BALLS_ROW, FINE, FINE_SIZE, SKETCH, bounding_box, in_units, shift_between
 
 BATCH = 64  # Clouds.
@@ -37,7 +37,7 @@ def _gain(table: Any, grid: Any, shift: Any, balls: Any, rows: int, coming: Any,
     for row in range(rows):
         for line in range(4):
             prefetch(coming, row * BALLS_ROW + line * LANES)
-        corners, ways, _ = nearest_corners(shape, axes, advance(balls, row * BALLS_ROW), metric == L1)
+        corners, ways, _ = choose_corners(shape, axes, advance(balls, row * BALLS_ROW), NEAREST, metric == L1)
         store_whole(offsets, row * LANES, corners)
         store(losses, row * LANES, muladd(ways + load(balls, row * BALLS_ROW + 48), ROUNDING_MARGIN - 2, -slack))
     for at in range(0, rows * LANES, LANES):

@@ -1,0 +1,142 @@
+"""Lower bounds on the summed distance from a block of 16 points to a cloud, by look-ups in the cloud's tables."""
+
+from typing import Any
+
+import numpy as np
+
+from cloudindex.base.options import L1
+from cloudindex.distance.tree import BLOCK
+from cloudindex.hashing.table import HALF, PARTIAL, SHAPE, START, STEP, joined
+from cloudindex.hashing.table_bounds import cell_bounds, corner_bounds, corner_sums
+from cloudindex.kernels.jit import helper, inline
+from cloudindex.kernels.memory import advance, data, pointer, scratch
+from cloudindex.kernels.vector import LANES, load, maximum, muladd, spread, store, total, widen
+from cloudindex.search.spatial.layout import (
+    BALLS,
+    BALLS_ROW,
+    COARSE_AT,
+    COARSE_SIZE,
+    COUNT,
+    ball_sizes,
+    bounding_box,
+    in_units,
+)
+
+# Covers the float32 rounding in a bound's own arithmetic, relative to the bound.
+ROUNDING_MARGIN = 1 - 1e-5
+VERY_FINE = 60_000  # In a table of more bytes, one corner bounds nearly as well as eight.
+PARTS = 5  # Floats that are noted for each block: two parts of a bound, and three leans.
+
+
+@inline
+def extent_of(sketch: int) -> float:
+    """No coordinate of the cloud or of its tables is larger than this."""
+    header = pointer(sketch + COARSE_AT, np.float32)
+    reach = 0.0
+    for axis in range(3):
+        reach = max(reach, abs(header[START + axis]) + header[STEP + axis] * header[SHAPE + axis])
+    return reach
+
+
+@inline
+def point_rounding(query: int, cloud: int) -> float:
+    """How far float32 arithmetic between the clouds of two sketches can move a point's distance."""
+    return 2.0**-20 * (extent_of(query) + extent_of(cloud)) + 1e-18
+
+
+@helper
+def _table_bounds(target: Any, points: Any, leans: Any, l1: bool, outside: Any, inside: Any) -> None:
+    """The two parts of the bounds for up to RUN blocks of points or rows of balls, as in `hashing.table_bounds`.
+
+    `target` is (its sketch, its tables, the slack for rounding).
+    """
+    sketch, (table, size, coarse), _ = target
+    box, others = bounding_box(sketch), scratch(np.float32, 256)
+    if size > VERY_FINE:
+        corner_bounds(pointer(table, np.uint8), size, box, points, l1, outside, inside)
+        for at in range(0, points[3] * BLOCK * leans[1], LANES):
+            store(leans[0], at, spread(HALF))
+    else:
+        cell_bounds(pointer(table, np.uint8), size, box, points, leans, l1, outside, inside)
+    if pointer(table, np.float32)[PARTIAL] != 0:
+        for at in range(0, points[3] * LANES, LANES):
+            # Stray points may lie on the way to a grid that leaves them out.
+            store(others, at, load(inside, at) * ROUNDING_MARGIN - load(outside, at) * (2 - ROUNDING_MARGIN))
+        cell_bounds(pointer(coarse, np.uint8), COARSE_SIZE, box, points, leans, l1, outside, inside)
+        for at in range(0, points[3] * LANES, LANES):
+            store(inside, at, maximum(load(others, at) - load(outside, at), load(inside, at)))
+
+
+@inline
+def _bounds(outside: Any, inside: Any, slack: float, metric: int) -> Any:
+    """The two parts together, clear of rounding and in the metric's units."""
+    return in_units(
+        maximum(muladd(joined(maximum(inside, 0), outside, metric == L1), ROUNDING_MARGIN, -slack), 0), metric
+    )
+
+
+@inline
+def notes_of(sums: Any, parts: Any, side: int) -> Any:
+    """Each block's bound on its summed distance, the two parts of its centre's bound, and its leans.
+
+    `sums` is (sides, blocks), and `parts` is (sides, PARTS, blocks), in float32. Both have room for whole rows of balls.
+    """
+    most = sums.shape[1]
+    own = advance(data(parts), side * PARTS * most)
+    return advance(data(sums), side * most), own, advance(own, most), advance(own, 2 * most)
+
+
+@inline
+def _has_leans(target: Any, metric: int) -> bool:
+    """Whether points are looked up by their block's leans."""
+    return metric == L1 and pointer(target[1][0], np.float32)[PARTIAL] == 0
+
+
+@helper
+def by_ball(
+    handle: Any, shift: Any, target: Any, metric: int, notes: Any, to_box: float, coming: int, room: float
+) -> float:
+    """Fill in each block's `notes` from its ball. Returns the total, or a bound past `room`.
+
+    `to_box` is at most the summed distance from the balls' centres to the target's box. It speaks for the unseen ones.
+    Meanwhile memory is fetched from `coming` on, for whoever reads next.
+    """
+    balls, count, result, slack = pointer(handle[BALLS], np.float32), handle[COUNT], 0.0, target[2]
+    chosen, (sums, outside, inside, leans) = scratch(np.int64, 16), notes
+    for first in range(0, (count + 255) >> 8, 8):
+        run, subtotal = min(8, ((count + 255) >> 8) - first), spread(np.float32(0))
+        seen = subtotal
+        for slot in range(run):
+            chosen[slot] = chosen[run + slot] = first + slot
+        points = balls, np.int64(BALLS_ROW), chosen, run, shift, pointer(coming, np.float32)
+        own = advance(leans, first * BLOCK), _has_leans(target, metric)
+        _table_bounds(
+            target, points, own, metric == L1, advance(outside, first * LANES), advance(inside, first * LANES)
+        )
+        for row in range(first, first + run):
+            radius, at = load(balls, row * BALLS_ROW + 48), row * LANES
+            beyond, within, sizes = load(outside, at), load(inside, at), ball_sizes(row, count, radius)
+            # The mean distance is at least the centre's less the mean radius, and so for squares.
+            bounds = _bounds(beyond, muladd(radius, 2 * ROUNDING_MARGIN - 3, within), slack, metric) * sizes
+            store(sums, at, widen(bounds))
+            subtotal, seen = subtotal + bounds, muladd(in_units(beyond + slack, metric), sizes, seen)
+        result, to_box = result + total(subtotal) * ROUNDING_MARGIN, to_box - total(seen) * (2 - ROUNDING_MARGIN)
+        if result + max(to_box, 0) > room:
+            return result + max(to_box, 0)
+    return result
+
+
+@inline
+def by_point(target: Any, points: Any, metric: int, notes: Any, out: Any) -> None:
+    """Bounds on the summed distances of up to RUN full blocks."""
+    sketch, (table, size, _), slack = target
+    (_, beyond, _, leans), (chosen, run) = notes, points[2:4]
+    if _has_leans(target, metric):
+        corner_sums(pointer(table, np.uint8), size, bounding_box(sketch), points, leans, out)
+        for slot in range(run):  # In L1 the parts add up, so the centre can speak for the way to the box.
+            out[slot] = (beyond[chosen[slot]] * LANES + out[slot]) * ROUNDING_MARGIN - LANES * slack
+    else:
+        outside, inside = scratch(np.float32, 256), scratch(np.float32, 256)
+        _table_bounds(target, points, (leans, np.bool_(False)), metric == L1, outside, inside)
+        for slot in range(run):
+            out[slot] = total(_bounds(load(outside, slot * LANES), load(inside, slot * LANES), slack, metric))
