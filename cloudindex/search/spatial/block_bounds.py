@@ -79,7 +79,7 @@ def _bounds(outside: Any, inside: Any, slack: float, metric: int) -> Any:
 def notes_of(sums: Any, parts: Any, side: int) -> Any:
     """Each block's bound on its summed distance, the two parts of its centre's bound, and its leans.
 
-    `sums` is (sides, blocks), and `parts` is (sides, PARTS, blocks), in float32. Both have room for whole rows of balls.
+    `sums` is (sides, blocks), and `parts` is (sides, PARTS, blocks). Both have room for whole rows of balls.
     """
     most = sums.shape[1]
     own = advance(data(parts), side * PARTS * most)
