@@ -56,6 +56,8 @@ def run(arguments: Namespace) -> None:
     disk = sum(file.stat().st_size for file in path.rglob("*"))
 
     def python(*words: Any, **variables: str) -> Any:
+        # An installed package has its bytecode, so a checkout gets to keep its own.
+        variables |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(arguments.scratch / "bytecode")}
         return lambda: subprocess.run(
             [sys.executable, *words], check=True, capture_output=True, env=os.environ | variables
         )
