@@ -162,6 +162,14 @@ def test_scores_against_labels(labelled, stored, k):
     assert "Without a label" in repr(report) and json.loads(json.dumps(report.to_dict()))["mean_ap"] == report.mean_ap
 
 
+@pytest.mark.parametrize(("encoding", "warned"), [("utf-8", False), ("cp1252", True)])
+def test_a_guess_at_the_labels_code_page_is_told(labelled, tmp_path, caplog, encoding, warned):
+    clouds, index = labelled
+    (tmp_path / "labels.csv").write_text("".join(f"{name},café\n" for name in clouds), encoding)
+    assert list(cloudindex.evaluate(index, count=2, labels=tmp_path / "labels.csv").by_class) == ["café"]
+    assert ("Windows-1252" in caplog.text) == warned
+
+
 @pytest.mark.parametrize(
     ("head", "row", "encoding"),
     [

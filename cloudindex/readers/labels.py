@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import logging
 import os
 import posixpath
 from collections.abc import Collection
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from cloudindex.base.options import is_path
+from cloudindex.base.text import printable
 from cloudindex.errors import ArgumentError, ReadError
 
 DELIMITERS = "\t;,"
@@ -34,7 +36,13 @@ def _decoded(path: Any) -> str:
         return content.decode("utf-16", "replace")
     if b"\0" in content:
         raise ReadError(f"The labels {path} are not text. Save them as CSV.")
-    return content.decode("utf-8-sig", "surrogateescape").translate(WINDOWS_1252)
+    text = content.decode("utf-8-sig", "surrogateescape")
+    if (guessed := text.translate(WINDOWS_1252)) != text:
+        logging.getLogger("cloudindex").warning(
+            "The labels %s are not UTF-8, so they are read as Windows-1252. If names look wrong, save them as UTF-8.",
+            printable(os.fspath(path)),
+        )
+    return guessed
 
 
 def _rows(text: str, delimiter: str) -> list[Row]:
