@@ -19,6 +19,7 @@ from cloudindex.kernels.memory import advance, pointer, scratch
 from cloudindex.kernels.vector import (
     LANES,
     absolute,
+    floor,
     load,
     maximum,
     minimum,
@@ -26,7 +27,6 @@ from cloudindex.kernels.vector import (
     sqrt,
     store,
     store_whole,
-    truncate,
 )
 from cloudindex.kernels.words import as_floats, gather_bytes, gather_pairs
 
@@ -131,8 +131,8 @@ def by_corner(table: Any, size: int, points: Any, blocks: int, dither: Any, l1: 
         u, dx = clamp(ax, load(points, at))
         v, dy = clamp(ay, load(points, at + 16))
         w, dz = clamp(az, load(points, at + 32))
-        i, j = truncate(u + load(dither, at)), truncate(v + load(dither, at + 16))
-        store_whole(offsets, block * LANES, muladd(muladd(i, ny, j), nz, truncate(w + load(dither, at + 32))))
+        i, j = floor(u + load(dither, at)), floor(v + load(dither, at + 16))
+        store_whole(offsets, block * LANES, muladd(muladd(i, ny, j), nz, floor(w + load(dither, at + 32))))
         store(out, block * LANES, way_length(dx, dy, dz, l1))
     quantum = header[QUANTUM]
     for at in range(0, blocks * LANES, LANES):
@@ -143,7 +143,7 @@ def by_corner(table: Any, size: int, points: Any, blocks: int, dither: Any, l1: 
 def place_in_cells(shape: Any, u: Any, v: Any, w: Any, block: int, shares: Any, offsets: Any) -> None:
     """Note a block's cells, and how far into them its points are."""
     nx, ny, nz = shape
-    i, j, k = truncate(minimum(u, nx - 2)), truncate(minimum(v, ny - 2)), truncate(minimum(w, nz - 2))
+    i, j, k = floor(minimum(u, nx - 2)), floor(minimum(v, ny - 2)), floor(minimum(w, nz - 2))
     store(shares, block * 48, u - i)
     store(shares, block * 48 + 16, v - j)
     store(shares, block * 48 + 32, w - k)

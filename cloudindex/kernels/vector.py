@@ -133,10 +133,6 @@ below = operation("below", 2, _bits("<"), types.int64)
 at_most = operation("at_most", 2, _bits("<="), types.int64)
 # if_below(a, b, x, y) is x where a < b, and y elsewhere.
 if_below = operation("if_below", 4, lambda builder, a, b, x, y: builder.select(builder.fcmp_ordered("<", a, b), x, y))
-# truncate(a) drops the fraction of values within the range of int32.
-truncate = operation(
-    "truncate", 1, lambda builder, a: builder.sitofp(builder.fptosi(a, ir.VectorType(_I32, a.type.count)), a.type)
-)
 
 
 def _reduction(combine: Callable[..., Any]) -> Any:

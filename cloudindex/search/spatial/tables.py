@@ -13,6 +13,7 @@ from cloudindex.kernels.memory import advance, pointer, scratch
 from cloudindex.kernels.vector import (
     LANES,
     absolute,
+    floor,
     greatest,
     if_below,
     lane_numbers,
@@ -21,7 +22,6 @@ from cloudindex.kernels.vector import (
     minimum,
     muladd,
     store,
-    truncate,
 )
 
 SPARE = 2 * LANES  # A field needs this many floats more than its table has bytes.
@@ -36,7 +36,7 @@ def _shape(header: Any) -> tuple[Any, Any, Any]:
 def _locate_cells(header: Any, axis: int, values: Any, ways: Any) -> Any:
     """Each value's cell. The distances to the cell's two faces go to `ways`."""
     step, offset = header[STEP + axis], values - header[START + axis]
-    cell = truncate(minimum(maximum(offset * (1 / step), 0), header[SHAPE + axis] - 2))
+    cell = floor(minimum(maximum(offset * (1 / step), 0), header[SHAPE + axis] - 2))
     store(ways, 2 * axis * LANES, absolute(offset - cell * step))
     store(ways, (2 * axis + 1) * LANES, absolute(offset - cell * step - step))
     return cell
@@ -101,8 +101,8 @@ def _search_l2(header: Any, tree: Any, field: Any) -> None:
     nx, ny, nz = _shape(header)
     points, found, corners = scratch(field, 1536), scratch(field, 512), scratch(np.int64, 96)
     lanes = lane_numbers(load(field, 0))
-    rows = truncate(lanes * 0.25)
-    di = truncate(rows * 0.5)
+    rows = floor(lanes * 0.25)
+    di = floor(rows * 0.5)
     dj, dk = rows - di * 2, lanes - rows * 4
     size = 0
     for i in range(0, nx, 2):
