@@ -87,16 +87,24 @@ def notes_of(sums: Any, parts: Any, side: int) -> Any:
 
 
 @inline
-def _has_leans(target: Any, metric: int) -> bool:
+def has_leans(target: Any, metric: int) -> bool:
     """Whether points are looked up by their block's leans."""
     return metric == L1 and pointer(target[1][0], np.float32)[PARTIAL] == 0
 
 
 @helper
 def by_ball(
-    handle: Any, shift: Any, target: Any, metric: int, notes: Any, to_box: float, coming: int, room: float
+    handle: Any,
+    shift: Any,
+    target: Any,
+    metric: int,
+    notes: Any,
+    leaning: bool,
+    to_box: float,
+    coming: int,
+    room: float,
 ) -> float:
-    """Fill in each block's `notes` from its ball. Returns the total, or a bound past `room`.
+    """Fill in each block's `notes` from its ball, with leans if `leaning`. Returns the total, or a bound past `room`.
 
     `to_box` is at most the summed distance from the balls' centres to the target's box. It speaks for the unseen ones.
     Meanwhile memory is fetched from `coming` on, for whoever reads next.
@@ -109,7 +117,7 @@ def by_ball(
         for slot in range(run):
             chosen[slot] = chosen[run + slot] = first + slot
         points = balls, np.int64(BALLS_ROW), chosen, run, shift, pointer(coming, np.float32)
-        own = advance(leans, first * BLOCK), _has_leans(target, metric)
+        own = advance(leans, first * BLOCK), leaning
         _table_bounds(
             target, points, own, metric == L1, advance(outside, first * LANES), advance(inside, first * LANES)
         )
@@ -131,7 +139,7 @@ def by_point(target: Any, points: Any, metric: int, notes: Any, out: Any) -> Non
     """Bounds on the summed distances of up to RUN full blocks."""
     sketch, (table, size, _), slack = target
     (_, beyond, _, leans), (chosen, run) = notes, points[2:4]
-    if _has_leans(target, metric):
+    if has_leans(target, metric):
         corner_sums(pointer(table, np.uint8), size, bounding_box(sketch), points, leans, out)
         for slot in range(run):  # In L1 the parts add up, so the centre can speak for the way to the box.
             out[slot] = (beyond[chosen[slot]] * LANES + out[slot]) * ROUNDING_MARGIN - LANES * slack

@@ -16,7 +16,7 @@ from cloudindex.hashing.table import RUN
 from cloudindex.kernels.jit import as_int, helper, inline, kernel
 from cloudindex.kernels.memory import advance, data, next_task, pointer, prefetch, scratch
 from cloudindex.kernels.vector import LANES, below, first_bit, load
-from cloudindex.search.spatial.block_bounds import PARTS, by_ball, by_point, notes_of, point_rounding
+from cloudindex.search.spatial.block_bounds import PARTS, by_ball, by_point, has_leans, notes_of, point_rounding
 from cloudindex.search.spatial.layout import (
     BALLS,
     BALLS_ROW,
@@ -123,7 +123,7 @@ def sketch_bounds(
             row, coming = rows[place], sketches[rows[min(place + 1, len(rows) - 1)]]
             shift, slack = shift_between(origins, row, origin, 1), point_rounding(query[SKETCH], sketches[row])
             target = sketches[row], middle_tables(sketches[row]), slack
-            out[place] = by_ball(data(query), shift, target, metric, notes_of(sums, parts, 0), 0.0, coming, room)
+            out[place] = by_ball(data(query), shift, target, metric, notes_of(sums, parts, 0), False, 0.0, coming, room)
 
 
 @kernel
@@ -174,7 +174,9 @@ def measure_within(
                     prefetch(pointer(cloud[BALLS], np.float32), line)
                 to_box = lower_bounds[place, 0] if by_boxes and not side else 0.0
                 ahead = cloud[BALLS] + 8 * 4 * BALLS_ROW if side else coming[FINE]
-                totals[side] = by_ball(source, shift, target, metric, notes, to_box, ahead, room)
+                totals[side] = by_ball(
+                    source, shift, target, metric, notes, has_leans(target, metric), to_box, ahead, room
+                )
             else:
                 size = _choose(source, notes[2], method, PASSES[step, 2], PASSES[step, 3], data(chosen))
                 exactly, room = method == EXACTLY, room - totals[side]
