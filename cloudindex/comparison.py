@@ -18,6 +18,7 @@ from cloudindex.base.types import Align, CloudLike, Clouds, ColumnsLike, Metric,
 from cloudindex.distance.scores import reconstruction_scores
 from cloudindex.errors import ArgumentError
 from cloudindex.kernels.threads import ordered_map
+from cloudindex.readers.base import Cloud
 from cloudindex.readers.files import read_options
 from cloudindex.readers.labels import first_folder
 from cloudindex.readers.partners import one_or_many, partners
@@ -174,9 +175,10 @@ def compare(
         if align is not None:
             from cloudindex.registration import register
 
+            checked: Any = Cloud(true), Cloud(own)
             axes: Any = up_axes(up)[::-1]
             transform = register(
-                true, own, align=align, up=axes, scale=scale, mirror=mirror, metric=metric, seed=seed
+                *checked, align=align, up=axes, scale=scale, mirror=mirror, metric=metric, seed=seed
             ).transform
             own = transformed(own, transform)
         scores: list[Any] = reconstruction_scores(own, true, limit, code, threads)

@@ -85,8 +85,8 @@ class Index:
 
     @property
     def ids(self) -> list[str]:
-        """The ids of all clouds."""
-        return self._snapshot.public_ids
+        """The ids of all clouds, in a new list."""
+        return list(self._snapshot.ids)
 
     @property
     def skipped(self) -> dict[str, str]:

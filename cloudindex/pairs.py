@@ -25,10 +25,13 @@ from cloudindex.base.types import CloudLike, Direction, Metric, Reduction
 from cloudindex.distance.approximate import approximate_neighbours, hashing_may_pay
 from cloudindex.distance.crude import FAMILIES, Hashing
 from cloudindex.distance.estimate import EstimateOptions, estimate_sum
-from cloudindex.distance.exact import BlockedCloud, common_type, neighbours, summed_distance
+from cloudindex.distance.exact import BlockedCloud, common_type, is_streamed, neighbours, summed_distance
 from cloudindex.distance.tree_pairs import useful_threads
 from cloudindex.errors import ArgumentError, OptionError
 from cloudindex.kernels.threads import thread_team
+from cloudindex.readers.base import ReadOptions
+from cloudindex.readers.door import Remarks
+from cloudindex.readers.sources import columns_of_streamed, take_cloud
 
 DEFAULT_SAMPLES = 100
 
@@ -55,16 +58,23 @@ class Estimate:
         return self.value
 
 
-def _cloud(value: Any, name: str) -> BlockedCloud:
-    if is_path(value):
-        from cloudindex.readers.files import read_cloud
+def _cloud(value: Any, name: str, keep_rows: bool) -> BlockedCloud:
+    options = ReadOptions()
+    if is_streamed(value):
+        return BlockedCloud(value, name, columns_of_streamed(value, name, options))
+    cloud = take_cloud(value, name, options)
+    if keep_rows and cloud.dropped and not is_path(value):
+        raise ArgumentError(
+            f"{name} has rows with NaN or infinity, and its rows must keep their places. Drop them first."
+        )
+    name = str(value) if is_path(value) else name
+    return BlockedCloud(Remarks().log(name, cloud), name)
 
-        return BlockedCloud(read_cloud(value), str(value))
-    return BlockedCloud(value, name)
 
-
-def _pair(a: Any, b: Any) -> tuple[BlockedCloud, BlockedCloud]:
-    first, second = _cloud(a, "a"), _cloud(b, "b")
+def _pair(a: Any, b: Any, keep_rows: bool) -> tuple[BlockedCloud, BlockedCloud]:
+    """Both clouds, checked. With `keep_rows`, the caller will refer to their points by row."""
+    first = _cloud(a, "a", keep_rows)
+    second = _cloud(b, "b", keep_rows)
     check_dimension(second.shape, "b", first.shape[1], "a")
     return first, second
 
@@ -87,7 +97,7 @@ def _halves(
 ) -> Iterator[tuple[BlockedCloud, BlockedCloud, np.ndarray | None, float]]:
     """For each direction: its source, its target, the source's weights, and what its sum is divided by."""
     wanted, summed = direction_flags(direction), check_choice("reduction", reduction, REDUCTIONS) == "sum"
-    clouds = _pair(a, b)
+    clouds = _pair(a, b, keep_rows=weights is not None)
     if not (isinstance(weights, tuple | list) and len(weights) == 2 and not isinstance(weights[0], numbers.Real)):
         weights = (None, weights) if direction == "backward" else (weights, None)
     checked = [_checked_weights(*side) for side in zip(weights, clouds, "ab", strict=True)]
@@ -268,7 +278,7 @@ def nearest_points(
     (array([1.]), array([1]))
     """
     code, eps, threads = metric_code(metric), check_nonnegative("eps", eps), thread_count(None)
-    source, target = _pair(a, b)
+    source, target = _pair(a, b, keep_rows=True)
     parts, rng = [], np.random.default_rng(0)
     for _, points in source.blocks():
         # The exact search is often the faster, and a streamed cloud is best read only once.

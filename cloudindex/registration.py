@@ -10,7 +10,7 @@ from cloudindex.base.cloud import check_dimension
 from cloudindex.base.options import check_integer, metric_code
 from cloudindex.base.types import Align, CloudLike, Direction, Metric, Reduction, Up
 from cloudindex.pairs import chamfer
-from cloudindex.readers.base import ReadOptions
+from cloudindex.readers.base import Cloud, ReadOptions
 from cloudindex.readers.sources import one_cloud
 from cloudindex.search import pipeline
 from cloudindex.search.backend import backend_for
@@ -90,7 +90,8 @@ def register(
     check_dimension(cloud.shape, "moving", query.shape[1], "fixed")
     alignment = check_alignment(align, up, scale, mirror, query.shape[1], "none")
     if alignment is None:
-        return Registration(np.eye(4), chamfer(query, cloud, metric=metric, direction=direction, reduction=reduction))
+        checked: Any = Cloud(query), Cloud(cloud)
+        return Registration(np.eye(4), chamfer(*checked, metric=metric, direction=direction, reduction=reduction))
     parameters = replace(
         search_parameters(1, False, None, None, None, direction, reduction, seed, 1, alignment), deep=True
     )

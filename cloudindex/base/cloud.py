@@ -23,6 +23,8 @@ def as_array(value: Any, name: str) -> np.ndarray:
         if hasattr(value, "detach"):  # A tensor, perhaps one that records gradients or holds bfloat16.
             value = value.detach()
             value = value.float() if value.element_size() == 2 else value
+        elif hasattr(value, "numpy") and not hasattr(value, "__array__"):  # A tensor of Open3D.
+            value = value.numpy()
         array = np.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:
         raise ArgumentError(f"{name} is not an array of numbers ({error}). Give equal rows, on the CPU.") from None

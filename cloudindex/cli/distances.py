@@ -37,10 +37,12 @@ def distance(
 
     from cloudindex.alignment.options import check_alignment
     from cloudindex.base.cloud import check_dimension, denormalizing, normalized
+    from cloudindex.readers.base import Cloud
 
     given = [cloudindex.read_cloud(file, mesh_points=mesh_points, columns=columns, seed=seed) for file in (a, b)]
     check_dimension(given[1].shape, b, given[0].shape[1], a)
-    clouds, pose = [normalized(points, normalize) for points in given], o.pose_options(align, up, scale, mirror)
+    clouds: list[Any] = [Cloud(normalized(points, normalize)) for points in given]
+    pose = o.pose_options(align, up, scale, mirror)
     if alignment := check_alignment(**pose, dimension=given[0].shape[1], normalize=normalize):
         if samples is not None or eps is not None:
             raise OptionError("--align gives an exact distance for its pose. Leave out --samples and --eps.")

@@ -49,10 +49,11 @@ def search(
         queries: list[Any] = list(files)
         if columns is not None:
             from cloudindex.index import snapshot_of
+            from cloudindex.readers.base import Cloud
 
             stored = vars(snapshot_of(source).manifest.settings)
             reading = {name: stored[name] for name in ("mesh_points", "seed", "organised", "drop_zeros")}
-            queries = [cloudindex.read_cloud(file, columns=columns, **reading) for file in files]
+            queries = [Cloud(cloudindex.read_cloud(file, columns=columns, **reading)) for file in files]
         answers = source.search_many(
             list(zip(files, queries, strict=True)),
             k,

@@ -136,11 +136,6 @@ class Snapshot:
         return ids
 
     @cached_property
-    def public_ids(self) -> list[str]:
-        """A copy for users, who may sort or shuffle it."""
-        return list(self.ids)
-
-    @cached_property
     def row_of(self) -> dict[str, int]:
         """The row of each id."""
         return dict(zip(self.ids, range(self.count), strict=True))
@@ -270,6 +265,7 @@ class Snapshot:
             organised=settings.organised,
             drop_zeros=settings.drop_zeros,
             remembered=True,
+            query=True,
         )
 
     def normalize_query(self, points: np.ndarray, name: str) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Exact nearest neighbours between two clouds, by the method that suits their dimension and size."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,28 +11,35 @@ from cloudindex.distance.brute_force import brute_force_neighbours
 from cloudindex.distance.tree import build_tree, build_trees
 from cloudindex.distance.tree_pairs import tree_distances, tree_neighbours, useful_threads
 from cloudindex.distance.wide_tree import build_wide_tree, tree_may_pay, wide_neighbours
-from cloudindex.errors import ArgumentError
 
 BLOCK_BYTES = 1 << 26
 FEW = 256  # Up to this many points are compared with everything, sooner than a tree is built.
 
 
-class BlockedCloud:
-    """A cloud that is read in checked blocks: one if it is in memory, many if it is mapped or a Zarr array."""
+def is_streamed(source: Any) -> bool:
+    """Whether it is a memory map or a Zarr array of more than one block."""
+    if not (isinstance(source, np.memmap) or (hasattr(type(source), "chunks") and hasattr(source, "dtype"))):
+        return False
+    dtype = np.dtype(source.dtype)
+    return len(source.shape) == 2 and dtype.kind in "fiu" and math.prod(source.shape) * dtype.itemsize > BLOCK_BYTES
 
-    def __init__(self, source: Any, name: str) -> None:
-        stored = isinstance(source, np.memmap) or (hasattr(source, "chunks") and hasattr(source, "shape"))
-        if stored:
-            check_shape(tuple(source.shape), name, most_points=2**62)
-            if np.dtype(source.dtype).kind not in "fiu":
-                raise ArgumentError(f"{name} holds {source.dtype} values. Give an array of real numbers.")
-        self._source, self._name = source if stored else as_cloud(source, name), name
-        self.shape: tuple[int, ...] = tuple(self._source.shape)
-        self._step = BLOCK_BYTES // (self.shape[1] * np.dtype(self._source.dtype).itemsize) if stored else len(self)
-        self.streamed = self._step < len(self)
+
+class BlockedCloud:
+    """A cloud that is read in checked blocks: one if it is in memory, or many of some `columns` if it is streamed."""
+
+    def __init__(self, source: Any, name: str, columns: list[int] | None = None) -> None:
+        self.streamed = columns is not None
+        self._name, self._columns = name, columns
         self._trees: dict[np.dtype, Any] = {}
-        if stored and not self.streamed:
-            self._source = as_cloud(source[:], name)
+        if columns is None:
+            self._source = as_cloud(source, name)
+            self.shape: tuple[int, ...] = self._source.shape
+            self._step = len(self)
+        else:
+            check_shape(tuple(source.shape), name, most_points=2**62)
+            self._source = source
+            self.shape = (source.shape[0], len(columns))
+            self._step = BLOCK_BYTES // (source.shape[1] * np.dtype(source.dtype).itemsize)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -39,7 +47,11 @@ class BlockedCloud:
     def rows(self, start: int, end: int) -> np.ndarray:
         """Some consecutive points."""
         points = self._source[start:end]
-        return as_cloud(points, f"{self._name}[{start}:{end}]") if self.streamed else points
+        if self._columns is None:
+            return points
+        if len(self._columns) < points.shape[1]:
+            points = np.asarray(points)[:, self._columns]
+        return as_cloud(points, f"{self._name}[{start}:{end}]")
 
     def blocks(self) -> Iterator[tuple[int, np.ndarray]]:
         """Each block with the number of its first row."""

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.base.cloud import as_array, as_cloud, check_dimension
+from cloudindex.base.cloud import check_dimension
 from cloudindex.base.options import is_path
 from cloudindex.base.progress import Progress
 from cloudindex.collection.snapshot import open_segment
@@ -19,11 +19,9 @@ from cloudindex.errors import ArgumentError, DamageError, ReadError
 from cloudindex.indexing import write
 from cloudindex.indexing.write import Batch, BatchWriter, Tally, WriteOptions
 from cloudindex.kernels.threads import batched
-from cloudindex.readers.base import Malformed, ReadOptions
-from cloudindex.readers.columns import from_array
-from cloudindex.readers.files import read_one
+from cloudindex.readers.base import ReadOptions
 from cloudindex.readers.filters import Filter
-from cloudindex.readers.sources import iterate, no_clouds, why_empty
+from cloudindex.readers.sources import items_of, no_clouds, take_cloud, why_empty
 from cloudindex.readers.survey import SAMPLED, Survey, survey
 from cloudindex.readers.walk import FileEntry, Listing
 from cloudindex.store.manifest import Entry, Settings
@@ -68,7 +66,8 @@ def write_source(change: Transaction, build_options: BuildOptions) -> NewSegment
 
 
 def _write_arrays(change: Transaction, build_options: BuildOptions) -> NewSegments:
-    clouds = _checked_arrays(build_options)
+    tally = Tally()
+    clouds = _checked_arrays(build_options, tally)
     first = next(clouds, None)
     if first is None:
         return NewSegments(build_options.reading.dimension or 0, [], Tally(), [])
@@ -77,15 +76,15 @@ def _write_arrays(change: Transaction, build_options: BuildOptions) -> NewSegmen
     entries = write.write_records(
         change.storage, write_options.backend, records, build_options.runner.threads, change.created.add
     )
-    return NewSegments(write_options.dimension, _open_segments(change, write_options, entries), Tally(), [])
+    return NewSegments(write_options.dimension, _open_segments(change, write_options, entries), tally, [])
 
 
-def _checked_arrays(build_options: BuildOptions) -> Iterator[tuple[str, np.ndarray]]:
+def _checked_arrays(build_options: BuildOptions, tally: Tally) -> Iterator[tuple[str, np.ndarray]]:
     expected = "a folder, a mapping from id to array, or an iterable of (id, array)"
     total = len(build_options.source) if isinstance(build_options.source, Sized) else None
     options, seen = build_options.reading, set()
     chosen = Filter(build_options.include, build_options.exclude, _ids_ahead(build_options.source))
-    for done, pair in enumerate(iterate(build_options.source, "source", expected), 1):
+    for done, pair in enumerate(items_of(build_options.source, "source", expected), 1):
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise ArgumentError(f"source holds a {type(pair).__name__}, not an (id, array) pair. Give {expected}.")
         name, value = pair
@@ -95,7 +94,9 @@ def _checked_arrays(build_options: BuildOptions) -> Iterator[tuple[str, np.ndarr
             raise ArgumentError(f"source has the id {name!r} twice. Give each cloud its own.")
         seen.add(name)
         if chosen.lets_in(name):
-            points = _array_cloud(value, f"cloud {name!r}", options)
+            cloud = take_cloud(value, f"cloud {name!r}", options)
+            tally.count(os.fspath(value) if is_path(value) else f"cloud {name!r}", cloud)
+            points = cloud.points
             options = replace(options, dimension=options.dimension or points.shape[1])
             check_dimension(points.shape, f"cloud {name!r}", options.dimension or 0, "the index")
             # A generator may fill the same buffer again while a thread still works on this cloud.
@@ -111,21 +112,6 @@ def _ids_ahead(source: Any) -> list[str] | None:
     if isinstance(source, list | tuple):
         return [str(pair[0]) for pair in source if isinstance(pair, tuple | list) and pair]
     return None
-
-
-def _array_cloud(value: Any, name: str, options: ReadOptions) -> np.ndarray:
-    if is_path(value):
-        return read_one(value, options)
-    array = as_array(value, name)
-    if options.organised and array.ndim == 3:
-        array = array.reshape(-1, array.shape[2])
-    if options.columns is not None and array.ndim == 2:
-        try:
-            array = from_array(array, replace(options, notes=[])).points
-        except Malformed as error:
-            raise ArgumentError(f"{name}: {error}") from None
-    points = as_cloud(array, name)
-    return as_cloud(points[points.any(axis=1)], name) if options.drop_zeros else points
 
 
 def _write_files(change: Transaction, build_options: BuildOptions) -> NewSegments:

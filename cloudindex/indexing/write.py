@@ -13,7 +13,7 @@ from cloudindex.base.cloud import Record, check_dimension, normalized
 from cloudindex.collection.snapshot import backend_of
 from cloudindex.errors import ArgumentError, MissingExtraError, ReadError
 from cloudindex.kernels.threads import batched, ordered_map
-from cloudindex.readers.base import File, FileCloud, ReadOptions
+from cloudindex.readers.base import Cloud, File, ReadOptions
 from cloudindex.readers.files import SideFileError, read_file
 from cloudindex.readers.walk import FileEntry
 from cloudindex.search.backend import Backend
@@ -37,6 +37,12 @@ class Tally:
     skipped: dict[str, str] = field(default_factory=dict)
     notes: dict[str, str] = field(default_factory=dict)
     """The first file for each choice that a reader had to make."""
+
+    def count(self, name: str, cloud: Cloud) -> None:
+        """Keep what was decided for a cloud."""
+        self.dropped += cloud.dropped
+        for note in cloud.notes:
+            self.notes.setdefault(note, name)
 
     def merge(self, other: "Tally") -> None:
         """Add what came later."""
@@ -99,7 +105,7 @@ def _clouds(options: WriteOptions, file: FileEntry, source: File, tally: Tally) 
             raise error
         tally.skipped[f"{file.name}/{key}" if key else file.name] = str(error)
 
-    item: FileCloud | None = None
+    item: Cloud | None = None
     try:
         for item in read_file(source, options.reading, skip):
             try:
@@ -107,9 +113,7 @@ def _clouds(options: WriteOptions, file: FileEntry, source: File, tally: Tally) 
             except ArgumentError as error:
                 skip(item.key, error)
                 continue
-            tally.dropped += item.dropped
-            for note in item.notes:
-                tally.notes.setdefault(note, file.name)
+            tally.count(file.name, item)
             yield file.id_of(item.key), item.points
     except (ReadError, MissingExtraError) as error:
         if isinstance(error, SideFileError) and options.reading.walking:

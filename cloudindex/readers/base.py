@@ -43,12 +43,16 @@ class ReadOptions:
     drop_zeros: bool = False
     remembered: bool = False
     """Whether `columns` is the index's, and so was chosen for other files."""
+    query: bool = False
+    """Whether the cloud is to be searched for in an index."""
+    in_memory: bool = False
+    """Whether the source is a program's own object, and not a file."""
     notes: list[str] = field(default_factory=list, compare=False, repr=False)
     """Where the reader of one file says what it had to choose or leave out."""
 
 
-class FileCloud(NamedTuple):
-    """One cloud of a file."""
+class Cloud(NamedTuple):
+    """A checked cloud. The public calls take one as it is."""
 
     points: np.ndarray
     key: str = ""
@@ -131,3 +135,9 @@ def load_it_yourself(pattern: str, loading: str) -> str:
         f'cloudindex.build(((p.stem, {loading}) for p in pathlib.Path("folder").rglob("{pattern}")), "index.zarr"). '
         "Where a file holds a dict, add the key of its points."
     )
+
+
+def FileCloud(points):
+    from cloudindex.readers.table import coordinates
+
+    return coordinates(points)

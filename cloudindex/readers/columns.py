@@ -1,30 +1,21 @@
-"""Which columns of a table are coordinates."""
+"""Which columns of a table are coordinates. Whatever is a guess gets a note."""
 
 import numbers
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from cloudindex.base.cloud import MAX_DIMENSION
 from cloudindex.errors import OptionError
-from cloudindex.readers.base import Columns, FileCloud, Malformed, ReadOptions
+from cloudindex.readers.base import Columns, Malformed, ReadOptions
+from cloudindex.readers.column_names import are_letters_in_order, is_extra, named_axes
+from cloudindex.readers.table import Convention, Table
 
 WORDS = ("all", "transposed")
 FEW = 12  # Up to this many columns may be x, y, z with extras. More are a vector.
-AXES = [
-    ("x", "easting", "east", "longitude", "lon", "long", "lng"),
-    ("y", "northing", "north", "latitude", "lat"),
-    ("z", "elevation", "elev", "height", "altitude", "alt", "depth", "ele", "el", "rl", "level", "h"),
-]
-POSITION = r"(?:pos(?:ition)?|points?|coord(?:inate)?s?|vert(?:ex|ices)|loc(?:ation)?|cartesian|utm|world|global|pt?)"
-# Such as ParaView's Points:0, and VeloView's Points_m_XYZ:0.
-NUMBERED = re.compile(rf"(?:{POSITION}|xyz)(?:m|mm)?(?:xyz)?([0-3])")
-EXTRA = re.compile(
-    r"|unnamed.*|i|id|index|row|n[xyz]|normals?[xyz]?|[rgb]|red|green|blue|alpha|rgba?|colou?rs?|intensity|reflectance"
-    r"|labels?|seg(ment)?s?\d*|instances?|semantics?|(point|pt|vertex)(id|no|num(ber)?)|no|num(ber)?|class(ification)?|category|(gps)?time(stamp)?|ring|curvature"
-)
+WIDEST_SCAN = 5  # Up to this, a count in `columns` may be the width of a raw scan, and leaves named axes alone.
 
 
 def parse_columns(value: Any) -> Columns:
@@ -52,128 +43,191 @@ def parse_columns(value: Any) -> Columns:
     )
 
 
-def _bare(name: str) -> str:
-    """A column's name without case, units and punctuation: "X (m)" is x."""
-    return re.sub(r"[^a-z0-9]", "", re.sub(r"[(\[].*", "", name.lower()))
+def choose_columns(table: Table, options: ReadOptions) -> list[int]:
+    """The positions of the coordinates: those that the user asked for, or else by names, or else by values."""
+    if table.convention is Convention.COORDINATES:
+        _note_if_columns_are_moot(table, options)
+        return table.numeric_places()
+    axes = named_axes(table.names) if table.names else None
+    places = _asked_for(table, axes, options) or _by_names(table, axes, options) or _by_values(table, options)
+    # A reader of text says itself which line is at fault.
+    if table.convention is Convention.NONE and (wrong := sorted(set(places) - set(table.numeric_places()))):
+        name = table.names[wrong[0]] if table.names else wrong[0]
+        raise Malformed(f"its column {name!r} does not hold one number a row", "Convert it, or change columns.")
+    return places
 
 
-def named_axes(names: Sequence[str]) -> list[int] | None:
-    """The positions of the x, y and perhaps z columns."""
-    if list(names[:3]) == ["x", "y", "z"]:
-        return [0, 1, 2]
-    bare = [re.sub(rf"^{POSITION}?([xyz])(?:{POSITION}|m|mm|cm|ft|met[er]+s)?$", r"\1", _bare(name)) for name in names]
-    found = [next((bare.index(word) for word in words if word in bare), None) for words in AXES]
-    if None in found[:2] and "e" in bare and "n" in bare and found[2] is not None:
-        found[:2] = bare.index("e"), bare.index("n")
-    if None in found[:2]:
-        numbered = [NUMBERED.fullmatch(re.sub(r"[^a-z0-9]", "", name.lower())) for name in names]
-        found = [place for _, place in sorted((match[1], place) for place, match in enumerate(numbered) if match)]
-        if len(found) not in (2, 3):
-            return None
-    return [place for place in found if place is not None]
+def is_upright(table: Table) -> bool:
+    """Whether its format or its names leave no doubt that its rows are its points."""
+    if table.convention is Convention.NONE:
+        return bool(table.names)
+    return table.convention in (Convention.NAMED, Convention.COORDINATES)
 
 
-def asked_for(width: int, names: Sequence[str] | None, options: ReadOptions) -> list[int] | None:
-    """The positions that the user chose, or None where the file decides."""
+def _note_if_columns_are_moot(table: Table, options: ReadOptions) -> None:
     columns = options.columns
-    if columns is None or columns == "transposed":
+    if isinstance(columns, list):
+        is_moot = [str(one).lower() for one in columns] not in (["0", "1", "2"], ["x", "y", "z"])
+    else:
+        is_moot = isinstance(columns, int) and columns < table.width
+    if is_moot:
+        options.notes.append("its format fixes x, y and z, so columns was not applied; give its points as an array")
+
+
+def _asked_for(table: Table, axes: list[int] | None, options: ReadOptions) -> list[int] | None:
+    """The positions that the user chose, or None where the table decides."""
+    columns, numeric = options.columns, table.numeric_places()
+    if columns is None or table.chosen_by_key or (columns == "transposed" and is_upright(table)):
         return None
+    axes_fit_index = axes is not None and len(axes) == options.dimension
     if isinstance(columns, str):
-        return list(range(width))
-    axes = named_axes(names) if names else None
+        if table.convention is Convention.NAMED or (axes_fit_index and len(numeric) != options.dimension):
+            return None
+        return numeric
     if isinstance(columns, int):
-        if axes and (columns <= 5 or options.dimension == len(axes)):
+        if axes and (columns <= WIDEST_SCAN or axes_fit_index):
             return axes[:columns]
-        columns = list(range(min(columns, options.dimension or columns)))
-    lowered = [name.lower() for name in names or []]
-    places = [c if isinstance(c, int) else lowered.index(c.lower()) if c.lower() in lowered else width for c in columns]
-    crossed = axes and isinstance(columns[0], int) and not (set(axes) <= set(places) or set(places) <= set(axes))
-    if options.remembered and axes and len(axes) == options.dimension and (crossed or max(places) >= width):
-        if len(axes) < width:
-            options.notes.append(f"its own x, y and z were taken, and not the index's columns {options.columns}")
-        return axes
-    if max(places) < width:
-        if crossed and names:
+        count = min(columns, options.dimension or columns)
+        places = numeric[:count] if count <= len(numeric) else None
+    else:
+        places = _listed_places(table, columns)
+        if axes and _own_names_win(table, axes, places, options):
+            return axes
+        if places and _is_plain_query(table, options) and places != numeric:
             options.notes.append(
-                f"columns took {', '.join(names[place] for place in places)}, though others are named x and y"
+                f"it has just the index's coordinates, so it was taken as it is, and not as columns {columns}; "
+                "if it is laid out as the indexed files were, reorder its columns"
             )
+            return numeric
+    if places:
         return places
-    if width == options.dimension and not options.walking:
+    if len(numeric) == options.dimension and not options.walking:
         return None  # A query that holds just the coordinates.
-    held = f"the columns {', '.join(names[:20])}" if names else f"{width} unnamed columns"
-    raise Malformed(f"columns asks for {options.columns}, but it has {held}", "Change columns.")
+    held = f"the columns {', '.join(table.names[:20])}" if table.names else f"{len(numeric)} unnamed columns"
+    raise Malformed(f"columns asks for {columns}, but it has {held}", "Change columns.")
 
 
-def note_if_flat(axes: list[int], names: Sequence[str], numeric: Iterable[int], options: ReadOptions) -> None:
-    """Say so if a cloud is 2-D for want of a known name for its third axis."""
-    left = [names[place] or f"column {place}" for place in numeric if place not in axes and place < len(names)]
-    left = [name for name in left if not is_extra(name)]
-    if len(axes) == 2 and left:
-        options.notes.append(f"no column is named z, so it is 2-D, without {', '.join(left[:8])}; columns names others")
+def _listed_places(table: Table, columns: list[int] | list[str]) -> list[int] | None:
+    """The positions of some names or positions, if the table has them all."""
+    by_name = {name.lower(): place for place, name in reversed(list(enumerate(table.names or [])))}
+    places = [one if isinstance(one, int) else by_name.get(one.lower(), table.width) for one in columns]
+    return places if max(places) < table.width else None
 
 
-def by_name(names: Sequence[str], options: ReadOptions) -> list[int]:
-    """The coordinate columns of a format that always names them."""
-    if options.columns != "all" and (places := asked_for(len(names), names, options)):
-        return places
-    axes = named_axes(names)
+def _own_names_win(table: Table, axes: list[int], places: list[int] | None, options: ReadOptions) -> bool:
+    """Whether an index's `columns`, which were chosen for other files, would cut across this one's x, y and z."""
+    assert table.names and isinstance(options.columns, list)
+    by_position = isinstance(options.columns[0], int)
+    crossed = by_position and places is not None and not (set(axes) <= set(places) or set(places) <= set(axes))
+    if options.remembered and len(axes) == options.dimension and (crossed or places is None):
+        if len(axes) < table.width:
+            options.notes.append(f"its own x, y and z were taken, and not the index's columns {options.columns}")
+        return True
+    if crossed and places:
+        taken = ", ".join(table.names[place] for place in places)
+        options.notes.append(f"columns took {taken}, though others are named x and y")
+    return False
+
+
+def _is_plain_query(table: Table, options: ReadOptions) -> bool:
+    """Whether it may be what `read_cloud` or `index[id]` gave, whose columns were chosen already."""
+    return options.in_memory and options.query and not table.names and table.width == options.dimension
+
+
+def _by_names(table: Table, axes: list[int] | None, options: ReadOptions) -> list[int] | None:
+    names = table.names or []
     if axes is None:
-        raise Malformed(f"it has no x and y among its fields ({', '.join(names[:20])})", "Name them with columns.")
-    note_if_flat(axes, names, range(len(names)), options)
+        if table.convention is Convention.NAMED:
+            raise Malformed(f"it has no x and y among its fields ({', '.join(names[:20])})", "Name them with columns.")
+        return None
+    others = [place for place in table.numeric_places() if place not in axes and place < len(names)]
+    unknown = [names[place] for place in others if not is_extra(names[place])]
+    if len(axes) == 2 and unknown:
+        left = ", ".join(unknown[:8])
+        options.notes.append(f"no column is named z, so it is 2-D, without {left}; columns names others")
+    elif options.in_memory and len(axes) == table.width and axes != sorted(axes):
+        # People swap axes by selecting a frame's columns in another order.
+        options.notes.append("its columns were taken by their names; to take them in their order, give it as an array")
     return axes
 
 
-def packed_columns(content: Any, count: int, fields: list[tuple[np.dtype, int, int]]) -> np.ndarray:
-    """Binary columns as an array. Each field is a dtype, its first offset, and the bytes from one row to the next."""
-    dtype, start, _ = fields[0]
-    if fields == [
-        (dtype, start + place * dtype.itemsize, len(fields) * dtype.itemsize) for place in range(len(fields))
-    ]:
-        return np.ndarray((count, len(fields)), dtype, content, start).copy()
-    out = np.empty((count, len(fields)), np.result_type(*(field[0] for field in fields)))
-    for place, (dtype, start, stride) in enumerate(fields):
-        out[:, place] = np.ndarray(count, dtype, content, start, (stride,))
-    return out
+def _by_values(table: Table, options: ReadOptions) -> list[int]:
+    places = _without_named_extras(table, options)
+    if not places:
+        raise Malformed("it has no columns of numbers", "Give coordinates.")
+    if len(places) < 3 or (len(places) == options.dimension and not options.walking):
+        return places
+    if table.convention is Convention.NONE:
+        return _of_array(table, places, options)
+    return _of_text(table, places, options)
 
 
-def has_normals(table: np.ndarray) -> bool:
-    """Whether the second three of few columns are unit vectors."""
-    if not 6 <= table.shape[1] <= FEW:
-        return False
-    with np.errstate(all="ignore"):
-        lengths = np.linalg.norm(table[:64, 3:6].astype(np.float64), axis=1)
-    return bool(np.mean(np.abs(lengths - 1) < 0.01) > 0.9)
+def _without_named_extras(table: Table, options: ReadOptions) -> list[int]:
+    names, numeric = table.names, table.numeric_places()
+    if not names or are_letters_in_order([names[place] for place in numeric]):
+        return numeric
+    places = [place for place in numeric if not is_extra(names[place])]
+    if len(places) < min(len(numeric), 2) or (len(places) == 2 and names[numeric[0]]):
+        return numeric  # Too few would be left, so the names mean something else.
+    if left := [names[place] for place in numeric if place not in places and names[place]]:
+        listed = ", ".join(left[:8])
+        options.notes.append(f"the columns {listed} were left out by their names; columns='all' keeps them")
+    return places
 
 
-def is_extra(name: str) -> bool:
-    """Whether a name says that its column or array holds no coordinates."""
-    return bool(EXTRA.fullmatch(_bare(name)))
-
-
-def from_array(array: np.ndarray, options: ReadOptions, key: str = "") -> FileCloud:
-    """The cloud in an array with two axes, or in one with named fields."""
-    if array.dtype.names:
-        names = array.dtype.names
-        return FileCloud(np.column_stack([array[names[place]].ravel() for place in by_name(names, options)]), key)
-    rows, width = array.shape
-    if options.columns == "transposed" and (options.walking or width != options.dimension):
-        return FileCloud(array.T, key)
-    if places := asked_for(width, None, options):
-        return FileCloud(array[:, places], key)
-    if width == options.dimension and not options.walking:
-        return FileCloud(array, key)
-    if rows == 3 and width > MAX_DIMENSION:
-        options.notes.append("arrays of 3 rows and too many columns for a vector were read as transposed")
-        return FileCloud(array.T, key)
-    if rows == 3 and width > FEW and width != options.dimension:
-        raise Malformed(
-            f"its shape (3, {width}) may be {width} transposed points or 3 vectors",
-            "Set columns to 'transposed' or to 'all'.",
-        )
-    if has_normals(array):
+def _of_array(table: Table, places: list[int], options: ReadOptions) -> list[int]:
+    if not 3 < len(places) <= FEW:
+        return places
+    head = table.head(places)
+    # A few vectors that a program made may have length 1 by design.
+    if has_normals(head) and (len(head) > 3 or not options.in_memory):
         options.notes.append("columns 3 to 5 hold unit normals and were left out; columns='all' keeps them")
-        return FileCloud(array[:, :3], key)
-    if 3 < width <= FEW:
-        doubt = "if they are x, y, z and extras, set columns to 3; 'all' confirms it"
-        options.notes.append(f"all {width} columns were taken as coordinates, which is ambiguous: {doubt}")
-    return FileCloud(array, key)
+        return places[:3]
+    options.notes.append(
+        f"all {len(places)} columns were taken as coordinates, which is ambiguous: if they are x, y, z and extras, "
+        "set columns to 3, or give just those; 'all' confirms it"
+    )
+    return places
+
+
+def _of_text(table: Table, places: list[int], options: ReadOptions) -> list[int]:
+    head, is_free = table.head(places), table.convention is Convention.TEXT
+    if _starts_with_numbering(head):
+        if is_free and 3 < len(places) <= FEW:
+            options.notes.append(
+                "the first column numbers the points, so the next three were taken; columns chooses others"
+            )
+            return places[1:4]
+        if len(head) > 5:
+            options.notes.append(
+                "the first column may number the points, but was taken for x; if so, set columns to 1,2,3"
+            )
+    if is_free and len(places) > FEW:
+        return places
+    if is_free and len(places) > 3 and not has_normals(head):
+        options.notes.append(
+            f"the first 3 of {len(places)} columns were taken as x, y, z, which is ambiguous: columns chooses others"
+        )
+    return places[:3]
+
+
+def _starts_with_numbering(head: np.ndarray) -> bool:
+    """Whether the first column counts the rows: by ones, or else in distinct whole numbers beside fractions."""
+    first = head[:, 0]
+    if len(head) < 3 or (first != np.round(first)).any() or first.min() < 0:
+        return False
+    fractions = (head[:, 1:4] != np.round(head[:, 1:4])).any(axis=0).all()
+    return bool((np.diff(first) == 1).all() or (fractions and len(head) > 5 and len(set(first)) == len(first)))
+
+
+def are_unit_vectors(values: np.ndarray) -> bool:
+    """Whether nearly all rows have length 1, as rounded text has it. Rows of 0 or NaN are normals that failed."""
+    with np.errstate(all="ignore"):
+        lengths = np.linalg.norm(values.astype(np.float64), axis=1)
+    known = lengths[lengths > 0]
+    return 2 * len(known) > len(lengths) and bool(np.mean(np.abs(known - 1) < 0.01) > 0.9)
+
+
+def has_normals(values: np.ndarray) -> bool:
+    """Whether the second three of few columns are unit vectors."""
+    return 6 <= values.shape[1] <= FEW and are_unit_vectors(values[:, 3:6])

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from cloudindex.base.extras import import_extra
-from cloudindex.readers.base import File, FileCloud, Malformed, ReadOptions
-from cloudindex.readers.mesh import sample_mesh
+from cloudindex.readers.base import File, Malformed, ReadOptions
+from cloudindex.readers.table import Table, coordinates, triangles
 
 
 def decode_draco(content: bytes, file: File) -> tuple[np.ndarray, np.ndarray]:
@@ -21,7 +21,7 @@ def decode_draco(content: bytes, file: File) -> tuple[np.ndarray, np.ndarray]:
         raise Malformed(f"it is not sound Draco data ({str(error)[:100]})") from None
 
 
-def read_draco(file: File, options: ReadOptions) -> Iterator[FileCloud]:
+def read_draco(file: File, options: ReadOptions) -> Iterator[Table]:
     """The surface, or the points if there are no faces."""
     vertices, corners = decode_draco(file.contents(), file)
-    yield sample_mesh(vertices, corners, np.full(len(corners) // 3, 3), options)
+    yield coordinates(vertices, triangles(corners))

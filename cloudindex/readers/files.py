@@ -1,9 +1,8 @@
 """Reads a file with the reader for its extension."""
 
-import logging
 import os
 from collections.abc import Callable, Generator, Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -12,15 +11,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cloudindex.base.cloud import as_cloud
 from cloudindex.base.options import check_flag, check_integer, is_path
-from cloudindex.base.text import counted, printable
 from cloudindex.base.types import ColumnsLike, PathLike
 from cloudindex.errors import ArgumentError, ReadError
 from cloudindex.readers.archives import Gzipped, archive_suffix
 from cloudindex.readers.arrays import read_hdf5, read_npy, read_npz
-from cloudindex.readers.base import File, FileCloud, Malformed, NotACloud, ReadOptions, load_it_yourself
+from cloudindex.readers.arrow import read_table
+from cloudindex.readers.base import Cloud, File, Malformed, NotACloud, ReadOptions, load_it_yourself
 from cloudindex.readers.columns import parse_columns
+from cloudindex.readers.door import Remarks, admit, several_clouds
 from cloudindex.readers.draco import read_draco
 from cloudindex.readers.gltf import read_gltf
 from cloudindex.readers.lidar import read_e57, read_las, read_ptx
@@ -30,12 +29,12 @@ from cloudindex.readers.pcd import read_pcd
 from cloudindex.readers.ply import read_ply
 from cloudindex.readers.raw import read_bin
 from cloudindex.readers.stl import read_stl
-from cloudindex.readers.tables import read_table
+from cloudindex.readers.table import Table
 from cloudindex.readers.text import read_text
 from cloudindex.readers.three_mf import read_3mf
 
 MAX_MESH_POINTS = 100_000_000
-READERS: dict[str, Callable[[File, ReadOptions], Iterator[FileCloud]]] = {
+READERS: dict[str, Callable[[File, ReadOptions], Iterator[Table]]] = {
     ".npy": read_npy,
     ".npz": read_npz,
     **dict.fromkeys((".h5", ".hdf5"), read_hdf5),
@@ -59,7 +58,6 @@ SECONDARY = (".gltf", ".3mf", ".ptx", ".e57", ".drc", ".parquet", ".feather", ".
 PICKLES = dict.fromkeys((".pt", ".pth"), "torch.load(p)") | dict.fromkeys(
     (".pkl", ".pickle"), "pickle.loads(p.read_bytes())"
 )
-MANY_ZEROS = 5
 
 
 class SideFileError(ReadError):
@@ -81,36 +79,7 @@ def read_options(
     )
 
 
-def _finite(item: FileCloud, path: File) -> FileCloud:
-    """The item as a valid cloud, without the rows that mark missing returns."""
-    points, name = item.points, f"{path} ({item.key})" if item.key else str(path)
-    with suppress(ArgumentError):
-        return item._replace(points=as_cloud(points, name))
-    if points.dtype.kind == "f" and points.size:
-        points = points[np.isfinite(points).all(axis=1)]
-        if not len(points):
-            raise ReadError(f"{name} has NaN or infinity in every row. A cloud needs at least one finite point.")
-    try:
-        return item._replace(points=as_cloud(points, name), dropped=len(item.points) - len(points))
-    except ArgumentError as error:
-        raise ReadError(str(error)) from None
-
-
-def _without_zeros(item: FileCloud, file: File, options: ReadOptions) -> FileCloud:
-    """Sensors write (0, 0, 0) for a missing return."""
-    points = item.points
-    least = 1 if options.drop_zeros else max(MANY_ZEROS, len(points) // 200)
-    if len(points) - np.count_nonzero(points[:, 0]) < least or np.count_nonzero(zeros := ~points.any(axis=1)) < least:
-        return item
-    if not options.drop_zeros:
-        options.notes.append("many points are at exactly 0, 0, 0; if they are missing returns, set drop_zeros")
-        return item
-    if zeros.all():
-        raise ReadError(f"{file} {item.key}".strip() + " has every point at 0. Leave out drop_zeros to keep them.")
-    return item._replace(points=points[~zeros])
-
-
-def _reader(file: File) -> Callable[[File, ReadOptions], Iterator[FileCloud]]:
+def _reader(file: File) -> Callable[[File, ReadOptions], Iterator[Table]]:
     if file.size() < 1024 and file.contents().startswith(b"version https://git-lfs"):
         raise Malformed("it is a Git LFS pointer, not the file itself", "Fetch the data with: git lfs pull")
     if file.suffix in PICKLES:
@@ -126,26 +95,25 @@ def _reader(file: File) -> Callable[[File, ReadOptions], Iterator[FileCloud]]:
 
 def read_file(
     file: File, options: ReadOptions, skip: Callable[[str, ReadError], None] | None = None
-) -> Generator[FileCloud, None, None]:
+) -> Generator[Cloud, None, None]:
     """Each cloud of a file, checked. With `skip`, a bad cloud in a stack is handed over with its key, not raised."""
     options = replace(options, notes=[])
     try:
         file = Gzipped(file) if file.suffix == ".gz" and not archive_suffix(file.path.name) else file
-        items = _reader(file)(file, options)
+        tables = _reader(file)(file, options)
         while True:
             with np.errstate(all="ignore"):  # Bad values are refused afterwards, by name.
-                item = next(items, None)
-                if item is None:
+                table = next(tables, None)
+                if table is None:
                     return
                 try:
-                    item = _without_zeros(_finite(item, file), file, options)
-                except ReadError as error:
-                    if not (skip and item.key):
-                        raise
-                    skip(item.key, error)
+                    cloud = admit(table, f"{file} ({table.key})" if table.key else str(file), options)
+                except ArgumentError as error:
+                    if not (skip and table.key):
+                        raise ReadError(str(error)) from None
+                    skip(table.key, ReadError(str(error)))
                     continue
-            yield item._replace(notes=tuple(dict.fromkeys(options.notes)))
-            options.notes.clear()
+            yield cloud
     except NotACloud as error:
         side = SideFileError(f"{file} cannot be read: {error}")
         side.cause = error.cause
@@ -160,21 +128,15 @@ def read_file(
         raise ReadError(f"{file} cannot be read: it does not fit in memory. Split or thin it.") from None
 
 
-def read_one(path: str | os.PathLike[str], options: ReadOptions) -> np.ndarray:
-    """The only cloud of a file. What the reader had to decide or drop is logged."""
+def read_one(path: str | os.PathLike[str], options: ReadOptions) -> Cloud:
+    """The only cloud of a file."""
     if "\0" in os.fspath(path):
         raise ArgumentError(f"The path {path!r} has a zero byte. Give the name of a file.")
     with closing(read_file(File(Path(os.path.expanduser(path))), options)) as items:
         item, *more = islice(items, 2)
     if more:
-        image = " If it is one organised scan of (H, W, 3), set organised." * item.key.isdigit()
-        raise ReadError(
-            f"{path} holds several clouds. Load the one that you want, or give the file to build or eval.{image}"
-        )
-    dropped = f"dropped {counted(item.dropped, 'row')} with NaN or infinity" if item.dropped else ""
-    for message in filter(None, (*item.notes, dropped)):
-        logging.getLogger("cloudindex").warning("%s: %s.", printable(os.fspath(path)), message)
-    return item.points
+        raise ReadError(several_clouds(str(path), [item.key, more[0].key]))
+    return item
 
 
 def read_cloud(
@@ -223,5 +185,6 @@ def read_cloud(
     """
     if not is_path(path):
         raise ArgumentError(f"path is a {type(path).__name__}. Give the name of a file.")
-    points = read_one(path, read_options(mesh_points, columns, seed, organised, drop_zeros))
+    cloud = read_one(path, read_options(mesh_points, columns, seed, organised, drop_zeros))
+    points = Remarks().log(os.fspath(path), cloud)
     return points if points.flags.writeable else points.copy()

@@ -10,7 +10,8 @@ import numpy as np
 
 from cloudindex.base.cloud import MAX_COORDINATE, MAX_POINTS
 from cloudindex.kernels.jit import inline, kernel
-from cloudindex.readers.base import FileCloud, Malformed, ReadOptions
+from cloudindex.readers.base import Malformed, ReadOptions
+from cloudindex.readers.table import Faces
 
 MAX_PLACED = MAX_POINTS // 5  # Vertices and corners of a scene, counting every placement of a mesh.
 MAX_CONCAVE = 10_000  # Corners of one concave polygon, whose triangles take quadratic time to find.
@@ -21,10 +22,9 @@ def spans(starts: np.ndarray, sizes: np.ndarray, step: int = 1) -> np.ndarray:
     return np.repeat(starts - (np.cumsum(sizes) - sizes) * step, sizes) + np.arange(sizes.sum()) * step
 
 
-def sample_mesh(vertices: np.ndarray, corners: np.ndarray, sizes: np.ndarray, options: ReadOptions) -> FileCloud:
-    """Points on polygons, whose `corners` follow one another. With no polygons, the vertices are the cloud."""
-    if not (sizes >= 3).any():
-        return FileCloud(vertices)
+def sample_surface(vertices: np.ndarray, faces: Faces, options: ReadOptions) -> np.ndarray:
+    """Points on the faces, of which at least one has three corners."""
+    corners, sizes = faces
     with np.errstate(invalid="ignore"):
         sound = (corners >= 0) & (corners < len(vertices)) & (corners == np.floor(corners))
     if not sound.all():
@@ -57,7 +57,7 @@ def sample_mesh(vertices: np.ndarray, corners: np.ndarray, sizes: np.ndarray, op
     points = (origin[faces] + s * u[faces] + t * v[faces])[:, :dimension]
     # Random points need no more than float32, unless the mesh is far from the origin.
     near = np.abs(points[0]).max() < 16 * np.abs(points - points[0]).max()
-    return FileCloud(points.astype(np.float32) if near else points)
+    return points.astype(np.float32) if near else points
 
 
 @inline
@@ -129,3 +129,9 @@ def _triangulate(vertices: Any, corners: Any, sizes: Any, triangles: Any) -> boo
                     fan = tries > left
         first += size
     return True
+
+
+def sample_mesh(v, c, s, o):
+    from cloudindex.readers.table import coordinates
+
+    return coordinates(v, Faces(c, s))

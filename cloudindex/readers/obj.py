@@ -5,12 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cloudindex.readers.base import File, FileCloud, Malformed, ReadOptions
-from cloudindex.readers.mesh import sample_mesh, spans
+from cloudindex.readers.base import File, Malformed, ReadOptions
+from cloudindex.readers.mesh import spans
+from cloudindex.readers.table import Faces, Table, coordinates
 from cloudindex.readers.tokens import decoded, tokenize
 
 
-def read_obj(file: File, options: ReadOptions) -> Iterator[FileCloud]:
+def read_obj(file: File, options: ReadOptions) -> Iterator[Table]:
     """The surface of all objects and groups, or the vertices if there are no faces."""
     text = decoded(file.contents())
     if b"\\" in text:
@@ -28,4 +29,4 @@ def read_obj(file: File, options: ReadOptions) -> Iterator[FileCloud]:
     # A negative index counts back from the vertices defined so far.
     defined = np.repeat(np.searchsorted(vertex_lines, face_lines), sizes)
     corners = np.where(corners < 0, defined + corners, corners - 1)
-    yield sample_mesh(tokens.leading(vertex_lines, 1, 3), corners, sizes, options)
+    yield coordinates(tokens.leading(vertex_lines, 1, 3), Faces(corners, sizes))

@@ -7,16 +7,16 @@ import numpy as np
 
 from cloudindex.readers.base import (
     File,
-    FileCloud,
     Malformed,
     ReadOptions,
     check_declared_count,
 )
-from cloudindex.readers.mesh import sample_mesh, spans
+from cloudindex.readers.mesh import spans
+from cloudindex.readers.table import Faces, Table, coordinates
 from cloudindex.readers.tokens import COMMA, decoded, tokenize
 
 
-def read_off(file: File, options: ReadOptions) -> Iterator[FileCloud]:
+def read_off(file: File, options: ReadOptions) -> Iterator[Table]:
     """The surface, or the vertices if there are no faces."""
     text = decoded(file.contents())
     # Blanked, not cut, to keep line numbers. ModelNet glues the counts to the keyword.
@@ -45,4 +45,4 @@ def read_off(file: File, options: ReadOptions) -> Iterator[FileCloud]:
         raise Malformed(f"{tokens.line(face_lines[~sound][0])} has fewer corners than it claims")
     sizes = sizes.astype(np.int64)
     corners = tokens.numbers(spans(tokens.starts[face_lines] + 1, sizes))
-    yield sample_mesh(tokens.leading(np.arange(1, 1 + points), 0, 3), corners, sizes, options)
+    yield coordinates(tokens.leading(np.arange(1, 1 + points), 0, 3), Faces(corners, sizes))

@@ -1,7 +1,9 @@
 """Pairs the clouds of two sources by id."""
 
+import numbers
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from itertools import chain, islice, zip_longest
 from typing import Any
 
@@ -11,23 +13,27 @@ from cloudindex.base.options import is_path
 from cloudindex.errors import ArgumentError
 from cloudindex.readers.archives import archive_suffix
 from cloudindex.readers.base import ReadOptions
-from cloudindex.readers.sources import iterate, named_clouds, one_cloud
+from cloudindex.readers.sources import is_one_object, items_of, named_clouds, one_cloud
 
 Named = Iterator[tuple[str, np.ndarray]]
 
 
 def _is_one_array(source: Any) -> bool:
     """Whether it is meant as a single cloud, be it a valid one or not."""
-    if hasattr(source, "ndim"):
-        return source.ndim < 3 and getattr(source, "dtype", None) != np.dtype(object)
-    if isinstance(source, Sequence) and len(source):
-        row = source[0]
-        if hasattr(row, "ndim"):
-            return row.ndim < 2
-        return not is_path(row) and not (
-            isinstance(row, Sequence) and len(row) and (is_path(row[0]) or np.ndim(row[0]))
-        )
-    return False
+    if is_one_object(source):
+        return True
+    if hasattr(source, "shape"):
+        return len(source.shape) < 3 and str(getattr(source, "dtype", "")) != "object"
+    with suppress(TypeError):  # Such as Open3D's vectors.
+        return memoryview(source).ndim < 3
+    if not isinstance(source, Sequence) or not len(source):
+        return False
+    row = source[0]
+    if is_path(row) or is_one_object(row):
+        return False
+    if hasattr(row, "shape"):
+        return len(row.shape) < 2
+    return not hasattr(row, "__len__") or not len(row) or isinstance(next(iter(row)), numbers.Number)
 
 
 def one_or_many(source: Any, name: str, options: ReadOptions) -> np.ndarray | Named:
@@ -41,8 +47,8 @@ def one_or_many(source: Any, name: str, options: ReadOptions) -> np.ndarray | Na
     if _is_one_array(source):
         return one_cloud(source, name, options)
     if not isinstance(source, Mapping):
-        entries = enumerate(iterate(source, name, "a cloud, a file, a folder, or several clouds"))
-        source = ((str(position), entry) if is_path(entry) else entry for position, entry in entries)
+        numbered = enumerate(items_of(source, name, "a cloud, a file, a folder, or several clouds"))
+        source = ((str(position), entry) if is_path(entry) else entry for position, entry in numbered)
     return named_clouds(source, name, options)
 
 

@@ -12,14 +12,14 @@ from cloudindex.kernels.vector import load4, store
 from cloudindex.readers.base import (
     MAX_FILE,
     File,
-    FileCloud,
     Malformed,
     ReadOptions,
     check_declared_count,
     check_nothing_follows,
     header_count,
 )
-from cloudindex.readers.columns import by_name, packed_columns
+from cloudindex.readers.packed import packed_columns
+from cloudindex.readers.table import Convention, Table
 from cloudindex.readers.tokens import decoded, tokenize
 
 TYPES = {"f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8"}
@@ -27,7 +27,7 @@ HEADER_END = re.compile(rb"(?i)[\r\n][ \t]*DATA[ \t]+(\w+)[ \t]*(\r\n|\r|\n|$)")
 LZF_RATIO = 88  # Three bytes of LZF stand for at most 264.
 
 
-def read_pcd(file: File, options: ReadOptions) -> Iterator[FileCloud]:
+def read_pcd(file: File, options: ReadOptions) -> Iterator[Table]:
     """The points. An organised cloud comes row by row."""
     content = file.contents()
     if not content[:4].isascii() or b"\0" in content[:4]:
@@ -43,22 +43,37 @@ def read_pcd(file: File, options: ReadOptions) -> Iterator[FileCloud]:
     if not len(names) == len(repeats) == len(kinds) == len(sizes):
         raise Malformed("its FIELDS, SIZE, TYPE and COUNT differ in length")
     codes = [kind.lower() + size for kind, size in zip(kinds, sizes, strict=True)]
-    places = by_name(names, options)
-    if not set(codes) <= TYPES or any(repeats[place] != 1 for place in places):
-        raise Malformed("its header has a field of an unknown type, or a coordinate that is not one number")
+    if not set(codes) <= TYPES:
+        raise Malformed("its header has a field of an unknown type")
     if header.get("POINTS"):
         count = header_count(header["POINTS"][0])
     else:
         count = header_count((header.get("WIDTH") or [""])[0]) * header_count((header.get("HEIGHT") or ["1"])[0])
     if not count:
         raise Malformed("it has no points")
-    encoding = end[1].lower()
-    if encoding == b"ascii":
-        yield FileCloud(_from_text(content, end.end(), count, names, repeats, places))
-        return
+
+    def read(places: list[int]) -> np.ndarray:
+        if any(repeats[place] != 1 for place in places):
+            raise Malformed("its header has a coordinate that is not one number")
+        if end[1].lower() == b"ascii":
+            return _from_text(content, end.end(), count, names, repeats, places)
+        body = np.frombuffer(content, np.uint8, offset=end.end())
+        return _from_bytes(body, end[1].lower(), count, names, codes, repeats, places)
+
+    yield Table(len(names), read, Convention.NAMED, names)
+
+
+def _from_bytes(
+    body: np.ndarray,
+    encoding: bytes,
+    count: int,
+    names: list[str],
+    codes: list[str],
+    repeats: list[int],
+    places: list[int],
+) -> np.ndarray:
     dtypes = [np.dtype("<" + code) for code in codes]
     widths = [dtype.itemsize * repeat for dtype, repeat in zip(dtypes, repeats, strict=True)]
-    body = np.frombuffer(content, np.uint8, offset=end.end())
     if encoding == b"binary":
         check_declared_count(count, len(body) // sum(widths), "points")
         check_nothing_follows(body[count * sum(widths) :].data, f"{count:,} points")
@@ -72,7 +87,7 @@ def read_pcd(file: File, options: ReadOptions) -> Iterator[FileCloud]:
         columns = [(dtypes[i], count * sum(widths[:i]), widths[i]) for i in places]
     else:
         raise Malformed(f"its DATA is {encoding.decode()!r}, not ascii, binary or binary_compressed")
-    yield FileCloud(packed_columns(body, count, columns))
+    return packed_columns(body, count, columns)
 
 
 def _from_text(

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterator
+from copy import copy
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,15 +11,15 @@ import numpy as np
 from cloudindex.kernels.jit import kernel
 from cloudindex.readers.base import (
     File,
-    FileCloud,
     Malformed,
     ReadOptions,
     check_declared_count,
     check_nothing_follows,
     header_count,
 )
-from cloudindex.readers.columns import by_name, packed_columns
-from cloudindex.readers.mesh import sample_mesh, spans
+from cloudindex.readers.mesh import spans
+from cloudindex.readers.packed import packed_columns
+from cloudindex.readers.table import Convention, Faces, Table, triangles
 from cloudindex.readers.tokens import COMMA, Tokens, decoded, tokenize
 
 _NAMED = {
@@ -50,7 +52,7 @@ class Element(NamedTuple):
     properties: list[Property]
 
 
-def read_ply(file: File, options: ReadOptions) -> Iterator[FileCloud]:
+def read_ply(file: File, options: ReadOptions) -> Iterator[Table]:
     """The surface, or the vertices if there are no faces."""
     content = file.contents()
     if not content.startswith(b"ply"):
@@ -73,7 +75,7 @@ def read_ply(file: File, options: ReadOptions) -> Iterator[FileCloud]:
         names = [field.name for field in element.properties]
         body.enter(element)
         if element.name == "vertex":
-            vertices = body.columns(by_name(names, options))
+            vertices = Table(len(names), copy(body).columns, Convention.NAMED, names)  # The body itself moves on.
         elif element.name in SHAPES and element.rows:
             lists = [place for place, field in enumerate(element.properties) if field.length_size]
             if not lists:
@@ -85,7 +87,7 @@ def read_ply(file: File, options: ReadOptions) -> Iterator[FileCloud]:
         raise Malformed("it has no vertices")
     if _enter_all(body, elements[needed:]):  # Writers often declare a last element, and leave it out.
         body.check_end()
-    yield sample_mesh(vertices, corners, sizes, options)
+    yield replace(vertices, faces=Faces(corners, sizes))
 
 
 def _enter_all(body: "_Binary | _Text", elements: list[Element]) -> bool:
@@ -108,12 +110,11 @@ def _body_start(content: bytes, end: int, elements: list[Element], order: str) -
     return usual
 
 
-def _strip_triangles(corners: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _strip_triangles(corners: np.ndarray, sizes: np.ndarray) -> Faces:
     """The triangles of strips, which also end at each -1."""
     corners = np.insert(corners.astype(np.float64), np.cumsum(sizes), -1)
-    triangles = np.stack([corners[:-2], corners[1:-1], corners[2:]], axis=1)
-    triangles = triangles[(triangles != -1).all(axis=1)]
-    return triangles.ravel(), np.full(len(triangles), 3)
+    runs = np.stack([corners[:-2], corners[1:-1], corners[2:]], axis=1)
+    return triangles(runs[(runs != -1).all(axis=1)])
 
 
 def _parse_header(header: bytes) -> tuple[str, list[Element]]:

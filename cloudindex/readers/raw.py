@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cloudindex.readers.base import File, FileCloud, Malformed, ReadOptions
+from cloudindex.readers.base import File, Malformed, ReadOptions
+from cloudindex.readers.table import Table, coordinates
 
 WIDTHS = range(3, 17)
 SAMPLED = 3360  # Values
@@ -41,7 +42,7 @@ def _likely_width(values: np.ndarray, width: int) -> int:
     return best if best > 1 and (scores[width] > scores[best] + margin or divides) else width
 
 
-def read_bin(file: File, options: ReadOptions) -> Iterator[FileCloud]:
+def read_bin(file: File, options: ReadOptions) -> Iterator[Table]:
     """The first three of `columns` little-endian float32 values a row. The rows' count may come first."""
     width = options.columns
     if width is None and (width := _known_width(file)):
@@ -67,4 +68,4 @@ def read_bin(file: File, options: ReadOptions) -> Iterator[FileCloud]:
         options.notes.append(f"its values look like rows of {likely}, not of {width}; if so, set columns to {likely}")
     elif not _is_plausible(values[: SAMPLED // width * width].reshape(-1, width)[:, :3].ravel()):
         options.notes.append("its values do not look like float32 coordinates; they may be integers or big-endian")
-    yield FileCloud(values.reshape(-1, width)[:, :3])
+    yield coordinates(values.reshape(-1, width)[:, :3])

@@ -1,103 +1,219 @@
-"""Tells the tables that lie beside clouds from clouds: colours, normals, labels, poses, boxes and the like.
+"""Tells side data from clouds, among arrays that describe one thing: normals, colours, faces, labels and so on.
 
-A name alone never decides, since a class of shapes may be called "camera" or "normal". The values must fit it too.
+Each array is judged by its values, and by how they relate to the others'. Names only break ties. What stays in
+doubt is kept, so that no cloud is lost, and reported.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Sequence
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
-from cloudindex.readers.columns import has_normals
-from cloudindex.readers.walk import FileEntry, split_extension
+from cloudindex.readers.columns import FEW, are_unit_vectors, has_normals
 
-TABLES = (".npy", ".npz", ".txt", ".csv", ".tsv", ".bin")
-MATRIX_BYTES = 600
-
-
-class Role(NamedTuple):
-    """What a file may hold, by its name."""
-
-    name: str
-    words: str
-    fits: Callable[[np.ndarray], bool]
-    """Given all its columns."""
-    in_folder: Callable[[np.ndarray], bool] | None = None
-    """The stricter test where only its folder has the name, if that may count at all."""
-    irregular: bool = False
-    """Whether such files often are no table at all."""
-
-
-def _is_whole(table: np.ndarray) -> bool:
-    return bool((table == np.round(table)).all())
+CLOUD_WORD = re.compile(
+    r"points?|point_?clouds?|clouds?|p[ct]d?s?|pnts|xyzs?|v|verts?|vertices|coord(inate)?s?|positions?|surf(ace)?s?"
+    r"|scans?|complete|incomplete|partial|gt|pred(icted)?|src|source|tgt|target"
+)
+SIDE_WORD = re.compile(
+    r"n|nor|nrm|norms?|normals?|vn|col|colou?rs?|rgba?|albedo|flows?|motion|vel(ocity|ocities)?|offsets?|disp(lacements?)?"
+    r"|grad(ient)?s?|dirs?|directions?|labels?|seg|masks?|feat(ure)?s?|desc(riptor)?s?|fpfh|uvs?|weights?|scales?"
+    r"|f|faces?|tri(angle)?s?|edges|ind(ex|ices)|idx|neighbou?rs"
+)
+ROUND_WORD = re.compile(r"spheres?|balls?|globes?|circles?")
+FACE_WORD = re.compile(r"f|faces?|tri(angle)?s?|quads?|polygons?")
+OUTNUMBERED = 4  # With this many clouds for each suspect, the arrays are a collection, and the suspect one of them.
+SHORT_VECTORS = 0.25  # Displacements are shorter than this share of their cloud's radius.
+FEW_VALUES = 16  # Labels take at most about this many values, where nothing else ties them to a cloud.
+TINY_ROWS = 4  # A matrix or a box has at most this many rows,
+TINY_SHARE = 8  # and a cloud beside it at least this many times more.
+USED_VERTICES = 0.9  # The share of its vertices that a mesh's faces are expected to use.
 
 
-def _are_colours(table: np.ndarray, least: float = 0) -> bool:
-    top = 255 if _is_whole(table) and table.min() >= 0 else 1
-    return table.shape[1] in (3, 4) and bool(least <= table.min() <= table.max() <= top)
+class Candidate(NamedTuple):
+    """An array that may be a cloud, or a stack of them."""
+
+    word: str
+    """The part of its name that tells it from the others."""
+    shape: tuple[int, ...]
+    values: np.ndarray
+    """Its first cloud, as (rows, columns). It may be only the first rows, unless they are whole numbers."""
+
+    @property
+    def rows(self) -> int:
+        return self.shape[-2]
+
+    @property
+    def dimension(self) -> int:
+        return 3 if has_normals(self.values) else self.shape[-1]
+
+    def is_named(self, pattern: re.Pattern[str]) -> bool:
+        """Whether any word of its name fits."""
+        words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", self.word).lower())
+        return any(pattern.fullmatch(word) for word in words)
+
+    @property
+    def named_as_cloud(self) -> bool:
+        return self.is_named(CLOUD_WORD) and not self.is_named(SIDE_WORD)
 
 
-def _are_normals(table: np.ndarray) -> bool:
-    lengths = np.linalg.norm(table.astype(np.float64), axis=1)
-    return table.shape[1] == 3 and bool(np.mean((np.abs(lengths - 1) < 0.01) | (lengths == 0)) > 0.9)
+class Strength(Enum):
+    """How much the values say."""
+
+    CERTAIN = auto()
+    LIKELY = auto()
+    """Enough, unless the name or the company speaks against it."""
+    POSSIBLE = auto()
+    """Enough only if a name agrees."""
 
 
-def _are_labels(table: np.ndarray) -> bool:
-    return _is_whole(table) or table.shape[1] == 1 or (table.shape[1] > 12 and len(table) < 200)
+class Sign(NamedTuple):
+    """What an array's values look like, beside those of a cloud."""
+
+    looks_like: str
+    strength: Strength
 
 
-def _are_poses(table: np.ndarray) -> bool:
-    return len(table) <= 4 or table.shape[1] in (12, 16)
+class Finding(NamedTuple):
+    """What an array seems to hold, and whether that is sure enough to leave it out."""
+
+    looks_like: str
+    is_side: bool
 
 
-def _are_boxes(table: np.ndarray) -> bool:
-    return len(table) in (2, 8) or (table.shape[1] > 3 and not has_normals(table))
+def judge(candidates: Sequence[Candidate], related: bool = True) -> list[Finding | None]:
+    """A finding for each candidate that is not plainly a cloud.
+
+    `related` says that they describe one thing, and do not merely lie in one folder.
+    """
+    signs = [_strongest_sign(one, candidates, related) for one in candidates]
+    clouds = [one for one, sign in zip(candidates, signs, strict=True) if sign is None or one.named_as_cloud]
+    if not clouds:
+        return [None] * len(candidates)
+    suspects = len(candidates) - len(clouds)
+    is_collection = len(clouds) >= OUTNUMBERED * suspects
+    return [_finding(one, sign, clouds, is_collection) for one, sign in zip(candidates, signs, strict=True)]
 
 
-def _is_matrix(table: np.ndarray) -> bool:
-    """Whether a table is a rotation, a pose, or a camera's intrinsics."""
-    if table.shape not in ((3, 3), (3, 4), (4, 4)):
-        return False
-    turn = table[:3, :3].astype(np.float64)
-    homogeneous = table.shape != (3, 4) and table[-1].tolist() == [0] * (len(table) - 1) + [1]
-    return homogeneous or bool(np.allclose(turn @ turn.T, np.eye(3), atol=1e-3))
-
-
-ROLES = [
-    Role("colours", "colou?rs?|rgba?", lambda table: _are_colours(table, -1), _are_colours),
-    Role("normals", "normals?|norms?|nrm", _are_normals, _are_normals),
-    Role(
-        "labels", "labels?|seg|segments?|instances?|semantics?|masks?|lidarseg|annos?", _are_labels, _are_labels, True
-    ),
-    Role(
-        "poses or calibration",
-        "calib(ration)?s?|poses?|cam(era)?s?|[ie][nx]trinsics?|transforms?|matrix|traj(ectory)?|oxts|odometry",
-        lambda table: _are_poses(table) or (table.shape[1] > 6 and not has_normals(table)),
-        _are_poses,
-        True,
-    ),
-    Role("boxes", "bbox(es)?|boxes|obbs?", _are_boxes, _are_boxes, True),
-    Role("indices", "faces|triangles|indices|idx|edges", _is_whole),
-    Role("voxels", "voxels", _is_whole, _is_whole, True),
-]
-MATRICES = Role("matrices", "", _is_matrix)
-_ANY_ROLE = re.compile("|".join(f"(?P<role{number}>{role.words})" for number, role in enumerate(ROLES)))
-
-
-def role_by_name(file: FileEntry) -> tuple[Role, str, bool] | None:
-    """The role that a table's first or last word or its folder suggests, that word, and whether it is the folder's."""
-    stem, extension = split_extension(file.name.lower())
-    if extension.removesuffix(".gz") not in TABLES:
+def _finding(one: Candidate, sign: Sign | None, clouds: list[Candidate], is_collection: bool) -> Finding | None:
+    if sign and sign.strength is Strength.CERTAIN:
+        return Finding(sign.looks_like, True)
+    if one.named_as_cloud:
         return None
-    folder, _, stem = stem.rpartition("/")
-    words, folder_words = (re.findall("[a-z]+", part) for part in (stem, folder.rpartition("/")[2]))
-    for word, of_folder in [
-        *((word, False) for word in words[-1:] + words[:1]),
-        *((word, True) for word in folder_words[-1:]),
-    ]:
-        if match := _ANY_ROLE.fullmatch(word):
-            role = ROLES[int(str(match.lastgroup)[4:])]
-            if role.in_folder or not of_folder:
-                return role, word, of_folder
-    return (MATRICES, "", False) if file.size < MATRIX_BYTES else None
+    named_as_side = one.is_named(SIDE_WORD)
+    beside_named_cloud = any(other.named_as_cloud for other in clouds)
+    if sign is None:
+        beside = [other for other in clouds if other.shape[:-1] == one.shape[:-1] and other is not one]
+        if any(other.named_as_cloud for other in beside):
+            return Finding("a value for each point of another cloud", named_as_side)
+        return Finding("a value for each point of another cloud", False) if beside and named_as_side else None
+    if one.is_named(ROUND_WORD):
+        return None
+    is_likely = sign.strength is Strength.LIKELY and not is_collection
+    return Finding(sign.looks_like, is_likely or named_as_side or beside_named_cloud)
+
+
+def _strongest_sign(one: Candidate, candidates: Sequence[Candidate], related: bool) -> Sign | None:
+    signs = [_sign(one, other, related) for other in candidates if other is not one]
+    return min(filter(None, signs), key=lambda sign: sign.strength.value, default=None)
+
+
+def _sign(one: Candidate, cloud: Candidate, related: bool) -> Sign | None:
+    """What `one` would be if it described `cloud`."""
+    if len(cloud.shape) == 3 and len(one.shape) == 2 and one.shape[0] == cloud.shape[0]:
+        if one.shape[1] == cloud.rows:
+            return Sign("a value for each point", Strength.CERTAIN)
+        if one.shape[1] != cloud.shape[2]:
+            return Sign("values for each cloud", Strength.CERTAIN)
+    if are_faces_of(one, cloud):
+        return Sign("faces or other indices", Strength.CERTAIN)
+    if one.shape[:-1] == cloud.shape[:-1]:
+        return _sign_point_by_point(one, cloud, related)
+    if not related:
+        return None
+    if one.rows <= TINY_ROWS and TINY_SHARE * one.rows <= cloud.rows:
+        return Sign("a matrix or a box", Strength.POSSIBLE)
+    if is_whole(one.values) and not is_whole(cloud.values):
+        few = len(np.unique(one.values)) <= FEW_VALUES and len(np.unique(one.values, axis=0)) < len(one.values)
+        return Sign("labels or indices", Strength.LIKELY if few else Strength.POSSIBLE)
+    if are_normals(one.values) and not are_normals(cloud.values):
+        return Sign("normals", Strength.POSSIBLE)
+    if one.dimension > FEW >= cloud.dimension:
+        return Sign("descriptors", Strength.LIKELY)
+    return None
+
+
+def _sign_point_by_point(one: Candidate, cloud: Candidate, related: bool) -> Sign | None:
+    values, points = one.values, cloud.values
+    if are_normals(points) or (is_whole(points) and not is_whole(values) and not cloud.named_as_cloud):
+        return None  # It is the other way round.
+    if are_normals(values):
+        return Sign("normals", Strength.LIKELY)
+    if is_whole(values) and not is_whole(points):
+        return Sign("colours" if are_colours(values) else "labels or indices", Strength.LIKELY)
+    if one.dimension != cloud.dimension:
+        if _dimension_rank(one) <= _dimension_rank(cloud):
+            return None
+        return Sign("descriptors", Strength.LIKELY if related or one.dimension > FEW else Strength.POSSIBLE)
+    if values.shape[1] > 3 and points.shape[1] > 3 and not points[:, 3].any() and values[:, 3].all():
+        return Sign("samples of a distance field, off the surface", Strength.LIKELY)
+    if are_colours(values) and not are_colours(points) and not is_whole(values):
+        return Sign("colours", Strength.POSSIBLE)
+    if _radius(values, around=0) < SHORT_VECTORS * _radius(points, around=np.median(points, axis=0)):
+        return Sign("flow or offsets", Strength.POSSIBLE)
+    return None
+
+
+def _dimension_rank(one: Candidate) -> tuple[bool, bool, bool, bool]:
+    """Lower for the array that is more likely to hold the coordinates."""
+    return not one.named_as_cloud, one.dimension != 3, not 3 <= one.dimension <= FEW, one.dimension != 2
+
+
+def _radius(values: np.ndarray, around: np.ndarray | float) -> float:
+    return float(np.median(np.abs(values - around).sum(axis=1)))
+
+
+def are_faces_of(one: Candidate, cloud: Candidate) -> bool:
+    """Whether an array's values are rows of another, counted from 0 or from 1."""
+    values = one.values
+    if not is_whole(values) or values.min() < 0 or values.max() > cloud.rows or cloud.is_named(FACE_WORD):
+        return False
+    if one.is_named(FACE_WORD):
+        return True
+    if one.named_as_cloud or (is_whole(cloud.values) and not cloud.named_as_cloud):
+        return False
+    # Coordinates in whole numbers would often repeat a value within a row, and corners never do.
+    distinct = (np.diff(np.sort(values, axis=1), axis=1) > 0).all(axis=1).mean() > USED_VERTICES
+    return bool(distinct and len(np.unique(values)) >= USED_VERTICES * cloud.rows)
+
+
+def triangles_or_quads(one: Candidate, cloud: Candidate) -> np.ndarray | None:
+    """The array as faces of the cloud, counted from 0, unless it holds other indices such as edges or neighbours."""
+    if len(one.shape) != 2 or not are_faces_of(one, cloud):
+        return None
+    faces = one.values.T if one.rows == 3 and one.shape[1] > 4 else one.values
+    if one.is_named(FACE_WORD):
+        is_surface = faces.shape[1] in (3, 4)
+    else:
+        is_surface = faces.shape[1] == 3 and len(faces) != cloud.rows
+    if not is_surface or faces.max() + 1 < USED_VERTICES * cloud.rows:
+        return None
+    return faces.astype(np.int64) - int(faces.max() == cloud.rows)
+
+
+def is_whole(values: np.ndarray) -> bool:
+    """Whether all values are whole numbers."""
+    return bool((values == np.round(values)).all())
+
+
+def are_colours(values: np.ndarray, least: float = 0) -> bool:
+    """Whether the rows are whole numbers up to 255, or fractions from `least` to 1."""
+    top = 255 if is_whole(values) and values.min() >= 0 else 1
+    return values.shape[1] in (3, 4) and bool(least <= values.min() <= values.max() <= top)
+
+
+def are_normals(values: np.ndarray) -> bool:
+    """Whether the rows are unit vectors in three dimensions."""
+    return values.shape[1] == 3 and are_unit_vectors(values)

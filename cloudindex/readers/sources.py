@@ -1,19 +1,25 @@
-"""The many ways to hand over several clouds."""
+"""The many ways to hand over one cloud, or several."""
 
 import logging
 import os
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cloudindex.base.cloud import as_cloud
+from cloudindex.base.cloud import as_array
 from cloudindex.base.options import is_path
 from cloudindex.base.text import printable
 from cloudindex.errors import ArgumentError, MissingExtraError, ReadError
-from cloudindex.readers.base import ReadOptions, load_it_yourself
+from cloudindex.readers.base import Cloud, Malformed, ReadOptions, load_it_yourself
+from cloudindex.readers.columns import choose_columns
+from cloudindex.readers.door import Remarks, admit
 from cloudindex.readers.files import PICKLES, READERS, SideFileError, read_file, read_one
+from cloudindex.readers.keyed import find_side_data, held, holds_clouds
+from cloudindex.readers.objects import is_frame, is_geometry, is_mesh_pair, table_of
 from cloudindex.readers.survey import survey
+from cloudindex.readers.table import HEAD_ROWS, array_table
 from cloudindex.readers.walk import Listing
 
 
@@ -23,17 +29,73 @@ def no_clouds(where: Any, cause: str = "") -> ArgumentError:
     return ArgumentError(f"{where} has no clouds. {remedy}")
 
 
-def iterate(source: Any, name: str, expected: str) -> Iterator[Any]:
-    """An iterator over an argument that must have one."""
+def take_cloud(value: Any, name: str, options: ReadOptions) -> Cloud:
+    """The one cloud of a file or of an object, with what was decided for it."""
+    if isinstance(value, Cloud):
+        return value
+    if is_path(value):
+        return read_one(value, options)
+    options = replace(options, in_memory=True, notes=[])
     try:
-        return iter(source.items() if isinstance(source, Mapping) else source)
+        with np.errstate(all="ignore"):  # Bad values are refused by name.
+            return admit(table_of(value, name, options), name, options)
+    except Malformed as error:
+        raise ArgumentError(f"{name} cannot be used: {error}") from None
+
+
+def one_cloud(value: Any, name: str, options: ReadOptions, remarks: Remarks | None = None) -> np.ndarray:
+    """The points of a file or of an object. What was decided for them is logged."""
+    return (remarks or Remarks()).log(os.fspath(value) if is_path(value) else name, take_cloud(value, name, options))
+
+
+def columns_of_streamed(array: Any, name: str, options: ReadOptions) -> list[int]:
+    """The coordinates of an array that is too large to load, by its first rows. What was decided is logged."""
+    options = replace(options, in_memory=True, notes=[])
+    head = as_array(array[:HEAD_ROWS], name)
+    places = choose_columns(array_table(head), options)
+    Remarks().log(name, Cloud(head, notes=tuple(options.notes)))
+    return places
+
+
+def is_one_object(source: Any) -> bool:
+    """Whether it is a frame, a mesh or the like, which can be iterated but holds one cloud."""
+    if isinstance(source, Mapping):
+        return "vertices" in source and ("faces" in source or "triangles" in source)
+    return is_frame(source) or is_geometry(source) or is_mesh_pair(source)
+
+
+def items_of(source: Any, name: str, expected: str) -> Iterator[Any]:
+    """The items of an argument that must hold several clouds. Those of a mapping or of grouped frames have ids."""
+    if is_frame(source) or is_geometry(source):
+        raise ArgumentError(f"{name} is a single {type(source).__name__}. Give {expected}.")
+    if isinstance(source, Mapping):
+        _warn_of_side_data(source, name)
+        return iter(source.items())
+    try:
+        return map(_with_group_as_id, iter(source))
     except TypeError:
         raise ArgumentError(f"{name} is a {type(source).__name__}. Give {expected}.") from None
 
 
-def one_cloud(value: Any, name: str, options: ReadOptions) -> np.ndarray:
-    """An array-like or a file's path as a checked cloud."""
-    return read_one(value, options) if is_path(value) else as_cloud(value, name)
+def _with_group_as_id(entry: Any) -> Any:
+    """Grouping a frame gives pairs of a key and a frame. A key may be a number, or a tuple with one for each column."""
+    if isinstance(entry, tuple) and len(entry) == 2 and is_frame(entry[1]) and not is_frame(entry[0]):
+        return "/".join(map(str, entry[0] if isinstance(entry[0], tuple) else entry[:1])), entry[1]
+    return entry
+
+
+def _warn_of_side_data(source: Mapping[Any, Any], name: str) -> None:
+    """Each key of a mapping was given as an id, so nothing is left out."""
+    if not isinstance(source, dict | np.lib.npyio.NpzFile):  # Any other may compute its values when asked.
+        return
+    arrays = {str(key): held(value) for key, value in source.items() if type(value) is np.ndarray}
+    with np.errstate(all="ignore"):
+        findings = find_side_data({key: one for key, one in arrays.items() if holds_clouds(one)}, ReadOptions())
+    for key, finding in findings.items():
+        if finding.is_side:
+            message = f"{name}[{key!r}] was taken as a cloud, but looks like {finding.looks_like}. If so, leave it out."
+            logging.getLogger("cloudindex").warning("%s", printable(message))
+            return
 
 
 def named_clouds(source: Any, name: str, options: ReadOptions) -> Iterator[tuple[str, np.ndarray]]:
@@ -41,35 +103,32 @@ def named_clouds(source: Any, name: str, options: ReadOptions) -> Iterator[tuple
     if is_path(source):
         yield from _from_files(source, options)
         return
-    if getattr(source, "ndim", None) == 2:
+    if hasattr(source, "shape") and len(source.shape) == 2:
         raise ArgumentError(f"{name} is a single cloud, of shape {tuple(source.shape)}. Put it in a list.")
-    for position, entry in enumerate(iterate(source, name, "a folder, a list of clouds or an (n, points, d) array")):
-        paired = isinstance(source, Mapping) or (
-            isinstance(entry, tuple) and len(entry) == 2 and isinstance(entry[0], str)
-        )
+    remarks = Remarks()
+    for position, entry in enumerate(items_of(source, name, "a folder, a list of clouds or an (n, points, d) array")):
+        is_pair = isinstance(entry, tuple) and len(entry) == 2 and isinstance(entry[0], str)
+        paired = is_pair or isinstance(source, Mapping)
         key, value = entry if paired else (position, entry)
         # A copy, since a generator may fill the same buffer again while this cloud is still in use.
-        points = one_cloud(value, f"{name}[{key!r}]", options).copy()
+        points = one_cloud(value, f"{name}[{key!r}]", options, remarks).copy()
         yield os.fspath(value) if is_path(value) and not paired else str(key), points
 
 
 def _from_files(source: Any, options: ReadOptions) -> Iterator[tuple[str, np.ndarray]]:
-    found, anything, notes = survey(source, options), False, {""}
+    found, remarks, anything = survey(source, options), Remarks(), False
     listing, log = found.listing, logging.getLogger("cloudindex")
     for cause in listing.unreadable.values():
         raise ArgumentError(cause)
+    for doubt in found.doubts:
+        log.warning("%s", printable(doubt))
     for file in listing.files:
         try:
-            for item in read_file(file.fetch(listing.root), found.options):
-                if file.optional and item.points.shape[1] != found.dimension:
+            for cloud in read_file(file.fetch(listing.root), found.options):
+                if file.optional and cloud.points.shape[1] != found.dimension:
                     raise ReadError(f"{listing.root / file.name} is not {found.dimension}-D.")
-                for note in sorted(
-                    {*item.notes, "rows with NaN or infinity were dropped" if item.dropped else ""} - notes
-                ):
-                    notes.add(note)
-                    log.warning("%s: %s.", printable(file.name), note)
                 anything = True
-                yield file.id_of(item.key), item.points
+                yield file.id_of(cloud.key), remarks.log(file.name, cloud)
         except (ReadError, MissingExtraError) as error:
             if isinstance(error, SideFileError) and listing.walked:
                 continue

@@ -6,20 +6,19 @@ import numpy as np
 
 from cloudindex.readers.base import (
     File,
-    FileCloud,
     Malformed,
     ReadOptions,
     check_declared_count,
     check_nothing_follows,
 )
-from cloudindex.readers.mesh import sample_mesh
+from cloudindex.readers.table import Faces, Table, coordinates
 from cloudindex.readers.tokens import WORD, Tokens, decoded, tokenize, word_value
 
 HEADER = 84
 FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 
 
-def read_stl(file: File, options: ReadOptions) -> Iterator[FileCloud]:
+def read_stl(file: File, options: ReadOptions) -> Iterator[Table]:
     """The surface of all solids."""
     content = file.contents()
     count = int.from_bytes(content[HEADER - 4 : HEADER], "little")
@@ -39,7 +38,7 @@ def read_stl(file: File, options: ReadOptions) -> Iterator[FileCloud]:
         elif count < held:
             check_nothing_follows(content[HEADER + count * FACET.itemsize :], f"{count:,} triangles")
         vertices, sizes = np.frombuffer(content, FACET, count, HEADER)["corners"].reshape(-1, 3), np.full(count, 3)
-    yield sample_mesh(vertices, np.arange(len(vertices)), sizes, options)
+    yield coordinates(vertices, Faces(np.arange(len(vertices)), sizes))
 
 
 def _from_text(tokens: Tokens) -> tuple[np.ndarray, np.ndarray]:

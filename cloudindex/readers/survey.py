@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cloudindex.errors import MissingExtraError, ReadError
-from cloudindex.readers.base import ReadOptions
+from cloudindex.readers.base import Cloud, ReadOptions
 from cloudindex.readers.files import SECONDARY, SideFileError, read_file
 from cloudindex.readers.filters import Filter
 from cloudindex.readers.patterns import patterns_of
-from cloudindex.readers.side_data import MATRICES, MATRIX_BYTES, Role, role_by_name
+from cloudindex.readers.siblings import judge_siblings
+from cloudindex.readers.side_data import Candidate, Finding
+from cloudindex.readers.side_files import MATRICES, MATRIX_BYTES, POINT_TABLES, TABLES, Role, role_by_name
 from cloudindex.readers.walk import FileEntry, Listing, split_extension, walk, walk_archives
 
 SAMPLED, SAMPLED_A_GROUP = 15, 3
@@ -61,6 +63,14 @@ class Survey:
             return Sample(error=error)
         return Sample()
 
+    def first_cloud(self, file: FileEntry, options: ReadOptions) -> Cloud | None:
+        """A file's first cloud, if it can be read."""
+        try:
+            with closing(read_file(file.fetch(self.listing.root), options)) as clouds:
+                return next(clouds, None)
+        except (ReadError, MissingExtraError):
+            return None
+
     def pass_over(self, reasons: dict[str, str]) -> None:
         """Take some files off the list."""
         self.listing.files = [file for file in self.listing.files if file.name not in reasons]
@@ -96,6 +106,7 @@ def _survey(
     if listing.walked:
         _pass_companions(found)
         _pass_side_data(found, include)
+        _pass_siblings(found, include)
     _choose_dimension(found, [file for file in listing.files if not _is_secondary(file)])
     if any(sample.dimension for sample in found.samples.values()):
         listing.files = [file._replace(optional=True) if _is_secondary(file) else file for file in listing.files]
@@ -180,13 +191,38 @@ def _pass_side_data(found: Survey, include: Sequence[str]) -> None:
 
 def _fits(found: Survey, file: FileEntry, test: Callable[[np.ndarray], bool]) -> bool | None:
     """Whether all columns of a file pass a test, or None if it is no table."""
-    options = found.options if file.name.lower().endswith(".bin") else replace(found.options, columns="all")
-    try:
-        with closing(read_file(file.fetch(found.listing.root), options)) as items:
-            item = next(items)
-    except ReadError:
-        return None
-    return None if file.name.lower().endswith(".bin") and "voxels/" in file.name else test(item.points)
+    is_raw = file.name.lower().endswith(".bin")
+    cloud = found.first_cloud(file, found.options if is_raw else replace(found.options, columns="all"))
+    return None if cloud is None or (is_raw and "voxels/" in file.name) else test(cloud.points)
+
+
+def _pass_siblings(found: Survey, include: Sequence[str]) -> None:
+    """Side data under any name, which the files of the same stem give away."""
+    files = {file.name: file for file in found.listing.files}
+    tables = [name for name in files if split_extension(name.lower())[1].removesuffix(".gz") in TABLES + POINT_TABLES]
+
+    def look(name: str) -> Candidate | None:
+        file = files[name]
+        cloud = found.first_cloud(file, found.options) if file.size <= UNREAD else None
+        if cloud is None and file.size <= UNREAD and not name.lower().endswith(".bin"):
+            cloud = found.first_cloud(file, replace(found.options, columns=None))
+        return cloud and Candidate("", cloud.points.shape, cloud.points)
+
+    findings = judge_siblings({name: file.id for name, file in files.items()}, look, tables) if tables else {}
+    by_word = defaultdict[tuple[str, Finding], list[str]](list)
+    for name, (word, finding) in findings.items():
+        if not any(word.lower() in glob.lower() for glob in include):
+            by_word[word, finding].append(name)
+    for (word, finding), names in by_word.items():
+        subject = names[0] + f" and {len(names) - 1:,} more like it" * (len(names) > 1)
+        if finding.is_side:
+            remedy = f"include '*{word}*' takes them"
+            found.pass_over(dict.fromkeys(names, f"{finding.looks_like}, by their values; {remedy}"))
+            found.doubts.append(f"Left out {subject} as {finding.looks_like}, by their values; {remedy}.")
+        else:
+            found.doubts.append(
+                f"Took {subject}, whose values look like {finding.looks_like}. If so, exclude '*{word}*' leaves them out."
+            )
 
 
 def _choose_dimension(found: Survey, files: list[FileEntry]) -> None:

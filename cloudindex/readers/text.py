@@ -4,19 +4,19 @@ import csv
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from cloudindex.readers.base import (
     File,
-    FileCloud,
     Malformed,
     NotACloud,
     ReadOptions,
     check_declared_count,
 )
-from cloudindex.readers.columns import named_axes
-from cloudindex.readers.text_columns import XYZ_FIRST, choose_columns
+from cloudindex.readers.column_names import named_axes
+from cloudindex.readers.table import HEAD_ROWS, Convention, Table, coordinates
 from cloudindex.readers.tokens import (
     BLANKS,
     COMMA,
@@ -31,6 +31,7 @@ from cloudindex.readers.tokens import (
     word_value,
 )
 
+XYZ_FIRST = (".xyz", ".pts", ".asc")  # These formats say that the first three columns are the coordinates.
 SAMPLE = 1024
 COLMAP = re.compile(rb"(?m)^#\s+(POINT3D_ID, X, Y, Z|CAMERA_ID, MODEL|IMAGE_ID, QW)")
 TOTAL = re.compile(
@@ -44,7 +45,7 @@ TOTAL_STARTS = [
 FIX = "Correct or delete that line."
 
 
-def read_text(file: File, options: ReadOptions) -> Iterator[FileCloud]:
+def read_text(file: File, options: ReadOptions) -> Iterator[Table]:
     """The cloud in a text file."""
     text, suffix = decoded(file.contents()), file.suffix
     if colmap := COLMAP.search(text[:1024]):
@@ -52,24 +53,35 @@ def read_text(file: File, options: ReadOptions) -> Iterator[FileCloud]:
         return
     separator = _separator(text)
     text = _without_quoted_breaks(text, separator)
-    try:
-        yield _cloud(text, separator, suffix, options)
-    except Malformed:
-        options.notes.clear()
+
+    def without_marks(fault: Malformed) -> Table:
+        """Thousands marks are looked for only in a text that fails as it stands."""
         plainer = _without_thousands_marks(text, separator)
         if plainer == text:
-            raise
-        yield _cloud(plainer, separator, suffix, options)
+            raise fault
+        return _table(plainer, separator, suffix, options)
+
+    def read(places: list[int]) -> np.ndarray:
+        try:
+            return table.read(places)
+        except Malformed as fault:
+            return without_marks(fault).read(places)
+
+    try:
+        table = _table(text, separator, suffix, options)
+    except Malformed as fault:
+        table = without_marks(fault)
+    yield replace(table, read=read)
 
 
-def _colmap_points(text: bytes, heading: bytes) -> FileCloud:
+def _colmap_points(text: bytes, heading: bytes) -> Table:
     """Each row has an id, the point, and a track of any length."""
     if not heading.startswith(b"POINT3D"):
         raise NotACloud("it is COLMAP's list of cameras or images")
     tokens = tokenize(text)
     if not len(tokens.offsets):
         raise Malformed("it has no points")
-    return FileCloud(tokens.leading(np.arange(len(tokens.offsets)), 1, 3))
+    return coordinates(tokens.leading(np.arange(len(tokens.offsets)), 1, 3))
 
 
 def _without_quoted_breaks(text: bytes, separator: int) -> bytes:
@@ -97,7 +109,7 @@ def _without_thousands_marks(text: bytes, separator: int) -> bytes:
     return re.sub(cell % (grouped + fraction + b"?"), lambda found: found[0].replace(mark, b""), text)
 
 
-def _cloud(text: bytes, separator: int, suffix: str, options: ReadOptions) -> FileCloud:
+def _table(text: bytes, separator: int, suffix: str, options: ReadOptions) -> Table:
     tokens = tokenize(text, separator)
     if not len(tokens.offsets):
         raise Malformed("it is empty")
@@ -113,10 +125,21 @@ def _cloud(text: bytes, separator: int, suffix: str, options: ReadOptions) -> Fi
     if not len(lines):
         raise Malformed("it has no rows of numbers")
     _check_widths(tokens, lines, widths, numeric[-1] + 1, max(width, len(names or [])))
-    points = _values(tokens, lines, widths, choose_columns(tokens, lines, numeric, names, suffix, options))
-    if len(points) > 4 and points[-1].any() and np.allclose(2 * points[-1], np.ones(len(points)) @ points, 1e-4, 0):
-        options.notes.append("the last row is the sum of the others; if it is no point, delete it")
-    return FileCloud(points.T if options.columns == "transposed" else points)
+
+    def read(places: list[int]) -> np.ndarray:
+        points = _values(tokens, lines, widths, places)
+        if len(points) > 4 and points[-1].any() and np.allclose(2 * points[-1], np.ones(len(points)) @ points, 1e-4, 0):
+            options.notes.append("the last row is the sum of the others; if it is no point, delete it")
+        return points
+
+    return Table(
+        len(names) if names else numeric[-1] + 1,
+        read,
+        Convention.XYZ_FIRST if suffix in XYZ_FIRST else Convention.TEXT,
+        names,
+        numeric,
+        read_head=lambda places: tokens.values[tokens.starts[lines[:HEAD_ROWS], None] + places],
+    )
 
 
 def _without_totals(tokens: Tokens, lines: np.ndarray, options: ReadOptions) -> np.ndarray:

@@ -1,0 +1,131 @@
+"""The one way in for every cloud, whether it comes from a file, an array, a data frame or a mesh."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from cloudindex.base.cloud import MAX_DIMENSION, as_cloud
+from cloudindex.base.text import counted, printable
+from cloudindex.errors import ArgumentError
+from cloudindex.readers.base import Cloud, Malformed, ReadOptions
+from cloudindex.readers.columns import FEW, choose_columns, is_upright
+from cloudindex.readers.mesh import sample_surface
+from cloudindex.readers.table import Convention, Table
+
+# Points at the origin are worth a warning from this number, and this share. A shape may touch it by chance.
+MANY_ZEROS, MANY_ZEROS_SHARE = 5, 0.005
+CHANNELS_RATIO = 8  # An array of few rows looks channels-first once it has this many columns for each.
+
+
+def admit(table: Table, name: str, options: ReadOptions) -> Cloud:
+    """Choose a table's coordinates, sample its faces, drop what is missing, and say what was done.
+
+    A table without usable coordinates raises Malformed, and bad values raise an ArgumentError with `name`.
+    """
+    points = table.read(choose_columns(table, options))
+    points = _with_points_as_rows(points, table, options)
+    if table.faces is not None and (table.faces.sizes >= 3).any():
+        points = sample_surface(points, table.faces, options)
+    present = _without_missing(points, name, is_computed=options.in_memory and not table.names)
+    dropped = len(points) - len(present)
+    present = _without_zeros(present, name, options)
+    notes = tuple(dict.fromkeys(options.notes))
+    options.notes.clear()
+    return Cloud(present, table.key, notes, dropped)
+
+
+def _with_points_as_rows(points: np.ndarray, table: Table, options: ReadOptions) -> np.ndarray:
+    """Neural networks keep a cloud channels-first, as (3, n)."""
+    rows, width = points.shape
+    fits_index = width == options.dimension
+    if is_upright(table) or (fits_index and not options.walking):
+        return points
+    if options.columns == "transposed":
+        if 3 < rows <= FEW and rows != options.dimension:
+            options.notes.append(f"all {rows} rows were taken as coordinates; if some are extras, leave them out")
+        return points.T
+    if options.columns is not None or table.names or width <= FEW or not 2 <= rows <= FEW:
+        return points
+    if rows == 3 and width > MAX_DIMENSION:
+        options.notes.append("arrays of 3 rows and too many columns for a vector were read as transposed")
+        return points.T
+    if rows == 3 and not (fits_index or options.in_memory or table.convention is Convention.TEXT):
+        raise Malformed(
+            f"its shape (3, {width}) may be {width} transposed points or 3 vectors",
+            "Set columns to 'transposed' or to 'all'.",
+        )
+    if not fits_index and (rows == 3 or width >= CHANNELS_RATIO * rows):
+        options.notes.append(
+            f"its {rows} rows were taken as {rows} points, but it looks channels-first; if its points are its "
+            "columns, transpose it, or set columns to 'transposed'; 'all' confirms it"
+        )
+    return points
+
+
+def _without_missing(points: np.ndarray, name: str, is_computed: bool) -> np.ndarray:
+    """The valid cloud that is left without the rows that mark missing returns.
+
+    In a program's own array only a whole row of NaN is such a mark. A stray one there means a failed computation.
+    """
+    try:
+        return as_cloud(points, name)
+    except ArgumentError:
+        if points.dtype.kind != "f" or not points.size:
+            raise
+        finite = np.isfinite(points)
+        missing = ~finite.all(axis=1)
+        if is_computed and finite[missing].any():
+            raise
+    if missing.all():
+        raise ArgumentError(f"{name} has NaN or infinity in every row. A cloud needs at least one finite point.")
+    return as_cloud(points[~missing], name)
+
+
+def _without_zeros(points: np.ndarray, name: str, options: ReadOptions) -> np.ndarray:
+    """Sensors write (0, 0, 0) for a missing return, and data loaders pad with it."""
+    least = 1 if options.drop_zeros else max(MANY_ZEROS, int(MANY_ZEROS_SHARE * len(points)))
+    if len(points) - np.count_nonzero(points[:, 0]) < least:
+        return points
+    zeros = ~points.any(axis=1)
+    if np.count_nonzero(zeros) < least:
+        return points
+    if not options.drop_zeros:
+        options.notes.append(
+            "many points are at exactly 0, 0, 0; if they are missing returns or padding, set drop_zeros or remove them"
+        )
+        return points
+    if zeros.all():
+        raise ArgumentError(f"{name} has every point at 0. Leave out drop_zeros to keep them.")
+    return points[~zeros]
+
+
+def several_clouds(name: str, keys: Sequence[str]) -> str:
+    """The message for a source of several clouds, where one is wanted. `keys` are those of its first two."""
+    if keys[0].isdigit():
+        return (
+            f"{name} holds several clouds. Load the one that you want, or give it to build or eval. "
+            "If it is one organised scan of (H, W, 3), set organised."
+        )
+    return (
+        f"{name} holds several clouds, such as {keys[0]!r} and {keys[1]!r}. Load the one that you want, name it with "
+        "columns, or give it to build or eval."
+    )
+
+
+class Remarks:
+    """Logs what was decided for the clouds of one call. Each thing is said once, for the first cloud that it concerns."""
+
+    def __init__(self) -> None:
+        self._said = set[str]()
+
+    def log(self, name: str, cloud: Cloud) -> np.ndarray:
+        """Warn of what was done to a cloud, and hand its points on."""
+        messages = {note: note for note in cloud.notes}
+        if cloud.dropped:
+            messages["dropped"] = f"dropped {counted(cloud.dropped, 'row')} with NaN or infinity"
+        for subject, message in messages.items():
+            if subject not in self._said:
+                self._said.add(subject)
+                logging.getLogger("cloudindex").warning("%s: %s.", printable(name), printable(message))
+        return cloud.points
