@@ -1,5 +1,6 @@
 """What every reader takes and gives."""
 
+import os
 import stat
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
@@ -91,11 +92,11 @@ class File:
             return stream.read()
 
     def beneath(self, name: str) -> "File":
-        """Another file, in this one's folder or below it."""
-        folder = self.path.parent.resolve()
-        if not (path := (folder / name).resolve()).is_relative_to(folder):
+        """Another file, named in this one's folder or below it. It may be a link, as in a download cache."""
+        relative = Path(os.path.normpath(name))
+        if relative.is_absolute() or ".." in relative.parts:
             raise outside(name)
-        return File(path)
+        return File(self.path.parent / relative)
 
 
 def outside(name: str) -> Malformed:

@@ -21,6 +21,7 @@ class Document:
     def __init__(self, file: File) -> None:
         self.file, content = file, file.contents()
         self._own, self._buffers = memoryview(b""), dict[int, memoryview]()
+        self._sparse: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         if file.suffix == ".glb" or content.startswith(b"glTF"):
             magic, version, _, size, kind = struct.unpack_from("<4sIII4s", content)
             if (magic, version, kind) != (b"glTF", 2, b"JSON"):
@@ -69,19 +70,41 @@ class Document:
         check_declared_count(shape[0], (len(held) - offset - row) // stride + 1, "values")
         return np.ndarray(shape, dtype, held, offset, (stride, dtype.itemsize))
 
-    def accessor(self, index: int, width: int) -> np.ndarray:
-        """An accessor's values, as float64."""
+    def count(self, index: int) -> int:
+        """The rows that an accessor declares."""
+        count = self.pick("accessors", index)["count"]
+        if not isinstance(count, int) or count < 0:
+            raise ValueError(f"an accessor with a count of {count!r:.40}")
+        return count
+
+    def _replacements(self, index: int, dtype: np.dtype, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that a sparse accessor replaces, in rising order, and their values."""
+        if index not in self._sparse:
+            sparse = self.pick("accessors", index)["sparse"]
+            kind = np.dtype(COMPONENTS[sparse["indices"]["componentType"]])
+            rows = self._rows(sparse["indices"], kind, (sparse["count"], 1))[:, 0].astype(np.int64)
+            if not ((rows >= 0) & (rows < self.count(index))).all():
+                raise IndexError("a sparse index beyond its accessor")
+            order = np.argsort(rows, kind="stable")
+            self._sparse[index] = rows[order], self._rows(sparse["values"], dtype, (len(rows), width))[order]
+        return self._sparse[index]
+
+    def accessor(self, index: int, width: int, rows: np.ndarray | None = None) -> np.ndarray:
+        """An accessor's values as float64: all, or those of some rows, at no cost for the others."""
         accessor = self.pick("accessors", index)
+        count = self.count(index)
         dtype = np.dtype(COMPONENTS[accessor["componentType"]])
         if accessor["type"] != TYPES[width]:
             raise ValueError(f"an accessor of type {accessor['type']}")
         if "bufferView" in accessor:
-            values = self._rows(accessor, dtype, (accessor["count"], width)).astype(np.float64)
+            stored = self._rows(accessor, dtype, (count, width))
         else:
-            check_declared_count(accessor["count"], len(self._buffer(0)), "values")
-            values = np.zeros((accessor["count"], width))
-        if sparse := accessor.get("sparse"):
-            kind = np.dtype(COMPONENTS[sparse["indices"]["componentType"]])
-            rows = self._rows(sparse["indices"], kind, (sparse["count"], 1))[:, 0]
-            values[rows] = self._rows(sparse["values"], dtype, (sparse["count"], width))
+            check_declared_count(count, len(self._buffer(0)), "values")
+            stored = np.broadcast_to(0.0, (count, width))
+        rows = np.arange(count) if rows is None else rows
+        values = stored[rows].astype(np.float64)
+        if accessor.get("sparse"):
+            replaced, replacements = self._replacements(index, dtype, width)
+            is_replaced = np.searchsorted(replaced, rows, "right") > np.searchsorted(replaced, rows)
+            values[is_replaced] = replacements[np.searchsorted(replaced, rows[is_replaced])]
         return np.maximum(values / np.iinfo(dtype).max, -1) if accessor.get("normalized") else values
