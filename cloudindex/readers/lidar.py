@@ -1,6 +1,9 @@
 """Lidar scans: LAS and LAZ, E57, and PTX."""
 
+import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +16,12 @@ from cloudindex.readers.base import (
     check_declared_count,
     check_nothing_follows,
 )
+from cloudindex.readers.quaternions import rotation_matrix
 from cloudindex.readers.tokens import decoded, tokenize
 
 POINTS_A_READ = 1 << 20
+CARTESIAN = ["cartesianX", "cartesianY", "cartesianZ"]
+SPHERICAL = ["sphericalRange", "sphericalAzimuth", "sphericalElevation"]
 
 
 def read_las(file: File, options: ReadOptions) -> Iterator[FileCloud]:
@@ -58,21 +64,87 @@ def read_las(file: File, options: ReadOptions) -> Iterator[FileCloud]:
 def read_e57(file: File, options: ReadOptions) -> Iterator[FileCloud]:
     """The valid points of all scans, each in its pose."""
     pye57 = import_extra("pye57", f"Reading {file}")
-    if type(file) is not File:
-        raise Malformed("an E57 file is read only from the disk", "Unpack it.")
+    parts = [np.empty((0, 3))]
+    with _path_on_disk(file) as path:
+        try:
+            with pye57.E57(path) as scans:
+                headers = [scans.get_header(number) for number in range(scans.scan_count)]
+                check_declared_count(sum(header.point_count for header in headers), 8 * file.size(), "points")
+                for header in headers:
+                    if header.point_count:
+                        rotation, translation = _e57_pose(header.node, options.notes)
+                        parts.append(_e57_points(scans, header) @ rotation.T + translation)
+        except (Malformed, MemoryError):
+            raise
+        except Exception as error:
+            cause = str(error).strip().partition("\n")[0][:100]
+            raise Malformed(f"it is not a sound E57 file ({cause})") from None
+    yield FileCloud(np.concatenate(parts))
+
+
+@contextmanager
+def _path_on_disk(file: File) -> Iterator[str]:
+    """The file's path, or that of a temporary copy if it is packed. libE57 reads nothing else."""
+    if type(file) is File:
+        yield str(file)
+        return
+    with tempfile.NamedTemporaryFile(prefix="cloudindex-", suffix=".e57") as copy:
+        copy.write(file.contents())
+        copy.flush()
+        yield copy.name
+
+
+def _e57_points(scans: Any, header: Any) -> np.ndarray:
+    """A scan's valid points in its own frame, as Cartesian coordinates."""
+    is_cartesian = set(CARTESIAN) <= set(header.point_fields)
+    axes = CARTESIAN if is_cartesian else SPHERICAL
+    state = "cartesianInvalidState" if is_cartesian else "sphericalInvalidState"
+    if not set(axes) <= set(header.point_fields):
+        raise Malformed("a scan has neither Cartesian nor spherical coordinates")
+    fields = [*axes, state] if state in header.point_fields else axes
+    columns, buffers = scans.make_buffers(fields, header.point_count)
+    reader = header.points.reader(buffers)
     try:
-        with pye57.E57(str(file)) as scans:
-            counts = [scans.get_header(number).point_count for number in range(scans.scan_count)]
-            check_declared_count(sum(counts), 8 * file.size(), "points")
-            parts = [
-                scans.read_scan(number, ignore_missing_fields=True) for number, count in enumerate(counts) if count
-            ]
-            points = np.concatenate([np.column_stack([part[f"cartesian{axis}"] for axis in "XYZ"]) for part in parts])
-    except (Malformed, MemoryError):
-        raise
-    except Exception as error:
-        raise Malformed(f"it is not a sound E57 file ({str(error).strip().partition(chr(10))[0][:100]})") from None
-    yield FileCloud(points)
+        check_declared_count(header.point_count, reader.read(), "points")
+    finally:
+        reader.close()
+    points = np.column_stack([columns[axis] for axis in axes])
+    if state in columns:
+        points = points[columns[state] == 0]
+    if is_cartesian:
+        return points
+    distance, azimuth, elevation = points.T
+    level = distance * np.cos(elevation)
+    return np.column_stack([level * np.cos(azimuth), level * np.sin(azimuth), distance * np.sin(elevation)])
+
+
+def _e57_pose(scan: Any, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """A scan's rotation matrix and translation. Either may be missing, and their numbers come in any order."""
+    rotation = np.eye(3)
+    translation = np.zeros(3)
+    if scan.isDefined("pose/rotation"):
+        quaternion = _e57_numbers(scan, "rotation", "wxyz")
+        if any(quaternion.values()):
+            rotation = rotation_matrix(**quaternion)
+        else:
+            notes.append("a scan's rotation is all zeros, and was taken as no rotation")
+    if scan.isDefined("pose/translation"):
+        translation = np.array(list(_e57_numbers(scan, "translation", "xyz").values()))
+    return rotation, translation
+
+
+def _e57_numbers(scan: Any, part: str, names: str) -> dict[str, float]:
+    """The numbers of one part of a pose, by name."""
+    structure = scan["pose"][part]
+    numbers = {}
+    for name in names:
+        if not structure.isDefined(name):
+            raise Malformed(f"a scan's {part} has no {name}")
+        node = structure[name]
+        numbers[name] = float(node.scaledValue() if hasattr(node, "scaledValue") else node.value())
+        if not np.isfinite(numbers[name]):
+            raise Malformed(f"a scan's {part} has {numbers[name]} for {name}")
+    return numbers
 
 
 def read_ptx(file: File, options: ReadOptions) -> Iterator[FileCloud]:
