@@ -212,10 +212,10 @@ def evaluate(
         As in `Index.search`.
     progress : bool or callable, optional
         True for a bar on stderr, or a function of (done, total). `total` may be None.
-    labels : "folder", mapping or path, optional
-        Also score the results against labels: each id's first folder, a mapping from id to label, or a CSV or TSV
-        file of those two columns. Without `queries` and `count` every stored cloud is then a query, and 100 of them
-        give the recall.
+    labels : "folder", mapping, data frame or path, optional
+        Also score the results against labels: each id's first folder, a mapping from id to label, or a data frame or
+        a CSV or TSV file with columns of ids and labels. Without `queries` and `count` every stored cloud is then a
+        query, and 100 of them give the recall. If all clouds have one label, there is a warning and no such scores.
 
     Returns
     -------
@@ -266,7 +266,7 @@ def evaluate(
             scores = score_labels(
                 snapshot, asked, rows, known, parameters.k, lambda some, k: search(some, replace(parameters, k=k))
             )
-            total -= scores["_lone_queries"]
+            total = total - scores["_lone_queries"] if "by_class" in scores else 2 * len(usable)
         list(runner.search_all(snapshot, usable[:1], rows, parameters))  # Loading kernels is not latency.
         answers, seconds = list[SearchResult](), []
         for query in usable:

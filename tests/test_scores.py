@@ -165,8 +165,8 @@ def test_scores_against_labels(labelled, stored, k):
 @pytest.mark.parametrize(("encoding", "warned"), [("utf-8", False), ("cp1252", True)])
 def test_a_guess_at_the_labels_code_page_is_told(labelled, tmp_path, caplog, encoding, warned):
     clouds, index = labelled
-    (tmp_path / "labels.csv").write_text("".join(f"{name},café\n" for name in clouds), encoding)
-    assert list(cloudindex.evaluate(index, count=2, labels=tmp_path / "labels.csv").by_class) == ["café"]
+    (tmp_path / "labels.csv").write_text("".join(f"{name},café {name[0]}\n" for name in clouds), encoding)
+    assert "café a" in cloudindex.evaluate(index, count=9, labels=tmp_path / "labels.csv").by_class
     assert ("Windows-1252" in caplog.text) == warned
 
 
@@ -195,7 +195,7 @@ def test_labels_as_a_spreadsheet_saves_them(labelled, tmp_path, head, row, encod
     [
         ("a/0,x\na/0,y", "line 2, gives 'a/0' a second"),
         ("a/0,x,y", "line 1, has more"),
-        ("x,a/0", "name no cloud"),
+        ("x,y", "name no cloud"),
         ("a/0,x", "No query shares"),
     ],
 )
@@ -203,6 +203,26 @@ def test_labels_that_cannot_be_used(labelled, tmp_path, text, message):
     (tmp_path / "labels.csv").write_text(text)
     with pytest.raises(CloudIndexError, match=message):
         cloudindex.evaluate(labelled[1], labels=tmp_path / "labels.csv")
+
+
+def test_a_single_class_gets_a_warning_instead_of_perfect_scores(labelled, caplog):
+    clouds, index = labelled
+    for options in {"labels": dict.fromkeys(clouds, "a")}, {"labels": "folder", "among": "a/*"}:
+        caplog.clear()
+        steps = []
+        report = cloudindex.evaluate(index, count=9, progress=lambda *step, to=steps: to.append(step), **options)
+        assert (report.nearest_neighbour, report.mean_ap, report.by_class) == (None, None, None)
+        assert "single class, 'a'" in caplog.text and "first tier" not in repr(report)
+        assert steps[-1] == (18, 18)
+
+
+def test_a_single_class_is_scored_against_clouds_without_a_label(labelled, caplog):
+    clouds, index = labelled
+    report = cloudindex.evaluate(index, count=20, labels={name: "a" for name in clouds if name[0] == "a"})
+    assert "single class, 'a'" in caplog.text
+    caplog.clear()
+    assert report.by_class["a"] == cloudindex.evaluate(index, count=20, labels="folder").by_class["a"]
+    assert not caplog.text
 
 
 def test_align_finds_the_classes_of_turned_shapes(clouds, tmp_path, capsys):

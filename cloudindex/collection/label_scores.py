@@ -1,5 +1,6 @@
 """Scores of retrieval against labels, as defined by Shilane et al., "The Princeton Shape Benchmark", 2004."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -39,6 +40,16 @@ def _mean(scores: list[_Scores]) -> _Scores:
     return _Scores(*(np.mean(field, axis=0).tolist() for field in zip(*scores, strict=True)))
 
 
+def _warn_of_one_class(label: str, has_unlabelled: bool) -> None:
+    if has_unlabelled:
+        effect = "The scores only show how well it stands out from the clouds without a label"
+    else:
+        effect = "Any result would be right, so there are no scores against labels"
+    logging.getLogger("cloudindex").warning(
+        "The clouds that can be found have a single class, %r. %s. Give labels of at least two classes.", label, effect
+    )
+
+
 def score_labels(
     snapshot: Snapshot,
     queries: list[tuple[str, Query]],
@@ -47,7 +58,10 @@ def score_labels(
     k: int,
     search: Callable[[list[Query], int], Iterator[SearchResult]],
 ) -> dict[str, Any]:
-    """The fields of a `Report` that come from labels. `search` gives some queries' nearest so many of the rows."""
+    """The fields of a `Report` that come from labels. `search` gives some queries' nearest so many of the rows.
+
+    There are no scores if all the rows have one label.
+    """
     numbers, allowed = dict[str, int](), np.zeros(snapshot.count, bool)
     classes = np.array(
         [numbers.setdefault(labels[name], len(numbers)) if name in labels else -1 for name in snapshot.ids]
@@ -66,6 +80,10 @@ def score_labels(
             alone += 1
     if not groups:
         raise ArgumentError("No query shares its label with another cloud that it may find. Check the labels.")
+    if np.count_nonzero(sizes[1:]) == 1:
+        _warn_of_one_class(next(iter(groups))[0], has_unlabelled=bool(sizes[0]))
+        if not sizes[0]:
+            return {"unlabelled": unlabelled}
     k = min(k, len(rows) - all(query.row >= 0 and allowed[query.row] for _, query in queries))
     by_class = defaultdict(list)
     for (label, relevant), group in sorted(groups.items()):
