@@ -21,6 +21,8 @@ from cloudindex.store.storage import METADATA, SEGMENT_NAME, cut_short
 
 CACHE_BYTES = 1 << 29
 PIECE = 1 << 23  # Large ranges come in pieces, so that each is within the time limit and retried by itself.
+# Before the bucket's name, or as in a signed link. A URL with them is refused, since messages and pickles hold it.
+CREDENTIALS = re.compile(r"^s3://[^/]*[:@]|[?&][\w-]*(signature|secret|token|credential|access_?key)[\w-]*=", re.I)
 
 Span = tuple[str, int, int]
 
@@ -46,13 +48,18 @@ class _Cache:
 
 
 class Bucket:
-    """A `Storage` at an s3:// URL. Writers take no lock: of two that race, the second fails at its commit."""
+    """A `Storage` at an s3:// URL. Writers take no lock: of two that race, the second fails at its commit.
+
+    All that follows the bucket's name is the start of the keys, letter for letter, as for the AWS command line.
+    """
 
     is_local, readers = False, s3.REQUESTS
 
     def __init__(self, url: str, spare_bytes: float) -> None:
-        if not re.fullmatch(r"s3://[\w.-]+(/[^?#]*)?", url):
+        if CREDENTIALS.search(url):
             raise ArgumentError("path is not of the form s3://bucket/folder. Credentials belong in the environment.")
+        if not re.fullmatch(r"s3://[\w.-]+(/.*)?", url, re.DOTALL):
+            raise ArgumentError("path has no valid bucket name. Give a URL of the form s3://bucket/folder.")
         self.name, self._spare_bytes = url.rstrip("/"), spare_bytes
         import_extra("boto3", "An s3:// index")
         self._staged: dict[str, Path] = {}
@@ -86,6 +93,18 @@ class Bucket:
     def read_manifest(self) -> tuple[bytes, Any]:
         with self._requests() as connection:
             return connection.get(METADATA)
+
+    def has_manifest(self) -> bool:
+        """Whether an index can be read here."""
+        with self._requests() as connection:
+            try:
+                connection.get(METADATA, (0, 1))
+            except Exception as error:
+                # Without the right to list, a missing key is refused.
+                if isinstance(error, FileNotFoundError) or s3.reply_of(error)[0] == 403:
+                    return False
+                raise
+        return True
 
     def sizes(self, segment: str, keys: Sequence[str]) -> dict[str, int] | None:
         with self._requests() as connection:

@@ -4,16 +4,19 @@ Requests go through boto3, so that endpoints, regions and credentials mean what 
 fork. Its own retries are off: they cover neither a reply that breaks off, nor a conflict of conditional writes.
 """
 
+import base64
+import hashlib
+import io
+import math
 import os
 import random
 import re
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any, TypeVar
-from urllib.parse import unquote
 
 from cloudindex.base.extras import import_extra
 
@@ -24,7 +27,17 @@ TIMEOUT, CONNECT_TIMEOUT = 60.0, 10.0
 PATIENCE = 30.0  # Seconds of retries. boto3's own last up to 15, and a single wait of the other AWS clients up to 20.
 FIRST_WAIT, LONGEST_WAIT, LEAST_ATTEMPTS = 0.1, 8.0, 3
 SINGLE_PUT = 1 << 31  # Bytes. S3 takes 5 GB in one request.
-PASSING = {"RequestTimeout", "IncompleteBody", "ConditionalRequestConflict", "OperationAborted", "ExpiredToken"}
+PART = 1 << 23  # Bytes of a larger file that are sent, and sent again, together. As in boto3.
+PARTS_AT_A_TIME = 10  # Each is held in memory. As in boto3.
+MOST_PARTS = 10_000  # S3's limit.
+PASSING = {
+    "RequestTimeout",
+    "IncompleteBody",
+    "BadDigest",
+    "ConditionalRequestConflict",
+    "OperationAborted",
+    "ExpiredToken",
+}
 SECRETS = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN")
 
 
@@ -59,7 +72,7 @@ def _client() -> Any:
         retries={"mode": "standard", "total_max_attempts": 1},
         max_pool_connections=2 * REQUESTS,
         parameter_validation=False,
-        # Every byte has a checksum of ours, and many servers that are not AWS's refuse boto3's.
+        # Many servers that are not AWS's refuse boto3's checksums. Uploads carry Content-MD5 instead.
         request_checksum_calculation="when_required",
         response_checksum_validation="when_required",
         signature_version=botocore.UNSIGNED if _is_set("AWS_SKIP_SIGNATURE") else None,
@@ -74,7 +87,7 @@ class Connection:
 
     def __init__(self, url: str) -> None:
         self.pool, self._client = ThreadPoolExecutor(REQUESTS, thread_name_prefix="cloudindex"), _client()
-        self._bucket, _, self._prefix = unquote(f"{url}/").removeprefix("s3://").partition("/")
+        self._bucket, _, self._prefix = f"{url}/".removeprefix("s3://").partition("/")
         self._payer = {"RequestPayer": "requester"} if _is_set("AWS_REQUEST_PAYER") else {}
         encryption = {"ServerSideEncryption": "AWS_SERVER_SIDE_ENCRYPTION", "SSEKMSKeyId": "AWS_SSE_KMS_KEY_ID"}
         self._encryption = {option: os.environ[name] for option, name in encryption.items() if os.environ.get(name)}
@@ -123,20 +136,60 @@ class Connection:
 
         return self._retried(request)
 
+    def _checksum(self, body: io.BytesIO | io.BufferedReader) -> dict[str, str]:
+        """Content-MD5, which Object Lock demands. Only AWS's directory buckets do not take it."""
+        if self._bucket.endswith("--x-s3"):
+            return {}
+        digest = hashlib.file_digest(body, lambda: hashlib.md5(usedforsecurity=False)).digest()
+        return {"ContentMD5": base64.b64encode(digest).decode()}
+
+    def _send(self, operation: str, content: bytes | Path, **options: Any) -> Any:
+        """Upload an object or a part of one."""
+
+        def request() -> Any:
+            with io.BytesIO(content) if isinstance(content, bytes) else content.open("rb") as body:
+                checksum = self._checksum(body)
+                body.seek(0)
+                return self._call(operation, Body=body, **checksum, **options)
+
+        return self._retried(request)
+
     def put(self, key: str, content: bytes | Path, **conditions: str) -> None:
         """Write an object from bytes or a file."""
+        if isinstance(content, Path) and content.stat().st_size > SINGLE_PUT:
+            self._put_in_parts(self._prefix + key, content)
+        else:
+            self._send("put_object", content, Key=self._prefix + key, **self._encryption, **conditions)
 
-        def request() -> None:
-            if isinstance(content, bytes):
-                self._call("put_object", Key=self._prefix + key, Body=content, **self._encryption, **conditions)
-                return
-            with content.open("rb") as file:
-                if content.stat().st_size > SINGLE_PUT:
-                    self._client.upload_fileobj(file, self._bucket, self._prefix + key, self._payer | self._encryption)
-                else:
-                    self._call("put_object", Key=self._prefix + key, Body=file, **self._encryption)
+    def _put_in_parts(self, full_key: str, path: Path) -> None:
+        """A multipart upload, in which each part is retried by itself."""
+        size = path.stat().st_size
+        part_size = max(PART, math.ceil(size / MOST_PARTS))
+        started = self._retried(lambda: self._call("create_multipart_upload", Key=full_key, **self._encryption))
+        upload = {"Key": full_key, "UploadId": started["UploadId"]}
 
-        self._retried(request)
+        def send_part(number: int) -> dict[str, Any]:
+            with path.open("rb") as file:
+                file.seek((number - 1) * part_size)
+                reply = self._send("upload_part", file.read(part_size), PartNumber=number, **upload)
+            return {"PartNumber": number, "ETag": reply["ETag"]}
+
+        try:
+            # Not the connection's pool, whose threads may all be waiting here.
+            with ThreadPoolExecutor(PARTS_AT_A_TIME, thread_name_prefix="cloudindex") as pool:
+                parts = list(pool.map(send_part, range(1, math.ceil(size / part_size) + 1)))
+            self._complete(upload, parts)
+        except BaseException:
+            with suppress(Exception):  # S3 keeps and bills the parts of an upload that is left open.
+                self._call("abort_multipart_upload", **upload)
+            raise
+
+    def _complete(self, upload: dict[str, str], parts: list[dict[str, Any]]) -> None:
+        try:
+            self._retried(lambda: self._call("complete_multipart_upload", MultipartUpload={"Parts": parts}, **upload))
+        except FileNotFoundError:
+            # A retry finds no upload if the first attempt arrived and its reply did not. The object is there then.
+            self._retried(lambda: self._call("head_object", Key=upload["Key"]))
 
     def delete(self, key: str) -> None:
         """Delete an object."""

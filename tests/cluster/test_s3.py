@@ -1,13 +1,20 @@
 """S3 as it is deployed: busy, private, public, elsewhere. Every request ends at the server on loopback."""
 
+import base64
+import hashlib
+import io
 import itertools
 import json
 import os
+import pickle
+import random
 import threading
 from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
 
+import boto3
 import pytest
+from botocore.exceptions import ClientError
 from obstore.store import S3Store
 from werkzeug.wrappers import Response
 
@@ -16,6 +23,7 @@ from cloudindex import CloudIndexError
 from cloudindex.index import snapshot_of
 from cloudindex.indexing import write
 from cloudindex.store import s3
+from cloudindex.store.locate import locate
 from tests.reference import as_contents, blobs, contents
 
 
@@ -152,11 +160,127 @@ def test_a_public_bucket_that_forbids_listing(url, server, monkeypatch):
     index.verify()
 
 
-@pytest.mark.parametrize("folder", ["my%20index", "my index", "a+b=[1]~", "größe", "50%25"])
-def test_a_url_names_the_same_keys_as_for_zarr(url, folder):
+def store_at(url):
+    bucket, _, prefix = url.removeprefix("s3://").partition("/")
+    return S3Store(bucket, prefix=prefix, client_options={"allow_http": True})
+
+
+@pytest.mark.parametrize("folder", ["my%20index", "my index", "a+b=[1]~", "größe", "50%25", "9%", "run#1", "a?b=c"])
+def test_a_url_names_its_keys_letter_for_letter(url, folder):
     cloudindex.build(blobs("a"), f"{url}/{folder}")
-    store = S3Store.from_url(f"{url}/{folder}", client_options={"allow_http": True})
-    assert b"segment-" in bytes(store.get("zarr.json").bytes())
+    assert b"segment-" in bytes(store_at(f"{url}/{folder}").get("zarr.json").bytes())
+    assert cloudindex.open(f"{url}/{folder}").ids == ["a"]
+
+
+@pytest.mark.parametrize(("given", "stored"), [("my%20index", "my index"), ("%2520%23", "%20#")])
+@pytest.mark.parametrize("missing", [404, 403])
+def test_an_index_at_the_decoded_url_opens_and_changes_there(url, server, caplog, given, stored, missing):
+    cloudindex.build(blobs("a"), f"{url}/{stored}")
+
+    def hide_missing_keys(request, answer):
+        reply = answer()
+        return refusal(403, "AccessDenied") if reply.status_code == 404 and missing == 403 else reply
+
+    server.meddle = hide_missing_keys
+    index = cloudindex.open(f"{url}/{given}")
+    assert f"{url}/{stored} is used" in caplog.text
+    index.add(blobs("b"))
+    assert pickle.loads(pickle.dumps(index)).ids == cloudindex.open(f"{url}/{stored}").ids == ["a", "b"]
+    assert locate(f"{url}/{given}", building=True).name == f"{url}/{given}"
+
+
+def test_an_index_at_the_url_itself_wins(url):
+    cloudindex.build(blobs("a"), f"{url}/x%41")
+    cloudindex.build(blobs("b"), f"{url}/xA")
+    assert cloudindex.open(f"{url}/x%41").ids == ["a"]
+
+
+@pytest.mark.parametrize(
+    ("path", "message"),
+    [
+        ("s3://key:hush@clouds/a", "Credentials"),
+        ("s3://key:hush/hush@clouds/a", "Credentials"),
+        ("s3://clouds/a?X-Amz-Signature=hush", "Credentials"),
+        ("s3://clouds#1/a", "bucket name"),
+    ],
+)
+def test_urls_that_are_refused(server, path, message):
+    with pytest.raises(CloudIndexError, match=message) as caught:
+        cloudindex.open(path)
+    assert "hush" not in str(caught.value)
+
+
+@pytest.fixture
+def large_file(tmp_path, monkeypatch):
+    """It goes in three parts."""
+    monkeypatch.setattr(s3, "SINGLE_PUT", 2000)
+    monkeypatch.setattr(s3, "PART", 1000)
+    monkeypatch.setattr("moto.s3.models.S3_UPLOAD_PART_MIN_SIZE", 1000)
+    (tmp_path / "large").write_bytes(random.Random(0).randbytes(2500))
+    return tmp_path / "large"
+
+
+def test_every_upload_has_an_md5_and_no_newer_checksum(url, server, large_file):
+    uploads = []
+
+    def object_lock(request, answer):
+        if request.method == "PUT":
+            body = request.get_data()
+            request.environ["wsgi.input"] = io.BytesIO(body)
+            is_right = request.headers.get("Content-MD5") == base64.b64encode(hashlib.md5(body).digest()).decode()
+            if not is_right or any("checksum" in name.lower() for name, _ in request.headers):
+                return refusal(400, "InvalidRequest")
+            uploads.append(request.args.get("partNumber"))
+        return answer()
+
+    server.meddle = object_lock
+    assert contents(cloudindex.build(blobs("ab"), url)) == as_contents(blobs("ab"))
+    s3.Connection(url).put("large", large_file)
+    assert {None, "1", "2", "3"} <= set(uploads)
+
+
+def test_only_the_part_that_failed_is_sent_again(url, server, clock, large_file):
+    sent = []
+
+    def refuse_once(request, answer):
+        sent.append(request.args.get("partNumber") or request.method)
+        if request.args.get("partNumber") == "2" and sent.count("2") == 1:
+            request.get_data()
+            return refusal(503, "SlowDown")
+        return answer()
+
+    server.meddle = refuse_once
+    s3.Connection(url).put("large", large_file)
+    assert sorted(sent) == ["1", "2", "2", "3", "POST", "POST"]
+    assert bytes(store_at(url).get("large").bytes()) == large_file.read_bytes()
+
+
+def test_an_upload_whose_last_reply_is_lost_succeeds(url, server, clock, large_file):
+    replies = [refusal(404, "NoSuchUpload"), refusal(503, "SlowDown")]
+
+    def lose_reply(request, answer):
+        if request.method != "POST" or "uploadId" not in request.args:
+            return answer()
+        if len(replies) == 2:
+            answer()
+        return replies.pop()
+
+    server.meddle = lose_reply
+    s3.Connection(url).put("large", large_file)
+    assert not replies and bytes(store_at(url).get("large").bytes()) == large_file.read_bytes()
+
+
+def test_an_upload_that_fails_leaves_no_parts(url, server, large_file):
+    def refuse(request, answer):
+        if request.args.get("partNumber") == "2":
+            request.get_data()
+            return refusal(403, "AccessDenied")
+        return answer()
+
+    server.meddle = refuse
+    with pytest.raises(ClientError, match="AccessDenied"):
+        s3.Connection(url).put("large", large_file)
+    assert not boto3.client("s3").list_multipart_uploads(Bucket=server.bucket).get("Uploads")
 
 
 def test_missing_and_short_files_are_named(url):
