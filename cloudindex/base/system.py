@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import sys
 from contextlib import suppress
 from functools import cache
@@ -32,17 +33,46 @@ def _own_quota(group: Path) -> float:
     return math.inf
 
 
+def _lines(path: Path) -> list[str]:
+    try:
+        return path.read_text(errors="surrogateescape").splitlines()
+    except OSError:
+        return []
+
+
+def _mount_points(root: Path, controllers: str) -> set[Path]:
+    """The usual and the listed places of a hierarchy of control groups. That of version 2 names no controllers."""
+    usual = root / "sys/fs/cgroup"
+    places = {usual / controllers, usual / "cpu"} if controllers else {usual}
+    kind = r"cgroup \S+ (\S+,)?cpu(,\S+)?" if controllers else r"cgroup2 .*"
+    for line in _lines(root / "proc/self/mountinfo"):
+        if mount := re.fullmatch(rf"(?:\S+ ){{4}}/(\S*) .* - {kind}", line):
+            places.add(root / mount[1])
+    return places
+
+
+def _visible_groups(mount_point: Path, path: str) -> list[Path]:
+    """A control group's folder and its parents'.
+
+    In a container the path is often the host's, while only the container's own group is mounted. The group then lies
+    at some tail of its path, or at the top.
+    """
+    names = Path(path.lstrip("/")).parts
+    tails = (Path(*names[start:]) for start in range(len(names)))
+    group = next((tail for tail in tails if os.path.isdir(mount_point / tail)), Path())
+    return [mount_point / own for own in (group, *group.parents)]
+
+
 @cache
 def cpu_quota(root: Path = Path("/")) -> float:
     """The least quota of this process's control groups and their parents, in cores."""
-    quotas, mounts = [math.inf], root / "sys/fs/cgroup"
-    with suppress(OSError, ValueError):
-        for line in (root / "proc/self/cgroup").read_text(errors="surrogateescape").splitlines():
+    quotas = [math.inf]
+    for line in _lines(root / "proc/self/cgroup"):
+        with suppress(ValueError):
             _, controllers, path = line.split(":", 2)
             if not controllers or "cpu" in controllers.split(","):
-                # In a container the path is often the host's, and the group itself is mounted at the top.
-                group, tops = Path(path.lstrip("/")), [mounts / controllers, *[mounts / "cpu"] * bool(controllers)]
-                quotas += (_own_quota(top / own) for top in tops for own in (group, *group.parents))
+                for mount_point in _mount_points(root, controllers):
+                    quotas += map(_own_quota, _visible_groups(mount_point, path))
     return min(quotas)
 
 
