@@ -3,26 +3,34 @@
 import errno
 import gzip
 import io
-import lzma
 import os
 import posixpath
-import stat
-import tarfile
-import threading
-import zipfile
-import zlib
+import re
+import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from functools import lru_cache
 from pathlib import Path
-from typing import IO
+from tarfile import TarInfo
+from typing import IO, Generic, TypeVar
 
 from cloudindex.readers.base import MAX_FILE, File, Malformed, outside
+from cloudindex.readers.tars import Tar
+from cloudindex.readers.unpacking import (
+    ALWAYS_ALLOWED,
+    MOST_EXPANSION,
+    PIECE,
+    check_expansion,
+    cut_short,
+    decompressing,
+)
+from cloudindex.readers.zip_directory import ZipEntry
+from cloudindex.readers.zips import Zip
 
 ARCHIVES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tbz2", ".tar.xz", ".txz")
-MOST_EXPANSION, ALWAYS_ALLOWED = 200, 1 << 26
-FAULTS = zipfile.BadZipFile, tarfile.TarError, gzip.BadGzipFile, zlib.error, lzma.LZMAError, EOFError
+SPLIT_PART = re.compile(rf"(\.z\d\d+|({'|'.join(map(re.escape, ARCHIVES))})\.(part[-_.]?)?(\d{{2,}}|a[a-z]))$")
+"""The endings that zip, 7-Zip and split give to parts: .z01, .zip.001, .tar.gz.aa."""
+Member = TypeVar("Member", ZipEntry, TarInfo)
 
 
 def archive_suffix(name: str) -> str:
@@ -30,73 +38,121 @@ def archive_suffix(name: str) -> str:
     return next((suffix for suffix in ARCHIVES if name.lower().endswith(suffix)), "")
 
 
-def check_expansion(unpacked: int, packed: int) -> None:
-    """Refuse what no real data compresses to."""
-    if unpacked > max(MOST_EXPANSION * packed, ALWAYS_ALLOWED):
-        cause = f"it expands to more than {MOST_EXPANSION} times its size, which is the limit"
-        raise Malformed(cause, "If you trust it, unpack it yourself.")
+def is_split_part(name: str) -> bool:
+    """Whether a name is that of one part of a split archive."""
+    return bool(SPLIT_PART.search(name.lower()))
 
 
-@contextmanager
-def _unpacking() -> Iterator[None]:
-    try:
-        yield
-    except (*FAULTS, RuntimeError, ValueError) as error:  # The last two: a password, a method, or a name.
-        raise Malformed(f"it cannot be unpacked ({str(error)[:100]})") from None
+def _unpacked_name(name: str) -> str:
+    return posixpath.normpath("/" + name.replace("\\", "/")).lstrip("/")
 
 
-class Archive:
-    """The regular files of an archive, by name. Links are not followed."""
+class Archive(ABC, Generic[Member]):
+    """The files that an archive would unpack to, by name."""
 
-    def __init__(self, path: Path) -> None:
-        self.path, self._lock, packed = path, threading.RLock(), File(path).size()
-        self.entries: dict[str, tuple[int, int]] = {}
-        """The size of each, and where it lies."""
-        self._members: dict[str, zipfile.ZipInfo | tarfile.TarInfo] = {}
-        with _unpacking():
-            is_zip = archive_suffix(path.name) == ".zip"
-            self._handle = zipfile.ZipFile(path) if is_zip else tarfile.open(path)  # noqa: SIM115 (it stays open)
-            unpacked = 0
-            for name, size, offset, member in self._list():
-                check_expansion(unpacked := unpacked + size, packed)
-                name = posixpath.normpath("/" + name.replace("\\", "/")).lstrip("/")
-                self.entries[name], self._members[name] = (size, offset), member
+    def __init__(self) -> None:
+        self.members: dict[str, Member] = {}
+        """Each has a `size`, and the `offset` at which it lies."""
+        self.replaced: list[str] = []
+        """The names under which a later member replaces an earlier one."""
+        self.links: set[str] = set()
+        """Symbolic links, which are not followed."""
+        self.broken: dict[str, Malformed] = {}
+        """Files that it names but does not hold."""
+        self.fault: Malformed | None = None
+        """What is wrong with it as a whole, though its members are sound."""
 
-    def _list(self) -> Iterator[tuple[str, int, int, zipfile.ZipInfo | tarfile.TarInfo]]:
-        if isinstance(self._handle, zipfile.ZipFile):
-            for info in self._handle.infolist():
-                if not (info.is_dir() or stat.S_ISLNK(info.external_attr >> 16)):
-                    yield info.filename, info.file_size, info.header_offset, info
+    def _put(self, name: str, member: Member | None) -> None:
+        """Unpack a member over any other of its name. None stands for a symbolic link."""
+        if self.members.pop(name, member) is not member:
+            self.replaced.append(name)
+        if member is None:
+            self.links.add(name)
         else:
-            yield from ((member.name, member.size, member.offset, member) for member in self._handle if member.isreg())
+            self.links.discard(name)
+            self.members[name] = member
 
-    @contextmanager
-    def stream(self, name: str) -> Iterator[IO[bytes]]:
-        """An entry. That of a tar holds up the archive's other readers."""
-        member = self._members[name]
-        with _unpacking():
-            if isinstance(self._handle, zipfile.ZipFile):
-                assert isinstance(member, zipfile.ZipInfo)
-                with self._lock:  # Opening and closing count references without a lock of their own.
-                    stream = self._handle.open(member)
-                try:
-                    yield stream
-                finally:
-                    with self._lock:
-                        stream.close()
-            else:
-                assert isinstance(member, tarfile.TarInfo)
-                with self._lock:
-                    yield self._handle.extractfile(member) or io.BytesIO()
+    @abstractmethod
+    def read(self, name: str) -> bytes:
+        """A whole file."""
 
-    def __del__(self) -> None:
-        if hasattr(self, "_handle"):
-            self._handle.close()
+    def open(self, name: str) -> IO[bytes]:
+        """A seekable stream of a file."""
+        return io.BytesIO(self.read(name))
+
+    def check_name(self, name: str) -> None:
+        """Refuse a name that damage has changed. A tar's were checked as they were listed."""
+
+
+class _ZipArchive(Archive[ZipEntry]):
+    def __init__(self, stream: IO[bytes]) -> None:
+        super().__init__()
+        self._zip = Zip(stream)
+        for entry in self._zip.entries:
+            self._put(_unpacked_name(entry.name), None if entry.is_link else entry)
+
+    def read(self, name: str) -> bytes:
+        return self._zip.read(self.members[name])
+
+    def open(self, name: str) -> IO[bytes]:
+        return self._zip.open(self.members[name])
+
+    def check_name(self, name: str) -> None:
+        self._zip.find_data(self.members[name])
+
+
+class _TarArchive(Archive[TarInfo]):
+    def __init__(self, stream: IO[bytes]) -> None:
+        super().__init__()
+        self._tar = Tar(stream)
+        self._linked: set[TarInfo] = set()
+        self._last_linked: tuple[TarInfo | None, bytes] = (None, b"")
+        for member in self._tar.members:
+            name = _unpacked_name(member.name)
+            if member.isreg():
+                self._put(name, member)
+            elif member.issym():
+                self._put(name, None)
+            elif member.islnk():
+                self._put_hard_link(name, _unpacked_name(member.linkname))
+        if not self._tar.has_end_marker:
+            self.fault = cut_short("it has no end marker, so files after its last one may be missing")
+
+    def _put_hard_link(self, name: str, target: str) -> None:
+        if target in self.members:
+            self._linked.add(self.members[target])
+            self._put(name, self.members[target])
+        elif target in self.links:
+            self._put(name, None)
+        else:
+            cause = f"it is a hard link to {target[:80]!r}, which does not come before it in the archive"
+            self.broken[name] = Malformed(cause, "Pack it again with: tar --hard-dereference")
+
+    def read(self, name: str) -> bytes:
+        member = self.members[name]
+        # A member's names are read one after another, and going back in a compressed tar would unpack it all again.
+        last, content = self._last_linked
+        if member is not last:
+            content = self._tar.read(member)
+            self._last_linked = (member, content) if member in self._linked else (None, b"")
+        return content
 
 
 @lru_cache(maxsize=4)
 def _open_archive(path: Path, version: tuple[int, ...]) -> Archive:
-    return Archive(path)
+    if is_split_part(path.name):
+        remedy = "Join the parts first: .z01 and the like with zip -s 0 name.zip --out whole.zip, and others with cat."
+        raise Malformed("it is one part of a split archive", remedy)
+    packed = File(path).size()
+    stream = path.open("rb")
+    try:
+        archive: Archive = _ZipArchive(stream) if archive_suffix(path.name) == ".zip" else _TarArchive(stream)
+        check_expansion(sum(member.size for member in archive.members.values()), packed)
+    except BaseException:
+        stream.close()
+        raise
+    weakref.finalize(archive, stream.close)
+    return archive
 
 
 def open_archive(path: Path) -> Archive:
@@ -135,23 +191,22 @@ class Entry(_InMemory):
 
     def _load(self) -> bytes:
         archive = open_archive(self._archive)
-        if self._name not in archive.entries:
+        if self._name not in archive.members:
             raise FileNotFoundError(errno.ENOENT, "No such entry")
-        if archive.entries[self._name][0] > MAX_FILE:
+        if archive.members[self._name].size > MAX_FILE:
             raise Malformed(f"it is above the limit of {MAX_FILE >> 30} GiB for an entry", "Unpack it.")
-        with archive.stream(self._name) as stream:
-            return stream.read(archive.entries[self._name][0] + 1)
+        return archive.read(self._name)
 
     def _is_streamed(self) -> bool:
         """A large stack in a zip is read cloud by cloud, as on disk."""
         return self.suffix == ".npy" and self._archive.suffix.lower() == ".zip" and self.size() > ALWAYS_ALLOWED
 
     def size(self) -> int:
-        entry = open_archive(self._archive).entries.get(self._name) if self._content is None else None
-        return entry[0] if entry else super().size()
+        member = open_archive(self._archive).members.get(self._name) if self._content is None else None
+        return member.size if member else super().size()
 
     def open(self) -> AbstractContextManager[IO[bytes]]:
-        return open_archive(self._archive).stream(self._name) if self._is_streamed() else super().open()
+        return open_archive(self._archive).open(self._name) if self._is_streamed() else super().open()
 
     def beneath(self, name: str) -> File:
         if posixpath.normpath(name).startswith(("..", "/")):
@@ -167,15 +222,13 @@ class Gzipped(_InMemory):
         self._packed, self.suffix = packed, Path(packed.path.stem).suffix.lower()
 
     def _load(self) -> bytes:
-        packed, pieces, size = self._packed.contents(), [], 0
-        # Its last bytes give its size. If they are more than deflate can reach, it is cut short instead.
-        if (declared := int.from_bytes(packed[-4:], "little")) <= 1032 * len(packed):
-            check_expansion(declared, len(packed))
-        with _unpacking(), gzip.open(io.BytesIO(packed)) as stream:
-            while piece := stream.read(1 << 24):
-                pieces.append(piece)
-                check_expansion(size := size + len(piece), min(len(packed), MAX_FILE // MOST_EXPANSION))
-        return b"".join(pieces)
+        packed = self._packed.contents()
+        content = io.BytesIO()
+        with decompressing(), gzip.open(io.BytesIO(packed)) as stream:
+            while piece := stream.read(PIECE):
+                content.write(piece)
+                check_expansion(content.tell(), min(len(packed), MAX_FILE // MOST_EXPANSION))
+        return content.getvalue()
 
     def beneath(self, name: str) -> File:
         return self._packed.beneath(name)

@@ -1,5 +1,6 @@
 """Finds the files of a folder or an archive that may hold clouds, in a fixed order."""
 
+import logging
 import os
 import re
 from contextlib import suppress
@@ -7,8 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from cloudindex.base.text import counted, printable
 from cloudindex.errors import ArgumentError
-from cloudindex.readers.archives import Entry, archive_suffix, open_archive
+from cloudindex.readers.archives import Archive, Entry, archive_suffix, is_split_part, open_archive
 from cloudindex.readers.base import File, Malformed
 from cloudindex.readers.files import PICKLES, READERS
 
@@ -94,7 +96,7 @@ def walk(source: str | os.PathLike[str]) -> Listing:
         raise ArgumentError(f"{os.fspath(source)!r} does not exist. Give a folder of clouds, or a file.")
     if not root.is_dir():
         file = _listed(root.name, root.stat())
-        if archive_suffix(root.name):
+        if archive_suffix(root.name) or is_split_part(root.name):
             return walk_archives(root.parent, [file], in_folders=False)
         return Listing(root.parent, [file], walked=False)
     listing, real_root = Listing(root), root.resolve()
@@ -119,7 +121,7 @@ def walk(source: str | os.PathLike[str]) -> Listing:
                         waiting.append(f"{name}/")
                 elif not reason:
                     listing.files.append(_listed(name, entry.stat()))
-                elif not hidden and archive_suffix(name):
+                elif not hidden and (archive_suffix(name) or is_split_part(name)):
                     listing.archives.append(_listed(name, entry.stat()))
                 else:
                     listing.passed_over[name] = reason
@@ -136,21 +138,48 @@ def walk(source: str | os.PathLike[str]) -> Listing:
 def walk_archives(root: Path, archives: list[FileEntry], in_folders: bool) -> Listing:
     """The entries of some archives. With `in_folders`, each counts as unpacked into a folder of its own name."""
     listing = Listing(root)
-    for archive in archives:
+    for file in archives:
         try:
-            entries = open_archive(root / archive.name).entries
+            archive = open_archive(root / file.name)
+            _list_archive(listing, file, archive, _folder_of(file, archive) if in_folders else "")
         except (Malformed, OSError) as error:
-            listing.unreadable[archive.name] = f"{root / archive.name} cannot be read: {error}"
-            continue
-        folder = archive.name[: -len(archive_suffix(archive.name))] + "/" if in_folders else ""
-        top = folder[:-1].rpartition("/")[2] + "/"
-        if all(member.startswith(top) or HIDDEN.search(member) for member in entries):  # It brings that folder itself.
-            folder = folder.removesuffix(top)
-        files = []
-        for member, (size, _) in entries.items():
-            if reason := _reason_to_pass(member):
-                listing.passed_over[folder + member] = reason
-            else:
-                files.append(FileEntry(folder + member, size, archive.changed, archive.name, member))
-        listing.files += sorted(files, key=lambda file: entries[file.member][1] if file.in_stream else file.name)
+            listing.unreadable[file.name] = f"{root / file.name} cannot be read: {error}"
     return listing
+
+
+def _folder_of(file: FileEntry, archive: Archive) -> str:
+    """The folder of an archive's own name, or the one above if the archive brings that folder itself."""
+    folder = file.name[: -len(archive_suffix(file.name))] + "/"
+    top = folder[:-1].rpartition("/")[2] + "/"
+    if all(name.startswith(top) or HIDDEN.search(name) for name in archive.members):
+        return folder.removesuffix(top)
+    return folder
+
+
+def _list_archive(listing: Listing, file: FileEntry, archive: Archive, folder: str) -> None:
+    path = listing.root / file.name
+    broken = {name: error for name, error in archive.broken.items() if not _reason_to_pass(name)}
+    files = []
+    for name, member in archive.members.items():
+        if reason := _reason_to_pass(name):
+            try:
+                archive.check_name(name)
+                listing.passed_over[folder + name] = reason
+            except Malformed as error:
+                broken[name] = error
+        else:
+            files.append(FileEntry(folder + name, member.size, file.changed, file.name, name))
+    listing.files += sorted(files, key=lambda one: archive.members[one.member].offset if one.in_stream else one.name)
+    for name in sorted(archive.links):
+        listing.passed_over[folder + name] = "symbolic links in an archive; unpack it to follow them"
+    for name, fault in broken.items():
+        listing.unreadable[folder + name] = f"{path / name} cannot be read: {fault}"
+    if archive.fault:
+        listing.unreadable[file.name] = f"{path} cannot be read in full: {archive.fault}"
+    if repeated := sorted({name for name in archive.replaced if not _reason_to_pass(name)}):
+        logging.getLogger("cloudindex").warning(
+            "%s holds %s more than once, such as %s. The last copy is taken, as when it is unpacked.",
+            printable(str(path)),
+            counted(len(repeated), "name"),
+            printable(repeated[0]),
+        )
