@@ -1,97 +1,131 @@
 """3MF: a zip of XML meshes, and the build that places them."""
 
-import zipfile
-import zlib
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from functools import cache, partial
+from typing import NamedTuple
 from xml.parsers import expat
 
 import numpy as np
 
-from cloudindex.readers.archives import check_expansion
 from cloudindex.readers.base import File, FileCloud, Malformed, ReadOptions
 from cloudindex.readers.mesh import MAX_PLACED, sample_mesh
+from cloudindex.readers.three_mf_model import AS_TRIANGLES, Component, Model, Object
+from cloudindex.readers.three_mf_package import Package
+from cloudindex.readers.three_mf_slicers import Volume, read_volumes
 
-Reference = tuple[str, str, np.ndarray]
-"""The part that holds an object, its id, and the matrix that places it."""
-MAX_PLACEMENTS = 100_000
-
-
-@dataclass
-class _Object:
-    vertices: list[float] = field(default_factory=list)
-    corners: list[int] = field(default_factory=list)
-    children: list[Reference] = field(default_factory=list)
+MAX_PLACEMENTS = 100_000  # Far above any print bed, and reached within seconds by components that form a loop.
+ROLES = {"support": "supports", "solidsupport": "supports", "other": "objects of the type 'other'"}
+"""The types of object that are no part of the model's surface."""
 
 
-def _elements(archive: zipfile.ZipFile, part: str, handle: Callable[[str, dict[str, str]], None]) -> None:
-    def refuse(*_: object) -> None:
-        raise ValueError("it has a DTD, which 3MF forbids")
+class _Mesh(NamedTuple):
+    """Triangles in their place."""
 
-    parser = expat.ParserCreate()
-    parser.StartElementHandler, parser.StartDoctypeDeclHandler = handle, refuse
-    with archive.open(part.lstrip("/")) as stream:
-        parser.ParseFile(stream)
-
-
-def _objects(archive: zipfile.ZipFile, part: str) -> dict[str, _Object]:
-    """A part's objects by id. The build is the one without."""
-    objects = {"": (current := _Object())}
-
-    def handle(tag: str, values: dict[str, str]) -> None:
-        nonlocal current
-        if tag == "vertex":
-            current.vertices += float(values["x"]), float(values["y"]), float(values["z"])
-        elif tag == "triangle":
-            current.corners += int(values["v1"]), int(values["v2"]), int(values["v3"])
-        elif tag in ("object", "build"):
-            current = objects.setdefault(values["id"] if tag == "object" else "", _Object())
-        elif tag in ("component", "item"):
-            matrix = np.eye(4)
-            if "transform" in values:
-                matrix[:, :3] = np.array(values["transform"].split(), float).reshape(4, 3)
-            holder = next((value for key, value in values.items() if key.endswith(":path")), part)
-            current.children.append((holder, values["objectid"], matrix))
-        elif tag.endswith((":beamlattice", ":booleanshape")):
-            raise Malformed("it has beam lattices or Boolean shapes", "Export it as triangles.")
-
-    _elements(archive, part, handle)
-    return objects
+    vertices: np.ndarray
+    triangles: np.ndarray
+    role: str
+    """What they are, if they are no part of the model's surface."""
 
 
 def read_3mf(file: File, options: ReadOptions) -> Iterator[FileCloud]:
-    """The surface of all that the build places, in the file's own unit."""
-    vertices, corners, placed, links = [np.empty((0, 3))], [np.empty(0, np.int64)], 0, list[dict[str, str]]()
+    """The surface of the models that the build places, in millimetres."""
     try:
-        with file.open() as stream, zipfile.ZipFile(stream) as archive:
-            check_expansion(sum(info.file_size for info in archive.infolist()), file.size())
-            _elements(archive, "_rels/.rels", lambda tag, values: links.append(values))
-            root = [link["Target"] for link in links if link.get("Type", "").endswith("/3dmodel")][0]
-            parts, waiting = dict[str, dict[str, _Object]](), [(root, "", np.eye(4))]
-            while waiting:
-                part, name, matrix = waiting.pop()
-                own = (parts.get(part) or parts.setdefault(part, _objects(archive, part)))[name]
-                local, order = np.reshape(own.vertices, (-1, 3)), np.array(own.corners, np.int64)
-                if len(order) and not 0 <= order.min() <= order.max() < len(local):
-                    raise Malformed("a triangle refers to a vertex that its mesh does not have")
-                vertices.append(local @ matrix[:3, :3] + matrix[3, :3])
-                corners.append(order + placed)
-                placed += len(local)
-                waiting += [(holder, child, inner @ matrix) for holder, child, inner in own.children]
-                if placed > MAX_PLACED or len(vertices) + len(waiting) > MAX_PLACEMENTS:
-                    raise Malformed("its components form a loop, or place more than the limit")
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        expat.ExpatError,
-        LookupError,
-        ValueError,
-        OverflowError,
-        EOFError,
-        RuntimeError,
-    ) as error:
+        with file.open() as stream:
+            meshes = _place_build(Package(stream), options.notes)
+    except (expat.ExpatError, LookupError, ValueError, OverflowError) as error:
         raise Malformed(f"it is not valid 3MF ({type(error).__name__}: {str(error)[:100]})") from None
-    if not placed:
+    if not meshes:
         raise Malformed("its build has no meshes")
-    joined = np.concatenate(corners)
-    yield sample_mesh(np.concatenate(vertices), joined, np.full(len(joined) // 3, 3), options)
+    meshes = _without_helpers(meshes, options.notes)
+    starts = np.cumsum([0] + [len(mesh.vertices) for mesh in meshes[:-1]])
+    vertices = np.concatenate([mesh.vertices for mesh in meshes])
+    corners = np.concatenate([mesh.triangles.ravel() + start for mesh, start in zip(meshes, starts, strict=True)])
+    yield sample_mesh(vertices, corners, np.full(len(corners) // 3, 3), options)
+
+
+def _without_helpers(meshes: list[_Mesh], notes: list[str]) -> list[_Mesh]:
+    """Leave out supports, modifiers and the like, unless there is nothing else."""
+    roles = " and ".join(sorted({mesh.role for mesh in meshes if mesh.role}))
+    models = [mesh for mesh in meshes if not mesh.role]
+    if not models:
+        notes.append(f"it has no model but only {roles}, so those were sampled")
+        return meshes
+    if roles:
+        notes.append(f"its {roles} were left out")
+    return models
+
+
+def _read_model(package: Package, part: str) -> Model:
+    try:
+        return Model(package, part)
+    except expat.ExpatError:
+        if package.targets("keystore"):
+            raise Malformed("its model is encrypted", "Export it without Secure Content.") from None
+        raise
+
+
+def _place_build(package: Package, notes: list[str]) -> list[_Mesh]:
+    """Every mesh that the build places, directly or through components."""
+    roots = package.targets("3dmodel")
+    if not roots:
+        raise Malformed("it is not valid 3MF: its relationships name no model")
+    model_of = cache(partial(_read_model, package))
+    volumes_of = read_volumes(package, notes)
+    waiting = list(model_of(roots[0]).build.components)
+    meshes: list[_Mesh] = []
+    placements = 0
+    placed = 0
+    while waiting:
+        component = waiting.pop()
+        own = _object_of(model_of(component.part), component, notes)
+        volumes = volumes_of.get(component.object_id, []) if component.part == roots[0] else []
+        placements += 1 + len(volumes)
+        placed += len(own.coordinates) // 3 + len(own.corners)
+        if placed > MAX_PLACED or placements + len(waiting) > MAX_PLACEMENTS:
+            raise Malformed("its components form a loop, or place more than the limit")
+        meshes += _place_mesh(own, component, volumes)
+        waiting += _place_components(own, component, volumes)
+    return meshes
+
+
+def _object_of(model: Model, component: Component, notes: list[str]) -> Object:
+    if component.object_id not in model.objects:
+        raise Malformed(f"it places the object {component.object_id[:40]!r}, which {component.part[:80]!r} lacks")
+    own = model.objects[component.object_id]
+    if own.other_shape and not (component.role or own.type in ROLES):
+        raise Malformed(f"it has {own.other_shape}", AS_TRIANGLES)
+    if own.is_stand_in:
+        notes.append("a mesh that is marked as a rough stand-in for the real shape was sampled")
+    return own
+
+
+def _place_mesh(own: Object, component: Component, volumes: list[Volume]) -> list[_Mesh]:
+    """An object's own triangles, as one mesh for each role."""
+    vertices = np.reshape(own.coordinates, (-1, 3)) @ component.matrix[:3, :3] + component.matrix[3, :3]
+    triangles = np.array(own.corners, np.int64).reshape(-1, 3)
+    role = component.role or ROLES.get(own.type, "")
+    if not len(triangles):
+        return [_Mesh(vertices, triangles, role)] if len(vertices) else []
+    if not 0 <= triangles.min() <= triangles.max() < len(vertices):
+        raise Malformed("a triangle refers to a vertex that its mesh does not have")
+    roles = [role]
+    role_of_triangle = np.zeros(len(triangles), np.uint8)
+    for volume in volumes:
+        if volume.role and volume.triangles:
+            if volume.triangles.start < 0 or volume.triangles.stop > len(triangles):
+                raise Malformed("its slicer settings refer to triangles that its mesh does not have")
+            if volume.role not in roles:
+                roles.append(volume.role)
+            role_of_triangle[volume.triangles.start : volume.triangles.stop] = roles.index(volume.role)
+    meshes = [_Mesh(vertices, triangles[role_of_triangle == number], name) for number, name in enumerate(roles)]
+    return [mesh for mesh in meshes if len(mesh.triangles)]
+
+
+def _place_components(own: Object, parent: Component, volumes: list[Volume]) -> Iterator[Component]:
+    """An object's components. Its own type does not pass to them, but the role that a slicer gave it does."""
+    roles = {volume.component_id: volume.role for volume in volumes}
+    # Volumes can share one mesh, and so one id. Only their order tells them apart then.
+    in_order = [volume.component_id for volume in volumes] == [child.object_id for child in own.components]
+    for position, child in enumerate(own.components):
+        role = volumes[position].role if in_order else roles.get(child.object_id, "")
+        yield child._replace(matrix=child.matrix @ parent.matrix, role=parent.role or role)
