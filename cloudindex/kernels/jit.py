@@ -8,6 +8,7 @@ import logging
 import os
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numba
@@ -16,6 +17,8 @@ from llvmlite.binding import ffi
 from numba.core import codegen, compiler, event, types
 from numba.core.compiler_lock import global_compiler_lock
 
+from cloudindex.kernels.background import check_cancelled, run_shielded
+from cloudindex.kernels.boxing import KernelCompiler
 from cloudindex.kernels.cache import KernelCache, source_digest
 
 as_int: Any = np.int64
@@ -28,9 +31,11 @@ _HELPER = {**_OPTIONS, "no_cpython_wrapper": True, "_nrt": False}
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(pipeline_class=KernelCompiler, **_OPTIONS)(function)
     with suppress(RuntimeError, OSError):  # Neither the package's folder nor the home folder is writable.
         dispatcher._cache = KernelCache(function)
+    # An interrupt inside the compiler or its cache can be lost, or leave locks held and registries half filled.
+    dispatcher._compile_for_args = partial(run_shielded, dispatcher._compile_for_args)
     return dispatcher
 
 
@@ -88,7 +93,18 @@ class _Notice(event.Listener):
         """Nothing to say: the work goes on."""
 
 
+class _Cancellation(event.Listener):
+    """Ends a compile between two of its passes when the process exits."""
+
+    def on_start(self, started: Any) -> None:
+        check_cancelled()
+
+    def on_end(self, ended: Any) -> None:
+        """The next pass checks again."""
+
+
 event.register("numba:compile", _Notice())
+event.register("numba:run_pass", _Cancellation())
 
 
 def _wait_for_compiler() -> None:

@@ -1,43 +1,86 @@
-"""Runs kernels, which release the GIL, on threads."""
+"""Runs kernels, which release the GIL, on threads.
+
+An interrupt can reach the calling thread on entering a Python function, at the end of a loop's turn, and after any
+call. It cannot come between plain assignments, or inside a kernel that has been loaded. The team relies on that.
+"""
 
 import os
 import threading
 import time
-from collections import deque
+from _thread import start_new_thread
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
-from itertools import chain, islice
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import numpy as np
 from numba import types
 
+from cloudindex.kernels.background import Task, is_main_thread, ordered_map
 from cloudindex.kernels.jit import inline, kernel
 from cloudindex.kernels.memory import increment, pause, peek
+
+__all__ = ["batched", "ordered_map", "run_interruptibly", "run_parallel", "thread_team"]
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Counters that a team shares, each on its own cache line. Kernels claim their tasks from the first.
-COUNTER, JOB, LEFT = 0, 8, 16
-CLOSED = -1
+# Places on a team's board. There is a cache line for the kernels, which claim their tasks from the first counter,
+# one that the caller writes, and one that the helpers write.
+COUNTER = 0
+JOB, CLOSED = 8, 9
+ENTERED, LEFT = 16, 17
+BOARD_SIZE = 24
+
 SPINS = 4096  # A few milliseconds. After that a waiting thread naps.
-NAP = 0.0005
+NAP_MICROSECONDS = 500
+MOST_IDLE = 0.25  # Seconds without a job, after which helpers leave. Beside such a pause, waking them costs nothing.
 LONG_CALL = 1_000_000  # Points, whose tree takes about a fifth of a second.
 
 _yield_core = types.ExternalFunction("sched_yield", types.int32())
+_sleep = types.ExternalFunction("usleep", types.int32(types.uint32))
 _current = threading.local()
 
 
+class _Pool:
+    """The threads that help teams, started on demand, at most one for each core."""
+
+    def __init__(self) -> None:
+        self._requests: SimpleQueue[Callable[[], None]] = SimpleQueue()
+        self._unstarted = os.cpu_count() or 1
+        self._idle: set[int] = set()
+
+    def request(self, helpers: int, work: Callable[[], None]) -> None:
+        """Have that many threads call `work`, as they become free."""
+        with suppress(RuntimeError):  # No new threads while the interpreter shuts down.
+            for _ in range(min(helpers + self._requests.qsize() - len(self._idle), self._unstarted)):
+                self._unstarted -= 1
+                start_new_thread(self._serve, ())
+        for _ in range(helpers):
+            self._requests.put(work)
+
+    def _serve(self) -> None:
+        thread = threading.get_ident()
+        while True:
+            self._idle.add(thread)
+            work = self._requests.get()
+            self._idle.remove(thread)
+            work()
+
+
 @cache
-def _helpers() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="cloudindex")
+def _pool() -> _Pool:
+    # Loads both kernels. A team that had to load one while it waits for its helpers could be interrupted there.
+    board = np.zeros(BOARD_SIZE, np.int64)
+    board[CLOSED] = True
+    _await_job(board, 0, False)
+    _await_helpers(board)
+    return _Pool()
 
 
 # A forked child inherits the pool but none of its threads.
-os.register_at_fork(after_in_child=_helpers.cache_clear)
+os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 @inline
@@ -55,93 +98,108 @@ def _await_job(board: Any, seen: int, leaving: bool) -> bool:
     if leaving:
         increment(board, LEFT)
     for spin in range(SPINS):
-        job = peek(board, JOB)
-        if job == CLOSED or (job != seen and peek(board, COUNTER) > 0):
+        if peek(board, CLOSED) or (peek(board, JOB) != seen and peek(board, COUNTER) > 0):
             return True
         _idle(spin)
+    _sleep(NAP_MICROSECONDS)
     return False
 
 
 @kernel
-def _await_helpers(board: Any, entered: int) -> bool:
-    for spin in range(SPINS):
-        if peek(board, LEFT) == entered:
-            return True
-        _idle(spin)
-    return False
+def _await_helpers(board: Any) -> None:
+    """Wait until every helper that has entered a job has left it."""
+    spin = 0
+    while peek(board, LEFT) != peek(board, ENTERED):
+        if spin < SPINS:
+            _idle(spin)
+        else:
+            _sleep(NAP_MICROSECONDS)
+        spin += 1
 
 
 class _Team:
-    """Helpers that stay awake between jobs. Waking a thread can take longer than a stage of a search."""
+    """Helpers that stay awake between jobs. Waking a thread can take longer than a stage of a search.
+
+    An interrupt can keep the caller from closing its team, so idle helpers close it too. That is always safe, since
+    the caller does whatever tasks no helper takes.
+    """
 
     def __init__(self, helpers: int) -> None:
-        self._board = np.zeros(24, np.int64)
+        self._helpers = helpers
+        self._board = np.zeros(BOARD_SIZE, np.int64)
         self._job: tuple[Callable[..., None], tuple[Any, ...]] | None = None
-        self._entered, self._errors, self._lock = 0, list[BaseException](), threading.Lock()
-        with suppress(RuntimeError):  # No new threads while the interpreter shuts down.
-            for _ in range(helpers):
-                _helpers().submit(self._help)
+        self._errors: list[BaseException] = []
+        self._entering = threading.Lock()  # Only helpers take it.
+
+    def __enter__(self) -> "_Team":
+        _pool().request(self._helpers, self._help)
+        _current.team = self
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._board[CLOSED] = True
+
+    def is_open(self) -> bool:
+        return not self._board[CLOSED]
 
     def _help(self) -> None:
-        seen, job = 0, None
-        while seen != CLOSED:
-            if not _await_job(self._board, seen, job is not None):
-                job = None
-                time.sleep(NAP)
-                continue
-            with self._lock:
-                seen, job = int(self._board[JOB]), self._job
-                self._entered += job is not None
+        seen = 0
+        entered = False
+        while self._next_job(seen, entered):
+            # Counted before it looks at the job, so that the caller either waits for it or has taken the job away.
+            with self._entering:
+                self._board[ENTERED] += 1
+            entered = True
+            seen = int(self._board[JOB])
+            self._join_job()
+
+    def _next_job(self, seen: int, leaving: bool) -> bool:
+        """Leave the last job and wait for another. False once the team is closed."""
+        deadline = time.monotonic() + MOST_IDLE
+        while not _await_job(self._board, seen, leaving):
+            leaving = False
+            if time.monotonic() > deadline:
+                self._board[CLOSED] = True
+        return self.is_open()
+
+    def _join_job(self) -> None:
+        if job := self._job:
+            function, arguments = job
             try:
-                if job:
-                    job[0](self._board, *job[1])
+                function(self._board, *arguments)
             except BaseException as error:
                 self._errors.append(error)
 
     def run(self, function: Callable[..., None], arguments: tuple[Any, ...]) -> None:
         """The caller works too and waits only for helpers that joined in, so a busy pool cannot deadlock."""
-        with self._lock:
-            self._board[COUNTER], self._job = 0, (function, arguments)
-            self._board[JOB] += 1
         try:
+            self._board[COUNTER] = 0
+            self._job = function, arguments
+            self._board[JOB] += 1
             function(self._board, *arguments)
         finally:
-            # Even after Ctrl-C: helpers hold addresses of memory that the caller is about to free.
-            with self._lock:
-                self._job = None
-            while self._board[LEFT] != self._entered and not _await_helpers(self._board, self._entered):
-                time.sleep(NAP)
+            # Helpers hold addresses of memory that the caller is about to free. No interrupt can cut these two
+            # statements short, as long as no other call comes before the kernel.
+            self._job = None
+            _await_helpers(self._board)
         if self._errors:
             raise self._errors.pop()
 
-    def close(self) -> None:
-        with self._lock:
-            self._board[JOB], self._job = CLOSED, None
 
-
-@contextmanager
-def thread_team(threads: int) -> Iterator[None]:
+def thread_team(threads: int) -> AbstractContextManager[object]:
     """Keep the same helpers for all the calls of `run_parallel` within."""
-    if threads == 1 or getattr(_current, "thread_team", None):
-        yield
-        return
-    _current.thread_team = own = _Team(threads - 1)
-    try:
-        yield
-    finally:
-        _current.thread_team = None
-        own.close()
+    return nullcontext() if threads == 1 else _Team(threads - 1)
 
 
 def run_parallel(threads: int, function: Callable[..., None], *arguments: Any) -> None:
     """Call the kernel function(counter, *arguments) on several threads, which take tasks by `next_task(counter)`."""
     if threads == 1:
         function(np.zeros(1, np.int64), *arguments)
-    elif team := getattr(_current, "thread_team", None):
+    elif (team := getattr(_current, "team", None)) and team.is_open():
         team.run(function, arguments)
     else:
-        with thread_team(threads):
-            _current.thread_team.run(function, arguments)
+        with _Team(threads - 1) as team:
+            team.run(function, arguments)
 
 
 def run_interruptibly(points: int, function: Callable[..., Result], *arguments: Any) -> Result:
@@ -149,18 +207,9 @@ def run_interruptibly(points: int, function: Callable[..., Result], *arguments: 
 
     It is then left to finish unheeded, so its arguments must own all memory that it touches.
     """
-    if points < LONG_CALL or threading.current_thread() is not threading.main_thread():
+    if points < LONG_CALL or not is_main_thread():
         return function(*arguments)
-    outcome = Future[Result]()
-
-    def work() -> None:
-        try:
-            outcome.set_result(function(*arguments))
-        except BaseException as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=work, name="cloudindex", daemon=True).start()
-    return outcome.result()
+    return Task(function, *arguments).start().result()
 
 
 def batched(items: Iterable[Item], size: Callable[[Item], int], most_bytes: int, most: int) -> Iterator[list[Item]]:
@@ -174,23 +223,3 @@ def batched(items: Iterable[Item], size: Callable[[Item], int], most_bytes: int,
             run, total = [], 0
     if run:
         yield run
-
-
-def ordered_map(function: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
-    """Like `map`, on threads, reading only a few items ahead."""
-    items = iter(items)
-    first = list(islice(items, 2))
-    if threads == 1 or len(first) < 2:
-        yield from map(function, chain(first, items))
-        return
-    pool = ThreadPoolExecutor(threads, thread_name_prefix="cloudindex")
-    waiting: deque[Future[Result]] = deque()
-    try:
-        for item in chain(first, items):
-            waiting.append(pool.submit(function, item))
-            if len(waiting) > 4 * threads:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)

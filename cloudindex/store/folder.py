@@ -5,7 +5,6 @@ import fcntl
 import logging
 import math
 import os
-import shutil
 import stat
 import time
 from collections.abc import Iterator, Sequence
@@ -14,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from cloudindex.base.scoped import scoped
 from cloudindex.errors import StoreError
 from cloudindex.store.mapping import has_room, map_file
 from cloudindex.store.storage import METADATA, SEGMENT_NAME, cut_short
@@ -24,13 +24,13 @@ LOCK_METADATA = b'{"zarr_format": 3, "node_type": "group", "attributes": {}}'
 DRAFT = "draft.json"
 PATIENCE = 60.0  # Seconds that a writer waits for another.
 
-_held_locks: set[int] = set()
+_held_locks: dict[int, None] = {}  # Descriptors. Unlike a set's, its entries come and go without a call.
 
 
 def _drop_inherited_locks() -> None:
     """A forked child that outlives a killed writer must not keep its lock alive."""
     while _held_locks:
-        os.close(_held_locks.pop())
+        os.close(_held_locks.popitem()[0])
 
 
 os.register_at_fork(after_in_child=_drop_inherited_locks)
@@ -64,6 +64,17 @@ def write_file(path: Path, content: Any, append: bool = False) -> None:
         write(descriptor, content)
     finally:
         os.close(descriptor)
+
+
+def _remove_tree(path: Path) -> None:
+    """Delete what can be deleted, following no link. An interrupted `shutil.rmtree` may close a descriptor twice."""
+    with contextlib.suppress(OSError):
+        if stat.S_ISDIR(path.lstat().st_mode):
+            for name in os.listdir(path):
+                _remove_tree(path / name)
+            path.rmdir()
+        else:
+            path.unlink()
 
 
 class Folder:
@@ -135,7 +146,7 @@ class Folder:
         folder = self.root / segment
         with contextlib.suppress(OSError):
             (folder if folder.is_symlink() else folder / METADATA).unlink()
-        shutil.rmtree(folder, ignore_errors=True)
+        _remove_tree(folder)
 
     def is_foreign(self) -> bool:
         if not self.root.is_dir():
@@ -149,13 +160,13 @@ class Folder:
             return False
         return names != [LOCK] or not marker.parent.is_dir() or not set(os.listdir(marker.parent)) <= {METADATA}
 
-    @contextlib.contextmanager
+    @scoped
     def writing(self) -> Iterator[None]:
         self._made = [folder for folder in (self.root, *self.root.parents) if not folder.exists()]
         (self.root / LOCK).mkdir(parents=True, exist_ok=True)
         marker = self.root / LOCK / METADATA
         descriptor = os.open(marker, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
-        _held_locks.add(descriptor)
+        _held_locks[descriptor] = None
         try:
             self._wait_for(descriptor)
             if os.fstat(descriptor).st_nlink == 0:
@@ -168,7 +179,7 @@ class Folder:
             yield
         finally:
             if descriptor in _held_locks:
-                _held_locks.remove(descriptor)
+                del _held_locks[descriptor]  # An interrupt can follow any call, and would leave the lock held.
                 os.close(descriptor)
 
     def _wait_for(self, descriptor: int) -> None:
@@ -190,6 +201,6 @@ class Folder:
         with contextlib.suppress(OSError):
             (self.root / DRAFT).unlink(missing_ok=True)
             if os.listdir(self.root) == [LOCK]:
-                shutil.rmtree(self.root / LOCK)
+                _remove_tree(self.root / LOCK)
                 for folder in self._made:
                     folder.rmdir()

@@ -4,13 +4,14 @@ Before Python 3.13 `mmap.mmap` holds a descriptor for each map, and a large inde
 than a process may have open.
 """
 
+import atexit
 import ctypes
 import math
 import mmap
 import os
 import resource
 import weakref
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -18,8 +19,10 @@ import numpy as np
 _libc = ctypes.CDLL(None, use_errno=True)
 _libc.mmap.restype = ctypes.c_void_p
 _libc.mmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int, ctypes.c_int, ctypes.c_int, ctypes.c_int64]
-_libc.munmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t]
 _libc.madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
+# As the callback of a weak reference, which it gets as a third argument and ignores. It keeps the GIL, so no other
+# thread can record a new map at the same address before the old one is forgotten.
+_unmap = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_size_t, ctypes.py_object)(("munmap", _libc))
 _FAILED = ctypes.c_void_p(-1).value
 
 REQUEST = 1 << 17  # Bytes. Linux cuts a longer request down to the disk's read-ahead, which is often this.
@@ -29,10 +32,8 @@ TOUCHED = 6  # Ranges that are read to learn whether the others are in memory.
 
 
 _sizes: dict[int, int] = {}  # Of this process's maps, by address.
-
-
-def _unmap(address: int) -> None:
-    _libc.munmap(address, _sizes.pop(address))
+_finalizers: dict[int, list[weakref.ref]] = {}
+atexit.register(_finalizers.clear)  # Nothing is unmapped at exit: another thread may still be in a kernel.
 
 
 @cache
@@ -56,8 +57,9 @@ class _Map:
 
     def __init__(self, address: int, size: int) -> None:
         self.__array_interface__ = {"version": 3, "data": (address, True), "shape": (size,), "typestr": "|u1"}
-        # Not at exit: another thread may still be in a kernel.
-        weakref.finalize(self, _unmap, address).atexit = False
+        # None of these runs Python code, inside which an interrupt would be printed and then ignored.
+        callbacks = partial(_unmap, address, size), partial(_sizes.pop, address), partial(_finalizers.pop, address)
+        _finalizers[address] = [weakref.ref(self, callback) for callback in callbacks]
         _sizes[address] = size
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from cloudindex.base.scoped import scoped
 from cloudindex.errors import CloudIndexError, ConflictError, DamageError, StoreError
 from cloudindex.store import manifest as manifests
 from cloudindex.store.manifest import Manifest
@@ -80,7 +81,7 @@ def _existing_state(storage: Storage, overwrite: bool) -> tuple[Manifest | None,
     return base, token
 
 
-@contextlib.contextmanager
+@scoped
 def transaction(storage: Storage, *, building: bool = False, overwrite: bool = False) -> Iterator[Transaction]:
     """Lock an index, or the place for a new one, and undo a change that fails."""
 

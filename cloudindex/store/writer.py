@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.cloud import Record
+from cloudindex.kernels.background import run_shielded
 from cloudindex.store.folder import write_file
 from cloudindex.store.manifest import Entry, group_metadata
 from cloudindex.store.mapping import map_file
@@ -30,6 +31,11 @@ Finisher = Callable[[Callable[[str], np.ndarray]], tuple[Record, Record]]
 
 @lru_cache(maxsize=256)
 def _array_metadata(dtype: str, shape: tuple[int, ...], chunk_rows: int, chunks: int) -> bytes:
+    # An interrupt while Zarr hands work to its own thread could block that thread for ever.
+    return run_shielded(_describe_array, dtype, shape, chunk_rows, chunks)
+
+
+def _describe_array(dtype: str, shape: tuple[int, ...], chunk_rows: int, chunks: int) -> bytes:
     import zarr  # Late, since searching never needs it.
 
     files: dict[str, Any] = {}
