@@ -597,7 +597,9 @@ def build(
     runner = _choose_runner(threads, executor)
     with progress_callback(progress, "Building") as report_progress:
         build_options = _build_options(source, settings, options, include, exclude, strict, runner, report_progress)
-        snapshot, written = commit.create(locate(path), build_options, check_flag("overwrite", overwrite))
+        snapshot, written = commit.create(
+            locate(path, building=True), build_options, check_flag("overwrite", overwrite)
+        )
     index = Index(snapshot, runner, threads)
     index._summary = summary.summarise(snapshot, written)
     return index

@@ -1,6 +1,7 @@
 """The public call that aligns one pair of clouds."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray

@@ -21,7 +21,7 @@ from cloudindex.store.storage import Storage
 
 def _write_batch(path: str, options: WriteOptions, root: Path, batch: Batch) -> Batch:
     """Each run writes under fresh names, so a second one only leaves segments that the commit deletes."""
-    storage = locate(path)
+    storage = locate(path, building=True)
     if not root.is_dir() or (storage.is_local and not Path(path).is_dir()):
         raise CloudIndexError(f"A worker cannot see {root} or {path}. Put both where all workers have the same paths.")
     return write_batch(storage, options, root, batch, 1)

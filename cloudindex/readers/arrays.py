@@ -4,8 +4,6 @@ import io
 import math
 import re
 import tokenize
-import zipfile
-import zlib
 from collections.abc import Iterator
 from functools import partial
 from typing import IO, Any
@@ -23,15 +21,17 @@ from cloudindex.readers.base import (
 )
 from cloudindex.readers.keyed import StoredArray, holds_clouds, keyed_tables, stacked_tables
 from cloudindex.readers.table import Table
+from cloudindex.readers.zip_directory import ZipEntry
+from cloudindex.readers.zips import Zip
 
-DEFLATE_RATIO = 1100  # No deflated stream grows by more.
+LONGEST_HEADER = 10_240  # Bytes. NumPy refuses a longer one.
 USUAL_HEADER = re.compile(rb"\{'descr': '(<f[48])', 'fortran_order': False, 'shape': \((\d+), (\d+)\), \} *\n")
 
 
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     version = np.lib.format.read_magic(file)
     length = file.read(2 if version == (1, 0) else 4)
-    text = file.read(min(int.from_bytes(length, "little"), 1 << 16))
+    text = file.read(min(int.from_bytes(length, "little"), LONGEST_HEADER))
     if usual := USUAL_HEADER.fullmatch(text):  # NumPy's parser compiles the header, which takes longer than the data.
         return (int(usual[2]), int(usual[3])), False, np.dtype(usual[1].decode())
     parse = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
@@ -88,27 +88,23 @@ def read_npy(file: File, options: ReadOptions) -> Iterator[Table]:
 
 def read_npz(file: File, options: ReadOptions) -> Iterator[Table]:
     """One cloud, or several by key and row."""
-    try:
-        with file.open() as stream, zipfile.ZipFile(stream) as archive:
-            members = {info.filename[:-4]: info for info in archive.infolist() if info.filename.endswith(".npy")}
-            current: dict[str, StoredArray] = {}  # Only the member being read stays open.
+    current: dict[str, StoredArray] = {}  # Only the member being read stays open.
 
-            def open_member(key: str) -> StoredArray:
-                if key not in current:
-                    info = members[key]
-                    check_declared_count(info.file_size, min(info.compress_size, file.size()) * DEFLATE_RATIO, "bytes")
-                    current.clear()
-                    current[key] = _npy_source(archive.open(info), info.file_size)
-                return current[key]
+    def header(entry: ZipEntry) -> StoredArray:
+        return _npy_source(io.BytesIO(archive.peek(entry, LONGEST_HEADER)), entry.size)
 
-            def rows(key: str, first: int, end: int) -> np.ndarray:
-                return open_member(key).rows(first, end)
+    def rows(entry: ZipEntry, first: int, end: int) -> np.ndarray:
+        if entry.name not in current:
+            current.clear()
+            current[entry.name] = _npy_source(archive.open(entry), entry.size)
+        return current[entry.name].rows(first, end)
 
-            sources = {key: open_member(key)._replace(rows=partial(rows, key)) for key in members}
-            _refuse_pickles(list(sources.values()))
-            yield from keyed_tables(sources, options)
-    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, ValueError) as error:
-        raise Malformed(f"it is not a sound .npz archive ({error})") from None
+    with file.open() as stream:
+        archive = Zip(stream)
+        entries = {entry.name.removesuffix(".npy"): entry for entry in archive.entries if entry.name.endswith(".npy")}
+        sources = {key: header(entry)._replace(rows=partial(rows, entry)) for key, entry in entries.items()}
+        _refuse_pickles(list(sources.values()))
+        yield from keyed_tables(sources, options)
 
 
 def read_hdf5(file: File, options: ReadOptions) -> Iterator[Table]:

@@ -9,10 +9,10 @@ import numpy as np
 
 from cloudindex.base.cloud import MAX_POINTS
 from cloudindex.base.extras import import_extra
-from cloudindex.readers.archives import check_expansion
 from cloudindex.readers.base import File, Malformed, NotACloud, ReadOptions, check_declared_count
 from cloudindex.readers.column_names import named_axes
 from cloudindex.readers.table import Table
+from cloudindex.readers.unpacking import check_expansion
 
 UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 VALUE_BYTES = 8

@@ -136,9 +136,3 @@ def load_it_yourself(pattern: str, loading: str) -> str:
         f'cloudindex.build(((p.stem, {loading}) for p in pathlib.Path("folder").rglob("{pattern}")), "index.zarr"). '
         "Where a file holds a dict, add the key of its points."
     )
-
-
-def FileCloud(points):
-    from cloudindex.readers.table import coordinates
-
-    return coordinates(points)

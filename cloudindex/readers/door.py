@@ -114,7 +114,7 @@ def several_clouds(name: str, keys: Sequence[str]) -> str:
 
 
 class Remarks:
-    """Logs what was decided for the clouds of one call. Each thing is said once, for the first cloud that it concerns."""
+    """Logs what was decided for the clouds of one call. Each thing is said once, for the first such cloud."""
 
     def __init__(self) -> None:
         self._said = set[str]()

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cloudindex.readers.base import File, FileCloud, Malformed, ReadOptions
+from cloudindex.readers.base import File, Malformed, ReadOptions
 from cloudindex.readers.gltf_buffers import Document
 from cloudindex.readers.gltf_meshes import DRACO, NO_CORNERS, Geometry, placed_geometry
 from cloudindex.readers.gltf_nodes import VISIBILITY, scene_nodes
-from cloudindex.readers.mesh import sample_mesh
+from cloudindex.readers.table import Table, coordinates, triangles
 
 # The required extensions that are read, or that leave the geometry as it is first shown.
 UNDERSTOOD = re.compile(
@@ -24,14 +24,14 @@ POINTS_A_TRIANGLE = 10  # With this many, the triangles are a floor, a box or so
 MARKER_AREA = 0.05  # Of the squared diagonal of the points' box. A cube that fills the box has 2, and a sphere 1.
 
 
-def read_gltf(file: File, options: ReadOptions) -> Iterator[FileCloud]:
+def read_gltf(file: File, options: ReadOptions) -> Iterator[Table]:
     """The surface, or the points if there are no triangles but markers."""
     try:
         geometry = _visible_geometry(Document(file), options.notes)
     except FAULTS as error:
         raise Malformed(f"it is not valid glTF ({type(error).__name__}: {error})") from None
     vertices, corners = _main_part(geometry, options.notes)
-    yield sample_mesh(vertices, corners, np.full(len(corners) // 3, 3), options)
+    yield coordinates(vertices, triangles(corners))
 
 
 def _visible_geometry(document: Document, notes: list[str]) -> Geometry:

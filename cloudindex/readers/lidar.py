@@ -10,13 +10,13 @@ import numpy as np
 from cloudindex.base.extras import import_extra
 from cloudindex.readers.base import (
     File,
-    FileCloud,
     Malformed,
     ReadOptions,
     check_declared_count,
     check_nothing_follows,
 )
 from cloudindex.readers.quaternions import rotation_matrix
+from cloudindex.readers.table import Table, coordinates
 from cloudindex.readers.tokens import decoded, tokenize
 
 POINTS_A_READ = 1 << 20
@@ -24,7 +24,7 @@ CARTESIAN = ["cartesianX", "cartesianY", "cartesianZ"]
 SPHERICAL = ["sphericalRange", "sphericalAzimuth", "sphericalElevation"]
 
 
-def read_las(file: File, options: ReadOptions) -> Iterator[FileCloud]:
+def read_las(file: File, options: ReadOptions) -> Iterator[Table]:
     """The points, scaled and offset, as float64. Those marked as withheld count as deleted."""
     laspy = import_extra("laspy", f"Reading {file}")
     if file.suffix == ".laz":
@@ -58,10 +58,10 @@ def read_las(file: File, options: ReadOptions) -> Iterator[FileCloud]:
     check_declared_count(count, sum(map(len, parts)) + withheld, "points")
     if withheld:
         options.notes.append("points that are marked as withheld were left out")
-    yield FileCloud(np.concatenate(parts) if parts else np.empty((0, 3)))
+    yield coordinates(np.concatenate(parts) if parts else np.empty((0, 3)))
 
 
-def read_e57(file: File, options: ReadOptions) -> Iterator[FileCloud]:
+def read_e57(file: File, options: ReadOptions) -> Iterator[Table]:
     """The valid points of all scans, each in its pose."""
     pye57 = import_extra("pye57", f"Reading {file}")
     parts = [np.empty((0, 3))]
@@ -79,7 +79,7 @@ def read_e57(file: File, options: ReadOptions) -> Iterator[FileCloud]:
         except Exception as error:
             cause = str(error).strip().partition("\n")[0][:100]
             raise Malformed(f"it is not a sound E57 file ({cause})") from None
-    yield FileCloud(np.concatenate(parts))
+    yield coordinates(np.concatenate(parts))
 
 
 @contextmanager
@@ -147,7 +147,7 @@ def _e57_numbers(scan: Any, part: str, names: str) -> dict[str, float]:
     return numbers
 
 
-def read_ptx(file: File, options: ReadOptions) -> Iterator[FileCloud]:
+def read_ptx(file: File, options: ReadOptions) -> Iterator[Table]:
     """All scans, each moved by its matrix. A row of 0 0 0 is a missing return."""
     tokens, line, parts = tokenize(decoded(file.contents())), 0, list[np.ndarray]()
     while line < len(tokens.offsets) or not parts:
@@ -162,4 +162,4 @@ def read_ptx(file: File, options: ReadOptions) -> Iterator[FileCloud]:
         points = tokens.leading(np.arange(line + 10, line + 10 + count), 0, 3)
         parts.append(points[points.any(axis=1)] @ matrix[:3, :3] + matrix[3, :3])
         line += 10 + count
-    yield FileCloud(np.concatenate(parts))
+    yield coordinates(np.concatenate(parts))

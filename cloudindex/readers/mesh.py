@@ -51,10 +51,10 @@ def sample_surface(vertices: np.ndarray, faces: Faces, options: ReadOptions) -> 
     rng, count = np.random.default_rng(options.seed), options.mesh_points
     # One draw from each equal share of the area, shuffled so that any first rows are even too.
     marks = (np.arange(count) + rng.random(count)) / count * areas[-1]
-    faces = rng.permutation(np.minimum(np.searchsorted(areas, marks, side="right"), len(areas) - 1))
+    drawn = rng.permutation(np.minimum(np.searchsorted(areas, marks, side="right"), len(areas) - 1))
     s, t = rng.random((2, count, 1))
     s, t = np.where(s + t > 1, 1 - s, s), np.where(s + t > 1, 1 - t, t)
-    points = (origin[faces] + s * u[faces] + t * v[faces])[:, :dimension]
+    points = (origin[drawn] + s * u[drawn] + t * v[drawn])[:, :dimension]
     # Random points need no more than float32, unless the mesh is far from the origin.
     near = np.abs(points[0]).max() < 16 * np.abs(points - points[0]).max()
     return points.astype(np.float32) if near else points
@@ -129,9 +129,3 @@ def _triangulate(vertices: Any, corners: Any, sizes: Any, triangles: Any) -> boo
                     fan = tries > left
         first += size
     return True
-
-
-def sample_mesh(v, c, s, o):
-    from cloudindex.readers.table import coordinates
-
-    return coordinates(v, Faces(c, s))

@@ -111,7 +111,7 @@ def _geometry_table(geometry: Any, name: str) -> Table:
         raise ArgumentError(f"{name} is a {type(geometry).__name__} without points. Give a cloud or a mesh.")
     vertices = geometry.vertices if _offers(geometry, "vertices") else geometry.points
     # trimesh has both, and its triangles are coordinates.
-    faces = next((getattr(geometry, own) for own in ("faces", "triangles") if _offers(geometry, own)), [])
+    faces: Any = next((getattr(geometry, own) for own in ("faces", "triangles") if _offers(geometry, own)), [])
     return _mesh_table(vertices, faces, name)
 
 

@@ -221,7 +221,8 @@ def _pass_siblings(found: Survey, include: Sequence[str]) -> None:
             found.doubts.append(f"Left out {subject} as {finding.looks_like}, by their values; {remedy}.")
         else:
             found.doubts.append(
-                f"Took {subject}, whose values look like {finding.looks_like}. If so, exclude '*{word}*' leaves them out."
+                f"Took {subject}, whose values look like {finding.looks_like}. "
+                f"If so, exclude '*{word}*' leaves them out."
             )
 
 

@@ -34,7 +34,7 @@ class _Unpacked:
         elif re.match(rb"BZh\d1AY&SY", signature):
             self._stream = bz2.BZ2File(packed)
         elif signature.startswith((b"\xfd7zXZ", b"\x5d\0\0")):
-            self._stream = lzma.LZMAFile(packed)
+            self._stream = lzma.LZMAFile(packed)  # noqa: SIM115 (The caller closes the file beneath it.)
 
     def tell(self) -> int:
         return self._stream.tell()

@@ -7,8 +7,9 @@ from xml.parsers import expat
 
 import numpy as np
 
-from cloudindex.readers.base import File, FileCloud, Malformed, ReadOptions
-from cloudindex.readers.mesh import MAX_PLACED, sample_mesh
+from cloudindex.readers.base import File, Malformed, ReadOptions
+from cloudindex.readers.mesh import MAX_PLACED
+from cloudindex.readers.table import Table, coordinates, triangles
 from cloudindex.readers.three_mf_model import AS_TRIANGLES, Component, Model, Object
 from cloudindex.readers.three_mf_package import Package
 from cloudindex.readers.three_mf_slicers import Volume, read_volumes
@@ -27,7 +28,7 @@ class _Mesh(NamedTuple):
     """What they are, if they are no part of the model's surface."""
 
 
-def read_3mf(file: File, options: ReadOptions) -> Iterator[FileCloud]:
+def read_3mf(file: File, options: ReadOptions) -> Iterator[Table]:
     """The surface of the models that the build places, in millimetres."""
     try:
         with file.open() as stream:
@@ -40,7 +41,7 @@ def read_3mf(file: File, options: ReadOptions) -> Iterator[FileCloud]:
     starts = np.cumsum([0] + [len(mesh.vertices) for mesh in meshes[:-1]])
     vertices = np.concatenate([mesh.vertices for mesh in meshes])
     corners = np.concatenate([mesh.triangles.ravel() + start for mesh, start in zip(meshes, starts, strict=True)])
-    yield sample_mesh(vertices, corners, np.full(len(corners) // 3, 3), options)
+    yield coordinates(vertices, triangles(corners))
 
 
 def _without_helpers(meshes: list[_Mesh], notes: list[str]) -> list[_Mesh]:

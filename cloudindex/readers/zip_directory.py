@@ -64,7 +64,7 @@ def read_directory(stream: IO[bytes]) -> list[ZipEntry]:
     """The entries in the directory's order, without folders."""
     directory = _find_directory(stream)
     headers = io.BytesIO(read_at(stream, directory.start, directory.size))
-    entries = []
+    entries: list[ZipEntry] = []
     while headers.tell() < directory.size:
         try:
             entry = _read_central_header(headers, directory.prefix)
