@@ -94,7 +94,7 @@ def pairwise(
     mesh_points : int
         Points sampled from a mesh, evenly by area.
     columns : int, str or sequence, optional
-        The coordinates among the columns of a file: a count, positions, names, "all" or "transposed".
+        The coordinates among each cloud's columns: a count, positions, names, "all" or "transposed".
     threads : int, optional
         Threads to use. All available cores by default.
     progress : bool or callable, optional
@@ -164,7 +164,7 @@ def generation_metrics(
     mesh_points : int
         Points sampled from a mesh, evenly by area.
     columns : int, str or sequence, optional
-        The coordinates among the columns of a file: a count, positions, names, "all" or "transposed".
+        The coordinates among each cloud's columns: a count, positions, names, "all" or "transposed".
     threads : int, optional
         Threads to use. All available cores by default.
     progress : bool or callable, optional

@@ -551,7 +551,7 @@ def build(
     mesh_points : int
         Points sampled from a mesh, evenly by area.
     columns : int, str or sequence, optional
-        The coordinates among the columns of a file: a count, positions, names, "all" or "transposed".
+        The coordinates among each cloud's columns: a count, positions, names, "all" or "transposed".
     include, exclude : str or iterable of str, optional
         Globs for the paths or ids to take, and to leave out.
     strict : bool

@@ -93,7 +93,7 @@ def judge(candidates: Sequence[Candidate], related: bool = True) -> list[Finding
     if not clouds:
         return [None] * len(candidates)
     suspects = len(candidates) - len(clouds)
-    is_collection = len(clouds) >= OUTNUMBERED * suspects
+    is_collection = not related or len(clouds) >= OUTNUMBERED * suspects
     return [_finding(one, sign, clouds, is_collection) for one, sign in zip(candidates, signs, strict=True)]
 
 
@@ -129,14 +129,16 @@ def _sign(one: Candidate, cloud: Candidate, related: bool) -> Sign | None:
             return Sign("values for each cloud", Strength.CERTAIN)
     if are_faces_of(one, cloud):
         return Sign("faces or other indices", Strength.CERTAIN)
-    if one.shape[:-1] == cloud.shape[:-1]:
+    if one.shape[:-1] == cloud.shape[:-1] and one.rows > 1:
         return _sign_point_by_point(one, cloud, related)
     if not related:
         return None
     if one.rows <= TINY_ROWS and TINY_SHARE * one.rows <= cloud.rows:
         return Sign("a matrix or a box", Strength.POSSIBLE)
     if is_whole(one.values) and not is_whole(cloud.values):
-        few = len(np.unique(one.values)) <= FEW_VALUES and len(np.unique(one.values, axis=0)) < len(one.values)
+        few = (
+            len(np.unique(one.values)) <= FEW_VALUES < one.values.size and len(np.unique(one.values, axis=0)) < one.rows
+        )
         return Sign("labels or indices", Strength.LIKELY if few else Strength.POSSIBLE)
     if are_normals(one.values) and not are_normals(cloud.values):
         return Sign("normals", Strength.POSSIBLE)

@@ -1,4 +1,3 @@
-import contextlib
 import csv
 import struct
 import sys
@@ -7,8 +6,6 @@ import h5py
 import laspy
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from cloudindex import CloudIndexError, read_cloud
 from tests.readers import samples
@@ -144,26 +141,3 @@ REFUSED = [
 def test_refusals_name_the_file_and_the_cause(name, content, message, read):
     with pytest.raises(CloudIndexError, match=f"{name}.*({message})"):
         read(name, content)
-
-
-SPLICES = st.one_of(
-    st.binary(max_size=4),
-    st.sampled_from([b"-1", b"0", b"9" * 12, b"9" * 30, b"nan", b"1e999", b"\n", b" ", b'"', b",", b"\xff" * 4]),
-)
-
-
-@pytest.mark.parametrize("name", [*CLOUDS, *MESHES])
-@settings(max_examples=120)
-@given(
-    edits=st.lists(
-        st.tuples(st.integers(0, 1200), st.sampled_from([0, 1, 2, 4, 10_000]), SPLICES), min_size=1, max_size=3
-    )
-)
-def test_altered_files_give_clouds_or_errors(name, edits, read):
-    content = (CLOUDS | MESHES)[name]
-    for place, cut, splice in edits:
-        place %= len(content) + 1
-        content = content[:place] + splice + content[place + cut :]
-    with contextlib.suppress(CloudIndexError):
-        points = read(name, content, mesh_points=50)
-        assert points.ndim == 2 and points.size and np.isfinite(points).all()

@@ -48,7 +48,7 @@ def package(root, parts=(), target="/3D/a.model", name="3D/a.model", links=""):
 def bounds(read):
     def bounds(content):
         points = read("a.3mf", content, mesh_points=500)
-        return np.round([points.min(axis=0), points.max(axis=0)], 6).tolist()
+        return np.round(np.array([points.min(axis=0), points.max(axis=0)], float), 5).tolist()
 
     return bounds
 

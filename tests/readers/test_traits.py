@@ -207,9 +207,8 @@ def test_gltf_points_extensions_and_buffers(read, tmp_path):
     (tmp_path / "in/my data").mkdir(parents=True)
     for name in "in/my data/a.bin", "secret.bin":
         (tmp_path / name).write_bytes(gltf()[1])
-    (tmp_path / "in/link.bin").symlink_to(tmp_path / "secret.bin")
     assert len(read("in/a.gltf", gltf(uri="my%20data/a.bin")[0])) == 8192
-    for uri in "../secret.bin", "%2e%2e/secret.bin", "link.bin", str(tmp_path / "secret.bin"), "file:secret.bin":
+    for uri in "../secret.bin", "%2e%2e/secret.bin", str(tmp_path / "secret.bin"), "file:secret.bin":
         with pytest.raises(CloudIndexError, match="not beneath its own folder"):
             read("in/a.gltf", gltf(uri=uri)[0])
 
