@@ -8,6 +8,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial, wraps
+from types import GeneratorType
 from typing import Any, Generic, ParamSpec, TypeVar
 
 Arguments = ParamSpec("Arguments")
@@ -27,8 +28,8 @@ class _Scope(Generic[Value]):
     @property
     def __exit__(self) -> Callable[..., None]:
         leave = partial(self._leave)  # Unlike `self`, this is in no frame that a traceback could keep.
-        generator = self._manager.gen
-        self._watch = weakref.ref(leave, lambda _: generator.close())
+        # This calls `close` without a Python function, on entering which a second interrupt could prevent it.
+        self._watch = weakref.ref(leave, partial(next, map(GeneratorType.close, [self._manager.gen])))
         return leave
 
     def _leave(self, *error: Any) -> None:
