@@ -15,10 +15,18 @@ Record = dict[str, np.ndarray]
 """The arrays of one prepared cloud, by field."""
 
 
+def refuse_masked(value: Any, name: str) -> None:
+    """Converting a masked array, or a list of its rows, would bring out the values that it hides."""
+    if type(value) is np.ndarray:
+        return
+    for part in value if isinstance(value, list | tuple) else [value]:
+        if type(part) is not list and isinstance(part, np.ma.MaskedArray) and any(np.ma.getmask(part).tobytes()):
+            raise ArgumentError(f"{name} has masked values. Drop those rows first.")
+
+
 def as_array(value: Any, name: str) -> np.ndarray:
     """Any array-like of real numbers as an array, without a copy where it can be helped."""
-    if type(value) is not np.ndarray and np.ma.is_masked(value):
-        raise ArgumentError(f"{name} has masked values. Drop those rows first.")
+    refuse_masked(value, name)
     try:
         if hasattr(value, "detach"):  # A tensor, perhaps one that records gradients or holds bfloat16.
             value = value.detach()

@@ -10,7 +10,7 @@ import numpy as np
 from cloudindex.base.cloud import MAX_DIMENSION
 from cloudindex.errors import OptionError
 from cloudindex.readers.base import Columns, Malformed, ReadOptions
-from cloudindex.readers.column_names import are_letters_in_order, is_extra, named_axes
+from cloudindex.readers.column_names import are_letters_in_order, is_extra, named_axes, vectors_among
 from cloudindex.readers.table import Convention, Table
 
 WORDS = ("all", "transposed")
@@ -49,7 +49,8 @@ def choose_columns(table: Table, options: ReadOptions) -> list[int]:
         _note_if_columns_are_moot(table, options)
         return table.numeric_places()
     axes = named_axes(table.names) if table.names else None
-    places = _asked_for(table, axes, options) or _by_names(table, axes, options) or _by_values(table, options)
+    places = _asked_for(table, axes, options) or _by_names(table, axes, options)
+    places = places or _by_vector(table, options) or _by_values(table, options)
     # A reader of text says itself which line is at fault.
     if table.convention is Convention.NONE and (wrong := sorted(set(places) - set(table.numeric_places()))):
         name = table.names[wrong[0]] if table.names else wrong[0]
@@ -110,7 +111,10 @@ def _asked_for(table: Table, axes: list[int] | None, options: ReadOptions) -> li
 def _listed_places(table: Table, columns: list[int] | list[str]) -> list[int] | None:
     """The positions of some names or positions, if the table has them all."""
     by_name = {name.lower(): place for place, name in reversed(list(enumerate(table.names or [])))}
-    places = [one if isinstance(one, int) else by_name.get(one.lower(), table.width) for one in columns]
+    vectors = {name.lower(): places for name, places in vectors_among(table.names or []).items()}
+    places = []
+    for one in columns:
+        places += [one] if isinstance(one, int) else vectors.get(one.lower()) or [by_name.get(one.lower(), table.width)]
     return places if max(places) < table.width else None
 
 
@@ -151,10 +155,24 @@ def _by_names(table: Table, axes: list[int] | None, options: ReadOptions) -> lis
     return axes
 
 
+def _by_vector(table: Table, options: ReadOptions) -> list[int] | None:
+    """A column of vectors is a likelier point than the single numbers beside it."""
+    vectors = {name: places for name, places in vectors_among(table.names or []).items() if not is_extra(name)}
+    if not vectors:
+        return None
+    name = min(vectors, key=lambda name: len(vectors[name]) != (options.dimension or 3))
+    if len(vectors[name]) < len(table.numeric_places()):
+        options.notes.append(f"its column of vectors {name!r} was taken for the points; columns names another")
+    return vectors[name]
+
+
 def _by_values(table: Table, options: ReadOptions) -> list[int]:
     places = _without_named_extras(table, options)
     if not places:
         raise Malformed("it has no columns of numbers", "Give coordinates.")
+    if options.walking and table.names and len(places) <= 3:
+        taken = ", ".join(table.names[place] for place in places)
+        options.notes.append(f"its columns {taken} were taken as coordinates; if it is no cloud, exclude it")
     if len(places) < 3 or (len(places) == options.dimension and not options.walking):
         return places
     if table.convention is Convention.NONE:

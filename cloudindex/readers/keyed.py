@@ -14,7 +14,7 @@ from cloudindex.readers.base import MAX_FILE, Malformed, NotACloud, ReadOptions,
 from cloudindex.readers.column_names import is_extra, named_axes
 from cloudindex.readers.columns import FEW
 from cloudindex.readers.siblings import MOST_SIBLINGS, judge_siblings
-from cloudindex.readers.side_data import Candidate, Finding, is_whole, judge, triangles_or_quads
+from cloudindex.readers.side_data import FACE_WORD, Candidate, Finding, as_faces, is_whole, judge
 from cloudindex.readers.table import Faces, Table, array_table
 
 # The first of these keys that a file has holds its cloud, and the other arrays are left out.
@@ -93,7 +93,7 @@ def keyed_tables(sources: dict[str, StoredArray], options: ReadOptions) -> Itera
     asked = _asked_keys(cloudy, options)
     groups = _axis_groups(sources)
     if not asked and ("" in groups or (groups and not _usual_key(cloudy))):
-        yield from _axis_tables(groups)
+        yield from _axis_tables(groups, sources, options)
         return
     by_name = _by_name(cloudy)
     keys = asked or _without_side_data(cloudy, by_name, options)
@@ -102,11 +102,13 @@ def keyed_tables(sources: dict[str, StoredArray], options: ReadOptions) -> Itera
     # An id has the key wherever the names alone leave a choice, so that it does not depend on the values.
     with_keys = len(keys) > 1 or len(by_name) > 1
     left_out = defaultdict[str, dict[str, StoredArray]](dict)
-    for key in sorted(cloudy.keys() - set(keys)):
-        left_out[_group(key)][key] = cloudy[key]
+    for key in sorted(sources.keys() - set(keys)):
+        if key in cloudy or FACE_WORD.fullmatch(_leaf(key)):
+            left_out[_group(key)][key] = sources[key]
     for key in keys:
         source = sources[key]._replace(may_be_image=not re.search(r"^data$|(cloud|pcd?)s$", _leaf(key)))
-        faces = _faces_of(key, source, left_out[_group(key)])
+        beside = left_out[_group(key)]
+        faces = _faces_among(beside, _candidate(key, source, ReadOptions()), options) if beside else None
         for table in stacked_tables(source, options, key if with_keys else ""):
             yield replace(table, faces=faces, chosen_by_key=bool(asked))
 
@@ -144,10 +146,17 @@ def _axis_groups(sources: dict[str, StoredArray]) -> dict[str, dict[str, StoredA
     return found
 
 
-def _axis_tables(groups: dict[str, dict[str, StoredArray]]) -> Iterator[Table]:
+def _axis_tables(
+    groups: dict[str, dict[str, StoredArray]], sources: dict[str, StoredArray], options: ReadOptions
+) -> Iterator[Table]:
     groups = {"": groups[""]} if "" in groups else groups
     for group, members in groups.items():
-        yield _axis_table(members, group if len(groups) > 1 else "")
+        table = _axis_table(members, group if len(groups) > 1 else "")
+        beside = {key: one for key, one in sources.items() if _group(key) == group and FACE_WORD.fullmatch(_leaf(key))}
+        if beside:
+            points = table.read(named_axes(list(members)) or [])
+            table = replace(table, faces=_faces_among(beside, Candidate("vertices", points.shape, points), options))
+        yield table
 
 
 def _axis_table(members: dict[str, StoredArray], key: str) -> Table:
@@ -228,14 +237,19 @@ def _candidate(key: str, source: StoredArray, options: ReadOptions) -> Candidate
     return Candidate(key, shape, values) if len(values) else None
 
 
-def _faces_of(key: str, source: StoredArray, beside: dict[str, StoredArray]) -> Faces | None:
-    """Its faces, if they are among the arrays that were left out beside it."""
-    if not 0 < len(beside) <= MOST_SIBLINGS or source.shape[-1] > FEW:
+def _faces_among(beside: dict[str, StoredArray], vertices: Candidate | None, options: ReadOptions) -> Faces | None:
+    """A cloud's faces, if they are among the arrays beside it."""
+    if vertices is None or len(beside) > MOST_SIBLINGS or vertices.shape[-1] > FEW:
         return None
-    flat = {other: one for other, one in beside.items() if len(one.shape) == 2}
-    vertices = _candidate(key, source, ReadOptions()) if flat else None
-    for other, one in flat.items():
-        indices = _candidate(_leaf(other), one, ReadOptions())
-        if vertices and indices and (faces := triangles_or_quads(indices, vertices)) is not None:
-            return Faces(faces.ravel(), np.full(len(faces), faces.shape[1]))
+    for key, source in beside.items():
+        is_named = bool(FACE_WORD.fullmatch(_leaf(key))) and source.dtype.kind in "fiu" and 0 not in source.shape
+        indices: Candidate | None
+        if is_named and len(source.shape) == 1 and source.shape[0] * source.dtype.itemsize <= MAX_FILE:
+            indices = Candidate(_leaf(key), (*source.shape, 1), source.rows(0, source.shape[0]))
+        elif not (len(source.shape) == 2 and (indices := _candidate(_leaf(key), source, ReadOptions()))):
+            continue
+        if faces := as_faces(indices, vertices):
+            return faces
+        if is_named and len(_leaf(key)) > 1:
+            options.notes.append(f"its {key!r} do not fit its points as faces, so only the points were taken")
     return None

@@ -4,12 +4,14 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterator
 from functools import cache
+from itertools import chain
 from typing import NamedTuple
 
 from cloudindex.errors import ReadError
 
 ID_WORDS = {"id", "uid", "name", "file", "filename", "filepath", "path", "cloud", "model", "shape", "object", "key"}
 LABEL_WORDS = {"label", "labels", "class", "classes", "classname", "category", "categories", "synset", "target"}
+SCORE_WORDS = {"confidence", "conf", "score", "probability", "prob", "weight", "count"}
 EXTENSION = re.compile(r"\.\w+$")
 
 
@@ -53,7 +55,9 @@ class KnownIds:
         """The id that a cell names, also as a file's path or with the apostrophe that keeps it text."""
         path = cell.strip().removeprefix("'").replace("\\", "/").removeprefix("./")
         spellings = cell, cell.strip(), path, EXTENSION.sub("", path), EXTENSION.sub("", path.removesuffix(".gz"))
-        return next(filter(None, map(self.named, spellings)), None)
+        folders = spellings[-1].split("/") if spellings[-1] != path else []
+        tails = ("/".join(folders[start:]) for start in range(1, len(folders)))  # A path may start above the source.
+        return next(filter(None, map(self.named, chain(spellings, tails))), None)
 
     def in_column(self, rows: list[Row], column: int) -> list[str | None]:
         """The id that each row has in a column."""
@@ -66,7 +70,7 @@ def _words(title: str) -> set[str]:
 
 
 def _is_label_title(title: str) -> bool:
-    return bool(_words(title) & LABEL_WORDS)
+    return bool(_words(title) & LABEL_WORDS) and not _words(title) & SCORE_WORDS
 
 
 def _is_id_title(title: str) -> bool:
@@ -112,7 +116,11 @@ def _id_column(source: str, titles: list[str], rows: list[Row], ids: KnownIds) -
         if any(names) and not is_chance:
             found[column] = names
     ranks = {
-        column: (_is_id_title(titles[column]), bool(titles[column]), len(set(names) - {None}))
+        column: (
+            _is_id_title(titles[column]) and _words(titles[column]) <= ID_WORDS,
+            bool(titles[column]),
+            len(set(names) - {None}),
+        )
         for column, names in found.items()
     }
     best = [column for column, rank in ranks.items() if rank == max(ranks.values())]

@@ -20,6 +20,7 @@ from cloudindex.readers.label_columns import KnownIds, Labelled, Row, composed, 
 DELIMITERS = "\t;,"
 # A byte that is not UTF-8 is taken as in Excel's plain CSV on Windows.
 WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+POINT_ZERO = re.compile(r"(?<=\d)\.0$")
 NAMED_SPELLINGS = 3  # Sets of labels that a warning names. More would bury its remedy.
 
 
@@ -114,6 +115,8 @@ def _collected(given: Iterable[Labelled], ids: Collection[str]) -> dict[str, str
         label = composed(text.strip())
         if label and labels.setdefault(name, label) != label:
             raise ReadError(f"{place}, gives {name!r} a second label. Keep one.")
+    whole = set(labels.values())  # A spreadsheet or a frame may write one class both as 1 and as 1.0.
+    labels = {name: short if (short := POINT_ZERO.sub("", own)) in whole else own for name, own in labels.items()}
     by_form = {composed(name): label for name, label in labels.items()}
     return {name: by_form[composed(name)] for name in ids if composed(name) in by_form} | labels
 

@@ -4,20 +4,22 @@ None of those libraries is imported. Their objects are known by what they offer.
 """
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from cloudindex.base.cloud import as_array, check_shape
+from cloudindex.base.cloud import as_array, check_shape, refuse_masked
 from cloudindex.errors import ArgumentError
 from cloudindex.readers.base import ReadOptions
+from cloudindex.readers.column_names import named_axes
 from cloudindex.readers.door import several_clouds
+from cloudindex.readers.faces import faces_of
 from cloudindex.readers.keyed import held, keyed_tables
-from cloudindex.readers.side_data import Candidate, triangles_or_quads
-from cloudindex.readers.table import Faces, Table, array_table, columns_table
+from cloudindex.readers.side_data import Candidate, as_faces
+from cloudindex.readers.table import Table, array_table, columns_table, components
 
 
 def table_of(value: Any, name: str, options: ReadOptions) -> Table:
@@ -27,11 +29,12 @@ def table_of(value: Any, name: str, options: ReadOptions) -> Table:
             return _frame_table(value)
         if is_geometry(value):
             return _geometry_table(value, name)
-        if is_mesh_pair(value):
+        if _is_pair_of_arrays(value):
             return _mesh_table(value[0], value[1], name)
         if isinstance(value, Mapping):
             return _keyed_table(value, name, options)
-    if getattr(getattr(value, "dtype", None), "names", None) and not np.ma.is_masked(value):
+    if getattr(getattr(value, "dtype", None), "names", None):
+        refuse_masked(value, name)
         return array_table(np.asarray(value[...]))
     array = as_array(value, name)
     if array.ndim == 3 and array.size and (options.organised or len(array) == 1):
@@ -56,9 +59,13 @@ def is_geometry(value: Any) -> bool:
     return any(_offers(value, attribute) for attribute in ("vertices", "points", "to_legacy", "to_geometry"))
 
 
+def _is_pair_of_arrays(value: Any) -> bool:
+    return isinstance(value, tuple | list) and len(value) == 2 and getattr(value[0], "ndim", 0) == 2
+
+
 def is_mesh_pair(value: Any) -> bool:
     """Whether it is a pair of arrays, the vertices and the faces of one mesh."""
-    if not (isinstance(value, tuple | list) and len(value) == 2 and all(getattr(one, "ndim", 0) == 2 for one in value)):
+    if not _is_pair_of_arrays(value) or getattr(value[1], "ndim", 0) != 2:
         return False
     with suppress(ArgumentError):
         vertices, faces = (as_array(one, "") for one in value)
@@ -66,20 +73,51 @@ def is_mesh_pair(value: Any) -> bool:
             # Two clouds in whole numbers are a pair too, so the faces must prove themselves.
             word = "faces" if vertices.dtype.kind == "f" and faces.max() + 1 == len(vertices) else ""
             candidates = Candidate(word, faces.shape, faces), Candidate("vertices", vertices.shape, vertices)
-            return triangles_or_quads(*candidates) is not None
+            return as_faces(*candidates) is not None
     return False
 
 
 def _frame_table(frame: Any) -> Table:
     if _offers(frame, "column_names"):
-        names, columns = frame.column_names, frame.columns
+        given = list(zip(frame.column_names, frame.columns, strict=True))
     elif _offers(frame, "iloc"):
-        names, columns = list(frame.columns), [column for _, column in frame.items()]
+        given = [*_axes_in_index(frame), *frame.items()]
     else:
-        names, columns = frame.columns, [frame[name] for name in frame.columns]
+        given = [(name, frame[name]) for name in frame.columns]
+    columns = [part for name, column in given for part in _parts(_column_name(name), column)]
     # pandas numbers the columns that nobody named.
-    is_named = any(isinstance(name, str | tuple) for name in names)
-    return columns_table(list(map(_column_values, columns)), list(map(_column_name, names)) if is_named else None)
+    is_named = len(columns) > len(given) or any(isinstance(name, str | tuple) for name, _ in given)
+    return columns_table([values for _, values in columns], [name for name, _ in columns] if is_named else None)
+
+
+def _axes_in_index(frame: Any) -> list[tuple[Any, Any]]:
+    """The levels of pandas' index that hold coordinates."""
+    levels = list(frame.index.names)
+    own = list(map(_column_name, frame.columns))
+    axes = named_axes([*own, *map(_column_name, levels)]) or []
+    wanted = [place - len(own) for place in axes if place >= len(own)]
+    return [(levels[level], frame.index.get_level_values(level)) for level in wanted]
+
+
+def _parts(name: str, column: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """A column as arrays of one value a row. One of vectors or of records gives several."""
+    if hasattr(getattr(column, "dtype", None), "to_schema"):  # A struct of Polars.
+        for field in column.struct.fields:
+            yield from _parts(f"{name}.{field}", column.struct.field(field))
+        return
+    values = _column_values(column)
+    first = values[0] if len(values) and values.dtype == object else None
+    if isinstance(first, dict):
+        for field in first:
+            cells = [cell.get(field) if isinstance(cell, dict) else None for cell in values]
+            yield from _parts(f"{name}.{field}", np.fromiter(cells, object))
+        return
+    if isinstance(first, list | tuple | np.ndarray) and len(first) and isinstance(first[0], numbers.Number):
+        try:
+            values = np.array([[np.nan] * len(first) if _is_empty(cell) else cell for cell in values], np.float64)
+        except (TypeError, ValueError):  # Lists of several lengths, which are refused if they are chosen.
+            values = values[:, None].repeat(min(len(first), 3), axis=1)
+    yield from components(name, values) if values.ndim == 2 else [(name, values)]
 
 
 def _column_name(name: Any) -> str:
@@ -120,15 +158,20 @@ def _mesh_table(vertices: Any, faces: Any, name: str) -> Table:
     check_shape(points.shape, name)
     if not corners.size:
         return array_table(points)
-    if corners.ndim != 2:
-        raise ArgumentError(f"The faces of {name} have shape {corners.shape}. Give (vertices, faces), a face to a row.")
-    return array_table(points, faces=Faces(corners.ravel(), np.full(len(corners), corners.shape[1])))
+    found = faces_of(corners, len(points))
+    if found is None or not 0 <= found.corners.min() <= found.corners.max() < len(points):
+        raise ArgumentError(
+            f"{name} is a pair of arrays, but the second holds no faces of the first. "
+            "Give one cloud, or (vertices, faces) with the vertex numbers of one face in each row."
+        )
+    return array_table(points, faces=found)
 
 
 def _keyed_table(arrays: Mapping[Any, Any], name: str, options: ReadOptions) -> Table:
     """A mapping in the place of one cloud is read as an .npz file is."""
     sources = {}
     for key, value in arrays.items():
+        refuse_masked(value, f"{name}[{key!r}]")
         with suppress(ArgumentError):  # Such as a name or a path.
             sources[str(key)] = held(as_array(value, name))
     first, *more = islice(keyed_tables(sources, options), 2)

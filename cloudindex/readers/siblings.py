@@ -9,12 +9,13 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 
-from cloudindex.readers.side_data import Candidate, Finding, judge
+from cloudindex.readers.side_data import CLOUD_WORD, Candidate, Finding, judge
 
 MOST_SIBLINGS = 16  # More names than this with one stem are a collection, and do not describe one thing.
 SAMPLED_FAMILIES = 3  # For each word.
 MOST_WORDS = 32  # Only the most frequent words are judged, which bounds the files that are read for it.
 LETTERS = re.compile(r"[A-Za-z]+")
+NUMBERED_WORD = re.compile(r"[A-Za-z_]+\d(_?[A-Za-z]+)?")  # Such as pc1, which is one of a pair.
 SEPARATORS = "_-. "
 BLANK = "\0"  # Stands for the word in a stem.
 
@@ -32,6 +33,8 @@ def _stems(name: str) -> Iterator[tuple[str, str]]:
     yield f"{name}{BLANK}", ""
     if any(map(str.isdigit, leaf)):
         yield f"{above}{BLANK}{leaf}", ""
+    if above and NUMBERED_WORD.fullmatch(leaf):
+        yield f"{above}{BLANK}", leaf
     for word in LETTERS.finditer(leaf):
         before, after = leaf[: word.start()], leaf[word.end() :]
         if not any(map(str.isdigit, after)):
@@ -62,7 +65,10 @@ def judge_siblings(
         own = holders[word]
         repeats = len({name for _, name in own}) > 1
         sample = own[:: max(len(own) // SAMPLED_FAMILIES, 1)][:SAMPLED_FAMILIES]
-        found = [_in_family(name, families[stem], look, repeats or _has_own_stem(stem)) for stem, name in sample]
+        found = [
+            _in_family(name, _with_shared_name(stem, families[stem]), look, repeats or _has_own_stem(stem))
+            for stem, name in sample
+        ]
         if agreed := _agreed(found):
             for _, name in own:
                 if name not in findings or agreed.is_side:
@@ -73,6 +79,12 @@ def judge_siblings(
 def _has_own_stem(stem: str) -> bool:
     """Whether siblings share more than their folder."""
     return stem.rpartition("/")[2] != BLANK
+
+
+def _with_shared_name(stem: str, family: Family) -> Family:
+    """Where only folders differ, as in a/vertices and b/vertices, the files' own name speaks for all."""
+    leaf = stem.rpartition("/")[2]
+    return {name: f"{word} {leaf}" for name, word in family.items()} if CLOUD_WORD.fullmatch(leaf.lower()) else family
 
 
 def _in_family(name: str, family: Family, look: Callable[[str], Candidate | None], related: bool) -> Finding | None:

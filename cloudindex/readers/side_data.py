@@ -12,16 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from cloudindex.readers.columns import FEW, are_unit_vectors, has_normals
+from cloudindex.readers.faces import PADDING, faces_of
+from cloudindex.readers.table import Faces
 
 CLOUD_WORD = re.compile(
     r"points?|point_?clouds?|clouds?|p[ct]d?s?|pnts|xyzs?|v|verts?|vertices|coord(inate)?s?|positions?|surf(ace)?s?"
     r"|scans?|complete|incomplete|partial|gt|pred(icted)?|src|source|tgt|target"
 )
 SIDE_WORD = re.compile(
-    r"n|nor|nrm|norms?|normals?|vn|col|colou?rs?|rgba?|albedo|flows?|motion|vel(ocity|ocities)?|offsets?|disp(lacements?)?"
+    r"col|colou?rs?|rgba?|albedo|flows?|motion|vel(ocity|ocities)?|offsets?|disp(lacements?)?"
     r"|grad(ient)?s?|dirs?|directions?|labels?|seg|masks?|feat(ure)?s?|desc(riptor)?s?|fpfh|uvs?|weights?|scales?"
     r"|f|faces?|tri(angle)?s?|edges|ind(ex|ices)|idx|neighbou?rs"
 )
+NORMAL_WORD = re.compile(r"n|nor|nrm|norms?|normals?|vn")
 ROUND_WORD = re.compile(r"spheres?|balls?|globes?|circles?")
 FACE_WORD = re.compile(r"f|faces?|tri(angle)?s?|quads?|polygons?")
 OUTNUMBERED = 4  # With this many clouds for each suspect, the arrays are a collection, and the suspect one of them.
@@ -56,7 +59,7 @@ class Candidate(NamedTuple):
 
     @property
     def named_as_cloud(self) -> bool:
-        return self.is_named(CLOUD_WORD) and not self.is_named(SIDE_WORD)
+        return self.is_named(CLOUD_WORD) and not self.is_named(SIDE_WORD) and not self.is_named(NORMAL_WORD)
 
 
 class Strength(Enum):
@@ -102,7 +105,9 @@ def _finding(one: Candidate, sign: Sign | None, clouds: list[Candidate], is_coll
         return Finding(sign.looks_like, True)
     if one.named_as_cloud:
         return None
-    named_as_side = one.is_named(SIDE_WORD)
+    # "norm" may also stand for a normalised cloud, which has the range of colours.
+    named_as_normals = one.is_named(NORMAL_WORD) and not (sign and sign.looks_like == "colours")
+    named_as_side = one.is_named(SIDE_WORD) or named_as_normals
     beside_named_cloud = any(other.named_as_cloud for other in clouds)
     if sign is None:
         beside = [other for other in clouds if other.shape[:-1] == one.shape[:-1] and other is not one]
@@ -122,7 +127,9 @@ def _strongest_sign(one: Candidate, candidates: Sequence[Candidate], related: bo
 
 def _sign(one: Candidate, cloud: Candidate, related: bool) -> Sign | None:
     """What `one` would be if it described `cloud`."""
-    if len(cloud.shape) == 3 and len(one.shape) == 2 and one.shape[0] == cloud.shape[0]:
+    if len(one.shape) == 3 and len(cloud.shape) == 2 and one.shape[0] == cloud.rows > FEW > one.rows:
+        return Sign("a matrix for each point", Strength.LIKELY)
+    if len(cloud.shape) == 3 and len(one.shape) == 2 and one.shape[0] == cloud.shape[0] and cloud.rows > TINY_ROWS:
         if one.shape[1] == cloud.rows:
             return Sign("a value for each point", Strength.CERTAIN)
         if one.shape[1] != cloud.shape[2]:
@@ -154,7 +161,8 @@ def _sign_point_by_point(one: Candidate, cloud: Candidate, related: bool) -> Sig
     if are_normals(values):
         return Sign("normals", Strength.LIKELY)
     if is_whole(values) and not is_whole(points):
-        return Sign("colours" if are_colours(values) else "labels or indices", Strength.LIKELY)
+        strength = Strength.LIKELY if values.min() >= PADDING and one.rows > FEW else Strength.POSSIBLE
+        return Sign("colours" if are_colours(values) else "labels or indices", strength)
     if one.dimension != cloud.dimension:
         if _dimension_rank(one) <= _dimension_rank(cloud):
             return None
@@ -180,7 +188,7 @@ def _radius(values: np.ndarray, around: np.ndarray | float) -> float:
 def are_faces_of(one: Candidate, cloud: Candidate) -> bool:
     """Whether an array's values are rows of another, counted from 0 or from 1."""
     values = one.values
-    if not is_whole(values) or values.min() < 0 or values.max() > cloud.rows or cloud.is_named(FACE_WORD):
+    if not is_whole(values) or values.min() < PADDING or values.max() > cloud.rows or cloud.is_named(FACE_WORD):
         return False
     if one.is_named(FACE_WORD):
         return True
@@ -191,18 +199,15 @@ def are_faces_of(one: Candidate, cloud: Candidate) -> bool:
     return bool(distinct and len(np.unique(values)) >= USED_VERTICES * cloud.rows)
 
 
-def triangles_or_quads(one: Candidate, cloud: Candidate) -> np.ndarray | None:
-    """The array as faces of the cloud, counted from 0, unless it holds other indices such as edges or neighbours."""
-    if len(one.shape) != 2 or not are_faces_of(one, cloud):
+def as_faces(one: Candidate, cloud: Candidate) -> Faces | None:
+    """The array as faces of the cloud, unless it holds other indices such as edges or neighbours."""
+    is_named = one.is_named(FACE_WORD)
+    if len(one.shape) != 2 or not (is_named or (are_faces_of(one, cloud) and one.rows != cloud.rows)):
         return None
-    faces = one.values.T if one.rows == 3 and one.shape[1] > 4 else one.values
-    if one.is_named(FACE_WORD):
-        is_surface = faces.shape[1] in (3, 4)
-    else:
-        is_surface = faces.shape[1] == 3 and len(faces) != cloud.rows
-    if not is_surface or faces.max() + 1 < USED_VERTICES * cloud.rows:
+    faces = faces_of(one.values, cloud.rows)
+    if faces is None or not USED_VERTICES * cloud.rows <= faces.corners.max() + 1 <= cloud.rows:
         return None
-    return faces.astype(np.int64) - int(faces.max() == cloud.rows)
+    return faces if (faces.sizes == 3).all() or (is_named and faces.sizes.max() >= 3) else None
 
 
 def is_whole(values: np.ndarray) -> bool:

@@ -1,6 +1,7 @@
 """Decides from a sample which files of a source hold its clouds, and their dimension."""
 
 import os
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -187,6 +188,11 @@ def _pass_side_data(found: Survey, include: Sequence[str]) -> None:
     # With nothing else there, they must be what is meant.
     if reasons and any(not isinstance(found.sample(file).error, SideFileError) for file in rest):
         found.pass_over(reasons)
+        if faces := [name for name in reasons if re.search("faces|triangles", name.rpartition("/")[2].lower())]:
+            found.doubts.append(
+                f"{faces[0]} and any like it hold faces, which are not applied to another file's vertices. "
+                "To sample the mesh, save both arrays in one .npz file."
+            )
 
 
 def _fits(found: Survey, file: FileEntry, test: Callable[[np.ndarray], bool]) -> bool | None:
@@ -215,14 +221,14 @@ def _pass_siblings(found: Survey, include: Sequence[str]) -> None:
             by_word[word, finding].append(name)
     for (word, finding), names in by_word.items():
         subject = names[0] + f" and {len(names) - 1:,} more like it" * (len(names) > 1)
+        glob = word if word in names[0].split("/")[:-1] else f"*{word}*"
         if finding.is_side:
-            remedy = f"include '*{word}*' takes them"
+            remedy = f"include {glob!r} takes them"
             found.pass_over(dict.fromkeys(names, f"{finding.looks_like}, by their values; {remedy}"))
             found.doubts.append(f"Left out {subject} as {finding.looks_like}, by their values; {remedy}.")
         else:
             found.doubts.append(
-                f"Took {subject}, whose values look like {finding.looks_like}. "
-                f"If so, exclude '*{word}*' leaves them out."
+                f"Took {subject}, whose values look like {finding.looks_like}. If so, exclude {glob!r} leaves them out."
             )
 
 

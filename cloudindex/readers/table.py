@@ -1,11 +1,13 @@
 """What every source of points becomes first: columns of numbers, perhaps with names, perhaps with faces."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
+
+from cloudindex.base.cloud import MAX_DIMENSION
 
 HEAD_ROWS = 64  # Enough to tell what a column holds, and few enough to cost nothing.
 
@@ -68,13 +70,35 @@ class Table:
 def array_table(array: np.ndarray, key: str = "", faces: Faces | None = None) -> Table:
     """The table of an array with two axes, or of one with named fields."""
     if array.dtype.names:
-        return columns_table([array[name] for name in array.dtype.names], array.dtype.names, key)
+        fields = dict(_fields(array, ""))
+        return columns_table(list(fields.values()), list(fields), key)
     width = array.shape[1]
 
     def read(places: list[int]) -> np.ndarray:
         return array if places == list(range(width)) else array[:, places]
 
     return Table(width, read, faces=faces, key=key, read_head=lambda places: array[:HEAD_ROWS, places])
+
+
+def _fields(records: np.ndarray, prefix: str) -> Iterator[tuple[str, np.ndarray]]:
+    for field in records.dtype.names or ():
+        values = records[field]
+        if values.dtype.names and values.ndim == records.ndim:
+            yield from _fields(values, f"{prefix}{field}.")
+        elif values.ndim == records.ndim + 1:
+            yield from components(prefix + field, values)
+        else:
+            yield prefix + field, values
+
+
+def components(name: str, vectors: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """A column of vectors as one column for each of their places, with names such as xyz[0]."""
+    width = vectors.shape[-1]
+    if not 1 < width <= MAX_DIMENSION:
+        yield name, vectors
+        return
+    for place in range(width):
+        yield f"{name}[{place}]", vectors[..., place]
 
 
 def columns_table(columns: Sequence[np.ndarray], names: Sequence[str] | None, key: str = "") -> Table:

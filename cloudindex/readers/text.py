@@ -52,7 +52,7 @@ def read_text(file: File, options: ReadOptions) -> Iterator[Table]:
         yield _colmap_points(text, colmap[1])
         return
     separator = _separator(text)
-    text = _without_quoted_breaks(text, separator)
+    text = _without_hashes(_without_quoted_breaks(text, separator), separator)
 
     def without_marks(fault: Malformed) -> Table:
         """Thousands marks are looked for only in a text that fails as it stands."""
@@ -97,6 +97,14 @@ def _without_quoted_breaks(text: bytes, separator: int) -> bytes:
     return re.sub(cell, lambda found: found[0].replace(b"\r", b" ").replace(b"\n", b" "), text)
 
 
+def _without_hashes(text: bytes, separator: int) -> bytes:
+    """A cell such as the colour #ff00aa, between two others, starts no comment."""
+    if separator == BLANKS or b"#" not in text:
+        return text
+    edge = re.escape(bytes([separator]))
+    return re.sub(rb"(?<=%s)#(?=[0-9a-fA-F]{1,8}%s)" % (edge, edge), b"_", text)
+
+
 def _without_thousands_marks(text: bytes, separator: int) -> bytes:
     """A mark is taken for a thousands mark only if some number shows a decimal mark after it."""
     cell = rb'(?<=")[-+]?%s(?=")' if separator == ord(",") else rb"(?<![\d.,])%s(?![\d.,])"
@@ -117,10 +125,16 @@ def _table(text: bytes, separator: int, suffix: str, options: ReadOptions) -> Ta
     numeric, width = _typical_line(tokens, widths)
     _refuse_side_file(tokens, numeric, width, suffix, options)
     first = _first_data_line(tokens, numeric, width)
+    if separator != BLANKS and _is_numbered_header(tokens, first, width):
+        options.notes.append("its first row, 0, 1, 2 and so on, was taken for the header that pandas writes")
+        first += 1
+    if numeric[0] and b"#" in text and re.search(rb"(?m)^#\w+[,;|\t ] ?-?\d", text[tokens.offsets[first] :]):
+        options.notes.append("rows whose name starts with # were left out as comments; put quotes around such names")
     lines = np.arange(first, len(widths))
     if suffix == ".pts" and len(numeric) > 1:
         lines = _without_counts(tokens, lines, widths)
-    names = _header(text[: tokens.offsets[first]], separator, numeric[-1] + 1, width)
+    has_row_names = bool(re.match(rb'"[^"]*"[,;|\t ]+[^"]', text[tokens.offsets[first] :][:1024]))
+    names = _header(text[: tokens.offsets[first]], separator, numeric[-1] + 1, width, has_row_names)
     lines = _without_totals(tokens, lines, options)
     if not len(lines):
         raise Malformed("it has no rows of numbers")
@@ -234,6 +248,14 @@ def _first_data_line(tokens: Tokens, numeric: list[int], width: int) -> int:
     raise Malformed("it has no rows of numbers")
 
 
+def _is_numbered_header(tokens: Tokens, line: int, width: int) -> bool:
+    """Whether a line counts its columns in whole numbers, above rows that have nothing but fractions."""
+    start, end = tokens.starts[line : line + 2]
+    below = tokens.kinds[end : end + HEAD_ROWS * width]
+    is_count = width > 1 and tokens.values[start:end].tolist() == list(range(width))
+    return bool(is_count and (tokens.kinds[start:end] < POINT).all() and len(below) and (below >= POINT).mean() > 0.9)
+
+
 def _without_counts(tokens: Tokens, lines: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """In a PTS file each scan may start with its count of points."""
     counts = np.flatnonzero((widths == 1) & (tokens.kinds[tokens.starts[:-1]] < POINT))
@@ -242,7 +264,7 @@ def _without_counts(tokens: Tokens, lines: np.ndarray, widths: np.ndarray) -> np
     return rows
 
 
-def _header(preamble: bytes, separator: int, least: int, most: int) -> list[str] | None:
+def _header(preamble: bytes, separator: int, least: int, most: int, has_row_names: bool) -> list[str] | None:
     """The names in the last line above the data that has one for each column. It may be a comment."""
     for raw in reversed(preamble[-(1 << 16) :].splitlines()[-8:]):
         line = raw.decode(errors="replace").replace("\0", "").strip(" ")
@@ -253,10 +275,11 @@ def _header(preamble: bytes, separator: int, least: int, most: int) -> list[str]
         for names in (strict, loose):
             names = [name.strip(" \t\"'") for name in names]
             fits = least <= len(names) <= most or (len(names) > most and not any(names[most:]))
-            if fits and any(names) and (not commented or named_axes(names)):
+            if fits and not all(map(str.isdigit, names)) and any(names) and (not commented or named_axes(names)):
                 return names
             if len(names) == most - 1 and not commented and len(named_axes(names) or []) == 3:
-                return ["", *names] if separator == BLANKS and raw.startswith(b'"') else [*names, ""]  # R's row names
+                is_from_r = raw.startswith(b'"') and (separator == BLANKS or has_row_names)
+                return ["", *names] if is_from_r else [*names, ""]
     return None
 
 

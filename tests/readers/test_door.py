@@ -178,3 +178,70 @@ def test_tables_keep_to_the_limit_on_expansion(suffix, tmp_path):
     write(pyarrow.table(dict.fromkeys("xyz", np.ones(3_000_000))), tmp_path / f"a{suffix}", compression="zstd")
     with pytest.raises(CloudIndexError, match="expands"):
         cloudindex.read_cloud(tmp_path / f"a{suffix}")
+
+
+POINTS = np.random.default_rng(1).normal(size=(30, 3))
+OTHERS = {"range": POINTS[:, 0] + 7, "azimuth": POINTS[:, 1] + 8, "doppler": POINTS[:, 2] + 9}
+
+
+@pytest.mark.parametrize("name", ["xyz", "spot"])
+def test_a_column_of_vectors_wins_over_single_numbers(name, tmp_path):
+    records = np.rec.fromarrays([*OTHERS.values(), POINTS], [*((key, "f8") for key in OTHERS), (name, "f8", 3)])
+    frames = [pl.DataFrame(OTHERS | {name: POINTS}), pl.DataFrame(OTHERS | {name: POINTS.tolist()})]
+    frames.append(pl.DataFrame(OTHERS | {"pos": [dict(zip("zyx", point[::-1], strict=True)) for point in POINTS]}))
+    sources = [records, *frames, *(own.to_pandas() for own in frames)]
+    for number, own in enumerate(frames):
+        own.write_parquet(tmp_path / f"{number}.parquet")
+        sources.append(tmp_path / f"{number}.parquet")
+    assert [cloudindex.chamfer(source, POINTS) for source in sources] == [0] * len(sources)
+    assert cloudindex.compare(records, POINTS, columns=None).chamfer == 0
+    assert cloudindex.read_cloud(tmp_path / "0.parquet", columns=[name]).tolist() == POINTS.tolist()
+
+
+def test_a_coordinate_in_the_index_counts():
+    assert cloudindex.chamfer(frame(POINTS).set_index(["x", "y"]), POINTS) == 0
+
+
+FACES = np.array(TRIANGLES)
+COUNTED = np.insert(FACES, 0, 3, axis=1)
+LAYOUTS = {
+    "counted": COUNTED,
+    "counted and flat": COUNTED.ravel(),
+    "flat": FACES.ravel(),
+    "padded column": np.insert(FACES, 3, -1, axis=1),
+    "padded rows": np.insert(FACES, 4, -1, axis=0),
+    "from one": FACES + 1,
+    "floats": FACES.astype(float),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_every_layout_of_faces_gives_the_same_mesh(layout):
+    faces = LAYOUTS[layout]
+    meshes = (ELL, faces), {"points": ELL, "faces": faces}, dict(zip("xyz", ELL.T, strict=True), faces=faces)
+    assert [cloudindex.chamfer(mesh, (ELL, FACES)) for mesh in meshes] == [0] * 3
+
+
+def test_masked_values_are_never_used():
+    masked = np.ma.masked_greater(POINTS, 1)
+    records = np.ma.array(np.rec.fromarrays(POINTS.T, names="x,y,z"))
+    assert cloudindex.chamfer(records, POINTS) == 0
+    records[0] = np.ma.masked
+    for source in masked, list(masked), {"points": masked}, records:
+        with pytest.raises(CloudIndexError, match="masked"):
+            cloudindex.chamfer(source, POINTS)
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ('"x","y","z"', '"{0}",{1},{2},{3}'),
+        ("x,y,X,Y,Z", "{0},{0},{1},{2},{3}"),
+        ("x,y,depth,world_x,world_y,world_z", "{0},{0},{0},{1},{2},{3}"),
+        ("0,1,2", "{1},{2},{3}"),
+        ("x,y,color,z", "{1},{2},#ff00aa,{3}"),
+    ],
+)
+def test_tables_of_text(header, row, read):
+    lines = [header, *(row.format(number, *point) for number, point in enumerate(POINTS))]
+    assert read("a.csv", "\n".join(lines).encode()).tolist() == POINTS.tolist()

@@ -106,3 +106,17 @@ def test_labels_that_differ_in_case_get_a_warning(table, caplog):
 def test_a_series_gives_no_id_two_labels():
     with pytest.raises(CloudIndexError, match="gives 'a' a second label"):
         labels_of(pd.Series(["cup", "rod"], index=["a", "a"]), LABELS)
+
+
+def test_equal_numbers_are_one_class_and_paths_may_start_higher(tmp_path):
+    (tmp_path / "a.csv").write_text("file,class_confidence,label\ndata/a.ply,0.5,1\n/srv/data/b.ply,0.7,1.0\n")
+    assert labels_of(tmp_path / "a.csv", ["a", "b"]) == {"a": "1", "b": "1"}
+
+
+@pytest.mark.parametrize(
+    "text", ["parent_id,scan,label\nb,a,p\na,b,q", "file,class_confidence,species\na,0.5,p\nb,0.7,q"]
+)
+def test_a_title_that_only_mentions_ids_or_classes_settles_nothing(text, tmp_path):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(CloudIndexError):
+        labels_of(tmp_path / "a.csv", ["a", "b"])

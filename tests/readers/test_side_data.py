@@ -62,3 +62,27 @@ def test_clouds_that_only_share_a_folder_are_all_kept(tmp_path, path):
 def test_a_mapping_keeps_its_ids_and_warns(path, caplog):
     assert len(shapes_in({"p": POINTS, "q": PLAIN_SIDES["normals"]}, path)) == 2
     assert "source['q'] was taken as a cloud, but looks like normals" in caplog.text
+
+
+def test_a_cloud_with_a_digit_in_its_name_has_siblings_too(tmp_path, path):
+    arrays = {"pc1": POINTS, "pc2": OTHER, "flow": DOUBTFUL_SIDES["flow"], "n": PLAIN_SIDES["normals"]}
+    files = {f"{sample}/{name}.npy": npy(array) for sample in ("s0", "s1") for name, array in arrays.items()}
+    assert set(shapes_in(lay_out(tmp_path / "data", files), path)) == {"s0/pc1", "s0/pc2", "s1/pc1", "s1/pc2"}
+
+
+@pytest.mark.parametrize(
+    "clouds",
+    [
+        {"chair": POINTS, "chair_norm": DOUBTFUL_SIDES["colours"]},
+        {"a/vertices": POINTS, "b/vertices": PLAIN_SIDES["colours"]},
+    ],
+)
+def test_clouds_that_only_resemble_side_data_are_kept(clouds, tmp_path, path):
+    files = {f"{name}.npy": npy(points) for name, points in clouds.items()}
+    assert set(shapes_in(lay_out(tmp_path / "data", files), path)) == set(clouds)
+
+
+def test_a_table_of_other_things_is_not_indexed_in_silence(tmp_path, path, caplog):
+    files = {"a.npy": npy(POINTS), "things.csv": b"id,volume,area,mass\n" + b"p,1.5,2.5,3.5\n" * 9}
+    shapes_in(lay_out(tmp_path / "data", files), path)
+    assert "volume, area, mass were taken as coordinates" in caplog.text
