@@ -13,7 +13,7 @@ import cloudindex
 from benchmarks import peers
 from benchmarks.build import peak_memory
 from benchmarks.common import collection, medians, one_core, table, timed
-from cloudindex.base.options import L1
+from cloudindex.base.metric import L1
 from cloudindex.distance.crude import FAMILIES, Hashing, crude_distances
 from cloudindex.readers.walk import walk
 

@@ -20,7 +20,6 @@ from cloudindex.collection.queries import Query
 from cloudindex.comparison import scores_of
 from cloudindex.index import runner_of, snapshot_of
 from cloudindex.readers.labels import labels_of
-from cloudindex.search.parameters import SearchParameters
 
 PAIRS, POINTS, THRESHOLD = 1000, 16_384, 0.01
 Rows = Iterator[list[Any]]
@@ -62,7 +61,7 @@ def labels(arguments: Namespace) -> Rows:
         ("Turned, with align", turned, "rigid"),
     ):
         snapshot = snapshot_of(index)
-        parameters = SearchParameters(threads=arguments.threads, alignment=snapshot.alignment(align, "z", False, False))
+        parameters = snapshot.search_parameters({"align": align}, arguments.threads)
 
         def search(some: list[Query], k: int, index: Any = index, parameters: Any = parameters) -> Any:
             return runner_of(index).search_all(

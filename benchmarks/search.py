@@ -12,6 +12,8 @@ import numpy as np
 import cloudindex
 from benchmarks import peers
 from benchmarks.common import index_and_queries, medians, one_core, recall, table, timed, warm
+from cloudindex.base.metric import L1, L2, PointMetric
+from cloudindex.distance.objective import Objective
 from cloudindex.index import snapshot_of
 from cloudindex.kernels.threads import run_parallel
 from cloudindex.search import pipeline
@@ -115,10 +117,13 @@ def stages(index: cloudindex.Index, queries: list[np.ndarray]) -> None:
 
 
 def kernels(index: cloudindex.Index, near: list[tuple[np.ndarray, np.ndarray]], threads: int) -> None:
-    def stored(metric: int) -> Any:
+    def stored(metric: PointMetric) -> Any:
         backend, rows = backend_for(near[0][0].shape[1], metric, 0), np.array([0])
         # The kernel alone, as a search calls it. The comparers own the memory that the arguments point to.
-        comparers = [backend.comparer(MemoryCollection(backend, [b], 1), rows, a, SearchParameters()) for a, b in near]
+        comparers = [
+            backend.comparer(MemoryCollection(backend, [b], 1), rows, a, SearchParameters(Objective(metric)))
+            for a, b in near
+        ]
         ready = {id(a): (own, next(own._batches(rows))[1]) for (a, _), own in zip(near, comparers, strict=True)}
         return lambda a, b: run_parallel(1, measure_all, *ready[id(a)][1], np.inf, np.zeros((1, 3)))
 
@@ -128,8 +133,8 @@ def kernels(index: cloudindex.Index, near: list[tuple[np.ndarray, np.ndarray]], 
             "point-cloud-utils, L2": peers.pcu_pair,
             "pykdtree, L2": peers.pykdtree_pair,
             "chamfer, L2, from raw arrays": lambda a, b: cloudindex.chamfer(a, b, metric="l2"),
-            "stored clouds, L2": stored(1),
-            "stored clouds, L1": stored(0),
+            "stored clouds, L2": stored(L2),
+            "stored clouds, L1": stored(L1),
         }
         times = medians(contenders, near * 3)
     table(
@@ -163,7 +168,7 @@ def against_peers(
     full = [
         timed(
             pipeline.full_scan,
-            snapshot.backend.comparer(snapshot, snapshot.rows, query, SearchParameters(threads=threads)),
+            snapshot.backend.comparer(snapshot, snapshot.rows, query, snapshot.search_parameters({}, threads)),
         )
         for query in some[:2]
     ]

@@ -11,10 +11,11 @@ from cloudindex.errors import CloudIndexError
 
 if TYPE_CHECKING:
     from cloudindex.analysis import GenerationMetrics, generation_metrics, pairwise
+    from cloudindex.building import build, open
     from cloudindex.comparison import Comparison, compare
     from cloudindex.duplicates import Duplicates, Pair
     from cloudindex.evaluation import Report, evaluate
-    from cloudindex.index import Index, build, open
+    from cloudindex.index import Index
     from cloudindex.matches import Match, Matches
     from cloudindex.pairs import Estimate, chamfer, estimate_chamfer, nearest_points
     from cloudindex.plot import plot_matches
@@ -51,10 +52,11 @@ __all__ = [
 # Imported on first use, so that `import cloudindex` and `--help` do not wait for Numba.
 _MODULES = {
     "analysis": ("GenerationMetrics", "generation_metrics", "pairwise"),
+    "building": ("build", "open"),
     "comparison": ("Comparison", "compare"),
     "duplicates": ("Duplicates", "Pair"),
     "evaluation": ("Report", "evaluate"),
-    "index": ("Index", "build", "open"),
+    "index": ("Index",),
     "matches": ("Match", "Matches"),
     "pairs": ("Estimate", "chamfer", "estimate_chamfer", "nearest_points"),
     "plot": ("plot_matches",),

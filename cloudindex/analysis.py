@@ -7,9 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloudindex.base.cloud import check_dimension, normalized
-from cloudindex.base.options import NORMALIZATIONS, REDUCTIONS, check_choice, direction_flags, metric_code, thread_count
+from cloudindex.base.metric import point_metric
+from cloudindex.base.options import NORMALIZATIONS, check_choice, thread_count
 from cloudindex.base.progress import progress_callback
 from cloudindex.base.types import Clouds, ColumnsLike, Direction, Metric, Normalization, ProgressLike, Reduction
+from cloudindex.distance.objective import Objective, check_objective
 from cloudindex.kernels.threads import ordered_map
 from cloudindex.readers.files import read_options
 from cloudindex.readers.sources import named_clouds, no_clouds
@@ -42,11 +44,8 @@ def _load(
     sources: dict[str, Any], metric: Any, normalize: Any, mesh_points: Any, columns: Any
 ) -> tuple[Backend, list[list[np.ndarray]]]:
     """Each source's clouds, all of one dimension, and the backend for them."""
-    code, how, options = (
-        metric_code(metric),
-        check_choice("normalize", normalize, NORMALIZATIONS),
-        read_options(mesh_points, columns, 0),
-    )
+    how = check_choice("normalize", normalize, NORMALIZATIONS)
+    options = read_options(mesh_points, columns, 0)
     sets, dimension = [], 0
     for argument, source in sources.items():
         clouds = []
@@ -57,7 +56,7 @@ def _load(
         if not clouds:
             raise no_clouds(argument, "Give at least one.")
         sets.append(clouds)
-    return backend_for(dimension, code, 0), sets
+    return backend_for(dimension, point_metric(metric), 0), sets
 
 
 def pairwise(
@@ -116,13 +115,9 @@ def pairwise(
     >>> cloudindex.pairwise([[[0, 0]], [[3, 4]]], metric="l2").tolist()
     [[0.0, 10.0], [10.0, 0.0]]
     """
-    (forward, backward), threads = direction_flags(direction), thread_count(threads)
-    parameters = SearchParameters(
-        forward=forward,
-        backward=backward,
-        summed=check_choice("reduction", reduction, REDUCTIONS) == "sum",
-        normalized=normalize != "none",
-    )
+    threads = thread_count(threads)
+    objective = check_objective(point_metric(metric), direction, reduction)
+    parameters = SearchParameters(objective, normalized=normalize != "none")
     sources = {"clouds": clouds} | ({} if others is None else {"others": others})
     backend, sets = _load(sources, metric, normalize, mesh_points, columns)
     collection, everything = MemoryCollection(backend, sets[-1], threads), np.arange(len(sets[-1]))
@@ -186,10 +181,9 @@ def generation_metrics(
     >>> cloudindex.generation_metrics([[[0, 1]], [[9, 1]]], [[[0, 0]], [[9, 0]]])
     GenerationMetrics(mmd=2.0, coverage=1.0, one_nna=0.0)
     """
-    threads, parameters = (
-        thread_count(threads),
-        SearchParameters(k=1, exact=True, candidates=8, normalized=normalize != "none"),
-    )
+    threads = thread_count(threads)
+    objective = Objective(point_metric(metric))
+    parameters = SearchParameters(objective, k=1, exact=True, candidates=8, normalized=normalize != "none")
     backend, (real, made) = _load(
         {"reference": reference, "generated": generated}, metric, normalize, mesh_points, columns
     )

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from cloudindex.alignment.options import check_alignment, up_axes
 from cloudindex.base.cloud import SPATIAL, check_dimension, transformed
-from cloudindex.base.options import check_nonnegative, metric_code, thread_count
+from cloudindex.base.metric import point_metric
+from cloudindex.base.options import check_nonnegative, thread_count
 from cloudindex.base.progress import progress_callback
 from cloudindex.base.text import counted, html_table, printable, text_table
 from cloudindex.base.types import Align, CloudLike, Clouds, ColumnsLike, Metric, ProgressLike, Up
@@ -165,7 +166,7 @@ def compare(
     >>> found.chamfer, found.hausdorff, found.precision, found.recall
     (2.5, 5.0, 0.5, 1.0)
     """
-    code, cores, reading = metric_code(metric), thread_count(threads), read_options(mesh_points, columns, seed)
+    pointwise, cores, reading = point_metric(metric), thread_count(threads), read_options(mesh_points, columns, seed)
     limit = None if threshold is None else check_nonnegative("threshold", threshold)
     check_alignment(align, up, scale, mirror, SPATIAL, "none")  # Before any file is read.
 
@@ -181,7 +182,7 @@ def compare(
                 *checked, align=align, up=axes, scale=scale, mirror=mirror, metric=metric, seed=seed
             ).transform
             own = transformed(own, transform)
-        scores: list[Any] = reconstruction_scores(own, true, limit, code, threads)
+        scores: list[Any] = reconstruction_scores(own, true, limit, pointwise, threads)
         return replace(Comparison(*scores), transform=transform)
 
     first, second = one_or_many(predicted, "predicted", reading), one_or_many(truth, "truth", reading)

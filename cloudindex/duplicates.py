@@ -2,12 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cloudindex.alignment.options import Alignment
 from cloudindex.base.cloud import denormalizing
 from cloudindex.base.options import check_nonnegative
 from cloudindex.base.progress import Progress
@@ -83,11 +83,12 @@ class Duplicates(list[Pair]):
 
 
 def find_duplicates(
-    snapshot: Snapshot, runner: Runner, threshold: Any, other: Any, alignment: Alignment | None, progress: Progress
+    snapshot: Snapshot, runner: Runner, threshold: Any, other: Any, parameters: SearchParameters, progress: Progress
 ) -> Duplicates:
     """The pairs within a threshold. `other` is None, a snapshot, an index's path, or several clouds."""
     radius, how = check_nonnegative("threshold", threshold), snapshot.manifest.settings.normalize
-    parameters = SearchParameters(exact=not alignment, threads=runner.threads, radius=radius, alignment=alignment)
+    alignment = parameters.alignment
+    parameters = replace(parameters, exact=not alignment, radius=radius)
     if holds_index(other):
         other = Snapshot.latest(locate(other))
     names, ways_back = list[str](), list[np.ndarray]()

@@ -12,14 +12,15 @@ from cloudindex.base.options import check_integer, is_path
 from cloudindex.base.progress import progress_callback
 from cloudindex.base.text import counted, html_table, text_table
 from cloudindex.base.types import Align, Clouds, Direction, Labels, PathLike, ProgressLike, Reduction, Strings, Up
+from cloudindex.building import open
 from cloudindex.collection.label_scores import score_labels
 from cloudindex.collection.queries import Query
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.errors import ArgumentError
-from cloudindex.index import Index, open, runner_of, snapshot_of
+from cloudindex.index import Index, runner_of, snapshot_of
 from cloudindex.readers.labels import labels_of
 from cloudindex.readers.sources import named_clouds
-from cloudindex.search.parameters import SearchParameters, search_parameters
+from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.result import SearchResult
 
 DRAWN = 100
@@ -238,11 +239,8 @@ def evaluate(
         raise ArgumentError(f"index is a {type(index).__name__}. Give an Index or its path.")
     opened = index if isinstance(index, Index) else open(index)
     snapshot, runner = snapshot_of(opened), runner_of(opened)
-    alignment = snapshot.alignment(align, up, scale, mirror)
-    parameters = search_parameters(
-        k, exact, candidates, samples, rerank, direction, reduction, seed, runner.threads, alignment
-    )
-    snapshot.warn_of_lost_size(parameters)
+    parameters = snapshot.search_parameters(locals(), runner.threads)
+    alignment = parameters.alignment
     rows = snapshot.select(among, exclude)
     count = (
         check_integer("count", count) if count is not None else DRAWN if queries is None and labels is None else None

@@ -10,15 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cloudindex.base.cloud import SPATIAL, as_array, check_dimension
+from cloudindex.base.metric import point_metric
 from cloudindex.base.options import (
     MAX_SAMPLES,
-    REDUCTIONS,
     check_choice,
     check_integer,
     check_nonnegative,
-    direction_flags,
     is_path,
-    metric_code,
     thread_count,
 )
 from cloudindex.base.types import CloudLike, Direction, Metric, Reduction
@@ -26,6 +24,7 @@ from cloudindex.distance.approximate import approximate_neighbours, hashing_may_
 from cloudindex.distance.crude import FAMILIES, Hashing
 from cloudindex.distance.estimate import EstimateOptions, estimate_sum
 from cloudindex.distance.exact import BlockedCloud, common_type, is_streamed, neighbours, summed_distance
+from cloudindex.distance.objective import Objective, check_objective
 from cloudindex.distance.tree_pairs import useful_threads
 from cloudindex.errors import ArgumentError, OptionError
 from cloudindex.kernels.threads import thread_team
@@ -93,18 +92,18 @@ def _checked_weights(weights: Any, cloud: BlockedCloud, name: str) -> np.ndarray
 
 
 def _halves(
-    a: Any, b: Any, direction: Any, reduction: Any, weights: Any
+    a: Any, b: Any, objective: Objective, weights: Any
 ) -> Iterator[tuple[BlockedCloud, BlockedCloud, np.ndarray | None, float]]:
     """For each direction: its source, its target, the source's weights, and what its sum is divided by."""
-    wanted, summed = direction_flags(direction), check_choice("reduction", reduction, REDUCTIONS) == "sum"
+    wanted = objective.forward, objective.backward
     clouds = _pair(a, b, keep_rows=weights is not None)
     if not (isinstance(weights, tuple | list) and len(weights) == 2 and not isinstance(weights[0], numbers.Real)):
-        weights = (None, weights) if direction == "backward" else (weights, None)
+        weights = (weights, None) if objective.forward else (None, weights)
     checked = [_checked_weights(*side) for side in zip(weights, clouds, "ab", strict=True)]
     for side, own in enumerate(checked):
         if wanted[side]:
             mass = len(clouds[side]) if own is None else float(own.sum())
-            yield clouds[side], clouds[1 - side], own, 1.0 if summed else mass
+            yield clouds[side], clouds[1 - side], own, 1.0 if objective.summed else mass
 
 
 def chamfer(
@@ -148,12 +147,13 @@ def chamfer(
     >>> cloudindex.chamfer([[0, 0]], [[3, 4]], metric="l2")
     10.0
     """
-    code, threads = metric_code(metric), thread_count(None)
-    halves = list(_halves(a, b, direction, reduction, weights))
+    objective = check_objective(point_metric(metric), direction, reduction)
+    threads = thread_count(None)
+    halves = list(_halves(a, b, objective, weights))
     # Small clouds cannot afford to wake the helpers for each step.
     points, dimension = max(source.shape for source, *_ in halves)
     with thread_team(useful_threads(threads, points) if dimension <= SPATIAL else 1):
-        sums = [summed_distance(source, target, own, code, threads) for source, target, own, _ in halves]
+        sums = [summed_distance(source, target, own, objective.metric, threads) for source, target, own, _ in halves]
     total, divisor = 0.0, 1.0
     for half, (_, _, own, mass) in zip(sums, halves, strict=True):
         # One division at the end, as in a search, so that equal means are equal. Weights might overflow it.
@@ -219,7 +219,8 @@ def estimate_chamfer(
     >>> abs(cloudindex.estimate_chamfer(a, b, eps=0.05).value / cloudindex.chamfer(a, b) - 1) < 0.05
     True
     """
-    code, rng = metric_code(metric), np.random.default_rng(check_integer("seed", seed, 0))
+    objective = check_objective(point_metric(metric), direction, reduction)
+    rng = np.random.default_rng(check_integer("seed", seed, 0))
     uniform = check_choice("sampling", sampling, ("importance", "uniform")) == "uniform"
     if eps is None:
         samples = DEFAULT_SAMPLES if samples is None else check_integer("samples", samples, most=MAX_SAMPLES)
@@ -235,8 +236,8 @@ def estimate_chamfer(
         check_integer("repetitions", repetitions, most=1024),
         check_integer("window", window, most=1 << 30),
     )
-    options = EstimateOptions(code, samples, eps, None if uniform else crude, thread_count(None))
-    halves = _halves(a, b, direction, reduction, weights)
+    options = EstimateOptions(objective.metric, samples, eps, None if uniform else crude, thread_count(None))
+    halves = _halves(a, b, objective, weights)
     sums = [(estimate_sum(source, target, own, options, rng), mass) for source, target, own, mass in halves]
     return Estimate(
         sum(half.value / mass for half, mass in sums),
@@ -277,15 +278,19 @@ def nearest_points(
     >>> cloudindex.nearest_points([[3, 3]], [[0, 0], [3, 4]])
     (array([1.]), array([1]))
     """
-    code, eps, threads = metric_code(metric), check_nonnegative("eps", eps), thread_count(None)
+    pointwise, eps, threads = point_metric(metric), check_nonnegative("eps", eps), thread_count(None)
     source, target = _pair(a, b, keep_rows=True)
     parts, rng = [], np.random.default_rng(0)
     for _, points in source.blocks():
         # The exact search is often the faster, and a streamed cloud is best read only once.
-        if eps == 0 or target.streamed or not hashing_may_pay(len(points), len(target), target.shape[1], code, eps):
-            parts.append(neighbours(points, target, code, threads))
+        if (
+            eps == 0
+            or target.streamed
+            or not hashing_may_pay(len(points), len(target), target.shape[1], pointwise, eps)
+        ):
+            parts.append(neighbours(points, target, pointwise, threads))
         else:
             parts.append(
-                approximate_neighbours(*common_type(points, target.rows(0, len(target))), code, eps, rng, threads)
+                approximate_neighbours(*common_type(points, target.rows(0, len(target))), pointwise, eps, rng, threads)
             )
     return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])

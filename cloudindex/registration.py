@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cloudindex.alignment.options import check_alignment
 from cloudindex.base.cloud import check_dimension
-from cloudindex.base.options import check_integer, metric_code
+from cloudindex.base.metric import point_metric
+from cloudindex.base.options import check_integer
 from cloudindex.base.types import Align, CloudLike, Direction, Metric, Reduction, Up
 from cloudindex.pairs import chamfer
 from cloudindex.readers.base import Cloud, ReadOptions
@@ -86,17 +86,17 @@ def register(
     >>> found.distance < 1e-5, found.transform[:2].round().astype(int).tolist()
     (True, [[0, -1, 0, 5], [1, 0, 0, 0]])
     """
-    code, reading = metric_code(metric), ReadOptions(seed=check_integer("seed", seed, 0))
-    query, cloud = one_cloud(fixed, "fixed", reading), one_cloud(moving, "moving", reading)
+    options = dict(locals(), k=1)
+    reading = ReadOptions(seed=check_integer("seed", seed, 0))
+    query = one_cloud(fixed, "fixed", reading)
+    cloud = one_cloud(moving, "moving", reading)
     check_dimension(cloud.shape, "moving", query.shape[1], "fixed")
-    alignment = check_alignment(align, up, scale, mirror, query.shape[1], "none")
-    if alignment is None:
+    parameters = search_parameters(options, point_metric(metric), query.shape[1], "none", threads=1)
+    if parameters.alignment is None:
         checked: Any = Cloud(query), Cloud(cloud)
         return Registration(np.eye(4), chamfer(*checked, metric=metric, direction=direction, reduction=reduction))
-    parameters = replace(
-        search_parameters(1, False, None, None, None, direction, reduction, seed, 1, alignment), deep=True
-    )
-    backend = backend_for(query.shape[1], code, parameters.seed)
-    found = pipeline.full_scan(backend.comparer(MemoryCollection(backend, [cloud], 1), np.arange(1), query, parameters))
+    backend = backend_for(query.shape[1], parameters.objective.metric, parameters.seed)
+    collection = MemoryCollection(backend, [cloud], 1)
+    found = pipeline.full_scan(backend.comparer(collection, np.arange(1), query, replace(parameters, deep=True)))
     assert found.transforms is not None
     return Registration(found.transforms[0], float(found.distances[0]))

@@ -11,12 +11,19 @@ import pytest
 import cloudindex
 from tests.reference import ROOT, signature
 
+
+def members(kind):
+    return {
+        name: value for base in kind.__mro__ if "cloudindex" in base.__module__ for name, value in vars(base).items()
+    }
+
+
 PUBLIC = {name: getattr(cloudindex, name) for name in cloudindex.__all__}
 CLASSES = {name: kind for name, kind in PUBLIC.items() if inspect.isclass(kind) and name != "CloudIndexError"}
 CALLS = {name: call for name, call in PUBLIC.items() if inspect.isfunction(call)} | {
     name: call
     for kind in CLASSES.values()
-    for name, call in vars(kind).items()
+    for name, call in members(kind).items()
     if inspect.isfunction(call) and name[0] != "_"
 }
 MANUAL = (ROOT / "docs/interface.md").read_text()
@@ -51,7 +58,7 @@ def test_a_call_is_described_in_full(name):
 @pytest.mark.parametrize("name", CLASSES)
 def test_a_result_names_its_attributes(name):
     kind = CLASSES[name]
-    properties = [key for key, value in vars(kind).items() if isinstance(value, property)]
+    properties = [key for key, value in members(kind).items() if isinstance(value, property)]
     offered = {key for key in [*typing.get_type_hints(kind), *properties] if key[0] != "_"}
     assert set(entries(sections(kind)["Attributes"])) == offered
     assert not [key for key in offered if f"`{key}`" not in MANUAL]

@@ -7,6 +7,8 @@ from tests.reference import ROOT
 
 TOP = {
     "index",
+    "building",
+    "contents",
     "pairs",
     "analysis",
     "comparison",

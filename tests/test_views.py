@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 import cloudindex
 from cloudindex.base.shapes import KINDS, depth_view, shape
-from cloudindex.search.posed.hypotheses import Hypotheses
+from cloudindex.search.posed.comparer import PosedComparer
 from tests import reference
 from tests.reference import assert_posed, moved, placed
 
@@ -88,7 +88,7 @@ def test_surroundings_do_not_lead_the_pose_astray(scene, standing, surroundings)
 
 def test_a_bare_plane_refines_only_a_bounded_list(standing):
     plane = np.random.default_rng(4).uniform(-0.2, 0.2, (500, 3)) * (1, 1, 0)
-    with mock.patch.object(Hypotheses, "measure", autospec=True, side_effect=Hypotheses.measure) as measure:
+    with mock.patch.object(PosedComparer, "measure", autospec=True, side_effect=PosedComparer.measure) as measure:
         matches = standing.search(plane, direction="forward", align="rigid", scale=True)
     assert_posed(matches, standing, plane, scaled=True, **FORWARD)
     assert 10 <= sum(len(call.args[1]) for call in measure.call_args_list) < len(standing) / 4

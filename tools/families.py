@@ -10,6 +10,7 @@ import numpy as np
 
 import cloudindex
 from cloudindex.base.shapes import KINDS, shape
+from cloudindex.distance.objective import Objective
 from cloudindex.index import snapshot_of
 from cloudindex.search.parameters import SearchParameters
 
@@ -159,7 +160,8 @@ def full_scan(index: cloudindex.Index, query: np.ndarray, reduction: str = "mean
     """Every stored cloud's distance, in each direction."""
     snapshot, halves = snapshot_of(index), []
     for forward in True, False:
-        parameters = SearchParameters(forward=forward, backward=not forward, summed=reduction == "sum", threads=2)
+        objective = Objective(snapshot.backend.metric, forward, not forward, summed=reduction == "sum")
+        parameters = SearchParameters(objective, threads=2)
         comparer = snapshot.backend.comparer(
             snapshot, snapshot.rows, query.astype(np.result_type(query, "f4")), parameters
         )

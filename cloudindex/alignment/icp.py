@@ -1,30 +1,23 @@
 """Refines a pose by iterative closest points, in both directions and in the metric itself.
 
-Each step matches sampled points, and solves a least-squares problem whose weights turn squares into the metric.
-Such steps are safe but short, since a matched point can slide along its surface. So they only precondition a
+Each step pairs sampled points, and solves a least-squares problem whose weights turn squares into the metric.
+Such steps are safe but short, since a paired point can slide along its surface. So they only precondition a
 quasi-Newton method, and a plain one is taken whenever that makes matters worse.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from cloudindex.alignment.matching import find_blocks, match_in_blocks, match_in_list
-from cloudindex.alignment.pose import (
-    POSE_SIZE,
-    compose,
-    copy_values,
-    invert,
-    move_blocks,
-    pose_of_step,
-    scale_of,
-    set_identity,
-)
-from cloudindex.base.options import L1, L2
+from cloudindex.alignment.correspondences import Correspondences, match
+from cloudindex.alignment.pose import POSE_SIZE, Pose, compose, copy_values, invert, scale_of, set_identity
+from cloudindex.alignment.quasi_newton import FIRST_GAIN, MOST_STEPS, History, next_step, remember
+from cloudindex.alignment.steps import FIRST_SHIFT, SCALE, UNKNOWNS, Freedom, NormalEquations, solve, take_step
+from cloudindex.base.metric import PointMetric
 from cloudindex.distance.blocks import NO_SHIFT, length, load_block
 from cloudindex.distance.tree import BLOCK
-from cloudindex.kernels.jit import helper, inline
-from cloudindex.kernels.memory import advance, pointer, scratch
+from cloudindex.kernels.jit import as_int, helper
+from cloudindex.kernels.memory import scratch
 from cloudindex.kernels.vector import (
     LANES,
     absolute,
@@ -34,71 +27,81 @@ from cloudindex.kernels.vector import (
     maximum,
     muladd,
     reciprocal,
+    spread,
     sqrt,
     store,
     total,
 )
 
-UNKNOWNS = 7  # A step's turns, shifts and scale.
-FIRST_GAIN, MOST_GAIN, MOST_FLATNESS = 3.0, 4.0, 25.0
-MEMORY, MOST_STEPS = 5, 32
-MOST_STEP = 0.5  # In radians, and in sizes.
-STEPS_A_SEARCH, LEAP = 3, 2
-WORK_A_BLOCK = BLOCK + LANES
-"""The floats that `refine_pose` needs for each block of samples."""
+STEPS_A_SEARCH = 3  # Cheap steps between two searches of the trees. More go further on pairs that grow stale.
+EXTRAPOLATIONS = 2  # Repeats of a search's whole move. Samples catch on each other, so slides are otherwise slow.
+
+
+class IcpSettings(NamedTuple):
+    """How far a pose is refined."""
+
+    iterations: int
+    """Searches of the trees, each with a few steps. Without trees, single steps."""
+    tolerance: float
+    """It stops at a step that gains less than this share of the distance."""
+    smoothing: float
+    """Residuals below this share of their mean weigh alike. More makes misfits pull harder, and the end less exact."""
+
+
+class Fit(NamedTuple):
+    """The distance under a pose, as estimated from some correspondences."""
+
+    distance: float
+    variance: float
 
 
 @helper
-def _objective(moved: Any, fixed: Any, weights: Any, blocks: int, metric: int) -> tuple[float, float, float]:
-    """The weighted sum of the pairs' distances, its variance as an estimate, and the sum of the weights."""
-    distances, value, variance, mass = scratch(np.float32, 32), 0.0, 0.0, 0.0
-    distances[LANES] = 0
-    for block in range(blocks):
-        x, y, z = load_block(moved, block, NO_SHIFT)
-        at, own = block * BLOCK, load(weights, block * LANES)
-        lengths = length(x - load(fixed, at), y - load(fixed, at + 16), z - load(fixed, at + 32), metric == L1)
-        lengths = sqrt(lengths) if metric == L2 else lengths
-        store(distances, 0, lengths)
-        block_sum = np.float64(total(lengths * own))
-        # With one sample a stratum, neighbouring strata stand in for repeated draws.
-        changes = if_below(lane_numbers(own), LANES - 1, (load(distances, 1) - lengths) * own, 0) * (
-            1 / (block_sum + 1e-37)
-        )
-        value, variance = value + block_sum, variance + total(changes * changes) * block_sum**2 * (8 / 15)
-        mass += total(own)
-    return value, variance, mass
+def _fit(pairs: Correspondences, metric: PointMetric) -> Fit:
+    shifted = scratch(np.float32, 32)
+    shifted[LANES] = 0
+    distance = variance = 0.0
+    for block in range(pairs.blocks):
+        x, y, z = load_block(pairs.moved, block, NO_SHIFT)
+        u, v, w = load_block(pairs.fixed, block, NO_SHIFT)
+        weights = load(pairs.weights, block * LANES)
+        residuals = length(x - u, y - v, z - w, metric.is_l1)
+        residuals = sqrt(residuals) if metric.is_l2 else residuals
+        block_sum = np.float64(total(residuals * weights))
+        distance += block_sum
+        # With one sample a stratum, neighbouring strata stand in for repeated draws. The scaling prevents overflow.
+        store(shifted, 0, residuals)
+        changes = if_below(lane_numbers(weights), LANES - 1, (load(shifted, 1) - residuals) * weights, 0)
+        changes = changes * (1 / (block_sum + 1e-37))
+        variance += total(changes * changes) * block_sum**2 * (LANES / (LANES - 1) / 2)
+    return Fit(distance=distance, variance=variance)
 
 
 @helper
-def _normal_equations(
-    moved: Any,
-    fixed: Any,
-    weights: Any,
-    blocks: int,
-    metric: int,
-    size: float,
-    least: float,
-    matrix: Any,
-    gradient: Any,
+def _fill_equations(
+    pairs: Correspondences, metric: PointMetric, size: float, least: float, out: NormalEquations
 ) -> None:
-    """The reweighted least-squares problem for a step. Lengths are in units of `size`."""
+    """The reweighted least-squares problem for a step. No residual weighs more than one of `least` sizes."""
     for entry in range(UNKNOWNS * UNKNOWNS):
-        matrix[entry] = 0
-    for entry in range(UNKNOWNS):
-        gradient[entry] = 0
-    unit, terms, places = 1 / size, scratch(np.float64, 5), scratch(np.int64, 4)
+        out.matrix[entry] = out.gradient[entry % UNKNOWNS] = 0
+    unit = 1 / size
     for axis in range(3):
-        # A residual along one axis depends on that shift, on the scale, and on the turns about the other two.
+        # A residual along one axis depends on that shift, on the turns about the other two axes, and on the scale.
+        # Its derivatives by those are 1, a, b and c.
         after, before = (axis + 1) % 3, (axis + 2) % 3
-        w = wa = wb = wc = aa = ab = ac = bb = bc = cc = r1 = ra = rb = rc = load(weights, 0) * 0
-        for block in range(blocks):
-            at = block * BLOCK
-            a, b, c = load(moved, at + before * LANES), load(moved, at + after * LANES), load(moved, at + axis * LANES)
-            residual, weight = (c - load(fixed, at + axis * LANES)) * unit, load(weights, block * LANES)
-            if metric == L1:
+        w = wa = wb = wc = aa = ab = ac = bb = bc = cc = r1 = ra = rb = rc = spread(np.float32(0))
+        for block in range(pairs.blocks):
+            at_a, at_b, at_c = (
+                block * BLOCK + before * LANES,
+                block * BLOCK + after * LANES,
+                block * BLOCK + axis * LANES,
+            )
+            a, b, c = load(pairs.moved, at_a), load(pairs.moved, at_b), load(pairs.moved, at_c)
+            residual = (c - load(pairs.fixed, at_c)) * unit
+            weight = load(pairs.weights, block * LANES)
+            if metric.is_l1:
                 weight = weight * reciprocal(maximum(absolute(residual), least))
-            elif metric == L2:
-                u, v = (a - load(fixed, at + before * LANES)) * unit, (b - load(fixed, at + after * LANES)) * unit
+            elif metric.is_l2:
+                u, v = (a - load(pairs.fixed, at_a)) * unit, (b - load(pairs.fixed, at_b)) * unit
                 weight = weight * reciprocal(maximum(sqrt(length(residual, u, v, False)), least))
             a, b, c = a * unit, b * -unit, c * unit
             ta, tb, tc = weight * a, weight * b, weight * c
@@ -107,202 +110,85 @@ def _normal_equations(
             bb, bc, cc = muladd(tb, b, bb), muladd(tb, c, bc), muladd(tc, c, cc)
             r1, ra = muladd(weight, residual, r1), muladd(ta, residual, ra)
             rb, rc = muladd(tb, residual, rb), muladd(tc, residual, rc)
-        places[0], places[1], places[2], places[3] = 3 + axis, after, before, 6
-        for row, sums in enumerate(
-            ((w, wa, wb, wc, r1), (wa, aa, ab, ac, ra), (wb, ab, bb, bc, rb), (wc, ac, bc, cc, rc))
-        ):
-            terms[0], terms[1], terms[2] = total(sums[0]), total(sums[1]), total(sums[2])
-            terms[3], terms[4] = total(sums[3]), total(sums[4])
+        unknowns = FIRST_SHIFT + axis, after, before, as_int(SCALE)
+        products = (w, wa, wb, wc), (wa, aa, ab, ac), (wb, ab, bb, bc), (wc, ac, bc, cc)
+        for row, slope in enumerate((r1, ra, rb, rc)):
+            out.gradient[unknowns[row]] += total(slope)
             for column in range(4):
-                matrix[places[row] * UNKNOWNS + places[column]] += terms[column]
-            gradient[places[row]] += terms[4]
-
-
-@helper
-def solve(matrix: Any, gradient: Any, free: Any, step: Any) -> None:
-    """The step of the free unknowns, by elimination. A turn that changes nothing, as about a line, stays 0."""
-    system, ridge = scratch(np.float64, 49), 1e-7 * matrix[3 * UNKNOWNS + 3] + 1e-300
-    for row in range(UNKNOWNS):
-        for column in range(UNKNOWNS):
-            at = row * UNKNOWNS + column
-            system[at] = matrix[at] if free[row] and free[column] else 0.0
-        system[row * UNKNOWNS + row] += ridge + 1e-6 * system[row * UNKNOWNS + row]
-        step[row] = -gradient[row] if free[row] else 0.0
-    for pivot in range(UNKNOWNS):
-        inverse = 1 / system[pivot * UNKNOWNS + pivot]
-        for row in range(pivot + 1, UNKNOWNS if free[pivot] else 0):
-            factor = system[pivot * UNKNOWNS + row] * inverse  # By symmetry, only the upper half is needed.
-            step[row] -= factor * step[pivot]
-            for column in range(row, UNKNOWNS):
-                system[row * UNKNOWNS + column] -= factor * system[pivot * UNKNOWNS + column]
-    for row in range(UNKNOWNS - 1, -1, -1):
-        for column in range(row + 1, UNKNOWNS):
-            step[row] -= system[row * UNKNOWNS + column] * step[column]
-        step[row] /= system[row * UNKNOWNS + row]
-
-
-@inline
-def take_step(step: Any, share: float, limits: Any, pose: Any, taken: Any, out: Any) -> None:
-    """Move a pose by a share of a step, kept within MOST_STEP and the limits of scale. `taken` may be `step`."""
-    free, size, smallest, largest = limits
-    longest = MOST_STEP
-    for row in range(UNKNOWNS):
-        longest = max(longest, abs(step[row]))
-    for row in range(UNKNOWNS):
-        taken[row] = step[row] * (share * MOST_STEP / longest)
-    if free[6]:
-        scale = scale_of(pose)
-        taken[6] = min(max(taken[6], np.log(smallest / scale)), np.log(largest / scale))
-    pose_of_step(taken, size, out)
-    compose(out, pose, out)
-
-
-@inline
-def _dot(a: Any, b: Any) -> float:
-    result = 0.0
-    for row in range(UNKNOWNS):
-        result += a[row] * b[row]
-    return result
-
-
-@inline
-def _add(target: Any, factor: float, source: Any) -> None:
-    for row in range(UNKNOWNS):
-        target[row] += factor * source[row]
-
-
-@helper
-def _remember(matrix: Any, taken: Any, gradient: Any, last_gradient: Any, memory: Any) -> float:
-    """Store a step and the gradient's change. Returns how many times flatter the way was than the matrix says."""
-    change, pushed = advance(memory, UNKNOWNS), scratch(np.float64, 7)
-    for row in range(UNKNOWNS):
-        memory[row], change[row] = taken[row], gradient[row] - last_gradient[row]
-        pushed[row] = _dot(advance(matrix, row * UNKNOWNS), taken)
-    predicted, observed = _dot(taken, pushed), _dot(taken, change)
-    if observed * MOST_FLATNESS < predicted:
-        _add(change, 1 / MOST_FLATNESS - observed / predicted, pushed)
-    return predicted / _dot(taken, change)
-
-
-@helper
-def _quasi_newton(matrix: Any, gradient: Any, free: Any, memory: Any, count: int, gain: float, step: Any) -> None:
-    """The two loops of L-BFGS over `count` remembered steps, around the least-squares step times `gain`."""
-    slope, shares = scratch(np.float64, 7), scratch(np.float64, 32)
-    copy_values(gradient, slope, UNKNOWNS)
-    for number in range(count - 1, max(count - MEMORY, 0) - 1, -1):
-        taken, change = advance(memory, 2 * number * UNKNOWNS), advance(memory, (2 * number + 1) * UNKNOWNS)
-        shares[number] = _dot(taken, slope) / _dot(taken, change)
-        _add(slope, -shares[number], change)
-    solve(matrix, slope, free, step)
-    _add(step, gain - 1, step)
-    for number in range(max(count - MEMORY, 0), count):
-        taken, change = advance(memory, 2 * number * UNKNOWNS), advance(memory, (2 * number + 1) * UNKNOWNS)
-        _add(step, -shares[number] - _dot(change, step) / _dot(taken, change), taken)
-
-
-@helper
-def _match(query: Any, cloud: Any, samples: Any, pose: Any, l1: bool, searching: bool, work: Any) -> None:
-    """Match the samples under a pose, and leave the cloud's side of each pair, moved, at the start of `work`.
-
-    Unless `searching`, a match in a tree stays within its last block. That costs a tenth as much.
-    """
-    fixed, moving, _, forward, backward = samples
-    inverse, origin, behind = scratch(np.float64, 12), scratch(np.float64, 3), forward * BLOCK
-    origin[0] = origin[1] = origin[2] = 0
-    invert(pose, inverse)
-    move_blocks(fixed, forward, origin, inverse, work)
-    move_blocks(advance(moving, behind), backward, origin, pose, advance(work, behind))
-    for side in range(2):
-        target, out = (query, advance(fixed, behind)) if side else (cloud, moving)
-        own, count = advance(work, side * behind), backward if side else forward
-        if target[2] < 0:
-            match_in_list(own, count, target[0], target[1], -target[2], out)
-            continue
-        found = advance(_found_blocks(samples, work), side * forward * LANES)
-        if searching:
-            find_blocks(own, count, target, l1, found)
-        match_in_blocks(own, count, target[0], l1, found, out)
-    move_blocks(moving, forward, origin, pose, work)
-
-
-@inline
-def _found_blocks(samples: Any, work: Any) -> Any:
-    return pointer(advance(work, (samples[3] + samples[4]) * BLOCK), np.int32)
+                out.matrix[unknowns[row] * UNKNOWNS + unknowns[column]] += total(products[row][column])
 
 
 @helper
 def _descend(
-    query: Any, cloud: Any, samples: Any, metric: int, limits: Any, steps: int, pace: Any, work: Any, change: Any
-) -> tuple[float, float, float]:
-    """Search once, and improve `change` by some steps. Returns the distance before and after, and its variance."""
-    fixed, _, weights, forward, backward = samples
-    (free, size, _, _), (tolerance, smoothing) = limits, pace
-    trial, matrix, memory = scratch(np.float64, 12), scratch(np.float64, 49), scratch(np.float64, 448)
-    gradient, last_gradient = scratch(np.float64, 7), scratch(np.float64, 7)
-    step, taken = scratch(np.float64, 7), scratch(np.float64, 7)
-    copy_values(change, trial, POSE_SIZE)
-    first, best, best_variance, remembered, failed = np.inf, np.inf, 0.0, 0, False
-    for number in range(min(steps, MOST_STEPS) + 1):
-        _match(query, cloud, samples, trial, metric == L1, number == 0, work)
-        value, variance, mass = _objective(work, fixed, weights, forward + backward, metric)
-        if value < best:
-            settled = value > best * (1 - tolerance) or value == 0
-            first, best, best_variance, failed, gain = first if number else value, value, variance, False, FIRST_GAIN
-            copy_values(trial, change, POSE_SIZE)
-            if settled or number == steps:
+    pairs: Correspondences, metric: PointMetric, freedom: Freedom, settings: IcpSettings, has_homes: bool, pose: Pose
+) -> tuple[float, Fit]:
+    """Search once, and improve `pose` by some steps. Returns the distance before, and the fit after."""
+    steps = STEPS_A_SEARCH if pairs.query.has_tree else min(settings.iterations, MOST_STEPS)
+    equations = NormalEquations(matrix=scratch(np.float64, 49), gradient=scratch(np.float64, 7))
+    history = History(steps=scratch(np.float64, 224), changes=scratch(np.float64, 224))
+    last_gradient = scratch(np.float64, 7)
+    step = scratch(np.float64, 7)
+    trial = scratch(np.float64, 12)
+    mass = 0.0
+    for block in range(pairs.blocks):
+        mass += total(load(pairs.weights, block * LANES))
+    match(pairs, pose, metric.is_l1, True, has_homes)
+    first = best = _fit(pairs, metric)
+    has_improved = True
+    remembered = 0
+    for number in range(steps if 0 < best.distance < np.inf else 0):
+        if has_improved:
+            mean_residual = best.distance / mass / freedom.size / (3 if metric.is_l1 else 1)
+            _fill_equations(pairs, metric, freedom.size, max(settings.smoothing * mean_residual, 1e-9), equations)
+            gain = remember(history, remembered, step, last_gradient, equations) if number else FIRST_GAIN
+            remembered += number > 0
+            copy_values(equations.gradient, last_gradient, UNKNOWNS)
+            next_step(history, remembered, equations, freedom.is_free, gain, step)
+        else:
+            remembered = 0
+            solve(equations, freedom.is_free, step)
+        take_step(step, 1.0, freedom, pose, trial)
+        match(pairs, trial, metric.is_l1, False, True)
+        fit = _fit(pairs, metric)
+        if fit.distance < best.distance:
+            is_settled = fit.distance > best.distance * (1 - settings.tolerance) or fit.distance == 0
+            best = fit
+            copy_values(trial, pose, POSE_SIZE)
+            has_improved = True
+            if is_settled:
                 break
-            least = max(smoothing * value / mass / size / (3 if metric == L1 else 1), 1e-9)
-            _normal_equations(work, fixed, weights, forward + backward, metric, size, least, matrix, gradient)
-            if number:
-                flatness = _remember(matrix, taken, gradient, last_gradient, advance(memory, 2 * remembered * UNKNOWNS))
-                gain, remembered = min(max(flatness, 1.0), MOST_GAIN), remembered + 1
-            copy_values(gradient, last_gradient, UNKNOWNS)
-            _quasi_newton(matrix, gradient, free, memory, remembered, gain, step)
-        elif number and not failed:
-            failed, remembered = True, 0
-            solve(matrix, gradient, free, step)
+        elif has_improved:
+            has_improved = False
         else:
             break
-        take_step(step, 1.0, limits, change, taken, trial)
-    return first, best, best_variance
+    return first.distance, best
 
 
 @helper
 def refine_pose(
-    query: Any, cloud: Any, samples: Any, metric: int, limits: Any, steps: int, pace: Any, work: Any, change: Any
-) -> tuple[float, float]:
-    """Find the `change` that best moves a cloud onto a query near the origin. Returns the distance and its variance.
-
-    `query` and `cloud` are trees, and `steps` counts their searches. Or else both have a negative count, and a
-    `fill_list` in the place of boxes.
-    `samples` is (the query's points, the cloud's, their weights, forward blocks, backward blocks): the forward
-    blocks of the query's come filled and the backward ones of the cloud's, and the others take their matches.
-    `limits` is (the free unknowns, the pair's size, the least scale, the greatest).
-    `pace` is (the share of the distance that a step must gain, the share of the mean residual below which all
-    weigh alike). The higher that second one, the more the misfits pull, and the less exact the end.
-    """
-    found = _found_blocks(samples, work)
-    for row in range((samples[3] + samples[4]) * LANES):
-        found[row] = -1
-    set_identity(change)
-    searches, steps = (1, steps) if query[2] < 0 else (steps, STEPS_A_SEARCH)
-    trial, move = scratch(np.float64, 12), scratch(np.float64, 12)
+    pairs: Correspondences, metric: PointMetric, freedom: Freedom, settings: IcpSettings, change: Pose
+) -> Fit:
+    """Find the `change` that best moves a cloud onto a query near the origin. The samples must be in `pairs`."""
+    trial = scratch(np.float64, 12)
+    last_move = scratch(np.float64, 12)
     set_identity(trial)
-    best, best_variance, leapt = np.inf, 0.0, False
-    for _ in range(searches):
-        before, value, variance = _descend(query, cloud, samples, metric, limits, steps, pace, work, trial)
-        gained = value < (best if leapt else before) * (1 - pace[0])
-        if value < best:
-            invert(change, move)
-            compose(trial, move, move)
+    set_identity(change)
+    best = Fit(distance=np.inf, variance=0.0)
+    is_extrapolated = False
+    for search in range(settings.iterations if pairs.query.has_tree else 1):
+        before, fit = _descend(pairs, metric, freedom, settings, search > 0, trial)
+        has_gained = fit.distance < (best.distance if is_extrapolated else before) * (1 - settings.tolerance)
+        if fit.distance < best.distance:
+            invert(change, last_move)
+            compose(trial, last_move, last_move)
             copy_values(trial, change, POSE_SIZE)
-            best, best_variance = value, variance
-        if not (gained or leapt):
+            best = fit
+        if not (has_gained or is_extrapolated):
             break
-        # Sampled points catch on each other, so along a surface the steps stay short. Leap on the way that they took.
         copy_values(change, trial, POSE_SIZE)
-        leapt = gained
-        for _ in range(LEAP if leapt else 0):
-            if limits[2] <= scale_of(move) * scale_of(trial) <= limits[3] or not limits[0][6]:
-                compose(move, trial, trial)
-    return best, best_variance
+        is_extrapolated = has_gained
+        for _ in range(EXTRAPOLATIONS if is_extrapolated else 0):
+            scale = scale_of(last_move) * scale_of(trial)
+            if freedom.least_scale <= scale <= freedom.greatest_scale or not freedom.is_free[SCALE]:
+                compose(last_move, trial, trial)
+    return best

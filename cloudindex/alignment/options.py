@@ -1,13 +1,28 @@
 """Which poses are allowed."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cloudindex.base.cloud import SPATIAL
 from cloudindex.base.options import ALIGNMENTS, AXES, check_choice, check_flag
 from cloudindex.errors import OptionError
+
+
+class Turning(NamedTuple):
+    """The space in which a cloud may turn."""
+
+    basis: np.ndarray
+    """A rotation whose first `axes` columns span that space. A mirror flips the first."""
+    axes: int
+    """3, 2, or 0 if it may not turn."""
+    is_flat: bool
+    """Whether the cloud has fewer than three dimensions."""
+
+    def key(self) -> tuple[int, bytes]:
+        """What tells it from others, for a cache."""
+        return self.axes, self.basis.tobytes()
 
 
 @dataclass(frozen=True)
@@ -20,26 +35,22 @@ class Alignment:
     scale: bool
     mirror: bool
 
-    @property
-    def turning_axes(self) -> int:
-        """The dimension of the space in which clouds may turn: 3, 2, or 0 if they may not."""
+    def turning(self, stored: bool) -> Turning:
+        """How the query, or else a stored cloud, may turn."""
+        is_flat = self.dimension < SPATIAL
         if self.up is None:
-            return self.dimension if self.dimension > 1 else 0
-        return 2 if self.dimension == 3 else 0
-
-    def basis(self, stored: bool) -> np.ndarray:
-        """A rotation whose first `turning_axes` columns span that space. A mirror flips the first."""
-        if self.up is None:
-            return np.eye(3)
+            return Turning(basis=np.eye(3), axes=self.dimension if self.dimension > 1 else 0, is_flat=is_flat)
         up = self.up[stored]
-        if self.dimension == 3:
-            return np.roll(np.eye(3), up + 1, axis=0)
-        return np.eye(3) if up == 1 else np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 1]])
+        if is_flat:
+            basis = np.eye(3) if up == 1 else np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 1]])
+            return Turning(basis=basis, axes=0, is_flat=True)
+        return Turning(basis=np.eye(3)[np.arange(3) - up - 1], axes=2, is_flat=False)
 
-    def free_parameters(self, stored: bool = False) -> np.ndarray:
+    def free_parameters(self, stored: bool) -> np.ndarray:
         """Which of a step's values may change: turns about x, y and z, shifts along them, and the scale."""
-        turns = np.full(3, self.turning_axes == 3)
-        if self.turning_axes == 2:
+        axes = self.turning(stored).axes
+        turns = np.full(3, axes == 3)
+        if axes == 2:
             turns[2 if self.up is None else self.up[stored]] = True
         return np.array([*turns, *(np.arange(3) < self.dimension), self.scale], np.int64)
 

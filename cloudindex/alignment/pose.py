@@ -1,40 +1,56 @@
-"""Poses in kernels: 12 float64, a 3 x 3 matrix by rows and then a shift. The matrix is a scaled rotation or mirror."""
+"""A pose is 12 float64: a 3 x 3 matrix by rows, and then a shift. The matrix is a scaled rotation or reflection."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
-from cloudindex.distance.blocks import load_block
+from cloudindex.distance.blocks import NO_SHIFT, load_block
 from cloudindex.distance.tree import BLOCK
-from cloudindex.kernels.jit import helper, inline
+from cloudindex.kernels.jit import as_single, helper, inline
 from cloudindex.kernels.memory import scratch
+from cloudindex.kernels.types import Blocks, Floats, Point
 from cloudindex.kernels.vector import LANES, muladd, store
 
-SHIFT, POSE_SIZE = 9, 12
+Pose: TypeAlias = Floats
+SHIFT = 9
+POSE_SIZE = 12
+
+
+def as_poses(matrices: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Poses (..., 12) from matrices (..., 3, 3) and shifts that broadcast to them."""
+    poses = np.empty((*matrices.shape[:-2], POSE_SIZE))
+    poses[..., :SHIFT] = matrices.reshape(*poses.shape[:-1], SHIFT)
+    poses[..., SHIFT:] = shifts
+    return poses
+
+
+def matrices_of(poses: np.ndarray) -> np.ndarray:
+    """The matrices (..., 3, 3) of some poses."""
+    return poses[..., :SHIFT].reshape(*poses.shape[:-1], 3, 3)
 
 
 @inline
-def copy_values(source: Any, target: Any, count: int) -> None:
+def copy_values(source: Floats, target: Floats, count: int) -> None:
     """target[:count] = source[:count]"""
     for entry in range(count):
         target[entry] = source[entry]
 
 
 @inline
-def set_identity(pose: Any) -> None:
+def set_identity(pose: Pose) -> None:
     """The pose that moves nothing."""
     for entry in range(POSE_SIZE):
         pose[entry] = entry < SHIFT and entry % 4 == 0
 
 
 @inline
-def scale_of(pose: Any) -> float:
-    """By how much a pose enlarges."""
+def scale_of(pose: Pose) -> float:
+    """By how much a pose enlarges. NaN, for a pose that is missing."""
     return np.sqrt(pose[0] ** 2 + pose[1] ** 2 + pose[2] ** 2)
 
 
 @helper
-def compose(second: Any, first: Any, out: Any) -> None:
+def compose(second: Pose, first: Pose, out: Pose) -> None:
     """The pose that applies `first` and then `second`. `out` may be either."""
     product = scratch(np.float64, 12)
     for row in range(3):
@@ -46,7 +62,7 @@ def compose(second: Any, first: Any, out: Any) -> None:
 
 
 @helper
-def invert(pose: Any, out: Any) -> None:
+def invert(pose: Pose, out: Pose) -> None:
     """The pose that undoes another."""
     shrink = 1 / scale_of(pose) ** 2
     for row in range(3):
@@ -56,23 +72,15 @@ def invert(pose: Any, out: Any) -> None:
             out[SHIFT + row] -= out[3 * row + column] * pose[SHIFT + column]
 
 
-@helper
-def pose_of_step(step: Any, size: float, out: Any) -> None:
-    """From a rotation vector, a shift in units of `size`, and the logarithm of a scale."""
-    x, y, z = step[0] / 2, step[1] / 2, step[2] / 2
-    scale, squares = np.exp(step[6]), x * x + y * y + z * z
-    factor = 2 * scale / (1 + squares)  # The Cayley transform, which keeps a turn about an axis exactly on it.
-    out[0], out[1], out[2] = scale - factor * (y * y + z * z), factor * (x * y - z), factor * (x * z + y)
-    out[3], out[4], out[5] = factor * (x * y + z), scale - factor * (x * x + z * z), factor * (y * z - x)
-    out[6], out[7], out[8] = factor * (x * z - y), factor * (y * z + x), scale - factor * (x * x + y * y)
-    for axis in range(3):
-        out[SHIFT + axis] = step[3 + axis] * size
+@inline
+def to_origin(centre: Floats) -> Point:
+    """The shift that takes a point to the origin."""
+    return as_single(-centre[0]), as_single(-centre[1]), as_single(-centre[2])
 
 
 @helper
-def move_blocks(source: Any, blocks: int, centre: Any, pose: Any, out: Any) -> None:
-    """Apply a pose to blocks of points, which are first measured from `centre`. `out` may be `source`."""
-    shift = np.float32(-centre[0]), np.float32(-centre[1]), np.float32(-centre[2])
+def shift_and_move(source: Blocks, blocks: int, shift: Point, pose: Pose, out: Blocks) -> None:
+    """Shift some points, and then apply a pose. Centring them first keeps float32 precise. `out` may be `source`."""
     single = scratch(np.float32, 12)
     copy_values(pose, single, POSE_SIZE)
     for block in range(blocks):
@@ -80,3 +88,9 @@ def move_blocks(source: Any, blocks: int, centre: Any, pose: Any, out: Any) -> N
         for axis in range(3):
             moved = muladd(x, single[3 * axis], muladd(y, single[3 * axis + 1], z * single[3 * axis + 2]))
             store(out, block * BLOCK + axis * LANES, moved + single[SHIFT + axis])
+
+
+@inline
+def move(source: Blocks, blocks: int, pose: Pose, out: Blocks) -> None:
+    """Apply a pose to some points. `out` may be `source`."""
+    shift_and_move(source, blocks, NO_SHIFT, pose, out)

@@ -5,9 +5,10 @@ from itertools import permutations, product
 
 import numpy as np
 
-PLANAR_TURNS = 32
-AXIAL_TURNS = 16
-EVEN_TURNS = 600
+PLANAR_TURNS = 32  # In a plane, or about the up axis. Fewer are quicker to compare, and leave more to refine.
+AXIAL_TURNS = 16  # About each principal axis, for round shapes.
+EVEN_TURNS = 600  # In all directions, for shapes without distinct axes.
+UNALIGNED = 0.04  # Added to the change of covariance of those, so that turns about an axis come before them.
 
 
 def _about_z(count: int) -> np.ndarray:
@@ -22,10 +23,8 @@ def _spread_evenly(count: int) -> np.ndarray:
     steps = np.arange(count) + 0.5
     inner, outer = np.sqrt(steps / count), np.sqrt(1 - steps / count)
     first, second = 2 * np.pi * steps / np.sqrt(2), 2 * np.pi * steps / 1.533751168755204
-    real, vector = (
-        outer * np.cos(second),
-        np.stack([inner * np.sin(first), inner * np.cos(first), outer * np.sin(second)]),
-    )
+    real = outer * np.cos(second)
+    vector = np.stack([inner * np.sin(first), inner * np.cos(first), outer * np.sin(second)])
     cross = np.cross(np.eye(3), vector.T[:, None])
     return np.eye(3) + 2 * real[:, None, None] * cross + 2 * cross @ cross
 
@@ -54,7 +53,7 @@ def likely_rotations(variances: np.ndarray, turning_axes: int, mirror: bool, cou
         rotations, kept_axes = _all_rotations()
         covariance = np.diag(variances / (variances.sum() or 1))
         changes = np.linalg.norm(rotations.transpose(0, 2, 1) @ covariance @ rotations - covariance, axis=(1, 2))
-        order = np.argsort(np.where(kept_axes == 3, -1, changes + 0.04 * (kept_axes == 0)), kind="stable")
+        order = np.argsort(np.where(kept_axes == 3, -1, changes + UNALIGNED * (kept_axes == 0)), kind="stable")
         rotations = rotations[order[:count]]
     else:
         rotations = _about_z(PLANAR_TURNS if turning_axes else 1)

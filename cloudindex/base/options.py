@@ -12,7 +12,6 @@ from cloudindex.base.types import Align, Axis, Direction, Metric, Normalization,
 from cloudindex.errors import OptionError
 
 METRICS = get_args(Metric)
-L1, L2, SQUARED = range(3)  # Kernels take a metric by its position.
 DIRECTIONS = get_args(Direction)
 REDUCTIONS = get_args(Reduction)
 NORMALIZATIONS = get_args(Normalization)
@@ -26,11 +25,6 @@ def check_choice(name: str, value: Any, allowed: tuple[str, ...]) -> Any:
     if not isinstance(value, str) or value not in allowed:
         raise OptionError(f"{name} is {value!r}. Use one of {', '.join(map(repr, allowed))}.")
     return value
-
-
-def metric_code(metric: Any) -> int:
-    """The number by which kernels know a metric."""
-    return METRICS.index(check_choice("metric", metric, METRICS))
 
 
 def check_integer(name: str, value: Any, least: int = 1, most: int = 2**63 - 1) -> int:
@@ -71,12 +65,6 @@ def check_strings(name: str, value: Any) -> list[str]:
 def is_path(value: Any) -> TypeGuard[PathLike]:
     """Whether an argument names a file or folder."""
     return isinstance(value, str | os.PathLike)
-
-
-def direction_flags(direction: Any) -> tuple[bool, bool]:
-    """Whether the forward and the backward half count."""
-    check_choice("direction", direction, DIRECTIONS)
-    return direction != "backward", direction != "forward"
 
 
 def thread_count(threads: Any) -> int:

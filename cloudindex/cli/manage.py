@@ -123,7 +123,8 @@ def remove(
 def compact(index: o.IndexPath, threads: o.Threads = None, as_json: o.Json = False) -> None:
     """Give back the space of removed clouds, and join small segments."""
     from cloudindex.collection.info import describe
-    from cloudindex.index import compact_index, snapshot_of
+    from cloudindex.contents import compact_index
+    from cloudindex.index import snapshot_of
 
     target = cloudindex.open(index, threads=threads)
     with progress_callback(True, "Compacting") as report_progress:

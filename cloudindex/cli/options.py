@@ -54,3 +54,11 @@ Mirror = Annotated[bool, Option("--mirror", help="With --align, also allow a ref
 def pose_options(align: str | None, up: str, scale: bool, mirror: bool) -> dict[str, Any]:
     """The four options as the Python calls take them."""
     return {"align": align, "up": tuple(up.split(",")) if "," in up else up, "scale": scale, "mirror": mirror}
+
+
+def search_options(arguments: dict[str, Any]) -> dict[str, Any]:
+    """The search options among a command's `locals()`, as the Python calls take them."""
+    from cloudindex.search.parameters import DEFAULTS
+
+    options = {name: arguments[name] for name in (*DEFAULTS, "among", "exclude")}
+    return options | pose_options(options["align"], options["up"], options["scale"], options["mirror"])

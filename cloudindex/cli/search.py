@@ -43,7 +43,7 @@ def search(
     as_json: o.Json = False,
 ) -> None:
     """Find the clouds nearest to each file. With --align, --json also gives their transforms."""
-    pose = o.pose_options(align, up, scale, mirror)
+    options = o.search_options(locals())
     _check_picture(plot)
     with opened(index, threads, scheduler) as source:
         queries: list[Any] = list(files)
@@ -54,27 +54,14 @@ def search(
             stored = vars(snapshot_of(source).manifest.settings)
             reading = {name: stored[name] for name in ("mesh_points", "seed", "organised", "drop_zeros")}
             queries = [Cloud(cloudindex.read_cloud(file, columns=columns, **reading)) for file in files]
-        answers = source.search_many(
-            list(zip(files, queries, strict=True)),
-            k,
-            exact=exact,
-            candidates=candidates,
-            samples=samples,
-            rerank=rerank,
-            direction=direction,
-            reduction=reduction,
-            among=among,
-            exclude=exclude,
-            seed=seed,
-            **pose,
-        )
+        answers = source.search_many(list(zip(files, queries, strict=True)), **options)
     pairs = list(zip(files, answers, strict=True))
     data = [{"query": file, "matches": list(map(fields_of, matches))} for file, matches in pairs]
     show(as_json, data, "\n\n".join(f"{printable(file)}\n{matches}" for file, matches in pairs))
     for number, (query, matches) in enumerate(zip(queries, answers, strict=True), 1):
         if plot is not None:
             path = Path(plot).with_stem(f"{Path(plot).stem}-{number}") if len(files) > 1 else Path(plot)
-            cloudindex.plot_matches(source, query, matches, path, up=pose["up"])
+            cloudindex.plot_matches(source, query, matches, path, up=options["up"])
             say(f"Wrote {printable(str(path))}.")
 
 
@@ -112,26 +99,10 @@ def evaluate(
     as_json: o.Json = False,
 ) -> None:
     """Measure recall and latency against the exact answers (with --align, a deeper search), and any labels."""
+    options = o.search_options(locals())
     _check_picture(plot)
     with opened(index, threads, scheduler) as source:
-        report = cloudindex.evaluate(
-            source,
-            queries,
-            k,
-            count=count,
-            exact=exact,
-            candidates=candidates,
-            samples=samples,
-            rerank=rerank,
-            direction=direction,
-            reduction=reduction,
-            among=among,
-            exclude=exclude,
-            seed=seed,
-            **o.pose_options(align, up, scale, mirror),
-            progress=True,
-            labels=labels,
-        )
+        report = cloudindex.evaluate(source, queries, count=count, progress=True, labels=labels, **options)
     show(as_json, report.to_dict(), report)
     if plot is not None:
         from cloudindex.plot import plot_recall
@@ -162,8 +133,8 @@ def duplicates(
     check_format(as_csv, as_json)
     with opened(index, threads, scheduler) as source, progress_callback(True, "Comparing") as report_progress:
         snapshot = snapshot_of(source)
-        alignment = snapshot.alignment(**o.pose_options(align, up, scale, mirror))
-        pairs = find_duplicates(snapshot, runner_of(source), threshold, other, alignment, report_progress)
+        parameters = snapshot.search_parameters(o.pose_options(align, up, scale, mirror), runner_of(source).threads)
+        pairs = find_duplicates(snapshot, runner_of(source), threshold, other, parameters, report_progress)
     groups = pairs.groups
     if as_csv:
         show_csv(["a", "b", "distance"], pairs)

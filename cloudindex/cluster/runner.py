@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.extras import import_extra
+from cloudindex.base.options import thread_count
 from cloudindex.cluster import tasks
 from cloudindex.cluster.search import search_on_workers
 from cloudindex.collection.queries import Query
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.errors import CloudIndexError
 from cloudindex.indexing.write import Batch, WriteOptions, write_batch
+from cloudindex.runners.interface import Runner
+from cloudindex.runners.threads import ThreadRunner
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.result import SearchResult
 from cloudindex.store.locate import locate
@@ -54,3 +57,9 @@ class DaskRunner:
         self, snapshot: Snapshot, queries: Iterable[Query], rows: np.ndarray, parameters: SearchParameters
     ) -> Iterator[SearchResult]:
         return search_on_workers(self._client, snapshot, queries, rows, parameters)
+
+
+def choose_runner(threads: int | None, executor: Any) -> Runner:
+    """The runner that a call's options ask for."""
+    count = thread_count(threads)
+    return ThreadRunner(count) if executor is None else DaskRunner(executor, count)

@@ -1,25 +1,23 @@
 """One committed state of an index, as the search sees it."""
 
 import logging
-from collections.abc import Callable, Hashable, Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from functools import partial
 from itertools import compress, product, takewhile
 from typing import Any
 
 import numpy as np
 
-from cloudindex.alignment.options import Alignment, check_alignment
 from cloudindex.base.cached import cached_property
 from cloudindex.base.cloud import MAX_POINTS, Record, check_dimension, normalized
-from cloudindex.base.options import metric_code
+from cloudindex.base.metric import point_metric
 from cloudindex.collection.selection import RowSelector
 from cloudindex.errors import DamageError
 from cloudindex.kernels.threads import ordered_map
 from cloudindex.readers.base import ReadOptions
 from cloudindex.search.backend import Backend, backend_for
 from cloudindex.search.comparer import Comparer
-from cloudindex.search.parameters import SearchParameters
+from cloudindex.search.parameters import SearchParameters, search_parameters
 from cloudindex.store import manifest as manifests
 from cloudindex.store.manifest import Entry, Manifest, Settings
 from cloudindex.store.mapping import TOUCHED, DiskWatch, is_cold, request, stop_read_ahead
@@ -32,7 +30,7 @@ SCAN = 5000  # Rows that are too many to risk reading page by page.
 
 def backend_of(settings: Settings, dimension: int) -> Backend:
     """The backend of an index."""
-    return backend_for(dimension, metric_code(settings.metric), settings.seed)
+    return backend_for(dimension, point_metric(settings.metric), settings.seed)
 
 
 def _check_rows(backend: Backend, segment: Segment, lengths: dict[str, np.ndarray]) -> None:
@@ -146,23 +144,21 @@ class Snapshot:
         order = sorted(range(self.count), key=self.ids.__getitem__)
         return [self.ids[row] for row in order], np.argsort(order)
 
-    def alignment(self, align: Any, up: Any, scale: Any, mirror: Any) -> Alignment | None:
-        """The options of an aligned search of this index, checked."""
-        return check_alignment(align, up, scale, mirror, self.manifest.dimension, self.manifest.settings.normalize)
-
-    def warn_of_lost_size(self, parameters: SearchParameters) -> None:
-        """Warn of a search that places a part without fitting its size, which normalising has lost."""
-        how, alignment = self.manifest.settings.normalize, parameters.alignment
-        if alignment and not alignment.scale and not parameters.backward and how == "sphere":
+    def search_parameters(self, arguments: Mapping[str, Any], threads: int) -> SearchParameters:
+        """The search options among a public call's arguments, checked for this index."""
+        normalize = self.manifest.settings.normalize
+        parameters = search_parameters(arguments, self.backend.metric, self.manifest.dimension, normalize, threads)
+        alignment = parameters.alignment
+        if alignment and not alignment.scale and not parameters.objective.backward and normalize == "sphere":
             logging.getLogger("cloudindex").warning(
                 "The index is normalised, so a one-sided scan is enlarged by another factor than its shape. "
                 "Set scale for a forward search, unless the queries are whole shapes."
             )
+        return parameters
 
     def comparer(self, rows: np.ndarray, points: np.ndarray, parameters: SearchParameters) -> Comparer:
         """A checked, normalised query, prepared against some sorted rows."""
-        normalized = self.manifest.settings.normalize != "none"
-        return self.backend.comparer(self, rows, points, replace(parameters, normalized=normalized))
+        return self.backend.comparer(self, rows, points, parameters)
 
     def share_rows(self, share: int, shares: int) -> np.ndarray:
         """The rows of one share, when the segments are dealt out in turn."""

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cloudindex.base.options import L1, L2, SQUARED
+from cloudindex.base.metric import L1, L2, PointMetric
 from cloudindex.distance.brute_force import brute_force_neighbours
 from cloudindex.distance.crude import collide
 from cloudindex.distance.initial_bounds import initial_bounds
@@ -20,10 +20,10 @@ RISKED = 0.1
 HASH_COST, COLLISION_COST = 12, 30
 
 
-def _hashing_plan(count: int, metric: int, eps: float) -> tuple[float, int, int]:
+def _hashing_plan(count: int, metric: PointMetric, eps: float) -> tuple[float, int, int]:
     """The factor between unsquared distances, the hashes of a key, and the tables of a level, for `count` points."""
-    factor = math.sqrt(1 + eps) if metric == SQUARED else 1 + eps
-    near, far = collision_chance(WIDTH, metric == L1), collision_chance(WIDTH / min(factor, 1e3), metric == L1)
+    factor = math.sqrt(1 + eps) if metric.is_squared else 1 + eps
+    near, far = collision_chance(WIDTH, metric.is_l1), collision_chance(WIDTH / min(factor, 1e3), metric.is_l1)
     # Enough hashes a key to make far collisions rare, as far as the tables that this takes are affordable.
     joined = max(
         int(min(math.log(count) / -math.log(far), math.log(MOST_TABLES / -math.log(MISS)) / -math.log(near))), 1
@@ -31,7 +31,7 @@ def _hashing_plan(count: int, metric: int, eps: float) -> tuple[float, int, int]
     return factor, joined, math.ceil(math.log(MISS) / math.log1p(-(near**joined)))
 
 
-def hashing_may_pay(points: int, others: int, dimension: int, metric: int, eps: float) -> bool:
+def hashing_may_pay(points: int, others: int, dimension: int, metric: PointMetric, eps: float) -> bool:
     """Whether a level of tables costs so little beside the exact search that it is worth a try."""
     _, joined, tables = _hashing_plan(others, metric, eps)
     level = tables * (points + others) * (joined + 2) * HASH_COST
@@ -41,7 +41,7 @@ def hashing_may_pay(points: int, others: int, dimension: int, metric: int, eps: 
 def approximate_neighbours(
     a: np.ndarray,
     b: np.ndarray,
-    metric: int,
+    metric: PointMetric,
     eps: float,
     rng: np.random.Generator,
     threads: int,
@@ -52,7 +52,7 @@ def approximate_neighbours(
     A level finds any neighbour within its radius. So a point whose best is within 1 + eps of the radius is done.
     Once hashing has cost `risked` of the exact search, beyond what it has saved, the rest is searched exactly.
     """
-    a, b, l1 = read_only(a), read_only(b), metric == L1
+    a, b, l1 = read_only(a), read_only(b), metric.is_l1
     factor, joined, tables = _hashing_plan(len(b), metric, eps)
     distances, rows = initial_bounds(a, b, l1, rng, threads)
     pending, radius = np.flatnonzero(distances > 0), 0.0
@@ -78,4 +78,4 @@ def approximate_neighbours(
             budget += (len(points) - len(pending)) * len(b)
     if len(pending):
         distances[pending], rows[pending] = brute_force_neighbours(a[pending], b, L1 if l1 else L2, threads)
-    return distances**2 if metric == SQUARED else distances, rows
+    return distances**2 if metric.is_squared else distances, rows

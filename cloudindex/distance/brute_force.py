@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.base.options import L1, L2
+from cloudindex.base.metric import PointMetric
 from cloudindex.distance.blocks import length
 from cloudindex.distance.lanes import ROWS, WIDTH, length_between, load_wide, lower, store_wide, tile, transpose
 from cloudindex.kernels.jit import as_int, inline, kernel
@@ -21,16 +21,16 @@ PRODUCT_ROWS, PRODUCT_COLUMNS = 512, 2048
 
 
 def brute_force_neighbours(
-    a: np.ndarray, b: np.ndarray, metric: int, threads: int = 1
+    a: np.ndarray, b: np.ndarray, metric: PointMetric, threads: int = 1
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each point of `a`'s distance to `b`, and its nearest neighbour's row. Both have one float type."""
     a, b = read_only(a), read_only(b)
     lengths, rows = np.full(len(a), np.inf), np.zeros(len(a), np.int64)
-    if metric != L1 and a.shape[1] >= BLAS_DIMENSION and min(len(a), len(b)) >= BLAS_POINTS:
+    if not metric.is_l1 and a.shape[1] >= BLAS_DIMENSION and min(len(a), len(b)) >= BLAS_POINTS:
         _by_products(a, b, lengths, rows)
     else:
-        _by_differences(a, b, metric == L1, threads if len(a) * b.size > THREADED else 1, lengths, rows)
-    return np.sqrt(lengths) if metric == L2 else lengths, rows
+        _by_differences(a, b, metric.is_l1, threads if len(a) * b.size > THREADED else 1, lengths, rows)
+    return np.sqrt(lengths) if metric.is_l2 else lengths, rows
 
 
 def _by_differences(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.cloud import SPATIAL
-from cloudindex.base.options import L1, SQUARED
+from cloudindex.base.metric import PointMetric
 from cloudindex.distance.initial_bounds import initial_bounds, row_distance
 from cloudindex.hashing.family import Family
 from cloudindex.hashing.grid import grid
@@ -36,7 +36,7 @@ def crude_distances(
     a: np.ndarray,
     b: np.ndarray,
     weights: np.ndarray | None,
-    metric: int,
+    metric: PointMetric,
     hashing: Hashing,
     rng: np.random.Generator,
     threads: int,
@@ -47,10 +47,10 @@ def crude_distances(
     (the aim of the paper's Lemma A.3). The descent ends when what still collides has little weight.
     """
     a, b = read_only(a), read_only(b)
-    bounds, rows = initial_bounds(a, b, metric == L1, rng, threads)
+    bounds, rows = initial_bounds(a, b, metric.is_l1, rng, threads)
     weights = read_only(np.ones(len(a)) if weights is None else weights)
     active, met, scale, step = np.arange(len(a)), np.ones(len(a), bool), np.inf, STEP
-    count, left, retired, typical = _keep_active(active, met, bounds, weights, scale, metric == SQUARED)
+    count, left, retired, typical = _keep_active(active, met, bounds, weights, scale, metric.is_squared)
     worthwhile = COLLIDING_SHARE_SPATIAL if a.shape[1] <= SPATIAL else COLLIDING_SHARE
     for level in range(MOST_LEVELS if hashing.levels is None else hashing.levels):
         if not left > 0 or (hashing.levels is None and left <= worthwhile * (left + retired)):
@@ -59,17 +59,17 @@ def crude_distances(
         points = a if count == len(a) else a.take(active, axis=0)
         for _ in range(hashing.repetitions):
             keys = hashing.family(a.shape[1], scale, rng)
-            collide(a, b, active, keys(points), keys(b), hashing.window, metric == L1, bounds, rows, met)
+            collide(a, b, active, keys(points), keys(b), hashing.window, metric.is_l1, bounds, rows, met)
         before, saved = left, active.copy()
-        count, left, leaving, typical = _keep_active(active, met, bounds, weights, scale, metric == SQUARED)
+        count, left, leaving, typical = _keep_active(active, met, bounds, weights, scale, metric.is_squared)
         if step > 2 * STEP and leaving > left:  # The stride was too long, and passed over the scale that matters.
             active, scale, step = saved, scale * step, STEP
-            count, left, _, typical = _keep_active(active, np.ones_like(met), bounds, weights, scale, metric == SQUARED)
+            count, left, _, typical = _keep_active(active, np.ones_like(met), bounds, weights, scale, metric.is_squared)
             continue
         retired += leaving
         # Hurry through scales at which all goes on colliding, and through very long descents.
         step = step * 2 if left > 0.9 * before or level >= 4 else STEP
-    return bounds**2 if metric == SQUARED else bounds
+    return bounds**2 if metric.is_squared else bounds
 
 
 @kernel

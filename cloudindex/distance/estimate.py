@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cloudindex.base.cloud import SPATIAL
+from cloudindex.base.metric import PointMetric
 from cloudindex.distance.crude import Hashing, crude_distances
 from cloudindex.distance.exact import BlockedCloud, common_type, neighbours, summed_distance
 from cloudindex.kernels.jit import inline, kernel
@@ -31,7 +32,7 @@ class EstimatedSum(NamedTuple):
 class EstimateOptions:
     """The checked options of an estimate. One of `samples` and `eps` is None, and so is `hashing` for uniform draws."""
 
-    metric: int
+    metric: PointMetric
     samples: int | None
     eps: float | None
     hashing: Hashing | None

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.cloud import SPATIAL, as_cloud, check_shape
+from cloudindex.base.metric import PointMetric
 from cloudindex.distance.brute_force import brute_force_neighbours
 from cloudindex.distance.tree import build_tree, build_trees
 from cloudindex.distance.tree_pairs import tree_distances, tree_neighbours, useful_threads
@@ -82,7 +83,7 @@ def common_type(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return a.astype(np.float64, copy=False), b.astype(np.float64, copy=False)
 
 
-def neighbours(points: np.ndarray, b: BlockedCloud, metric: int, threads: int) -> tuple[np.ndarray, np.ndarray]:
+def neighbours(points: np.ndarray, b: BlockedCloud, metric: PointMetric, threads: int) -> tuple[np.ndarray, np.ndarray]:
     """Each point's distance to `b`, and its nearest neighbour's row."""
 
     def in_block(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -105,7 +106,7 @@ def neighbours(points: np.ndarray, b: BlockedCloud, metric: int, threads: int) -
 
 
 def block_distances(
-    a: BlockedCloud, b: BlockedCloud, metric: int, threads: int
+    a: BlockedCloud, b: BlockedCloud, metric: PointMetric, threads: int
 ) -> Iterator[tuple[slice, Any, np.ndarray]]:
     """For each block of `a`: its rows, an order of them, and their distances to `b` in that order."""
     for start, points in a.blocks():
@@ -118,7 +119,9 @@ def block_distances(
             yield rows, slice(None), neighbours(points, b, metric, threads)[0]
 
 
-def summed_distance(a: BlockedCloud, b: BlockedCloud, weights: np.ndarray | None, metric: int, threads: int) -> float:
+def summed_distance(
+    a: BlockedCloud, b: BlockedCloud, weights: np.ndarray | None, metric: PointMetric, threads: int
+) -> float:
     """The sum over `a` of each point's weight, or 1, times its distance to `b`."""
     return sum(
         float((distances if weights is None else distances * weights[rows][order]).sum(dtype=np.float64))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.cloud import SPATIAL
-from cloudindex.base.options import L1, L2
+from cloudindex.base.metric import L1, L2
 from cloudindex.distance.brute_force import brute_force_neighbours, search_pairs
 from cloudindex.distance.lanes import length_between
 from cloudindex.hashing.grid import cell_keys, draw_grid

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cloudindex.base.metric import PointMetric
 from cloudindex.distance.exact import BlockedCloud, block_distances, neighbours
 
 ROUNDING = 1e-6  # A float32 distance this near the threshold may lie on its other side.
@@ -14,7 +15,7 @@ def _percentile(values: np.ndarray, share: float) -> float:
     return float(values[place] + fraction * (values[place + 1 :].min() - values[place]) if fraction else values[place])
 
 
-def _side(a: BlockedCloud, b: BlockedCloud, threshold: float | None, metric: int, threads: int) -> list[float]:
+def _side(a: BlockedCloud, b: BlockedCloud, threshold: float | None, metric: PointMetric, threads: int) -> list[float]:
     """The mean distance, the largest, the 95th percentile, and the share within any threshold."""
     ((_, order, distances),) = block_distances(a, b, metric, threads)
     within = 0
@@ -28,7 +29,7 @@ def _side(a: BlockedCloud, b: BlockedCloud, threshold: float | None, metric: int
 
 
 def reconstruction_scores(
-    predicted: np.ndarray, truth: np.ndarray, threshold: float | None, metric: int, threads: int
+    predicted: np.ndarray, truth: np.ndarray, threshold: float | None, metric: PointMetric, threads: int
 ) -> list[float]:
     """Chamfer, Hausdorff and 95% Hausdorff, and with a threshold precision, recall and F-score, of checked clouds."""
     a, b = BlockedCloud(predicted, "predicted"), BlockedCloud(truth, "truth")

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cloudindex.kernels.jit import as_int, helper, inline, kernel
-from cloudindex.kernels.memory import advance, aligned, data, next_task, pointer, read_only, scratch
+from cloudindex.kernels.memory import advance, aligned, data, pointer, read_only, scratch
+from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.threads import run_interruptibly, run_parallel
 from cloudindex.kernels.vector import (
     LANES,
@@ -168,10 +169,7 @@ def _build_tree(points: Any, work: Any, blocks: Any, boxes: Any, rows: Any) -> N
 
 @kernel
 def _build_two_trees(counter: Any, first: Any, second: Any) -> None:
-    while True:
-        task = next_task(counter)
-        if task >= 2:
-            return
+    for task in tasks(counter, 2, 1):
         points, work, blocks, boxes, rows = second if task else first
         fill_tree(points, work, blocks, boxes, rows)
 

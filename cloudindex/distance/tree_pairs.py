@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.base.options import L1, L2
+from cloudindex.base.metric import PointMetric
 from cloudindex.distance.blocks import offset_of, point_at, point_lengths
 from cloudindex.distance.tree import BLOCK, Tree
 from cloudindex.distance.tree_search import (
@@ -13,7 +13,8 @@ from cloudindex.distance.tree_search import (
     nearest_to_points,
 )
 from cloudindex.kernels.jit import kernel
-from cloudindex.kernels.memory import advance, data, next_task, read_only, scratch
+from cloudindex.kernels.memory import advance, data, read_only, scratch
+from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.threads import run_parallel
 from cloudindex.kernels.vector import LANES, at_most, first_bit, least
 
@@ -27,18 +28,20 @@ def useful_threads(threads: int, points: int) -> int:
     return max(min(threads, points // POINTS_A_THREAD), 1)
 
 
-def tree_distances(a: Tree, b: Tree, metric: int, threads: int = 1) -> np.ndarray:
+def tree_distances(a: Tree, b: Tree, metric: PointMetric, threads: int = 1) -> np.ndarray:
     """Each point of `a`'s distance to `b`, in the order of `a.rows`."""
     out = np.empty(len(a.blocks) * LANES, a.blocks.dtype)
     for first in range(0, len(out), POINTS_A_CALL):
         source, part = a.blocks[first // LANES : (first + POINTS_A_CALL) // LANES], out[first : first + POINTS_A_CALL]
-        target = b.blocks, b.boxes, len(b.rows), metric == L1
+        target = b.blocks, b.boxes, len(b.rows), metric.is_l1
         run_parallel(useful_threads(threads, len(part)), _block_distances, source, *target, part)
     lengths = out[: len(a.rows)].astype(np.float64, copy=False)
-    return np.sqrt(lengths, out=lengths) if metric == L2 else lengths
+    return np.sqrt(lengths, out=lengths) if metric.is_l2 else lengths
 
 
-def tree_neighbours(points: np.ndarray, b: Tree, metric: int, threads: int = 1) -> tuple[np.ndarray, np.ndarray]:
+def tree_neighbours(
+    points: np.ndarray, b: Tree, metric: PointMetric, threads: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
     """Each point's distance to `b`, and its nearest neighbour's row."""
     distances, places = np.empty(len(points)), np.empty(len(points), np.int64)
     for first in range(0, len(points), POINTS_A_CALL):
@@ -51,30 +54,24 @@ def tree_neighbours(points: np.ndarray, b: Tree, metric: int, threads: int = 1) 
 @kernel
 def _block_distances(counter: Any, source: Any, blocks: Any, boxes: Any, count: int, l1: bool, out: Any) -> None:
     tree = data(blocks), data(boxes), count
-    while True:
-        first = next_task(counter) * WAVE
-        if first >= len(source):
-            return
+    for first in tasks(counter, len(source), WAVE):
         points, lengths = advance(data(source), first * BLOCK), advance(data(out), first * LANES)
         nearest_to_blocks(tree, points, min(len(source) - first, WAVE), l1, lengths)
 
 
 @kernel
 def _point_neighbours(
-    counter: Any, points: Any, blocks: Any, boxes: Any, count: int, metric: int, distances: Any, places: Any
+    counter: Any, points: Any, blocks: Any, boxes: Any, count: int, metric: PointMetric, distances: Any, places: Any
 ) -> None:
-    tree, l1 = (data(blocks), data(boxes), count), metric == L1
+    tree, l1 = (data(blocks), data(boxes), count), metric.is_l1
     own, best, found = scratch(data(blocks), 768), scratch(data(blocks), 256), scratch(np.int32, 256)
-    while True:
-        first = next_task(counter) * TASK
+    for first in tasks(counter, len(points), TASK):
         size = min(len(points) - first, TASK)
-        if size <= 0:
-            return
         for row in range(size):
             for axis in range(3):
                 own[offset_of(row) + axis * LANES] = points[first + row, axis] if axis < points.shape[1] else 0
         nearest_to_points(tree, own, size, l1, False, best, found)
         for row in range(size):
             lengths = point_lengths(tree[0], found[row], point_at(own, row), l1)
-            distances[first + row] = np.sqrt(np.float64(best[row])) if metric == L2 else best[row]
+            distances[first + row] = np.sqrt(np.float64(best[row])) if metric.is_l2 else best[row]
             places[first + row] = found[row] * LANES + first_bit(at_most(lengths, least(lengths)))

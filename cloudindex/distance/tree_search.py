@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.base.options import L1, L2
+from cloudindex.base.metric import PointMetric
 from cloudindex.distance.blocks import (
     block_sum,
     gather_blocks,
@@ -309,7 +309,7 @@ def nearest_to_blocks(tree: Any, points: Any, size: int, l1: bool, lengths: Any)
 
 @helper
 def distance_sums(
-    tree: Any, source: Any, count: int, shift: Any, chosen: Any, size: int, metric: int, sums: Any
+    tree: Any, source: Any, count: int, shift: Any, chosen: Any, size: int, metric: PointMetric, sums: Any
 ) -> None:
     """Set sums[block] to the summed distance to a tree, for the `size` chosen blocks of a cloud of `count` points.
 
@@ -322,14 +322,14 @@ def distance_sums(
         for slot in range(wave):
             gather_blocks(advance(source, chosen[first + slot] * BLOCK), 0, 1, shift, advance(points, slot * BLOCK))
             prefetch_block(source, chosen[min(first + WAVE + slot, size - 1)])
-        nearest_to_blocks(tree, points, wave, metric == L1, found)
+        nearest_to_blocks(tree, points, wave, metric.is_l1, found)
         for slot in range(wave):
             lengths, block = widen(load(found, slot * LANES)), chosen[first + slot]
-            sums[block] = block_sum(sqrt(lengths) if metric == L2 else lengths, block, count)
+            sums[block] = block_sum(sqrt(lengths) if metric.is_l2 else lengths, block, count)
 
 
 @helper
-def distance_total(tree: Any, source: Any, count: int, shift: Any, metric: int) -> float:
+def distance_total(tree: Any, source: Any, count: int, shift: Any, metric: PointMetric) -> float:
     """The sum of `distance_sums` over all blocks."""
     chosen, sums, result = scratch(np.int64, 32), scratch(np.float64, 32), 0.0
     for slot in range(WAVE):

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cloudindex.base.options import L1, L2
+from cloudindex.base.metric import PointMetric
 from cloudindex.distance.lanes import in_lanes, length_between
 from cloudindex.distance.tree import select_kth
 from cloudindex.kernels.jit import as_int, inline, kernel
-from cloudindex.kernels.memory import advance, aligned, data, next_task, read_only, scratch
+from cloudindex.kernels.memory import advance, aligned, data, read_only, scratch
+from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.threads import run_interruptibly, run_parallel
 from cloudindex.kernels.vector import (
     LANES,
@@ -184,10 +185,7 @@ def _search(
 ) -> None:
     """Each query's least length, and in `out` its neighbour's row and the boxes that it opened."""
     dimension = points.shape[1]
-    while True:
-        first = next_task(counter) * TASK
-        if first >= len(queries):
-            return
+    for first in tasks(counter, len(queries), TASK):
         for query in range(first, min(first + TASK, len(queries))):
             point = advance(data(queries), query * dimension)
             place, out[query, 1] = _nearest(data(blocks), data(boxes), starts, point, dimension, l1)
@@ -202,14 +200,14 @@ def _lengths_and_rows(queries: np.ndarray, tree: WideTree, l1: bool, threads: in
 
 
 def wide_neighbours(
-    points: np.ndarray, tree: WideTree, metric: int, threads: int
+    points: np.ndarray, tree: WideTree, metric: PointMetric, threads: int
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Each point's distance to the tree and its neighbour's row, or None if comparing all pairs is faster."""
-    visits = _lengths_and_rows(points[:: len(points) // TRIED + 1], tree, metric == L1, 1)[1][:, 1].mean()
+    visits = _lengths_and_rows(points[:: len(points) // TRIED + 1], tree, metric.is_l1, 1)[1][:, 1].mean()
     if visits * (2 + 30 / points.shape[1]) > len(tree.blocks):
         return None
     step = max(int(VISITS_A_CALL / (visits + 1)), TASK * threads)
     runs = (points[start : start + step] for start in range(0, len(points), step))
-    parts = [_lengths_and_rows(run, tree, metric == L1, threads) for run in runs]
+    parts = [_lengths_and_rows(run, tree, metric.is_l1, threads) for run in runs]
     lengths, rows = np.concatenate([part[0] for part in parts]), np.concatenate([part[1][:, 0] for part in parts])
-    return np.sqrt(lengths) if metric == L2 else lengths, rows
+    return np.sqrt(lengths) if metric.is_l2 else lengths, rows

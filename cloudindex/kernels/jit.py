@@ -23,6 +23,8 @@ from cloudindex.kernels.cache import KernelCache, source_digest
 
 as_int: Any = np.int64
 """Converts to an integer in a kernel, where NumPy's and Python's are the same type."""
+as_bool: Any = np.bool_
+as_single: Any = np.float32
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 # Helpers allocate nothing, so they need neither reference counts nor a way in from Python.

@@ -192,7 +192,7 @@ def thread_team(threads: int) -> AbstractContextManager[object]:
 
 
 def run_parallel(threads: int, function: Callable[..., None], *arguments: Any) -> None:
-    """Call the kernel function(counter, *arguments) on several threads, which take tasks by `next_task(counter)`."""
+    """Call the kernel function(counter, *arguments) on several threads, which share a loop over `tasks`."""
     if threads == 1:
         function(np.zeros(1, np.int64), *arguments)
     elif (team := getattr(_current, "team", None)) and team.is_open():

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from cloudindex.base.cloud import SPATIAL, Record
+from cloudindex.base.metric import PointMetric
 from cloudindex.hashing.quantizer import CODE_CENTRES
 from cloudindex.search.collection import Collection
 from cloudindex.search.comparer import Comparer
@@ -27,7 +28,7 @@ class Backend(ABC):
     """What the store and the jobs need to know of a way to search."""
 
     dimension: int
-    metric: int
+    metric: PointMetric
     seed: int
 
     fields: ClassVar[tuple[str, ...]]
@@ -91,7 +92,7 @@ class SpatialBackend(Backend):
         self, collection: Collection, rows: np.ndarray, points: np.ndarray, parameters: SearchParameters
     ) -> Comparer:
         return (PosedComparer if parameters.alignment else SpatialComparer)(
-            collection, rows, points, self.metric, self.seed, parameters
+            collection, rows, points, self.seed, parameters
         )
 
 
@@ -117,7 +118,7 @@ class VectorBackend(Backend):
     def comparer(
         self, collection: Collection, rows: np.ndarray, points: np.ndarray, parameters: SearchParameters
     ) -> Comparer:
-        return VectorComparer(collection, rows, points, self.metric, parameters)
+        return VectorComparer(collection, rows, points, parameters)
 
     def learn(self, written: Getter, threads: int) -> tuple[Record, Record]:
         return vectors.learn(written("points"), self.metric, self.seed, threads)
@@ -126,6 +127,6 @@ class VectorBackend(Backend):
         return len(shared("centres")) > 0 and len(shared("codebook")) == CODE_CENTRES
 
 
-def backend_for(dimension: int, metric: int, seed: int) -> Backend:
+def backend_for(dimension: int, metric: PointMetric, seed: int) -> Backend:
     """The backend that suits a dimension."""
     return SpatialBackend(dimension, metric, seed) if dimension <= SPATIAL else VectorBackend(dimension, metric, seed)

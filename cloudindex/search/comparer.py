@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.cloud import Record
-from cloudindex.base.options import L2, SQUARED
+from cloudindex.base.metric import L2
 from cloudindex.distance.exact import BlockedCloud, neighbours, summed_distance
 from cloudindex.kernels.jit import kernel
 from cloudindex.search.collection import Collection
@@ -59,10 +59,13 @@ class Comparer(ABC):
         rows: np.ndarray,
         points: np.ndarray,
         record: Record,
-        metric: int,
         parameters: SearchParameters,
     ) -> None:
-        self.collection, self.rows, self.metric, self.parameters = collection, rows, metric, parameters
+        self.collection = collection
+        self.rows = rows
+        self.parameters = parameters
+        self.objective = parameters.objective
+        self.metric = parameters.objective.metric
         self._record, self.count, self._counts = record, int(record["counts"][0]), collection.column("counts")
         self._most = collection.derived("most points", lambda: int(self._counts.max()))
         self._single = points.dtype == np.float32
@@ -107,14 +110,14 @@ class Comparer(ABC):
     def screen(self) -> Ranking:
         """The screen, as deep as suits this share of the index."""
         steps = [step._replace(base=int(step.base * self.parameters.fraction)) for step in self.screen_steps()]
-        return build_screen(steps, self.rows, self.parameters.judged)
+        return build_screen(steps, self.rows, self.parameters.monitored)
 
     def rounds(self, rows: np.ndarray) -> list[int]:
         """The samples asked for, or else the growing counts that are well short of the cost of measuring these rows."""
         if self.parameters.samples:
             return [self.parameters.samples]
         typical = sum(self._counts[rows].tolist()) / len(rows)
-        sizes = [self.count] * self.parameters.forward + [typical] * self.parameters.backward
+        sizes = [self.count] * self.objective.forward + [typical] * self.objective.backward
         first, *later = ROUND_SAMPLES
         return [first, *(samples for samples in later if samples * 16 < sum(sizes) / len(sizes))]
 
@@ -124,16 +127,16 @@ class Comparer(ABC):
 
     def combine(self, rows: np.ndarray, sums: np.ndarray) -> np.ndarray:
         """The distances, from each row's forward and backward sum."""
-        return self.parameters.combine(self.count, self._counts[rows], sums)
+        return self.objective.combine(self.count, self._counts[rows], sums)
 
     def distance(self, query: np.ndarray, cloud: np.ndarray) -> float:
         """The exact distance between any two clouds, under this search's options."""
         pair, parameters = (BlockedCloud(query, "query"), BlockedCloud(cloud, "a stored cloud")), self.parameters
         sums = [
             summed_distance(pair[side], pair[1 - side], None, self.metric, parameters.threads) if wanted else 0.0
-            for side, wanted in enumerate((parameters.forward, parameters.backward))
+            for side, wanted in enumerate((parameters.objective.forward, parameters.objective.backward))
         ]
-        return float(parameters.combine(len(query), np.array([len(cloud)]), np.array([sums]))[0])
+        return float(parameters.objective.combine(len(query), np.array([len(cloud)]), np.array([sums]))[0])
 
     def _masses(self, rows: np.ndarray) -> np.ndarray:
         """What the distances would be if every point's were 1."""
@@ -145,12 +148,12 @@ class Comparer(ABC):
         if not np.count_nonzero(each):
             return each
         mass = self._masses(rows)
-        return each * (2 * np.sqrt(distances * mass) + each * mass if self.metric == SQUARED else mass)
+        return each * (2 * np.sqrt(distances * mass) + each * mass if self.metric.is_squared else mass)
 
     def copy_distance(self) -> float:
         """The most that normalising can put between the query and a copy of it."""
         each = SAME_POINT[0] * self._record["points"].shape[1] * self.parameters.normalized
-        return (each**2 if self.metric == SQUARED else each) * (2 * self.count if self.parameters.summed else 2)
+        return (each**2 if self.metric.is_squared else each) * (2 * self.count if self.objective.summed else 2)
 
     def correct_rounding(self, rows: np.ndarray, distances: np.ndarray) -> np.ndarray:
         """The measured distances, with those that rounding may have moved too far measured again, and copies at 0."""
@@ -164,7 +167,7 @@ class Comparer(ABC):
     def _is_copy(self, row: int) -> bool:
         """Whether every point that counts has a twin. A mean would hide the one point that moved."""
         pair, precise = self.precise_pair(row), not self._single and len(self.collection.record(row)["residuals"])
-        for side, wanted in enumerate((self.parameters.forward, self.parameters.backward)):
+        for side, wanted in enumerate((self.objective.forward, self.objective.backward)):
             nearest = neighbours(pair[side], BlockedCloud(pair[1 - side], "a cloud"), L2, 1)[1]
             if wanted and np.abs(pair[side] - pair[1 - side][nearest]).max() > SAME_POINT[bool(precise)]:
                 return False

@@ -1,37 +1,42 @@
-"""The options of a search, and their checks."""
+"""The options of a search. They are declared and checked here alone, though each public signature spells them out."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from cloudindex.alignment.options import Alignment
-from cloudindex.base.options import MAX_SAMPLES, REDUCTIONS, check_choice, check_flag, check_integer, direction_flags
+from cloudindex.alignment.options import Alignment, check_alignment
+from cloudindex.base.metric import PointMetric
+from cloudindex.base.options import MAX_SAMPLES, check_flag, check_integer
+from cloudindex.distance.objective import Objective, check_objective
 from cloudindex.errors import OptionError
-from cloudindex.kernels.jit import kernel
 
-
-@kernel
-def _fractions(query_count: int, counts: Any, sides: Any) -> tuple[np.ndarray, np.ndarray]:
-    (forward, backward, summed), numerators, denominators = sides, np.empty((len(counts), 2)), np.empty(len(counts))
-    for place, count in enumerate(counts):
-        own, theirs = query_count if forward and not summed else 1, count if backward and not summed else 1
-        numerators[place, 0], numerators[place, 1], denominators[place] = forward * theirs, backward * own, theirs * own
-    return numerators, denominators
+DEFAULTS = {
+    "k": 10,
+    "exact": False,
+    "candidates": None,
+    "samples": None,
+    "rerank": None,
+    "direction": "both",
+    "reduction": "mean",
+    "seed": 0,
+    "align": None,
+    "up": "z",
+    "scale": False,
+    "mirror": False,
+}
+"""Every option by its public name, with its value for a call that does not offer it."""
 
 
 @dataclass(frozen=True)
 class SearchParameters:
     """The checked options of a search. None lets the search choose."""
 
+    objective: Objective
     k: int = 10
     exact: bool = False
     candidates: int | None = None
     samples: int | None = None
     rerank: int | None = None
-    forward: bool = True
-    backward: bool = True
-    summed: bool = False
     seed: int = 0
     threads: int = 1
     radius: float | None = None
@@ -45,13 +50,8 @@ class SearchParameters:
     """Whether an aligned search tries far more clouds and poses than usual."""
 
     @property
-    def sides(self) -> tuple[bool, bool, bool]:
-        """(forward, backward, summed), as kernels take them."""
-        return self.forward, self.backward, self.summed
-
-    @property
-    def judged(self) -> int:
-        """The nearest clouds by which the screen is judged. Ten tell better than one how far it can be trusted."""
+    def monitored(self) -> int:
+        """The nearest clouds whose places in the screen's lists show how far it can be trusted. One is too few."""
         return max(self.k, 10)
 
     @property
@@ -62,50 +62,34 @@ class SearchParameters:
     @property
     def depth(self) -> int:
         """The clouds that pass the screen at first."""
-        return max(self.candidates or 24 + 2 * self.judged, self.rerank_count)
-
-    def fractions(self, query_count: int, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`weights` as whole numerators (clouds, 2) over denominators. With one division, equal means are equal."""
-        return _fractions(query_count, np.ascontiguousarray(counts, np.int64), self.sides)
-
-    def weights(self, query_count: int, counts: np.ndarray) -> np.ndarray:
-        """What each cloud's forward and backward sum are multiplied by, as (clouds, 2)."""
-        numerators, denominators = self.fractions(query_count, counts)
-        return numerators / denominators[:, None]
-
-    def combine(self, query_count: int, counts: np.ndarray, sums: np.ndarray) -> np.ndarray:
-        """The distances, from each cloud's forward and backward sum."""
-        numerators, denominators = self.fractions(query_count, counts)
-        return (sums[:, 0] * numerators[:, 0] + sums[:, 1] * numerators[:, 1]) / denominators
+        return max(self.candidates or 24 + 2 * self.monitored, self.rerank_count)
 
 
 def search_parameters(
-    k: Any,
-    exact: Any,
-    candidates: Any,
-    samples: Any,
-    rerank: Any,
-    direction: Any,
-    reduction: Any,
-    seed: Any,
-    threads: int,
-    alignment: Alignment | None = None,
+    arguments: Mapping[str, Any], metric: PointMetric, dimension: int, normalize: str, threads: int
 ) -> SearchParameters:
-    """The options of a search, checked."""
-    if alignment and check_flag("exact", exact):
+    """Check the search options among a public call's arguments, which it hands over as `locals()`."""
+    given = {name: arguments.get(name, default) for name, default in DEFAULTS.items()}
+
+    def count(name: str, most: int = 2**63 - 1) -> int | None:
+        return None if given[name] is None else check_integer(name, given[name], most=most)
+
+    alignment = check_alignment(given["align"], given["up"], given["scale"], given["mirror"], dimension, normalize)
+    exact = check_flag("exact", given["exact"])
+    if alignment and exact:
         raise OptionError(
             "exact cannot be combined with align: the best pose is searched for, and no bound proves that none is "
             "better. Leave out exact. Each distance is still exact for its transform."
         )
     return SearchParameters(
-        min(check_integer("k", k, most=10**100), 1 << 40),
-        check_flag("exact", exact),
-        None if candidates is None else check_integer("candidates", candidates),
-        None if samples is None else check_integer("samples", samples, most=MAX_SAMPLES),
-        None if rerank is None else check_integer("rerank", rerank),
-        *direction_flags(direction),
-        check_choice("reduction", reduction, REDUCTIONS) == "sum",
-        check_integer("seed", seed, 0),
-        threads,
+        objective=check_objective(metric, given["direction"], given["reduction"]),
+        k=min(check_integer("k", given["k"], most=10**100), 1 << 40),
+        exact=exact,
+        candidates=count("candidates"),
+        samples=count("samples", MAX_SAMPLES),
+        rerank=count("rerank"),
+        seed=check_integer("seed", given["seed"], 0),
+        threads=threads,
         alignment=alignment,
+        normalized=normalize != "none",
     )

@@ -112,11 +112,11 @@ def full_scan(comparer: Comparer) -> SearchResult:
 def _screen_is_deep_enough(candidates: Candidates) -> bool:
     """Whether the list's tail has no part in the top, and scores too badly for one."""
     parameters, values = candidates.parameters, candidates.values
-    top, limit = (kth(values, k, candidates.others) for k in (parameters.judged, parameters.k))
+    top, limit = (kth(values, k, candidates.others) for k in (parameters.monitored, parameters.k))
     if (values[candidates.places[3 * len(candidates.places) // 4 :]] <= top).any():
         return False
     cut = float(candidates.scores[-1])
-    reach = hidden_reach(candidates.all_scores, values + candidates.errors, cut, parameters.judged // EXCUSED)
+    reach = hidden_reach(candidates.all_scores, values + candidates.errors, cut, parameters.monitored // EXCUSED)
     return cut - reach - DOUBT * max(reach - limit, 0) > limit * (1 + LEAST_MISS)
 
 

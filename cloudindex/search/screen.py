@@ -160,9 +160,9 @@ class _FirstStep(Ranking):
 class _LaterStep(Ranking):
     """Scores the best of the step before."""
 
-    def __init__(self, step: ScreenStep, before: Ranking, rows: np.ndarray, judged: int) -> None:
+    def __init__(self, step: ScreenStep, before: Ranking, rows: np.ndarray, monitored: int) -> None:
         super().__init__(step, rows)
-        self._before, self._judged, self._seen = before, judged, np.zeros(rows[-1] + 1, bool)
+        self._before, self._monitored, self._seen = before, monitored, np.zeros(rows[-1] + 1, bool)
         self._earlier, self._listed = np.empty(0), np.empty(0)
         """The step before's scores: of the rows that this one has scored, and of its list."""
         # Scores that are no distances cannot be audited, so they are not relied on to save less than half.
@@ -197,7 +197,7 @@ class _LaterStep(Ranking):
             self._earlier = np.concatenate([self._earlier, earlier[fresh]])[order]
 
     def _is_deep_enough(self, count: int) -> bool:
-        best, listed = min(max(2 * self._judged, count // 8), len(self._rows)), _scored(self._listed)
+        best, listed = min(max(2 * self._monitored, count // 8), len(self._rows)), _scored(self._listed)
         late, median = _earlier_scores(self._earlier[:best], listed[2 * len(listed) // 3])
         if late > best * self.step.late:
             return False
@@ -209,9 +209,9 @@ class _LaterStep(Ranking):
         )
 
 
-def build_screen(steps: list[ScreenStep], rows: np.ndarray, judged: int) -> Ranking:
-    """The screen over some sorted `rows`, for a search that cares about the `judged` nearest."""
+def build_screen(steps: list[ScreenStep], rows: np.ndarray, monitored: int) -> Ranking:
+    """The screen over some sorted `rows`, for a search that cares about the `monitored` nearest."""
     ranking: Ranking = _FirstStep(steps[0], rows)
     for step in steps[1:]:
-        ranking = _LaterStep(step, ranking, rows, judged)
+        ranking = _LaterStep(step, ranking, rows, monitored)
     return ranking

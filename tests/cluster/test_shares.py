@@ -8,8 +8,10 @@ import pytest
 
 import cloudindex
 from cloudindex import CloudIndexError
+from cloudindex.base.metric import L1
 from cloudindex.base.shapes import shapes
 from cloudindex.cluster import search, tasks, worker
+from cloudindex.distance.objective import Objective
 from cloudindex.index import snapshot_of
 from cloudindex.indexing import write
 from cloudindex.search.parameters import SearchParameters
@@ -145,7 +147,7 @@ def test_shares_together_screen_as_deeply_as_the_whole(both, asked):
     snapshot = snapshot_of(both[1])
     whole, quarter = (
         snapshot.backend.comparer(
-            snapshot, snapshot.rows[::step], asked[0], SearchParameters(fraction=1 / step)
+            snapshot, snapshot.rows[::step], asked[0], SearchParameters(Objective(L1), fraction=1 / step)
         ).screen_steps()
         for step in (1, 4)
     )

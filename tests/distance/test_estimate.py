@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import cloudindex
+from cloudindex.base.metric import L1
 from cloudindex.base.options import METRICS as CODES
 from cloudindex.distance import crude
 from cloudindex.distance.crude import FAMILIES, Hashing, crude_distances
@@ -34,7 +35,7 @@ def test_crude_distances_are_never_too_low(family, metric, dimension):
 def test_sampling_keeps_the_papers_variance_bound():
     a, b = skewed(3)
     rng, truth, samples = np.random.default_rng(0), reference.nearest(a, b), 10
-    bounds = crude_distances(a, b, None, 0, Hashing(FAMILIES["grid"], 3, 1, 1), rng, 1)
+    bounds = crude_distances(a, b, None, L1, Hashing(FAMILIES["grid"], 3, 1, 1), rng, 1)
     draws = [_stratified(bounds, bounds, samples, rng) for _ in range(3000)]
     values = [bounds.sum() * np.mean(truth[rows] / bounds[rows]) for rows in draws]
     assert abs(np.mean(values) - truth.sum()) < 4 * np.std(values) / 3000**0.5
@@ -102,7 +103,7 @@ def test_any_spread_takes_few_levels(dimension, monkeypatch):
     found = cloudindex.estimate_chamfer(a, b, eps=0.1, direction="forward", hashing="grid")
     assert found.value == pytest.approx(reference.chamfer(a, b, direction="forward"), rel=0.1, abs=0)
     assert len(scales) < crude.MOST_LEVELS
-    bounds = crude_distances(a, b, None, 0, Hashing(grid, None, 1, 1), rng, 1)
+    bounds = crude_distances(a, b, None, L1, Hashing(grid, None, 1, 1), rng, 1)
     assert bounds.sum() < 3 * reference.nearest(a, b).sum()
 
 

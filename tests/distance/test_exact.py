@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cloudindex
-from cloudindex.base.options import metric_code
+from cloudindex.base.metric import point_metric
 from cloudindex.distance import exact
 from cloudindex.distance.approximate import approximate_neighbours
 from tests import reference
@@ -125,7 +125,7 @@ def test_near_neighbours_keep_their_factor(metric, risked):
     rng = np.random.default_rng(4)
     b = rng.normal(size=(3000, 24)).astype(np.float32)
     a = b[:300] + (rng.normal(size=(300, 24)) * 10 ** rng.uniform(-3, 0, (300, 1))).astype(np.float32)
-    distances, rows = approximate_neighbours(a, b, metric_code(metric), 0.5, rng, 1, risked)
+    distances, rows = approximate_neighbours(a, b, point_metric(metric), 0.5, rng, 1, risked)
     assert np.mean(distances <= 1.5 * reference.nearest(a, b, metric)) >= 0.99
     np.testing.assert_allclose(
         [reference.nearest(a[[i]], b[[row]], metric)[0] for i, row in enumerate(rows)], distances, rtol=1e-5

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.spatial import cKDTree
 
 import cloudindex
-from cloudindex.base.options import metric_code
+from cloudindex.base.metric import point_metric
 from cloudindex.distance import wide_tree
 from cloudindex.distance.wide_tree import build_wide_tree, wide_neighbours
 
@@ -40,8 +40,8 @@ def test_the_tree_finds_what_scipy_does_among_ties_and_copies(count, dimension, 
 
 def test_the_tree_is_used_on_a_surface_and_declined_on_noise():
     surface, noise = scan(8000, 16, 1), np.random.default_rng(0).random((8000, 16))
-    assert wide_neighbours(scan(500, 16, 2), build_wide_tree(surface), metric_code("l2"), 1) is not None
-    assert wide_neighbours(noise[:500] * 0.9, build_wide_tree(noise[500:]), metric_code("l2"), 1) is None
+    assert wide_neighbours(scan(500, 16, 2), build_wide_tree(surface), point_metric("l2"), 1) is not None
+    assert wide_neighbours(noise[:500] * 0.9, build_wide_tree(noise[500:]), point_metric("l2"), 1) is None
 
 
 @pytest.mark.parametrize("metric", NORMS)

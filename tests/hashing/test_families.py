@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from cloudindex.base.metric import L2
 from cloudindex.distance.brute_force import brute_force_neighbours
 from cloudindex.distance.crude import FAMILIES
 from cloudindex.hashing.pstable import collision_chance, stable_hash
@@ -38,7 +39,7 @@ def test_near_points_collide_and_far_ones_do_not(name):
 def test_codes_describe_their_points():
     points = np.random.default_rng(0).normal(size=(3000, 10)).astype(np.float32)
     codebook, codes = quantize(
-        points, lambda own, centres: brute_force_neighbours(own, centres, 1)[1], np.random.default_rng(0)
+        points, lambda own, centres: brute_force_neighbours(own, centres, L2)[1], np.random.default_rng(0)
     )
     decoded = np.hstack([codebook[codes[:, byte], group] for byte, group in enumerate(groups(10))])
     assert np.square(decoded - points).mean() < 0.1

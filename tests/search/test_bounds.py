@@ -5,6 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from cloudindex.base.metric import L1, point_metric
+from cloudindex.distance.objective import Objective, check_objective
 from cloudindex.search.backend import backend_for
 from cloudindex.search.memory import MemoryCollection
 from cloudindex.search.parameters import SearchParameters
@@ -40,8 +42,8 @@ def test_no_lower_bound_exceeds_the_true_distance(seed, dimension, styles, sizes
         STYLES[style](rng.normal(size=(size, dimension)), rng) + place
         for style, size in zip(styles, sizes, strict=True)
     )
-    backend, rows = backend_for(dimension, METRICS.index(metric), seed), np.array([0])
-    parameters = SearchParameters(forward=direction != "backward", backward=direction != "forward")
+    backend, rows = backend_for(dimension, point_metric(metric), seed), np.array([0])
+    parameters = SearchParameters(check_objective(backend.metric, direction, "mean"))
 
     with mock.patch.object(spatial, "table_rows", return_value=table_rows):
         comparer = backend.comparer(MemoryCollection(backend, [cloud], 1), rows, query, parameters)
@@ -62,12 +64,18 @@ def test_bounds_hold_where_they_are_tight(metric, dimension):
     rng = np.random.default_rng(dimension)
     shape, spots = rng.random((12, dimension)).repeat(50, axis=0), rng.uniform(-0.2, 1.2, (60, dimension))
     copies = spots[:, None].repeat(256, axis=1)
-    backend = backend_for(dimension, METRICS.index(metric), 0)
+    backend = backend_for(dimension, point_metric(metric), 0)
     truth = np.array([reference.chamfer(spot[None], shape, metric, "forward") for spot in spots])
     stored, first = MemoryCollection(backend, [np.tile(shape, (4, 1))], 1), np.array([0])
-    ahead = [backend.comparer(stored, first, copy, SearchParameters(backward=False)) for copy in copies]
+    ahead = [
+        backend.comparer(stored, first, copy, SearchParameters(Objective(backend.metric, backward=False)))
+        for copy in copies
+    ]
     back = backend.comparer(
-        MemoryCollection(backend, list(copies), 1), np.arange(60), shape, SearchParameters(forward=False)
+        MemoryCollection(backend, list(copies), 1),
+        np.arange(60),
+        shape,
+        SearchParameters(Objective(backend.metric, forward=False)),
     )
     for share in (0.5, 0.9, 0.999):
         forward = [
@@ -83,9 +91,9 @@ def test_bounds_do_rule_clouds_out():
     rng = np.random.default_rng(0)
     for dimension in (3, 6):
         query, cloud = rng.normal(size=(2, 200, dimension))
-        backend, rows = backend_for(dimension, 0, 0), np.array([0])
+        backend, rows = backend_for(dimension, L1, 0), np.array([0])
         comparer = backend.comparer(
-            MemoryCollection(backend, [cloud + 10], 1), rows, query, SearchParameters(backward=False)
+            MemoryCollection(backend, [cloud + 10], 1), rows, query, SearchParameters(Objective(L1, backward=False))
         )
         assert comparer.lower_bounds(rows, np.inf).sum() > 0.7 * reference.chamfer(
             query, cloud + 10, direction="forward"

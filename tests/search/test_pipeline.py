@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 import cloudindex
+from cloudindex.base.metric import L1, point_metric
 from cloudindex.base.shapes import shapes
+from cloudindex.distance.objective import Objective
 from cloudindex.search.backend import backend_for
 from cloudindex.search.memory import MemoryCollection
 from cloudindex.search.parameters import SearchParameters
@@ -52,27 +54,27 @@ def test_the_papers_pipeline(index, clouds, queries):
 
 
 @pytest.mark.parametrize("dimension", [3, 8])
-@pytest.mark.parametrize("metric", range(3))
+@pytest.mark.parametrize("metric", METRICS)
 def test_stored_estimates_are_unbiased(metric, dimension):
     rng = np.random.default_rng(1)
     query, cloud = rng.normal(size=(2, 2500, dimension)).astype(np.float32)
     cloud[:3] *= 40
-    backend, rows = backend_for(dimension, metric, 0), np.array([0])
+    backend, rows = backend_for(dimension, point_metric(metric), 0), np.array([0])
     collection = MemoryCollection(backend, [cloud], 1)
-    comparer, found = backend.comparer(collection, rows, query, SearchParameters()), []
+    comparer, found = backend.comparer(collection, rows, query, SearchParameters(Objective(backend.metric))), []
     for seed in range(200):
-        comparer.parameters = SearchParameters(seed=seed)
+        comparer.parameters = SearchParameters(comparer.objective, seed=seed)
         found.append(comparer.estimate(rows, 48))
     values, variances = np.array(found)[:, :, 0].T
-    assert abs(values.mean() - reference.chamfer(query, cloud, METRICS[metric])) < 4 * values.std() / 200**0.5
+    assert abs(values.mean() - reference.chamfer(query, cloud, metric)) < 4 * values.std() / 200**0.5
     assert 0 < values.std() < 1.3 * variances.mean() ** 0.5
     assert values.std() < 0.2 * values.mean()
 
 
 def test_the_stored_tables_steer_the_screen():
-    backend, clouds = backend_for(3, 0, 0), [points for _, points in shapes(9, 2500, seed=0)]
+    backend, clouds = backend_for(3, L1, 0), [points for _, points in shapes(9, 2500, seed=0)]
     collection, rows = MemoryCollection(backend, clouds, 1), np.arange(9)
-    comparer = backend.comparer(collection, rows, clouds[4], SearchParameters(backward=False))
+    comparer = backend.comparer(collection, rows, clouds[4], SearchParameters(Objective(L1, backward=False)))
     assert [step.score(rows, np.inf).argmin() for step in comparer.screen_steps()] == [4, 4]
     collection.record(4)["grids"][1:] = collection.record(4)["sketches"][0, layout.MIDDLE_AT + 64 :] = 255
     assert all(step.score(rows, np.inf).argmin() != 4 for step in comparer.screen_steps())
@@ -81,8 +83,8 @@ def test_the_stored_tables_steer_the_screen():
 @pytest.mark.parametrize("points", [256, 1024, 4096])
 def test_a_contest_gives_up_on_losers_and_keeps_winners(points):
     query, *clouds = (cloud * np.float32([1, 0, 1]) for _, cloud in shapes(91, points, seed=7))
-    backend, rows = backend_for(3, 0, 0), np.arange(90)
-    comparer = backend.comparer(MemoryCollection(backend, clouds, 1), rows, query, SearchParameters())
+    backend, rows = backend_for(3, L1, 0), np.arange(90)
+    comparer = backend.comparer(MemoryCollection(backend, clouds, 1), rows, query, SearchParameters(Objective(L1)))
     truth = comparer.measure(rows)
     limit = np.sort(truth)[20]
     distances, lost = comparer.measure_or_prune(rows, limit)

@@ -8,6 +8,7 @@ import pytest
 
 import cloudindex
 from cloudindex.base.shapes import shapes
+from cloudindex.distance.objective import check_objective
 from cloudindex.index import snapshot_of
 from cloudindex.search import pipeline
 from cloudindex.search.comparer import BoundedComparer
@@ -28,9 +29,7 @@ def plain():
 def recall(index, queries, k=10, direction="both", reduction="mean", **options):
     snapshot, hits = snapshot_of(index), []
     rows = snapshot.select(options.get("among"), options.get("exclude"))
-    parameters = SearchParameters(
-        k, forward=direction != "backward", backward=direction != "forward", summed=reduction == "sum"
-    )
+    parameters = SearchParameters(check_objective(snapshot.backend.metric, direction, reduction), k)
     for query in queries:
         truth = pipeline.full_scan(snapshot.backend.comparer(snapshot, rows, query, parameters))
         matches = index.search(query, k, direction=direction, reduction=reduction, **options)

@@ -8,7 +8,9 @@ import pytest
 import cloudindex
 from cloudindex import CloudIndexError
 from cloudindex.alignment.options import Alignment
+from cloudindex.base.metric import L1
 from cloudindex.collection.verify import verify
+from cloudindex.distance.objective import Objective
 from cloudindex.index import snapshot_of
 from cloudindex.search import pipeline
 from cloudindex.search.backend import backend_for
@@ -92,7 +94,7 @@ def test_garbage_gives_an_error_or_a_true_distance(stored, path):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_kernels_stay_inside_garbage_arrays():
-    rng, backend = np.random.default_rng(2), backend_for(3, 0, 0)
+    rng, backend = np.random.default_rng(2), backend_for(3, L1, 0)
     clouds = list(blobs(range(60), points=2100).values())
     collection = MemoryCollection(backend, clouds, 1)
     for row in range(1, 60):
@@ -102,11 +104,11 @@ def test_kernels_stay_inside_garbage_arrays():
             values[places] = rng.choice([np.nan, np.inf, -np.inf, 1e30, -1, 0, 2.5, 1023], places.sum())
     for backward in (False, True):
         comparer = backend.comparer(
-            collection, np.arange(60), clouds[0], SearchParameters(1, exact=True, backward=backward)
+            collection, np.arange(60), clouds[0], SearchParameters(Objective(L1, backward=backward), 1, exact=True)
         )
         assert len(pipeline.search(comparer).rows) <= 1
         assert comparer.measure(np.arange(60))[0] == 0
-    posed = SearchParameters(60, alignment=Alignment(3, None, True, True))
+    posed = SearchParameters(Objective(L1), 60, alignment=Alignment(3, None, True, True))
     found = pipeline.search(backend.comparer(collection, np.arange(60), clouds[0], posed))
     assert (found.rows[0], found.distances[0]) == (0, 0)
 

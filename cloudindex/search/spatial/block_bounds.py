@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.base.options import L1
+from cloudindex.base.metric import PointMetric
 from cloudindex.distance.tree import BLOCK
 from cloudindex.hashing.table import HALF, PARTIAL, SHAPE, START, STEP, joined
 from cloudindex.hashing.table_bounds import cell_bounds, corner_bounds, corner_sums
@@ -68,10 +68,10 @@ def _table_bounds(target: Any, points: Any, leans: Any, l1: bool, outside: Any, 
 
 
 @inline
-def _bounds(outside: Any, inside: Any, slack: float, metric: int) -> Any:
+def _bounds(outside: Any, inside: Any, slack: float, metric: PointMetric) -> Any:
     """The two parts together, clear of rounding and in the metric's units."""
     return in_units(
-        maximum(muladd(joined(maximum(inside, 0), outside, metric == L1), ROUNDING_MARGIN, -slack), 0), metric
+        maximum(muladd(joined(maximum(inside, 0), outside, metric.is_l1), ROUNDING_MARGIN, -slack), 0), metric
     )
 
 
@@ -87,9 +87,9 @@ def notes_of(sums: Any, parts: Any, side: int) -> Any:
 
 
 @inline
-def has_leans(target: Any, metric: int) -> bool:
+def has_leans(target: Any, metric: PointMetric) -> bool:
     """Whether points are looked up by their block's leans."""
-    return metric == L1 and pointer(target[1][0], np.float32)[PARTIAL] == 0
+    return metric.is_l1 and pointer(target[1][0], np.float32)[PARTIAL] == 0
 
 
 @helper
@@ -97,7 +97,7 @@ def by_ball(
     handle: Any,
     shift: Any,
     target: Any,
-    metric: int,
+    metric: PointMetric,
     notes: Any,
     leaning: bool,
     to_box: float,
@@ -119,7 +119,7 @@ def by_ball(
         points = balls, np.int64(BALLS_ROW), chosen, run, shift, pointer(coming, np.float32)
         own = advance(leans, first * BLOCK), leaning
         _table_bounds(
-            target, points, own, metric == L1, advance(outside, first * LANES), advance(inside, first * LANES)
+            target, points, own, metric.is_l1, advance(outside, first * LANES), advance(inside, first * LANES)
         )
         for row in range(first, first + run):
             radius, at = load(balls, row * BALLS_ROW + 48), row * LANES
@@ -135,7 +135,7 @@ def by_ball(
 
 
 @inline
-def by_point(target: Any, points: Any, metric: int, notes: Any, out: Any) -> None:
+def by_point(target: Any, points: Any, metric: PointMetric, notes: Any, out: Any) -> None:
     """Bounds on the summed distances of up to RUN full blocks."""
     sketch, (table, size, _), slack = target
     (_, beyond, _, leans), (chosen, run) = notes, points[2:4]
@@ -145,6 +145,6 @@ def by_point(target: Any, points: Any, metric: int, notes: Any, out: Any) -> Non
             out[slot] = (beyond[chosen[slot]] * LANES + out[slot]) * ROUNDING_MARGIN - LANES * slack
     else:
         outside, inside = scratch(np.float32, 256), scratch(np.float32, 256)
-        _table_bounds(target, points, (leans, np.bool_(False)), metric == L1, outside, inside)
+        _table_bounds(target, points, (leans, np.bool_(False)), metric.is_l1, outside, inside)
         for slot in range(run):
             out[slot] = total(_bounds(load(outside, slot * LANES), load(inside, slot * LANES), slack, metric))

@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from cloudindex.base.metric import PointMetric
 from cloudindex.distance.blocks import prefetch_block
 from cloudindex.distance.tree import BLOCK
 from cloudindex.distance.tree_search import WAVE, distance_sums
 from cloudindex.hashing.table import RUN
 from cloudindex.kernels.jit import as_int, helper, inline, kernel
 from cloudindex.kernels.memory import advance, data, next_task, pointer, prefetch, scratch
+from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.vector import LANES, below, first_bit, load
 from cloudindex.search.spatial.block_bounds import PARTS, by_ball, by_point, has_leans, notes_of, point_rounding
 from cloudindex.search.spatial.layout import (
@@ -76,7 +78,7 @@ def _tighten(
     shift: Any,
     tree: Any,
     target: Any,
-    metric: int,
+    metric: PointMetric,
     notes: Any,
     chosen: Any,
     size: int,
@@ -110,15 +112,20 @@ def _tighten(
 
 @kernel
 def sketch_bounds(
-    counter: Any, sketches: Any, origins: Any, rows: Any, query: Any, origin: Any, metric: int, room: float, out: Any
+    counter: Any,
+    sketches: Any,
+    origins: Any,
+    rows: Any,
+    query: Any,
+    origin: Any,
+    metric: PointMetric,
+    room: float,
+    out: Any,
 ) -> None:
     """Lower bounds on the summed forward distance, from sketches alone. A bound stops growing past `room`."""
     most = query[COUNT] // 16 + LANES
     sums, parts = np.empty((1, most)), np.empty((1, PARTS, most), np.float32)
-    while True:
-        first = next_task(counter) * 64
-        if first >= len(rows):
-            return
+    for first in tasks(counter, len(rows), 64):
         for place in range(first, min(first + 64, len(rows))):
             row, coming = rows[place], sketches[rows[min(place + 1, len(rows) - 1)]]
             shift, slack = shift_between(origins, row, origin, 1), point_rounding(query[SKETCH], sketches[row])
@@ -133,7 +140,7 @@ def measure_within(
     origins: Any,
     query: Any,
     origin: Any,
-    metric: int,
+    metric: PointMetric,
     weights: Any,
     lower_bounds: Any,
     limits: Any,

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.base.options import L1, L2
+from cloudindex.base.metric import PointMetric
 from cloudindex.distance.blocks import NO_SHIFT
 from cloudindex.hashing.table import corners_at
 from cloudindex.hashing.table_bounds import NEAREST, boxed_axes, choose_corners
 from cloudindex.kernels.jit import inline, kernel
-from cloudindex.kernels.memory import advance, next_task, pointer, prefetch, scratch
+from cloudindex.kernels.memory import advance, pointer, prefetch, scratch
+from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.vector import LANES, load, maximum, muladd, spread, store, store_whole, total
 from cloudindex.search.spatial.block_bounds import ROUNDING_MARGIN, extent_of
 from cloudindex.search.spatial.layout import BALLS_ROW, FINE, FINE_SIZE, SKETCH, bounding_box, in_units, shift_between
@@ -29,7 +30,9 @@ def _moved(axis: Any, shift: Any) -> Any:
 
 
 @inline
-def _gain(table: Any, grid: Any, shift: Any, balls: Any, rows: int, coming: Any, slack: float, metric: int) -> float:
+def _gain(
+    table: Any, grid: Any, shift: Any, balls: Any, rows: int, coming: Any, slack: float, metric: PointMetric
+) -> float:
     """At most the summed distance from the points of some full rows of balls to the query, once they are in its box."""
     quantum, shape, (ax, ay, az) = grid
     axes = _moved(ax, shift[0]), _moved(ay, shift[1]), _moved(az, shift[2])
@@ -37,7 +40,7 @@ def _gain(table: Any, grid: Any, shift: Any, balls: Any, rows: int, coming: Any,
     for row in range(rows):
         for line in range(4):
             prefetch(coming, row * BALLS_ROW + line * LANES)
-        corners, ways, _ = choose_corners(shape, axes, advance(balls, row * BALLS_ROW), NEAREST, metric == L1)
+        corners, ways, _ = choose_corners(shape, axes, advance(balls, row * BALLS_ROW), NEAREST, metric.is_l1)
         store_whole(offsets, row * LANES, corners)
         store(losses, row * LANES, muladd(ways + load(balls, row * BALLS_ROW + 48), ROUNDING_MARGIN - 2, -slack))
     for at in range(0, rows * LANES, LANES):
@@ -56,7 +59,7 @@ def centre_bounds(
     rounding: Any,
     query: Any,
     origin: Any,
-    metric: int,
+    metric: PointMetric,
     summed: bool,
     limits: Any,
     out: Any,
@@ -68,10 +71,7 @@ def centre_bounds(
     table, box = pointer(query[FINE], np.uint8), bounding_box(query[SKETCH])
     grid, extent = boxed_axes(table, query[FINE_SIZE], NO_SHIFT, box), extent_of(query[SKETCH])
     live, to_box, gains = scratch(np.int64, 64), scratch(np.float64, 64), scratch(np.float64, 64)
-    while True:
-        first = next_task(counter) * BATCH
-        if first >= len(rows):
-            return
+    for first in tasks(counter, len(rows), BATCH):
         size, done = min(BATCH, len(rows) - first), 0
         for own in range(size):
             live[own], to_box[own], gains[own] = own, out[first + own, 1], 0
@@ -86,7 +86,7 @@ def centre_bounds(
                 shift, slack = shift_between(origins, row, origin, -1), 2.0**-20 * (extent + rounding[row, 0]) + 1e-18
                 gains[own] += _gain(table, grid, shift, start, min(left, TURN), coming, slack, metric)
                 gain = gains[own] * ROUNDING_MARGIN / (1 if summed else counts[row])
-                out[place, 1] = np.sqrt(to_box[own] ** 2 + gain**2) if metric == L2 else to_box[own] + gain
+                out[place, 1] = np.sqrt(to_box[own] ** 2 + gain**2) if metric.is_l2 else to_box[own] + gain
                 live[kept] = own
                 kept += (left > TURN) & (out[place, 0] + out[place, 1] <= limits[place])
             size, done = kept, done + TURN

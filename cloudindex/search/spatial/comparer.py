@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from cloudindex.base.options import L1
+from cloudindex.base.metric import PointMetric
 from cloudindex.hashing.table import PARTIAL
 from cloudindex.kernels.threads import run_parallel
 from cloudindex.search.collection import Collection
@@ -21,10 +21,10 @@ POINTS_A_CALL = 8_000_000
 PROOF_POINTS_A_CALL = 16_000_000  # Most clouds are ruled out early.
 
 
-def table_rows(points: int, metric: int, exact: bool) -> int:
+def table_rows(points: int, metric: PointMetric, exact: bool) -> int:
     """The size of a query's fine table, which pays as the points to be searched grow. L2 tables cost more to fill."""
-    rows = min(points // 50_000, 768) if metric == L1 else min(points // 200_000, 256)
-    return max(rows, 64, exact * min(points // (40_000 if metric == L1 else 200_000), 2500))
+    rows = min(points // 50_000, 768) if metric.is_l1 else min(points // 200_000, 256)
+    return max(rows, 64, exact * min(points // (40_000 if metric.is_l1 else 200_000), 2500))
 
 
 def _is_unrounded(column: Callable[[str], np.ndarray]) -> bool:
@@ -41,14 +41,14 @@ class SpatialComparer(BoundedComparer):
         collection: Collection,
         rows: np.ndarray,
         points: np.ndarray,
-        metric: int,
         seed: int,
         parameters: SearchParameters,
     ) -> None:
+        metric = parameters.objective.metric
         some = collection.column("counts")[rows[:: len(rows) // 256 + 1]].tolist()
         self._have_fine_tables = layout.fine_rows(max(some)) > 0
         table = table_rows(sum(some) * len(rows) // len(some), metric, parameters.exact)
-        super().__init__(collection, rows, points, prepare(points, metric, seed, table), metric, parameters)
+        super().__init__(collection, rows, points, prepare(points, metric, seed, table), parameters)
         self._origins = collection.column("origins")
         self._query = handle_of(self._record), self._record["origins"][0], metric
         self._is_unrounded = _is_unrounded(self._record.__getitem__) and collection.derived(
@@ -59,20 +59,18 @@ class SpatialComparer(BoundedComparer):
         """Runs of `rows`, each with the arguments that the kernels begin with."""
         for part, addresses in self.batches(rows, layout.HANDLE, points):
             stored = rows[part], self._counts, self._origins
-            handles, origins, weights = layout.describe_clouds(addresses, *stored, self.parameters.sides, self.count)
+            handles, origins, weights = layout.describe_clouds(addresses, *stored, self.objective, self.count)
             yield part, (handles, origins, *self._query, weights)
 
     def screen_steps(self) -> list[ScreenStep]:
         """Signatures, which say little about one direction alone; sketches; then the fine tables."""
         first = (
             [ScreenStep(self._by_signature, in_units=False)]
-            if self.parameters.forward and self.parameters.backward
+            if self.objective.forward and self.objective.backward
             else []
         )
         last = (
-            [ScreenStep(self._by_table, 64, 2, audited=16)]
-            if self.parameters.forward and self._have_fine_tables
-            else []
+            [ScreenStep(self._by_table, 64, 2, audited=16)] if self.objective.forward and self._have_fine_tables else []
         )
         everywhere = int(len(self.rows) / self.parameters.fraction)
         return [*first, ScreenStep(self._by_sketch, 1000 + everywhere // 100, 4, contrast=1.7), *last]
@@ -94,10 +92,11 @@ class SpatialComparer(BoundedComparer):
 
     def _coarse(self, rows: np.ndarray, grids: np.ndarray) -> np.ndarray:
         out, parameters = np.empty(len(rows)), self.parameters
+        handle, origin, _ = self._query
         self.collection.fetch(rows, ("sketches",))
         stored = self.collection.addresses("sketches"), self._origins, self._counts
         run_parallel(
-            parameters.threads, probes.coarse_chamfer, *stored, rows, grids, *self._query, *parameters.sides, out
+            parameters.threads, probes.coarse_chamfer, *stored, rows, grids, handle, origin, self.objective, out
         )
         return out
 
@@ -128,9 +127,9 @@ class SpatialComparer(BoundedComparer):
     def lower_bounds(self, rows: np.ndarray, limit: float) -> np.ndarray:
         """From outlines, or from the sketches where those are all that is at hand."""
         if self.collection.is_local:
-            return outline_bounds(self.collection, rows, self._record, self.metric, self.parameters, limit * 1.01)
-        out, scale = np.zeros(len(rows)), 1 if self.parameters.summed else self.count
-        if self.parameters.forward:
+            return outline_bounds(self.collection, rows, self._record, self.parameters, limit * 1.01)
+        out, scale = np.zeros(len(rows)), 1 if self.objective.summed else self.count
+        if self.objective.forward:
             stored = self.collection.addresses("sketches"), self._origins
             run_parallel(
                 self.parameters.threads, bounds.sketch_bounds, *stored, rows, *self._query, limit * scale * 1.01, out
@@ -140,10 +139,16 @@ class SpatialComparer(BoundedComparer):
     def measure_within(self, rows: np.ndarray, lower_bounds: np.ndarray, limits: np.ndarray) -> np.ndarray:
         """Exact distances of the clouds that no bound rules out."""
         has_strays = self._record["grids"].view(np.float32)[0, PARTIAL]
-        if has_strays or not (self.parameters.backward and self.collection.is_local):
+        if has_strays or not (self.objective.backward and self.collection.is_local):
             return self._by_blocks(rows, lower_bounds, limits)
         raised, parameters = lower_bounds.copy(), self.parameters
-        shared = self._counts, self._origins, self.collection.column("rounding"), *self._query, parameters.summed
+        shared = (
+            self._counts,
+            self._origins,
+            self.collection.column("rounding"),
+            *self._query,
+            parameters.objective.summed,
+        )
         for part, balls in self.batches(rows, ("balls",), 32 * PROOF_POINTS_A_CALL):
             run_parallel(parameters.threads, centre_bounds, balls, rows[part], *shared, limits[part], raised[part])
         out = raised[:, 0] + raised[:, 1]
@@ -153,7 +158,7 @@ class SpatialComparer(BoundedComparer):
 
     def _by_blocks(self, rows: np.ndarray, lower_bounds: np.ndarray, limits: np.ndarray) -> np.ndarray:
         out = np.empty(len(rows))
-        numerators, denominators = self.parameters.fractions(self.count, self._counts[rows])
+        numerators, denominators = self.objective.fractions(self.count, self._counts[rows])
         for part, (*clouds, weights) in self._batches(rows, PROOF_POINTS_A_CALL):
             sums = np.divide(lower_bounds[part], weights, out=np.zeros_like(weights), where=weights > 0)
             known = numerators[part], sums, limits[part] * denominators[part] * (1 + 1e-12)

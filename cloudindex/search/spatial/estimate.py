@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.base.options import L1, L2
+from cloudindex.base.metric import PointMetric
 from cloudindex.distance.blocks import gather_blocks, offset_of, prefetch_block
 from cloudindex.distance.tree import BLOCK
 from cloudindex.distance.tree_search import distance_total, nearest_to_points
 from cloudindex.hashing.table import RUN, STEP
 from cloudindex.kernels.jit import helper, inline, kernel
-from cloudindex.kernels.memory import advance, data, next_task, pointer, prefetch, scratch
+from cloudindex.kernels.memory import advance, data, pointer, prefetch, scratch
+from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.vector import (
     LANES,
     at_most,
@@ -48,7 +49,7 @@ BATCH = 32  # Samples whose memory is requested together, before any of them is 
 
 
 @helper
-def _block_weights(handle: Any, shift: Any, tables: Any, metric: int, weights: Any) -> float:
+def _block_weights(handle: Any, shift: Any, tables: Any, metric: PointMetric, weights: Any) -> float:
     """Give each block its crude summed distance, which is never 0, and return the total."""
     balls, count, result = pointer(handle[BALLS], np.float32), handle[COUNT], 0.0
     points, rows = scratch(np.float32, 768), (count + 255) >> 8
@@ -65,7 +66,7 @@ def _block_weights(handle: Any, shift: Any, tables: Any, metric: int, weights: A
 
 
 @inline
-def _draw_lane(blocks: Any, block: int, size: int, shift: Any, tables: Any, metric: int, draw: float) -> Any:
+def _draw_lane(blocks: Any, block: int, size: int, shift: Any, tables: Any, metric: PointMetric, draw: float) -> Any:
     """A point of a wide block, by its own crude distance, and the chance that it had."""
     points, crude = scratch(np.float32, 48), scratch(np.float32, 16)
     gather_blocks(advance(blocks, block * BLOCK), BLOCK, 1, shift, points)
@@ -80,10 +81,10 @@ def _draw_lane(blocks: Any, block: int, size: int, shift: Any, tables: Any, metr
 
 
 @inline
-def _estimate(handle: Any, shift: Any, other: Any, metric: int, draws: Any, samples: int, weights: Any) -> Any:
+def _estimate(handle: Any, shift: Any, other: Any, metric: PointMetric, draws: Any, samples: int, weights: Any) -> Any:
     """The estimated sum over the points of `handle` of their distances to `other`, and its variance."""
     blocks, _, count = tree_of(handle)
-    tree, tables, l1 = tree_of(other), finest_tables(other), metric == L1
+    tree, tables, l1 = tree_of(other), finest_tables(other), metric.is_l1
     for line in range(0, min(other[FINE_SIZE], 1 << 14), 64):
         prefetch(pointer(other[FINE], np.uint8), line)
     everything = _block_weights(handle, shift, tables, metric, weights)
@@ -112,7 +113,7 @@ def _estimate(handle: Any, shift: Any, other: Any, metric: int, draws: Any, samp
         nearest_to_points(tree, points, size, l1, False, lengths, found)
         for slot in range(size):
             distance = np.float64(lengths[slot])
-            value = (np.sqrt(distance) if metric == L2 else distance) * scales[slot]
+            value = (np.sqrt(distance) if metric.is_l2 else distance) * scales[slot]
             # With one draw a stratum, neighbouring strata stand in for repeated draws.
             scatter += (value - previous) ** 2 if first + slot else 0.0
             result, previous = result + value, value
@@ -126,7 +127,7 @@ def estimate_all(
     origins: Any,
     query: Any,
     origin: Any,
-    metric: int,
+    metric: PointMetric,
     weights: Any,
     draws: Any,
     values: Any,
@@ -135,10 +136,7 @@ def estimate_all(
     """Estimates and their variances. `weights` (clouds, 2) scale the two sums. `draws` is (2, samples, 2)."""
     room = np.empty(most_points(handles, query) // 16 + LANES, np.float32)
     samples = draws.shape[1]
-    while True:
-        place = next_task(counter)
-        if place >= len(handles):
-            return
+    for place in tasks(counter, len(handles), 1):
         cloud = advance(data(handles), place * handles.shape[1])
         values[place] = variances[place] = 0
         for side in range(2):

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numba.extending import register_jitable
 
-from cloudindex.base.options import L1, SQUARED
+from cloudindex.base.metric import PointMetric
+from cloudindex.distance.objective import Objective
 from cloudindex.distance.tree import BLOCK, group_count
 from cloudindex.hashing.table import DITHER, PARTIAL, by_cell, by_corner
 from cloudindex.kernels.jit import inline, kernel
@@ -66,22 +67,21 @@ def row_counts(counts: np.ndarray) -> dict[str, Any]:
 
 
 @kernel
-def describe_clouds(addresses: Any, rows: Any, counts: Any, origins: Any, sides: Any, own_count: int) -> Any:
-    """The handles and origins of some rows, and the weights of their two sums under `SearchParameters.sides`."""
+def describe_clouds(addresses: Any, rows: Any, counts: Any, origins: Any, objective: Objective, own_count: int) -> Any:
+    """The handles and origins of some rows, and the weights of their two sums."""
     handles, own, weights = (
         np.empty((len(rows), FINE_SIZE + 1), np.int64),
         np.empty((len(rows), 3)),
         np.empty((len(rows), 2)),
     )
-    forward, backward, summed = sides
     for place, row in enumerate(rows):
         for field in range(COUNT):
             handles[place, field] = addresses[place, field]
         handles[place, COUNT], handles[place, FINE_SIZE] = counts[row], fine_rows(counts[row]) * 64
         own[place, 0], own[place, 1], own[place, 2] = origins[row, 0], origins[row, 1], origins[row, 2]
         weights[place, 0], weights[place, 1] = (
-            forward / (1 if summed else own_count),
-            backward / (1 if summed else counts[row]),
+            objective.forward / (1 if objective.summed else own_count),
+            objective.backward / (1 if objective.summed else counts[row]),
         )
     return handles, own, weights
 
@@ -125,15 +125,15 @@ def finest_tables(handle: Any) -> Any:
 
 
 @inline
-def look_up(tables: Any, points: Any, blocks: int, metric: int, quick: bool, out: Any) -> None:
+def look_up(tables: Any, points: Any, blocks: int, metric: PointMetric, quick: bool, out: Any) -> None:
     """CrudeNN for up to RUN blocks: the least that the levels say, unsquared."""
     table, other = pointer(tables[0], np.uint8), scratch(np.float32, 256)
     if quick:
-        by_corner(table, tables[1], points, blocks, data(DITHER), metric == L1, out)
+        by_corner(table, tables[1], points, blocks, data(DITHER), metric.is_l1, out)
     else:
-        by_cell(table, tables[1], points, blocks, metric == L1, out)
+        by_cell(table, tables[1], points, blocks, metric.is_l1, out)
     if pointer(table, np.float32)[PARTIAL]:
-        by_cell(pointer(tables[2], np.uint8), COARSE_SIZE, points, blocks, metric == L1, other)
+        by_cell(pointer(tables[2], np.uint8), COARSE_SIZE, points, blocks, metric.is_l1, other)
         for at in range(0, blocks * LANES, LANES):
             store(out, at, minimum(load(other, at), load(out, at)))
 
@@ -152,9 +152,9 @@ def ball_sizes(row: int, count: int, like: Any) -> Any:
 
 
 @inline
-def in_units(distances: Any, metric: int) -> Any:
+def in_units(distances: Any, metric: PointMetric) -> Any:
     """Unsquared distances in the metric's own units."""
-    return distances * distances if metric == SQUARED else distances
+    return distances * distances if metric.is_squared else distances
 
 
 @inline

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.cloud import Record
-from cloudindex.base.options import L2
+from cloudindex.base.metric import PointMetric
+from cloudindex.distance.objective import Objective
 from cloudindex.kernels.jit import as_int, inline, kernel
-from cloudindex.kernels.memory import address, advance, aligned, data, next_task, pointer, prefetch, scratch
+from cloudindex.kernels.memory import address, advance, aligned, data, pointer, prefetch, scratch
+from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.threads import run_parallel
 from cloudindex.kernels.vector import LANES, if_below, load, maximum, minimum, muladd, spread, sqrt, store, total
 from cloudindex.search.collection import Collection
@@ -45,10 +47,7 @@ def _slice_of(within: Any) -> Any:
 def _fill_outlines(counter: Any, addresses: Any, rows: Any, counts: Any, boxes: Any, slices: Any) -> None:
     """`addresses` are those of each row's balls and sketch."""
     sums, places, sizes = scratch(np.float64, 96), scratch(np.float32, 48), scratch(np.float32, 16)
-    while True:
-        first = next_task(counter) * STRIDE
-        if first >= len(rows):
-            return
+    for first in tasks(counter, len(rows), STRIDE):
         for place in range(first, min(first + STRIDE, len(rows))):
             row, balls, header = (
                 rows[place],
@@ -80,17 +79,17 @@ def _fill_outlines(counter: Any, addresses: Any, rows: Any, counts: Any, boxes: 
 
 
 @inline
-def _beyond_box(slices: Any, shift: Any, box: Any, slack: Any, metric: int) -> float:
+def _beyond_box(slices: Any, shift: Any, box: Any, slack: Any, metric: PointMetric) -> float:
     """At most the mean distance from a cloud, moved by `shift`, to a box."""
     squares, sums = 0.0, spread(np.float32(0))
     for axis in range(3):
         centres, shares = load(slices, 2 * axis * LANES), load(slices, (2 * axis + 1) * LANES)
         gaps = maximum(centres, box[axis] - slack - shift[axis]) - minimum(centres, box[3 + axis] + slack - shift[axis])
-        if metric == L2:
+        if metric.is_l2:
             squares += np.float64(total(gaps * shares)) ** 2
         else:
             sums = muladd(in_units(gaps, metric), shares, sums)
-    return (np.sqrt(squares) if metric == L2 else np.float64(total(sums))) * ROUNDING_MARGIN
+    return (np.sqrt(squares) if metric.is_l2 else np.float64(total(sums))) * ROUNDING_MARGIN
 
 
 @kernel
@@ -102,18 +101,14 @@ def _outline_bounds(
     counts: Any,
     rows: Any,
     query: Any,
-    metric: int,
-    sides: Any,
+    objective: Objective,
     limit: float,
     out: Any,
 ) -> None:
     own_box, own_slices, origin, own_count = query
-    forward, backward, summed = sides
+    metric, forward, backward, summed = objective
     hopeful, slacks = scratch(np.int64, 264), scratch(np.float32, 264)
-    while True:
-        first = next_task(counter) * STRIDE
-        if first >= len(rows):
-            return
+    for first in tasks(counter, len(rows), STRIDE):
         count = 0
         for place in range(first, min(first + STRIDE, len(rows))):
             box, shift = advance(data(boxes), BOX * rows[place]), shift_between(origins, rows[place], origin, 1)
@@ -137,7 +132,7 @@ def _empty_outlines(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def outline_bounds(
-    collection: Collection, rows: np.ndarray, query: Record, metric: int, parameters: SearchParameters, limit: float
+    collection: Collection, rows: np.ndarray, query: Record, parameters: SearchParameters, limit: float
 ) -> np.ndarray:
     """Bounds (clouds, 2) on the two halves of each distance. Past `limit`, the forward one may stand alone."""
     counts, own, out = collection.column("counts"), _empty_outlines(1), np.empty((len(rows), 2))
@@ -151,5 +146,5 @@ def outline_bounds(
     run_parallel(1, _fill_outlines, addresses, np.zeros(1, np.int64), query["counts"], *own)
     clouds = *stored, collection.column("origins"), counts, rows
     outline = *own, query["origins"][0], int(query["counts"][0])
-    run_parallel(parameters.threads, _outline_bounds, *clouds, outline, metric, parameters.sides, limit, out)
+    run_parallel(parameters.threads, _outline_bounds, *clouds, outline, parameters.objective, limit, out)
     return out

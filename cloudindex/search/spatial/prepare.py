@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from cloudindex.base.cloud import Record
-from cloudindex.base.options import L1
+from cloudindex.base.metric import PointMetric
 from cloudindex.distance.tree import empty_tree, unblock, work_size
 from cloudindex.kernels.memory import address, aligned, read_only
 from cloudindex.kernels.threads import run_interruptibly
@@ -37,12 +37,12 @@ def _origin(points: np.ndarray) -> np.ndarray:
     return np.round(middle / step) * step
 
 
-def longest_residual(residuals: np.ndarray, metric: int) -> float:
+def longest_residual(residuals: np.ndarray, metric: PointMetric) -> float:
     """The greatest unsquared length along axis 1: the most that float32 has moved a point."""
-    return float(np.linalg.norm(residuals.astype(np.float64), 1 if metric == L1 else 2, axis=1).max())
+    return float(np.linalg.norm(residuals.astype(np.float64), 1 if metric.is_l1 else 2, axis=1).max())
 
 
-def prepare(points: np.ndarray, metric: int, seed: int, fine_rows: int | None = None) -> Record:
+def prepare(points: np.ndarray, metric: PointMetric, seed: int, fine_rows: int | None = None) -> Record:
     """The record of a checked cloud of up to three dimensions. With `fine_rows` it only serves as a query."""
     count, dimension = points.shape
     origin = np.zeros((1, 3))
@@ -62,7 +62,7 @@ def prepare(points: np.ndarray, metric: int, seed: int, fine_rows: int | None = 
         "grids": np.zeros((layout.fine_rows(count) if fine_rows is None else fine_rows, 64), np.uint8),
     }
     work = np.empty(max(work_size(count), count + max(summaries["grids"].size, layout.MIDDLE_SIZE) + SPARE), np.float32)
-    method = (True, None) if metric == L1 else (None, True)
+    method = (True, None) if metric.is_l1 else (None, True)
     arrays = _shifts(seed), work, *tree, *summaries.values()
     run_interruptibly(count, fill_record, read_only(offsets), metric, *method, not fine_rows, *arrays)
     residuals = tree.blocks[:0]

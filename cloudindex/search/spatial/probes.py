@@ -4,9 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from cloudindex.base.metric import PointMetric
+from cloudindex.distance.objective import Objective
 from cloudindex.hashing.table import BIAS
 from cloudindex.kernels.jit import inline, kernel
-from cloudindex.kernels.memory import next_task, pointer, prefetch, scratch
+from cloudindex.kernels.memory import pointer, prefetch, scratch
+from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.vector import LANES, load, muladd, spread, total
 from cloudindex.search.spatial.layout import (
     COARSE_AT,
@@ -31,7 +34,7 @@ BIAS_SHARE = 0.5
 
 
 @inline
-def probe_mean(sketch: int, shift: Any, tables: Any, metric: int) -> float:
+def probe_mean(sketch: int, shift: Any, tables: Any, metric: PointMetric) -> float:
     """The mean crude distance from a sketch's probes, moved by `shift`, to another cloud."""
     points, distances = scratch(np.float32, 768), scratch(np.float32, 256)
     stray, last = pointer(sketch, np.float32)[STRAY_SHARE], PROBE_BLOCKS - 1
@@ -54,18 +57,13 @@ def coarse_chamfer(
     fine: Any,
     query: Any,
     origin: Any,
-    metric: int,
-    forward: bool,
-    backward: bool,
-    summed: bool,
+    objective: Objective,
     out: Any,
 ) -> None:
     """A score for each of the rows. `fine` has the address of each one's fine table, or no rows."""
+    metric, forward, backward, summed = objective
     own = finest_tables(query)
-    while True:
-        first = next_task(counter) * STRIDE
-        if first >= len(rows):
-            return
+    for first in tasks(counter, len(rows), STRIDE):
         for place in range(first, min(first + STRIDE, len(rows))):
             row, coming, score = rows[place], sketches[rows[min(place + 1, len(rows) - 1)]], 0.0
             for side in range(1 - forward, 1 + backward):

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from cloudindex.base.metric import PointMetric
 from cloudindex.distance.blocks import block_sum, gather_blocks, prefetch_block
 from cloudindex.distance.tree import BLOCK
 from cloudindex.distance.tree_search import WAVE, distance_sums
 from cloudindex.hashing.table import RUN
 from cloudindex.kernels.jit import helper, inline, kernel
-from cloudindex.kernels.memory import advance, data, next_task, prefetch, scratch
+from cloudindex.kernels.memory import advance, data, prefetch, scratch
+from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.vector import LANES, load
 from cloudindex.search.spatial.layout import (
     COUNT,
@@ -30,7 +32,7 @@ GUESSED, UNSEEN, SEEN, MISSES, SQUARES, TALLY_SIZE = range(6)
 
 
 @inline
-def _measure_part(source: Any, shift: Any, target: Any, metric: int, part: int, parts: int, sums: Any) -> None:
+def _measure_part(source: Any, shift: Any, target: Any, metric: PointMetric, part: int, parts: int, sums: Any) -> None:
     """Replace the sums of one block in every `parts`, a power of two, by their exact ones."""
     blocks, _, count = tree_of(source)
     tree, size = tree_of(target), (count + 15) >> 4
@@ -53,7 +55,7 @@ def _block_of_part(run: int, part: int, parts: int) -> int:
 
 
 @helper
-def _guess_sums(source: Any, shift: Any, tables: Any, metric: int, guesses: Any) -> tuple[float, float]:
+def _guess_sums(source: Any, shift: Any, tables: Any, metric: PointMetric, guesses: Any) -> tuple[float, float]:
     """Give each block the sum of its points' crude distances. Returns their total, and that of their squares."""
     blocks, _, count = tree_of(source)
     points, crude, size, cap = scratch(np.float32, 768), scratch(np.float32, 256), (count + 15) >> 4, 0.0
@@ -92,7 +94,15 @@ def _project(sums: Any, guesses: Any, size: int, part: int, tally: Any) -> tuple
 
 @kernel
 def measure_all(
-    counter: Any, handles: Any, origins: Any, query: Any, origin: Any, metric: int, weights: Any, limit: float, out: Any
+    counter: Any,
+    handles: Any,
+    origins: Any,
+    query: Any,
+    origin: Any,
+    metric: PointMetric,
+    weights: Any,
+    limit: float,
+    out: Any,
 ) -> None:
     """Each cloud's forward and backward sum, where their weight is not 0, and then a 0: `out` is (clouds, 3).
 
@@ -102,11 +112,8 @@ def measure_all(
     size = most_points(handles, query) // 16 + LANES
     exact, rough, parts = np.empty(2 * size), np.empty(2 * size), PARTS if limit < np.inf else 1
     tallies = scratch(np.float64, 10)
-    while True:
-        task = next_task(counter)
+    for task in tasks(counter, len(handles) * (1 if parts > 1 else 2), 1):
         place = task if parts > 1 else task >> 1
-        if place >= len(handles):
-            return
         cloud = advance(data(handles), place * handles.shape[1])
         for part in range(parts):
             projected = variance = 0.0

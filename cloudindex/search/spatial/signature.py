@@ -11,12 +11,14 @@ import numpy as np
 
 from cloudindex.distance.blocks import offset_of
 from cloudindex.kernels.jit import as_int, helper, inline, kernel
-from cloudindex.kernels.memory import advance, data, next_task, prefetch, scratch
+from cloudindex.kernels.memory import advance, data, prefetch, scratch
+from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.vector import LANES, load4, muladd, total
 from cloudindex.kernels.words import squared_bytes
 from cloudindex.search.spatial.layout import FEATURES, FRAME
 
 SIDE = 8
+DEVIATIONS = 1.9
 MOST_POINTS = 2048
 SCALE = 256  # Steps of a stored byte for each unit of a coefficient.
 FRAME_WEIGHT = 0.6  # Of a change of frame by the cloud's own size, against a unit of the coefficients.
@@ -26,6 +28,12 @@ _LAST_TWO = np.array([0, 0, 1, 1], np.float32)
 _COSINES = np.cos(np.pi * np.arange(SIDE)[:, None] * (np.arange(SIDE) + 0.5) / SIDE) / 2
 _COSINES[0] /= np.sqrt(2)
 _LOWEST = np.argsort((np.indices((SIDE,) * 3) ** 2).sum(axis=0).ravel(), kind="stable")[:FEATURES].copy()
+
+
+def sizes_of(frames: np.ndarray) -> np.ndarray:
+    """Root-mean-square radii without strays, or 0 for a single point."""
+    sizes = np.linalg.norm(frames[:, 3:].astype(np.float64), axis=1) / DEVIATIONS
+    return np.where(sizes > 1e-29, sizes, 0)
 
 
 @inline
@@ -43,7 +51,7 @@ def _frame(blocks: Any, rows: Any, count: int, stride: int, frame: Any) -> None:
             sums, squares = sums + offset, squares + offset * offset
         frame[axis], frame[3 + axis] = (
             first + sums / taken,
-            1.9 * np.sqrt(max(squares / taken - (sums / taken) ** 2, 0)),
+            DEVIATIONS * np.sqrt(max(squares / taken - (sums / taken) ** 2, 0)),
         )
     # The thickness of a nearly flat cloud is noise, which must not be magnified.
     least = max(0.15 * max(frame[3], frame[4], frame[5]), 1e-30)
@@ -109,10 +117,7 @@ def signature_distances(
     centre = origin[0] + frame[0], origin[1] + frame[1], origin[2] + frame[2]
     hopeful, sizes = scratch(np.int64, 1032), (frame[3], frame[4], frame[5])
     all_origins, all_frames = data(origins), data(frames)
-    while True:
-        first = next_task(counter) * STRIDE
-        if first >= len(rows):
-            return
+    for first in tasks(counter, len(rows), STRIDE):
         count = 0
         for place in range(first, min(first + STRIDE, len(rows))):
             row, apart = rows[np.uint64(place)], 0.0

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.base.options import L1
+from cloudindex.base.metric import PointMetric
 from cloudindex.distance.blocks import NO_SHIFT, block_sum, length, load_block, point_at
 from cloudindex.distance.tree import BLOCK, fill_tree, select_kth
 from cloudindex.hashing.table import BIAS, PARTIAL, lay_out
@@ -32,7 +32,7 @@ GOLDEN = 0.6180339887
 
 
 @helper
-def _fill_balls(blocks: Any, count: int, metric: int, balls: Any) -> None:
+def _fill_balls(blocks: Any, count: int, metric: PointMetric, balls: Any) -> None:
     for slot in range(((count + 255) >> 8) * LANES):
         block, at = min(slot, (count - 1) >> 4), (slot >> 4) * BALLS_ROW + (slot & 15)
         x, y, z = load_block(blocks, block, NO_SHIFT)
@@ -40,8 +40,8 @@ def _fill_balls(blocks: Any, count: int, metric: int, balls: Any) -> None:
         balls[at] = block_sum(x, block, count) * share
         balls[at + 16] = block_sum(y, block, count) * share
         balls[at + 32] = block_sum(z, block, count) * share
-        reach = length(x - balls[at], y - balls[at + 16], z - balls[at + 32], metric == L1)
-        balls[at + 48] = block_sum(reach if metric == L1 else sqrt(reach), block, count) * share
+        reach = length(x - balls[at], y - balls[at + 16], z - balls[at + 32], metric.is_l1)
+        balls[at + 48] = block_sum(reach if metric.is_l1 else sqrt(reach), block, count) * share
 
 
 @helper
@@ -110,7 +110,7 @@ def _separate_strays(blocks: Any, count: int, core: Any, rows: Any) -> int:
 @kernel
 def fill_record(
     points: Any,
-    metric: int,
+    metric: PointMetric,
     taxicab: bool | None,
     euclidean: bool | None,
     stored: bool,

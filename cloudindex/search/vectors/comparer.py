@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.cached import cached_property
-from cloudindex.base.options import L1, L2, SQUARED
+from cloudindex.base.metric import L1, L2
 from cloudindex.distance.brute_force import BLAS_DIMENSION, brute_force_neighbours, trusted_share
 from cloudindex.distance.estimate import draw, summarise
 from cloudindex.distance.exact import BlockedCloud, summed_distance
@@ -39,9 +39,10 @@ class VectorComparer(BoundedComparer):
     """A comparer that works from learned cells and product-quantized codes."""
 
     def __init__(
-        self, collection: Collection, rows: np.ndarray, points: np.ndarray, metric: int, parameters: SearchParameters
+        self, collection: Collection, rows: np.ndarray, points: np.ndarray, parameters: SearchParameters
     ) -> None:
-        super().__init__(collection, rows, points, prepare(points, metric), metric, parameters)
+        metric = parameters.objective.metric
+        super().__init__(collection, rows, points, prepare(points, metric), parameters)
         # Repeated points, as words are, count once with a weight. The shuffle makes any first ones a fair sample.
         points, times = self._record["points"], np.ones(self.count, np.int64)
         if not tree_may_pay(self.count, self.count, points.shape[1]):  # A large scan has few repeats to pay for it.
@@ -50,14 +51,14 @@ class VectorComparer(BoundedComparer):
         self._points, self._times = points[order], times[order]
         self._lanes, self._weights = in_lanes(self._points, WIDTH), _padded(self._times)
         self._dimension = points.shape[1]
-        self._has_products = metric != L1 and self._dimension >= BLAS_DIMENSION
+        self._has_products = not metric.is_l1 and self._dimension >= BLAS_DIMENSION
         self._screens_by_products = self._has_products and collection.is_local and len(points) <= SCREENED
-        self._unsquared = L1 if metric == L1 else L2
+        self._unsquared = L1 if metric.is_l1 else L2
         self._tables: dict[tuple[str, int], Any] = {}
         self._measured: dict[int, float] = {}
 
     def _lengths(self, lanes: np.ndarray, rows: np.ndarray, out: np.ndarray, threads: int) -> None:
-        run_parallel(threads, fill_lengths, np.ascontiguousarray(lanes), read_only(rows), self.metric == L1, out)
+        run_parallel(threads, fill_lengths, np.ascontiguousarray(lanes), read_only(rows), self.metric.is_l1, out)
 
     def _cached(self, make: Callable[[np.ndarray], Any], learned: np.ndarray) -> Any:
         """What `make` gives for a segment's centres or codebook. Stages come back to the same segments."""
@@ -72,7 +73,7 @@ class VectorComparer(BoundedComparer):
         table = aligned((len(lanes), len(centres) + ROWS, WIDTH), np.float32)
         table[:, len(centres) :] = 0
         self._lengths(lanes, centres, table, self.parameters.threads)
-        if self.metric != L1:
+        if not self.metric.is_l1:
             np.sqrt(table, out=table)
         if len(self._points) > SCREENED:
             closest = brute_force_neighbours(centres, self._points, self._unsquared, self.parameters.threads)[0]
@@ -155,7 +156,7 @@ class VectorComparer(BoundedComparer):
         radii = view_at(addresses[2], (count,), np.float32)
         value = variance = 0.0
         times: Any
-        for side, weight in enumerate(self.parameters.weights(self.count, np.array([count]))[0]):
+        for side, weight in enumerate(self.objective.weights(self.count, np.array([count]))[0]):
             if not weight:
                 continue
             # The way through a centre to a real point is never shorter than the true distance.
@@ -164,7 +165,7 @@ class VectorComparer(BoundedComparer):
                 crude = self._cached(self._cell_table, centres)[2][cells] + radii
             else:
                 crude = self._crude_forward(centres, cells, radii)
-            crude = np.nan_to_num(crude.astype(np.float64)).clip(0) ** (2 if self.metric == SQUARED else 1)
+            crude = np.nan_to_num(crude.astype(np.float64)).clip(0) ** (2 if self.metric.is_squared else 1)
             if crude.any():
                 order = np.argsort(crude)
                 marks = (np.arange(samples) + draws_for(self.parameters.seed, samples)[side, :, 0]) / samples
@@ -202,9 +203,9 @@ class VectorComparer(BoundedComparer):
         sums, threads = np.zeros((len(rows), 2)), self.parameters.threads
         for place, row in enumerate(rows.tolist()):
             cloud = BlockedCloud(self.collection.record(row)["points"], "a stored cloud")
-            if self.parameters.forward:
+            if self.objective.forward:
                 sums[place, 0] = summed_distance(self._blocked, cloud, self._times, self.metric, threads)
-            if self.parameters.backward:
+            if self.objective.backward:
                 sums[place, 1] = summed_distance(cloud, self._blocked, None, self.metric, threads)
         return self.combine(rows, sums)
 
@@ -232,7 +233,7 @@ class VectorComparer(BoundedComparer):
         """Each row's bound, or NaN until it is needed, and the query as `by_products` takes it."""
         lanes, trusted = in_lanes(self._points, LANES), trusted_share(self._dimension)
         squares = np.einsum("cal,cal->cl", lanes, lanes).ravel() * trusted - np.float32(1e-30)
-        return np.full(len(self._counts), np.nan), (lanes, squares, self._weights, trusted, self.metric == L2)
+        return np.full(len(self._counts), np.nan), (lanes, squares, self._weights, trusted, self.metric.is_l2)
 
     def _by_products(self, rows: np.ndarray) -> np.ndarray:
         bounds, query = self._products

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.base.options import L1, L2, SQUARED
+from cloudindex.base.metric import PointMetric
 from cloudindex.distance.lanes import ROWS, WIDTH, load_wide, lower, tile
 from cloudindex.kernels.jit import as_int, inline, kernel
-from cloudindex.kernels.memory import advance, data, next_task, pointer, prefetch, scratch
+from cloudindex.kernels.memory import advance, data, pointer, prefetch, scratch
+from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.vector import LANES, least, load, maximum, minimum, spread, sqrt, total, widen
 from cloudindex.kernels.words import lower_bytes
 
@@ -42,11 +43,8 @@ def _weighted(best: Any, weights: Any, chunk: int, root: bool, square: bool) -> 
 @kernel
 def fill_lengths(counter: Any, lanes: Any, rows: Any, l1: bool, out: Any) -> None:
     """The lengths (chunks, rows + 4, 64) from each of `rows` to the query's points."""
-    while True:
-        task = next_task(counter)
+    for task in tasks(counter, len(lanes) * -(-len(rows) // WIDTH), 1):
         chunk, first = task % len(lanes), task // len(lanes) * WIDTH
-        if first >= len(rows):
-            return
         for row in range(first, min(first + WIDTH, len(rows)), ROWS):
             source, target = (
                 advance(data(rows), row * rows.shape[1]),
@@ -68,7 +66,7 @@ def by_cells(
     closest: Any,
     weights: Any,
     bound: bool,
-    metric: int,
+    metric: PointMetric,
     out: Any,
 ) -> None:
     """Takes each point to be at its centre or, for a `bound`, nearer than that by its radius.
@@ -77,10 +75,7 @@ def by_cells(
     each, and `closest` the least for each centre.
     """
     last, best, steps = len(closest) - 1, scratch(np.uint8, 64), 1.0001 / quantum
-    while True:
-        first = next_task(counter) * STRIDE
-        if first >= len(counts):
-            return
+    for first in tasks(counter, len(counts), STRIDE):
         for place in range(first, min(first + STRIDE, len(counts))):
             own, radius, forward, backward = (
                 pointer(cells[place], np.uint16),
@@ -97,12 +92,12 @@ def by_cells(
                     lower_bytes(best, advance(rows, min(as_int(own[point]), last) * WIDTH), less)
                 a, b, c, d = load_wide(best, 0)
                 forward += _weighted(
-                    (a * quantum, b * quantum, c * quantum, d * quantum), data(weights), chunk, False, metric == SQUARED
+                    (a * quantum, b * quantum, c * quantum, d * quantum), data(weights), chunk, False, metric.is_squared
                 )
             for point in range(counts[place]):
                 distance = closest[np.uint64(min(as_int(own[point]), last))]
                 distance = max(distance - radius[point] * 1.0001, 0.0) if bound else distance
-                backward += distance * distance if metric == SQUARED else distance
+                backward += distance * distance if metric.is_squared else distance
             out[place, 0], out[place, 1] = forward, backward
 
 
@@ -113,23 +108,20 @@ def _keep_nearest(nearest: Any, point: int, chunk: int, found: Any) -> None:
 
 
 @inline
-def _backward(nearest: Any, count: int, metric: int) -> float:
+def _backward(nearest: Any, count: int, metric: PointMetric) -> float:
     result = 0.0
     for point in range(count):
-        result += np.sqrt(np.float64(nearest[point])) if metric == L2 else nearest[point]
+        result += np.sqrt(np.float64(nearest[point])) if metric.is_l2 else nearest[point]
     return result
 
 
 @kernel
 def by_codes(
-    counter: Any, codes: Any, counts: Any, tables: Any, weights: Any, metric: int, most: int, out: Any
+    counter: Any, codes: Any, counts: Any, tables: Any, weights: Any, metric: PointMetric, most: int, out: Any
 ) -> None:
     """Takes each point to be what its code says. `tables` are lengths (bytes of a code, chunks, 260, 64)."""
     nearest, size = np.empty(most, np.float32), len(tables)
-    while True:
-        place = next_task(counter)
-        if place >= len(counts):
-            return
+    for place in tasks(counter, len(counts), 1):
         own, forward, stride = pointer(codes[place], np.uint8), 0.0, tables.shape[1] * tables.shape[2] * WIDTH
         for chunk in range(tables.shape[1]):
             best, rows = _infinities(), advance(data(tables), chunk * tables.shape[2] * WIDTH)
@@ -140,30 +132,27 @@ def by_codes(
                     a, b, c, d = a + more[0], b + more[1], c + more[2], d + more[3]
                 best = lower(best, (a, b, c, d))
                 _keep_nearest(data(nearest), point, chunk, (a, b, c, d))
-            forward += _weighted(best, data(weights), chunk, metric == L2, False)
+            forward += _weighted(best, data(weights), chunk, metric.is_l2, False)
         out[place, 0], out[place, 1] = forward, _backward(data(nearest), counts[place], metric)
 
 
 @kernel
 def by_points(
-    counter: Any, points: Any, counts: Any, lanes: Any, weights: Any, metric: int, most: int, out: Any
+    counter: Any, points: Any, counts: Any, lanes: Any, weights: Any, metric: PointMetric, most: int, out: Any
 ) -> None:
     """Exact sums. One pass over all pairs serves both directions."""
     nearest, found, dimension = np.empty(most, np.float32), scratch(np.float32, 256), lanes.shape[1]
-    while True:
-        place = next_task(counter)
-        if place >= len(counts):
-            return
+    for place in tasks(counter, len(counts), 1):
         own, count, forward = pointer(points[place], np.float32), counts[place], 0.0
         for chunk in range(len(lanes)):
             best, query = _infinities(), advance(data(lanes), chunk * dimension * WIDTH)
             for first in range(0, count, ROWS):
                 for line in range(0, min(ROWS * dimension, 512), LANES):
                     prefetch(own, (first + 2 * ROWS) * dimension + line)
-                tile(query, advance(own, first * dimension), count - first, dimension, metric == L1, found)
+                tile(query, advance(own, first * dimension), count - first, dimension, metric.is_l1, found)
                 for point in range(first, min(first + ROWS, count)):
                     lengths = load_wide(found, (point - first) * WIDTH)
                     best = lower(best, lengths)
                     _keep_nearest(data(nearest), point, chunk, lengths)
-            forward += _weighted(best, data(weights), chunk, metric == L2, False)
+            forward += _weighted(best, data(weights), chunk, metric.is_l2, False)
         out[place, 0], out[place, 1] = forward, _backward(data(nearest), count, metric)

@@ -7,7 +7,7 @@ So nothing that was learned ever describes data that it has not seen.
 import numpy as np
 
 from cloudindex.base.cloud import Record
-from cloudindex.base.options import L1, L2
+from cloudindex.base.metric import L1, L2, PointMetric
 from cloudindex.distance.brute_force import brute_force_neighbours
 from cloudindex.hashing.quantizer import code_length, learn_centres, quantize
 from cloudindex.search.spatial.prepare import longest_residual
@@ -27,7 +27,7 @@ def arrays(dimension: int) -> dict[str, tuple[str, tuple[int, ...]]]:
     }
 
 
-def prepare(points: np.ndarray, metric: int) -> Record:
+def prepare(points: np.ndarray, metric: PointMetric) -> Record:
     """The record of a checked cloud."""
     rounded = points.astype(np.float32, copy=False)
     exact = rounded is points or np.array_equal(rounded, points)
@@ -49,11 +49,11 @@ def restore(record: Record) -> np.ndarray:
     return points.astype(np.float64) + residuals if len(residuals) else points.copy()
 
 
-def learn(points: np.ndarray, metric: int, seed: int, threads: int) -> tuple[Record, Record]:
+def learn(points: np.ndarray, metric: PointMetric, seed: int, threads: int) -> tuple[Record, Record]:
     """The centres and the codebook of a segment's points, and each point's cell, distance to its centre, and code."""
-    rng, unsquared = np.random.default_rng(seed), L1 if metric == L1 else L2
+    rng, unsquared = np.random.default_rng(seed), L1 if metric.is_l1 else L2
 
-    def assign(own: np.ndarray, centres: np.ndarray, how: int) -> tuple[np.ndarray, np.ndarray]:
+    def assign(own: np.ndarray, centres: np.ndarray, how: PointMetric) -> tuple[np.ndarray, np.ndarray]:
         step = ASSIGNED_BYTES // own[0].nbytes
         parts = [
             brute_force_neighbours(own[start : start + step], centres, how, threads)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from cloudindex.kernels.jit import inline, kernel
-from cloudindex.kernels.memory import advance, data, keep_alive, next_task, pointer, prefetch, scratch
+from cloudindex.kernels.memory import advance, data, keep_alive, pointer, prefetch, scratch
+from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.vector import LANES, least, load, maximum, minimum, muladd, spread, sqrt, store, total
 
 TOGETHER = 6  # Stored points, whose sums fill AVX2's registers.
@@ -55,11 +56,7 @@ def by_products(
     """Bounds on each cloud's two sums. The query is (chunks, d, 16), and its `squares` are cut to the trusted share."""
     dimension, room = lanes.shape[1], np.empty(len(squares), np.float32)
     best, found, theirs, nearest = data(room), scratch(np.float32, 96), scratch(np.float32, 6), scratch(np.float32, 96)
-    while True:
-        start = next_task(counter) * STRIDE
-        if start >= len(counts):
-            keep_alive(room)
-            return
+    for start in tasks(counter, len(counts), STRIDE):
         for place in range(start, min(start + STRIDE, len(counts))):
             forward = backward = 0.0
             room[:] = np.inf
@@ -90,3 +87,4 @@ def by_products(
             for at in range(0, len(squares), LANES):
                 forward += total((sqrt(load(best, at)) if root else load(best, at)) * load(data(weights), at))
             out[place, 0], out[place, 1] = forward, backward
+    keep_alive(room)

@@ -1,0 +1,142 @@
+"""Prepares a query that is part of a shape: a few even probes of its surface, and its box under each rotation."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cloudindex.alignment.options import Alignment, Turning
+from cloudindex.alignment.planes import PATCHES, fill_normal, fill_plane_axes
+from cloudindex.alignment.rotations import likely_rotations
+from cloudindex.alignment.table_fit import MOST_BLOCKS
+from cloudindex.base.metric import L2
+from cloudindex.distance.tree import build_tree, unblock
+from cloudindex.distance.tree_pairs import tree_neighbours
+from cloudindex.kernels.jit import kernel
+from cloudindex.kernels.memory import data, keep_alive
+from cloudindex.kernels.vector import LANES
+
+SAMPLED = 4500  # Points that stand for a larger part. More take longer to prepare.
+ISOLATED = 3.5  # A point is a stray if its neighbours are this many times as far as most. Less cuts thin legs off.
+VOXEL = 0.04  # Of the part's size. One point a voxel evens out its density, and larger ones blur its normals.
+ROTATIONS = 840  # The 240 that keep an axis, and an even spread, for parts whose planes say little.
+UNALIGNED = 0.1  # Added to the misfit of a box whose rotation takes no axes to axes, so that those come later.
+FLOOR = 0.06  # The thickness of a floor, and half the gap that sets clutter apart, as a share of the part's size.
+
+
+class Part(NamedTuple):
+    """What the search for a part's place works from."""
+
+    probes: np.ndarray
+    """Blocks, each of which is spread over the whole part."""
+    size: float
+    """Its root-mean-square radius, without strays."""
+    axes: np.ndarray
+    """Its plane axes, as columns."""
+    rotations: np.ndarray
+    """From its coordinates to a cloud's plane axes."""
+    lows: np.ndarray
+    """The lowest corner of its box after each rotation, as (3, rotations and padding)."""
+    highs: np.ndarray
+    penalties: np.ndarray
+
+
+def _without_strays(points: np.ndarray) -> np.ndarray:
+    """Those points that have a neighbour nearby in both of the other thirds of the points."""
+    if len(points) < 150:
+        return points
+    thirds = [points[first::3] for first in range(3)]
+    trees = [build_tree(third) for third in thirds]
+    gaps = np.concatenate(
+        [np.maximum(*(tree_neighbours(thirds[own], trees[own - step], L2)[0] for step in (1, 2))) for own in range(3)]
+    )
+    return np.concatenate(thirds)[gaps <= ISOLATED * (np.quantile(gaps, 0.7) or np.inf)]
+
+
+def _thinned(points: np.ndarray, side: float) -> np.ndarray:
+    cells = np.floor(points / max(side, 1e-30)).clip(-(2**19), 2**19).astype(np.int64)
+    return points[np.unique(cells @ (1, 1 << 21, 1 << 42), return_index=True)[1]]
+
+
+@kernel
+def _plane_axes(blocks: np.ndarray, turning: Turning) -> np.ndarray:
+    normals = np.zeros(4 * PATCHES, np.float32)
+    axes = np.empty((3, 3))
+    count = min(len(blocks), PATCHES)
+    for patch in range(count):
+        fill_normal(data(blocks[patch * len(blocks) // count]), LANES, data(normals), patch)
+    fill_plane_axes(data(normals), count, data(turning.basis), 0 if turning.is_flat else turning.axes, data(axes))
+    keep_alive(normals)
+    return axes
+
+
+def _volume(points: np.ndarray, margin: float) -> float:
+    return float(np.prod(np.ptp(points, axis=0) / margin + 1))
+
+
+def _without_surroundings(points: np.ndarray, margin: float, floor_axes: range) -> np.ndarray:
+    """The points without a floor, and without clutter that stands apart."""
+    rest = points
+    for heights in (sign * points[:, axis] for axis in floor_axes for sign in (1, -1)):
+        above = points[heights > np.quantile(heights, 0.01) + margin]
+        if 4 * len(above) > len(points) and _volume(above, margin) < _volume(rest, margin):
+            rest = above
+    for axis in range(3):
+        ordered = np.sort(rest[:, axis])
+        gaps = np.flatnonzero(np.diff(ordered) > 2 * margin)
+        low = ordered[gaps[gaps < len(rest) // 5].max(initial=-1) + 1]
+        high = ordered[gaps[gaps > len(rest) * 4 // 5].min(initial=len(rest) - 1)]
+        rest = rest[(low <= rest[:, axis]) & (rest[:, axis] <= high)]
+    return rest
+
+
+@kernel
+def _boxes(points: np.ndarray, rotations: np.ndarray) -> np.ndarray:
+    """The corners (low and high, axis, rotation) under rotations that are given as (3, 3, rotation)."""
+    corners = np.full((2, 3, rotations.shape[2]), np.inf, np.float32)
+    corners[1] = -np.inf
+    for x, y, z in points:
+        for axis in range(3):
+            own, low, high = rotations[axis], corners[0, axis], corners[1, axis]
+            for number in range(len(low)):
+                value = own[0, number] * x + own[1, number] * y + own[2, number] * z
+                low[number] = value if value < low[number] else low[number]
+                high[number] = value if value > high[number] else high[number]
+    return corners
+
+
+def _even_probes(ordered: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Runs of points in k-d order are dealt out to the blocks in turn, so that the first few blocks are even too."""
+    runs = np.arange(LANES) * MOST_BLOCKS + np.array([0, 4, 2, 6, 1, 5, 3, 7])[:, None]
+    rows = ((runs + rng.random(runs.shape)) * len(ordered) / runs.size).astype(np.int64)
+    return np.ascontiguousarray(ordered[rows].mT)
+
+
+def prepare_part(points: np.ndarray, alignment: Alignment, seed: int) -> Part:
+    """Of a cloud near the origin. If it has surroundings, each rotation comes again with the box that lacks them."""
+    rng = np.random.default_rng(seed)
+    cloud = np.zeros((min(len(points), SAMPLED), 3), np.float32)
+    cloud[:, : points.shape[1]] = points[rng.choice(len(points), len(cloud), replace=False)]
+    cloud = _without_strays(cloud)
+    size = max(float(np.sqrt(cloud.var(axis=0, dtype=np.float64).sum())), 1e-30)
+    cloud = _thinned(cloud, VOXEL * size)
+    tree = build_tree(cloud)
+    turning = alignment.turning(stored=False)
+    axes = _plane_axes(tree.blocks, turning)
+    whole = np.einsum("pa,ab->pb", cloud, axes).astype(np.float32)
+    floor_axes = range(0) if turning.is_flat else range(2 if alignment.up else 0, 3)
+    bare = _without_surroundings(whole, FLOOR * size, floor_axes)
+    versions = [whole, bare] if _volume(bare, FLOOR * size) < 0.7 * _volume(whole, FLOOR * size) else [whole]
+    rotations = likely_rotations(np.ones(3), turning.axes, alignment.mirror, ROTATIONS)
+    by_entry = np.ascontiguousarray(rotations.transpose(1, 2, 0), np.float32)
+    lows, highs = np.pad(np.dstack([_boxes(own, by_entry) for own in versions]), ((0, 0), (0, 0), (0, LANES)))
+    rotations = np.tile(rotations, (len(versions), 1, 1))
+    penalties = UNALIGNED * (np.abs(rotations).sum(axis=(1, 2)) > 3.001)
+    return Part(
+        probes=_even_probes(unblock(tree.blocks, len(cloud)), rng),
+        size=size,
+        axes=axes,
+        rotations=rotations @ axes.T,
+        lows=np.ascontiguousarray(lows),
+        highs=np.ascontiguousarray(highs),
+        penalties=np.pad(penalties, (0, LANES)).astype(np.float32),
+    )

@@ -1,0 +1,143 @@
+"""Chooses the generators and the stages of a search for poses.
+
+`python -m tools.sensitivity` shows what halving or doubling each tuned number here and in `alignment` does.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cloudindex.search.posed.generators import Generator
+from cloudindex.search.posed.generators.copies import Copies
+from cloudindex.search.posed.generators.frames import AsStored, PrincipalFrames
+from cloudindex.search.posed.generators.part import prepare_part
+from cloudindex.search.posed.generators.placing import Perturbations, Placings, PlacingSettings
+from cloudindex.search.posed.problem import Problem
+from cloudindex.search.posed.refine import Refinement
+from cloudindex.search.posed.signatures import Signatures
+
+ByRow = Callable[[np.ndarray], np.ndarray]
+
+# More samples, iterations and kept poses end nearer, and take longer.
+PREVIEW = Refinement(on_probes=True, samples=48, iterations=2, kept=4)
+ON_PROBES = Refinement(on_probes=True, samples=96, iterations=3, kept=3)
+ROUGH = Refinement(samples=96, iterations=3, kept=3)
+CLOSE = Refinement(samples=320, iterations=4, kept=2)
+FINAL = Refinement(samples=1024, iterations=12, kept=1)
+
+ROTATIONS = 128  # Under which signatures are compared. More suit round and square shapes, and slow that step.
+PREVIEWED_STARTS = 2  # More of these two find more poses, at the cost of the two longest lists.
+STARTS = 6
+
+QUICK_PLACING = PlacingSettings(rotations=12, shifts=2, scales=1, fitted=3, steps=3, kept=1)
+THOROUGH_PLACING = PlacingSettings(rotations=64, shifts=3, scales=2, fitted=10, steps=8, kept=3)
+DEEP_PLACING = PlacingSettings(rotations=1000, shifts=5, scales=5, fitted=48, steps=12, kept=13)
+
+# The least number of clouds that reach each step. A longer list loses fewer neighbours, and takes longer.
+SIGNED = 3000
+PREVIEWED = 500
+STARTED = 110
+SAMPLED = 24
+PLACED = 430
+PLACED_AND_SAMPLED = 100
+SIGNED_SHARE = 0.1  # Of the collection, on top of those.
+PLACED_SHARE = 0.02
+WITH_SCALE = 3.0  # Lengthens the lists of a part, which then fits far more clouds about as well.
+FOR_RADIUS = 0.15  # Shortens the lists where only copies are wanted, which stand out early.
+DEPTH = 2  # How many times more samples, iterations and poses the deep search takes. Its lists take the square.
+
+
+class Filter(NamedTuple):
+    """A step of the screen that needs no refined pose."""
+
+    score: ByRow
+    clouds: float = 0
+    """The least number that it scores. The first step scores all."""
+    exempt: ByRow | None = None
+    """Tells the rows that pass whatever they score."""
+
+
+class Stage(NamedTuple):
+    """Adds the poses of some generators to those that the stage before kept, and refines them all."""
+
+    refinement: Refinement
+    generators: tuple[Generator, ...] = ()
+    clouds: float = 0
+    """The least number that it scores as a step of the screen. Stages after the last such step give the estimates."""
+    exempt: ByRow | None = None
+
+
+class Plan(NamedTuple):
+    """A whole search."""
+
+    filters: list[Filter]
+    stages: list[Stage]
+    lists_grow: bool
+    """Whether a list is lengthened when its end supplies some of the best clouds."""
+
+
+def plan_for(problem: Problem, clouds: int, is_near_as_stored: ByRow) -> Plan:
+    """The plan of a search among so many clouds."""
+    parameters = problem.parameters
+    depth = DEPTH if parameters.deep else 1
+    if parameters.objective.backward:
+        plan = _for_whole_shape(problem, clouds, depth**2, is_near_as_stored)
+    else:
+        plan = _for_part(problem, clouds, depth**2)
+    stages = [*plan.stages, Stage(CLOSE), Stage(FINAL)]
+    return plan._replace(stages=[stage._replace(refinement=_deepened(stage.refinement, depth)) for stage in stages])
+
+
+def _for_whole_shape(problem: Problem, clouds: int, breadth: int, is_near_as_stored: ByRow) -> Plan:
+    for_radius = problem.parameters.radius is not None
+    length = FOR_RADIUS if for_radius else breadth
+    signatures = Signatures(problem, ROTATIONS * breadth)
+    likeliest = PrincipalFrames(problem, signatures, range(PREVIEWED_STARTS * breadth))
+    less_likely = PrincipalFrames(problem, signatures, range(likeliest.ranks.stop, STARTS * breadth))
+    copies = Copies(problem)
+    # Principal frames can differ between clouds that are near as they lie, and probes cannot tell a copy from a twin.
+    exempt_from_filters = None if for_radius else is_near_as_stored
+    exempt_from_probes = copies.are_possible if for_radius else None
+    return Plan(
+        filters=[
+            Filter(signatures.by_invariants, exempt=exempt_from_filters),
+            Filter(signatures.by_signature, (SIGNED + SIGNED_SHARE * clouds) * length, exempt_from_filters),
+        ],
+        stages=[
+            Stage(PREVIEW, (likeliest, AsStored(problem)), PREVIEWED * length, exempt_from_probes),
+            Stage(PREVIEW, (less_likely,)),
+            Stage(ON_PROBES, (), STARTED * length, exempt_from_probes),
+            Stage(ROUGH, (copies,), SAMPLED * length),
+        ],
+        lists_grow=not for_radius,
+    )
+
+
+def _for_part(problem: Problem, clouds: int, breadth: int) -> Plan:
+    length = breadth * (WITH_SCALE if problem.alignment.scale else 1)
+    part = prepare_part(problem.points, problem.alignment, problem.parameters.seed)
+    signatures = Signatures(problem, ROTATIONS // 2 * breadth)
+    likeliest = PrincipalFrames(problem, signatures, range(breadth)), AsStored(problem)
+    likely = PrincipalFrames(problem, signatures, range(PREVIEWED_STARTS * breadth)), AsStored(problem)
+    is_deep = problem.parameters.deep
+    first = Placings(problem, part, THOROUGH_PLACING if is_deep else QUICK_PLACING, likeliest)
+    second = Placings(problem, part, DEEP_PLACING if is_deep else THOROUGH_PLACING, likely)
+    return Plan(
+        filters=[Filter(first.distances), Filter(second.remembered_distances, PLACED * length + PLACED_SHARE * clouds)],
+        stages=[
+            Stage(ROUGH, (second, *likely) if is_deep else (second,), PLACED_AND_SAMPLED * length),
+            Stage(ROUGH, (Perturbations(problem, part),), PLACED_AND_SAMPLED * length / 2),
+        ],
+        lists_grow=False,  # They would without end for a bare plane, which fits most clouds alike.
+    )
+
+
+def _deepened(refinement: Refinement, depth: int) -> Refinement:
+    samples = refinement.samples * (1 if refinement.on_probes else depth)
+    return refinement._replace(
+        samples=samples,
+        iterations=refinement.iterations * depth,
+        kept=refinement.kept * depth,
+        leniency=float(depth * samples / refinement.samples),
+    )
