@@ -46,7 +46,8 @@ def _load(
     """Each source's clouds, all of one dimension, and the backend for them."""
     how = check_choice("normalize", normalize, NORMALIZATIONS)
     options = read_options(mesh_points, columns, 0)
-    sets, dimension = [], 0
+    sets = []
+    dimension = 0
     for argument, source in sources.items():
         clouds = []
         for name, points in named_clouds(source, argument, options):
@@ -120,8 +121,10 @@ def pairwise(
     parameters = SearchParameters(objective, normalized=normalize != "none")
     sources = {"clouds": clouds} | ({} if others is None else {"others": others})
     backend, sets = _load(sources, metric, normalize, mesh_points, columns)
-    collection, everything = MemoryCollection(backend, sets[-1], threads), np.arange(len(sets[-1]))
-    matrix, mirrored = np.zeros((len(sets[0]), len(sets[-1]))), others is None and direction == "both"
+    collection = MemoryCollection(backend, sets[-1], threads)
+    everything = np.arange(len(sets[-1]))
+    matrix = np.zeros((len(sets[0]), len(sets[-1])))
+    mirrored = others is None and direction == "both"
 
     def fill(row: int) -> None:
         rows = everything[row + 1 :] if mirrored else everything
@@ -188,7 +191,8 @@ def generation_metrics(
         {"reference": reference, "generated": generated}, metric, normalize, mesh_points, columns
     )
     clouds = real + made
-    collection, is_real = MemoryCollection(backend, clouds, threads), np.arange(len(clouds)) < len(real)
+    collection = MemoryCollection(backend, clouds, threads)
+    is_real = np.arange(len(clouds)) < len(real)
     collection.learn()
 
     def nearest_of(row: int) -> tuple[int, float, bool]:
@@ -197,7 +201,8 @@ def generation_metrics(
         across = pipeline.search(comparer)
         own = np.flatnonzero(is_real == is_real[row])
         comparer.rows = own[own != row]
-        nearest, own_nearest = float(across.distances[0]), np.inf
+        nearest = float(across.distances[0])
+        own_nearest = np.inf
         if len(comparer.rows):
             # Any nearer cloud of its own set settles the matter. Only that there is none needs proof.
             comparer.parameters = replace(parameters, exact=False)

@@ -166,7 +166,9 @@ def compare(
     >>> found.chamfer, found.hausdorff, found.precision, found.recall
     (2.5, 5.0, 0.5, 1.0)
     """
-    pointwise, cores, reading = point_metric(metric), thread_count(threads), read_options(mesh_points, columns, seed)
+    pointwise = point_metric(metric)
+    cores = thread_count(threads)
+    reading = read_options(mesh_points, columns, seed)
     limit = None if threshold is None else check_nonnegative("threshold", threshold)
     check_alignment(align, up, scale, mirror, SPATIAL, "none")  # Before any file is read.
 
@@ -191,7 +193,8 @@ def compare(
     if isinstance(first, np.ndarray) or isinstance(second, np.ndarray):
         one, many = ("predicted", "truth") if isinstance(first, np.ndarray) else ("truth", "predicted")
         raise ArgumentError(f"{one} is one cloud, but {many} has several. Give one of each, or several of each.")
-    alone, pairs = [dict[str, np.ndarray](), dict[str, np.ndarray]()], dict[str, Comparison]()
+    alone = [dict[str, np.ndarray](), dict[str, np.ndarray]()]
+    pairs = dict[str, Comparison]()
     paired = partners({"predicted": first, "truth": second}, alone)
     with progress_callback(progress, "Comparing") as report_progress:
         for name, found in ordered_map(

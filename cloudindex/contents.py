@@ -33,7 +33,9 @@ class Contents:
 
     def __init__(self, snapshot: Snapshot, runner: Runner, threads: int | None) -> None:
         # A change puts a new snapshot in the place of the old, so a call that may overlap one reads it once.
-        self._snapshot, self._runner, self._asked_threads = snapshot, runner, threads
+        self._snapshot = snapshot
+        self._runner = runner
+        self._asked_threads = threads
         self._summary: dict[str, Any] = {}
 
     @property

@@ -65,7 +65,8 @@ class Duplicates(list[Pair]):
             links[ends[1]].append(ends[0])
         groups = []
         while links:
-            waiting, members = [next(iter(links))], set()
+            waiting = [next(iter(links))]
+            members = set()
             while waiting:
                 members.add(member := waiting.pop())
                 waiting += links.pop(member, [])
@@ -86,12 +87,14 @@ def find_duplicates(
     snapshot: Snapshot, runner: Runner, threshold: Any, other: Any, parameters: SearchParameters, progress: Progress
 ) -> Duplicates:
     """The pairs within a threshold. `other` is None, a snapshot, an index's path, or several clouds."""
-    radius, how = check_nonnegative("threshold", threshold), snapshot.manifest.settings.normalize
+    radius = check_nonnegative("threshold", threshold)
+    how = snapshot.manifest.settings.normalize
     alignment = parameters.alignment
     parameters = replace(parameters, exact=not alignment, radius=radius)
     if holds_index(other):
         other = Snapshot.latest(locate(other))
-    names, ways_back = list[str](), list[np.ndarray]()
+    names = list[str]()
+    ways_back = list[np.ndarray]()
     total = snapshot.count if other is None else other.count if isinstance(other, Snapshot) else None
 
     def queries() -> Iterator[Query]:

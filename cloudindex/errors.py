@@ -43,7 +43,8 @@ class DamageError(StoreError):
 
     def __init__(self, message: str, cause: str = "", ids: list[str] | None = None) -> None:
         super().__init__(message)
-        self.cause, self.ids = cause, ids or []
+        self.cause = cause
+        self.ids = ids or []
 
 
 class MissingExtraError(CloudIndexError, ImportError):

@@ -106,7 +106,8 @@ class Report:
 
     def _label_table(self) -> tuple[list[str], list[list[str]]]:
         assert self.by_class and self.precision_at
-        k, names = len(self.precision_at), ("nearest_neighbour", "first_tier", "precision", "mean_ap")
+        k = len(self.precision_at)
+        names = ("nearest_neighbour", "first_tier", "precision", "mean_ap")
         overall = vars(self) | {
             "precision": self.precision_at[k],
             "queries": sum(own["queries"] for own in self.by_class.values()),
@@ -238,7 +239,8 @@ def evaluate(
     if not (isinstance(index, Index) or is_path(index)):
         raise ArgumentError(f"index is a {type(index).__name__}. Give an Index or its path.")
     opened = index if isinstance(index, Index) else open(index)
-    snapshot, runner = snapshot_of(opened), runner_of(opened)
+    snapshot = snapshot_of(opened)
+    runner = runner_of(opened)
     parameters = snapshot.search_parameters(locals(), runner.threads)
     alignment = parameters.alignment
     rows = snapshot.select(among, exclude)
@@ -252,7 +254,8 @@ def evaluate(
         raise ArgumentError("There is nothing to evaluate. Give at least one query, and one other cloud to find.")
     known = None if labels is None else labels_of(labels, dict.fromkeys([*snapshot.ids, *dict(asked)]))
     with progress_callback(progress, "Evaluating") as report_progress:
-        done, total = counter(1), 2 * len(usable) + sum(name in (known or ()) for name, _ in asked)
+        done = counter(1)
+        total = 2 * len(usable) + sum(name in (known or ()) for name, _ in asked)
 
         def search(some: list[Query], own: SearchParameters) -> Iterator[SearchResult]:
             for found in runner.search_all(snapshot, some, rows, own):
@@ -266,7 +269,8 @@ def evaluate(
             )
             total = total - scores["_lone_queries"] if "by_class" in scores else 2 * len(usable)
         list(runner.search_all(snapshot, usable[:1], rows, parameters))  # Loading kernels is not latency.
-        answers, seconds = list[SearchResult](), []
+        answers = list[SearchResult]()
+        seconds = []
         for query in usable:
             started = time.perf_counter()
             answers += runner.search_all(snapshot, [query], rows, parameters)
@@ -282,7 +286,8 @@ def evaluate(
     recall, candidate = (dict(enumerate(figure, 1)) for figure in np.mean(figures, axis=0).tolist())
     p50, p99 = (np.percentile(seconds, [50, 99]) * 1000).tolist()
     measured = float(np.mean(list(map(_was_measured, answers))))
-    last, reference = len(recall), "deeper search" if alignment else "exact"
+    last = len(recall)
+    reference = "deeper search" if alignment else "exact"
     return Report(
         int(k), len(usable), recall[last], candidate[last], recall, candidate, p50, p99, reference, measured, **scores
     )

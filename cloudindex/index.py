@@ -230,7 +230,8 @@ class Index(Contents):
         >>> index.duplicates(1, {"copy": [[3, 4]]})[0]
         Pair(a='b', b='copy', distance=0.0)
         """
-        snapshot, second = self._snapshot, other._snapshot if isinstance(other, Index) else other
+        snapshot = self._snapshot
+        second = other._snapshot if isinstance(other, Index) else other
         parameters = snapshot.search_parameters(locals(), self._runner.threads)
         return find_duplicates(snapshot, self._runner, threshold, second, parameters, no_progress)
 
@@ -274,7 +275,8 @@ def _search(
     parameters: SearchParameters,
 ) -> list[Matches]:
     """The matches of checked clouds, each with its name for errors."""
-    ways_back, answers = [], list[Matches]()
+    ways_back = []
+    answers = list[Matches]()
 
     def queries() -> Iterator[Query]:
         for name, points in clouds:

@@ -154,7 +154,8 @@ def chamfer(
     points, dimension = max(source.shape for source, *_ in halves)
     with thread_team(useful_threads(threads, points) if dimension <= SPATIAL else 1):
         sums = [summed_distance(source, target, own, objective.metric, threads) for source, target, own, _ in halves]
-    total, divisor = 0.0, 1.0
+    total = 0.0
+    divisor = 1.0
     for half, (_, _, own, mass) in zip(sums, halves, strict=True):
         # One division at the end, as in a search, so that equal means are equal. Weights might overflow it.
         total, divisor = (
@@ -278,9 +279,12 @@ def nearest_points(
     >>> cloudindex.nearest_points([[3, 3]], [[0, 0], [3, 4]])
     (array([1.]), array([1]))
     """
-    pointwise, eps, threads = point_metric(metric), check_nonnegative("eps", eps), thread_count(None)
+    pointwise = point_metric(metric)
+    eps = check_nonnegative("eps", eps)
+    threads = thread_count(None)
     source, target = _pair(a, b, keep_rows=True)
-    parts, rng = [], np.random.default_rng(0)
+    parts = []
+    rng = np.random.default_rng(0)
     for _, points in source.blocks():
         # The exact search is often the faster, and a streamed cloud is best read only once.
         if (

@@ -22,7 +22,8 @@ from cloudindex.pairs import nearest_points
 from cloudindex.readers.sources import one_cloud
 
 FORMATS = (".png", ".svg")
-MOST_POINTS, MOST_MATCHES = 8192, 35
+MOST_POINTS = 8192
+MOST_MATCHES = 35
 TITLE = 30  # Characters a line.
 AZIMUTH, ELEVATION = np.radians(-55), np.radians(22)
 # Each turns the up axis into z, and keeps the handedness.
@@ -89,7 +90,8 @@ def _title(text: str) -> str:
 
 def _draw(axes: Any, seen: np.ndarray, colours: np.ndarray) -> None:
     """Far points go first and fade, which shows depth without bending proportions."""
-    order, depth = np.argsort(seen[:, 2]), seen[:, 2] - seen[:, 2].min()
+    order = np.argsort(seen[:, 2])
+    depth = seen[:, 2] - seen[:, 2].min()
     fade = 0.3 * (1 - depth / depth.max())[:, None] if depth.max() else 0
     colours = colours[..., :3] * (1 - fade) + fade + np.zeros((len(seen), 3))
     size = np.clip(9000 / len(seen), 1.5, 16)
@@ -135,9 +137,12 @@ def plot_matches(
     check_target(path)
     if not (isinstance(index, Index) and isinstance(matches, Matches)):
         raise ArgumentError("plot_matches takes an Index, a query, and the Matches that search gave for it.")
-    snapshot, shown = snapshot_of(index), matches[:MOST_MATCHES]
-    given, settings = one_cloud(query, "query", snapshot.read_options()), snapshot.manifest.settings
-    own, metric = snapshot.normalize_query(given, str(query) if is_path(query) else "query"), settings.metric
+    snapshot = snapshot_of(index)
+    shown = matches[:MOST_MATCHES]
+    given = one_cloud(query, "query", snapshot.read_options())
+    settings = snapshot.manifest.settings
+    own = snapshot.normalize_query(given, str(query) if is_path(query) else "query")
+    metric = settings.metric
     view = _viewpoint(own.astype(np.float64), up_axes(up)[0])
     clouds = [_thinned(index[name]) for name in shown.ids]
     if shown.transforms is not None:
@@ -146,7 +151,8 @@ def plot_matches(
     distances = [nearest_points(cloud, own, metric=metric)[0] for cloud in clouds]
     seen = [(cloud - own.mean(axis=0, dtype=np.float64)) @ view for cloud in (_thinned(own), *clouds)]
     low, high = np.quantile(np.concatenate(seen)[:, :2], [0.0002, 0.9998], axis=0)
-    middle, reach = (low + high) / 2, (high - low).max() * 0.54 or 1.0
+    middle = (low + high) / 2
+    reach = (high - low).max() * 0.54 or 1.0
     rows = -(-len(seen) // 6)
     columns = -(-len(seen) // rows)
     figure = _figure(figsize=(2.2 * columns + 0.9, 2.8 * rows + 0.1))

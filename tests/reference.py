@@ -53,6 +53,27 @@ def moved(points, rng):
     return points @ turn.as_matrix()[:dimension, :dimension] + rng.normal(size=dimension)
 
 
+def moved_with_truth(points, rng):
+    """`moved`, and the transform that takes the result back."""
+    dimension = points.shape[1]
+    corners = np.eye(dimension + 1, dimension)
+    both = moved(np.vstack([corners, points]), rng)
+    there = np.eye(4)
+    there[:dimension, 3] = both[dimension]
+    there[:dimension, :dimension] = (both[:dimension] - both[dimension]).T
+    return both[dimension + 1 :], np.linalg.inv(there)
+
+
+def assert_pose(found, truth, points, degrees, shift):
+    """A transform of some points is within an angle of the true one, and their centre within a share of their size."""
+    turn = found[:3, :3] @ np.linalg.inv(truth[:3, :3])
+    assert np.degrees(Rotation.from_matrix(turn / np.cbrt(np.linalg.det(turn))).magnitude()) < degrees
+    assert np.linalg.det(turn) > 0
+    true_points = placed(points, truth)
+    apart = placed(points, found).mean(axis=0) - true_points.mean(axis=0)
+    assert np.linalg.norm(apart) < shift * np.sqrt(true_points.var(axis=0).sum())
+
+
 def placed(points, transform):
     return points @ transform[: points.shape[1], : points.shape[1]].T + transform[: points.shape[1], 3]
 

@@ -11,8 +11,20 @@ from scipy.spatial.transform import Rotation
 import cloudindex
 from cloudindex.base.shapes import KINDS, shape, shapes
 from tests import reference
-from tests.reference import DIRECTIONS, METRICS, assert_posed, blobs, files_of, moved, placed, unpack_format
+from tests.reference import (
+    DIRECTIONS,
+    METRICS,
+    assert_pose,
+    assert_posed,
+    blobs,
+    files_of,
+    moved,
+    moved_with_truth,
+    placed,
+    unpack_format,
+)
 
+ONE_POSE = ("chair", "sofa", "mug", "airplane")  # The other kinds fit themselves under some turn.
 UTM = np.array([512_345.678, 5_432_109.876, 310.0])
 
 
@@ -35,11 +47,13 @@ def test_a_noisy_copy_finds_itself_among_clouds_in_any_pose(askew_index, askew):
     (index, metric), rng = askew_index, np.random.default_rng(1)
     for name in list(askew)[::70][:4] + list(askew)[1:10]:
         noisy = askew[name] + rng.normal(0, 0.005, (400, 3))
-        query = moved(noisy, rng)
+        query, back = moved_with_truth(noisy, rng)
         matches = index.search(query, 3, align="rigid")
         assert_posed(matches, index, query, metric=metric)
         assert matches.ids[0] == name
         assert matches.distances[0] < 1.1 * reference.chamfer(noisy, askew[name], metric)
+        if name.startswith(ONE_POSE):
+            assert_pose(matches.transforms[0], np.linalg.inv(back), askew[name], degrees=0.5, shift=0.005)
 
 
 def test_new_shapes_get_results_as_near_as_with_the_pose_known(askew, tmp_path):
@@ -132,10 +146,9 @@ def surface(kind, count, rng):
 def test_symmetric_and_degenerate_shapes(kind, metric):
     rng = np.random.default_rng(3)
     for count in 1, 2, 1500:
-        first, second = (
-            surface(kind, count, np.random.default_rng(5)) if kind == "strays" else surface(kind, count, rng)
-            for _ in "12"
-        )
+        first = surface(kind, count, rng)
+        # A few points are no sampling of a shape, and each chair is another.
+        second = first if count < 3 or kind == "strays" else surface(kind, count, rng)
         for scale in False, True:
             moving = moved(second, rng)
             found = cloudindex.register(first, moving, metric=metric, scale=scale)
@@ -144,7 +157,7 @@ def test_symmetric_and_degenerate_shapes(kind, metric):
             )
             # Along a line, only the chance of the sampling tells nearby shifts apart.
             margin = 1.25 if kind == "line" else 1.03
-            assert found.distance <= margin * reference.chamfer(first, second, metric) + 1e-5 or count < 3
+            assert found.distance <= margin * reference.chamfer(first, second, metric) + 1e-5 * max(size(first), 1)
 
 
 @pytest.mark.parametrize("missing_return", [False, True])
@@ -174,6 +187,17 @@ def test_register_needs_no_first_guess(seed, kind, metric, magnitude, mirror):
     expected = reference.chamfer(fixed * magnitude, placed(moving, found.transform), metric)
     assert found.distance == pytest.approx(expected, rel=1e-5)
     assert found.distance <= 1.02 * reference.chamfer(fixed * magnitude, truth * magnitude, metric)
+
+
+@pytest.mark.parametrize("kind", ONE_POSE)
+@pytest.mark.parametrize("factor", [1, 40])
+def test_register_finds_the_true_rotation_shift_and_scale(kind, factor):
+    rng = np.random.default_rng(8)
+    fixed, other = (shape(kind, 8000, rng) + rng.normal(0, 0.005, (8000, 3))).reshape(2, -1, 3)
+    moving, truth = moved_with_truth(other, rng)
+    found = cloudindex.register(fixed, moving * factor, scale=factor > 1).transform @ np.diag([factor] * 3 + [1])
+    assert_pose(found, truth, moving, degrees=2, shift=0.02)
+    assert np.linalg.det(found) == pytest.approx(1, abs=0.03)
 
 
 def test_flat_and_linear_clouds():

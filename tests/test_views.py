@@ -10,9 +10,10 @@ import cloudindex
 from cloudindex.base.shapes import KINDS, depth_view, shape
 from cloudindex.search.posed.comparer import PosedComparer
 from tests import reference
-from tests.reference import assert_posed, moved, placed
+from tests.reference import assert_pose, assert_posed, moved, moved_with_truth, placed
 
 Y_UP = np.array([[1, 0, 0], [0, 0, -1], [0, 1, 0]])
+DISTINCT = ("chair", "sofa", "mug", "airplane")
 FORWARD = {"metric": "l2", "direction": "forward"}
 
 
@@ -42,7 +43,7 @@ def about_z(points, rng):
 def test_a_scan_in_its_own_units_finds_its_model_in_a_normalised_index(scene, tmp_path):
     (models, views), rng = scene, np.random.default_rng(1)
     lying = {name: points @ Y_UP * rng.uniform(1, 9) for name, points in models.items()}
-    index, firsts = cloudindex.build(lying, tmp_path / "index", normalize="sphere"), 0
+    index = cloudindex.build(lying, tmp_path / "index", normalize="sphere")
     for name, view in views.items():
         scan = about_z(view, rng) * 1000
         matches = index.search(scan, 3, direction="forward", align="upright", up=("z", "y"), scale=True)
@@ -51,8 +52,8 @@ def test_a_scan_in_its_own_units_finds_its_model_in_a_normalised_index(scene, tm
         np.testing.assert_allclose(matches.transforms[:, :2, 1], 0, atol=1e-6)
         assert (matches.transforms[:, 2, 1] > 0).all()
         assert matches.distances[0] * radius < 1.05 * 1000 * reference.chamfer(view, models[name], direction="forward")
-        firsts += matches.ids[0] == name
-    assert firsts >= len(views) - 3
+        # With a free scale, a plain shape's scan fits others of its kind as well as its own.
+        assert matches.ids[0].startswith(name if name.startswith(DISTINCT) else name.partition("/")[0]), name
 
 
 def test_neither_scans_nor_models_need_stand_upright(scene, tmp_path):
@@ -104,6 +105,15 @@ def test_register_places_a_model_on_its_scan(scene, factor, mirror):
             reference.chamfer(scan, placed(models[name], found.transform), **FORWARD), rel=1e-5
         )
         assert found.distance < 1.05 * factor * reference.chamfer(view, models[name], **FORWARD), name
+
+
+def test_a_scan_gives_the_true_pose_of_its_model(scene, standing):
+    rng = np.random.default_rng(8)
+    for name, view in scene[1].items():
+        if name.startswith(DISTINCT):
+            scan, back = moved_with_truth(view, rng)
+            (match,) = standing.search(scan, among=name, direction="forward", align="rigid")
+            assert_pose(match.transform, np.linalg.inv(back), view, degrees=3, shift=0.03)
 
 
 def test_part_of_an_outline_in_two_dimensions():

@@ -97,7 +97,7 @@ def whole_jobs(folder: Path, scratch: Path) -> dict[str, Job]:
     stored = ((name, turned(points, rng)) for name, points in clouds_of(folder / "collection"))
     index = cloudindex.build(stored, scratch / "whole", metric="l2", threads=1)
     shapes = [points for _, points in islice(clouds_of(folder / "queries"), 0, None, 25)]
-    queries = [turned(points, rng) for points in shapes]
+    queries = [turned(points, rng) for points in shapes[::3]]
     pairs = [(points[::2], turned(noisy(points[1::2], 0.01, rng), rng)) for points in shapes]
     copies = [turned(noisy(index[name], 0.002, rng), rng) for name in rng.choice(index.ids, 100)]
 
@@ -116,9 +116,9 @@ def part_jobs(folder: Path, scratch: Path) -> dict[str, Job]:
     rng = np.random.default_rng(0)
     index = cloudindex.build(folder / "collection", scratch / "parts", metric="l2", threads=1)
     views = list(clouds_of(folder / "queries"))
-    standing = [upright(spoil(points, rng), rng) for spoil in (with_floor, with_strays) for _, points in views[::12]]
-    lying = [turned(points, rng) for _, points in views[1::7]]
-    pairs = [(turned(points, rng), index[name]) for name, points in views[2::7]]
+    standing = [upright(spoil(points, rng), rng) for spoil in (with_floor, with_strays) for _, points in views[::25]]
+    lying = [turned(points, rng) for _, points in views[1::17]]
+    pairs = [(turned(points, rng), index[name]) for name, points in views[2::5]]
 
     def search(scans: list[np.ndarray], **options: Any) -> list[float]:
         return [index.search(scan, 3, direction="forward", **options).distances.mean() for scan in scans]

@@ -90,11 +90,9 @@ def _fill_equations(
         after, before = (axis + 1) % 3, (axis + 2) % 3
         w = wa = wb = wc = aa = ab = ac = bb = bc = cc = r1 = ra = rb = rc = spread(np.float32(0))
         for block in range(pairs.blocks):
-            at_a, at_b, at_c = (
-                block * BLOCK + before * LANES,
-                block * BLOCK + after * LANES,
-                block * BLOCK + axis * LANES,
-            )
+            at_a = block * BLOCK + before * LANES
+            at_b = block * BLOCK + after * LANES
+            at_c = block * BLOCK + axis * LANES
             a, b, c = load(pairs.moved, at_a), load(pairs.moved, at_b), load(pairs.moved, at_c)
             residual = (c - load(pairs.fixed, at_c)) * unit
             weight = load(pairs.weights, block * LANES)

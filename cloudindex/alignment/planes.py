@@ -40,11 +40,9 @@ def fill_normal(points: Blocks, count: int, normals: Floats, patch: int) -> None
     x, y, z = x - block_sum(x, 0, count) / count, y - block_sum(y, 0, count) / count, z - block_sum(z, 0, count) / count
     unit = 1 / np.sqrt(block_sum(x * x + y * y + z * z, 0, count))
     x, y, z = x * unit, y * unit, z * unit
-    first, second, third = (
-        _row_of_moments(x, x, y, z, count),
-        _row_of_moments(y, x, y, z, count),
-        _row_of_moments(z, x, y, z, count),
-    )
+    first = _row_of_moments(x, x, y, z, count)
+    second = _row_of_moments(y, x, y, z, count)
+    third = _row_of_moments(z, x, y, z, count)
     # The adjugate has the same eigenvectors, and that of the least variance becomes its first.
     a, b, c = _cross(second, third), _cross(third, first), _cross(first, second)
     normal = a if a[0] >= max(b[1], c[2]) else b if b[1] >= c[2] else c

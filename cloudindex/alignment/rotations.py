@@ -12,7 +12,8 @@ UNALIGNED = 0.04  # Added to the change of covariance of those, so that turns ab
 
 
 def _about_z(count: int) -> np.ndarray:
-    angles, turns = np.arange(count) * (2 * np.pi / count), np.tile(np.eye(3), (count, 1, 1))
+    angles = np.arange(count) * (2 * np.pi / count)
+    turns = np.tile(np.eye(3), (count, 1, 1))
     turns[:, 0, 0] = turns[:, 1, 1] = np.cos(angles)
     turns[:, 1, 0], turns[:, 0, 1] = np.sin(angles), -np.sin(angles)
     return turns

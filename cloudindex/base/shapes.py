@@ -119,7 +119,9 @@ KINDS = {make.__name__[1:]: make for make in (_chair, _table, _sofa, _shelf, _la
 def shape(kind: str, points: int, rng: np.random.Generator) -> np.ndarray:
     """A random shape of a kind, sampled by area, in the unit sphere."""
     triangles = np.concatenate(KINDS[kind](rng.uniform))
-    origin, u, v = triangles[:, 0], triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0]
+    origin = triangles[:, 0]
+    u = triangles[:, 1] - triangles[:, 0]
+    v = triangles[:, 2] - triangles[:, 0]
     areas = np.linalg.norm(np.cross(u, v), axis=1)
     counts = rng.multinomial(points, areas / areas.sum())
     s, t = rng.random((2, points, 1))
@@ -137,7 +139,8 @@ def turned(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 def shapes(count: int, points: int, seed: int) -> Iterator[tuple[str, np.ndarray]]:
     """Shapes of every kind in turn, with ids such as chair/0042."""
-    rng, kinds = np.random.default_rng(seed), list(KINDS)
+    rng = np.random.default_rng(seed)
+    kinds = list(KINDS)
     for number in range(count):
         kind = kinds[number % len(kinds)]
         yield f"{kind}/{number // len(kinds):04}", shape(kind, points, rng)

@@ -13,7 +13,8 @@ from cloudindex.cli import options as o
 from cloudindex.cli.output import fields_of, say, show
 from cloudindex.errors import CloudIndexError
 
-POINTS, QUERIES = 4096, 45
+POINTS = 4096
+QUERIES = 45
 TURN = 3  # The seed of a pose in which a chair is easy to make out.
 PICTURE = "cloudindex-demo.png"
 

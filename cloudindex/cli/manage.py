@@ -111,7 +111,8 @@ def remove(
     as_json: o.Json = False,
 ) -> None:
     """Remove clouds, in one commit."""
-    target, removed = cloudindex.open(index), len(set(ids))
+    target = cloudindex.open(index)
+    removed = len(set(ids))
     target.remove(ids)
     show(
         as_json,

@@ -34,7 +34,8 @@ class DaskRunner:
     """A `Runner` whose workers read the files and the segments themselves. Only receipts and answers come back."""
 
     def __init__(self, client: Any, threads: int) -> None:
-        self._client, self.threads = tasks.checked(client), threads
+        self._client = tasks.checked(client)
+        self.threads = threads
 
     def batch_size(self, files: int) -> int:
         return files // (2 * max(sum(tasks.workers(self._client).values()), 1)) + 1

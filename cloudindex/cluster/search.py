@@ -24,7 +24,8 @@ from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.result import SearchResult, empty_result, nearest_first
 from cloudindex.store.manifest import Entry, Manifest
 
-BATCH, BATCH_BYTES = 96, 9_000_000  # Dask warns about tasks above 10 MB.
+BATCH = 96
+BATCH_BYTES = 9_000_000  # Dask warns about tasks above 10 MB.
 BATCHES_AT_ONCE = 4  # While one waits for its slowest worker, the others keep the rest busy.
 RETRIES = 3  # Workers that one task may outlive.
 
@@ -37,7 +38,9 @@ class _Shares:
     """The segments dealt out to the workers in turn, so that similar clouds, which are stored together, spread."""
 
     def __init__(self, client: Any, snapshot: Snapshot, rows: np.ndarray, parameters: SearchParameters) -> None:
-        self.client, self.snapshot, self.parameters = client, snapshot, parameters
+        self.client = client
+        self.snapshot = snapshot
+        self.parameters = parameters
         self._threads = tasks.workers(client)
         tasks.check_versions(client, self._threads)
         self.workers = list(self._threads)[: max(len(snapshot.segments), 1)]
@@ -46,14 +49,16 @@ class _Shares:
         """Without queries, for each share that has some of the rows."""
 
     def _requests(self, rows: np.ndarray) -> Iterator[tuple[int, ShareRequest]]:
-        manifest, chosen = self.snapshot.manifest, None
+        manifest = self.snapshot.manifest
+        chosen = None
         if len(rows) < self.snapshot.count:
             chosen = np.zeros(self.snapshot.count, bool)
             chosen[rows] = True
         for share, members in enumerate(self.members):
             allowed = None if chosen is None else chosen[members]
             if count := len(members) if allowed is None else np.count_nonzero(allowed):
-                fraction, threads = max(count / len(rows), 0.25), self._threads[self.workers[share]]
+                fraction = max(count / len(rows), 0.25)
+                threads = self._threads[self.workers[share]]
                 part = _part(manifest, manifest.segments[share :: len(self.workers)])
                 parameters = replace(self.parameters, fraction=fraction, threads=threads)
                 bits = None if allowed is None else np.packbits(allowed)
@@ -85,8 +90,11 @@ class _ShareTask:
     """One share's part in a batch. It keeps all that the worker was told, so that another can take over."""
 
     def __init__(self, shares: _Shares, share: int, queries: list[Query]) -> None:
-        self._shares, self._share, self._queries = shares, share, queries
-        self._name, self._told = uuid.uuid4().hex, list[OthersBest]()
+        self._shares = shares
+        self._share = share
+        self._queries = queries
+        self._name = uuid.uuid4().hex
+        self._told = list[OthersBest]()
         self.send({})
 
     def send(self, others: OthersBest) -> None:
@@ -142,7 +150,8 @@ class _Batch:
     """Some queries, which are under way from the start."""
 
     def __init__(self, shares: _Shares, queries: list[Query]) -> None:
-        self._shares, self._parts = shares, [list[SearchResult]() for _ in queries]
+        self._shares = shares
+        self._parts = [list[SearchResult]() for _ in queries]
         self.pending = {share: _ShareTask(shares, share, queries) for share in shares.requests}
         """Those that have not ended."""
 
@@ -150,7 +159,8 @@ class _Batch:
         """Wait for this step on every share, and start the next."""
         bests: dict[int, dict[int, list[float]]] = defaultdict(dict)
         for share, task in self.pending.items():
-            reply, members = task.receive(), self._shares.members[share]
+            reply = task.receive()
+            members = self._shares.members[share]
             for slot, values in reply.bests.items():
                 bests[slot][share] = values
             for slot, (rows, distances, ranked, estimates, *posed) in reply.found.items():

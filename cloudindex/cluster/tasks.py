@@ -28,7 +28,8 @@ def workers(client: Any) -> dict[str, int]:
     try:
         if not (running := _running(client)):
             # An adaptive cluster only grows for a task that waits.
-            demand, deadline = submit(client, int), time.monotonic() + PATIENCE
+            demand = submit(client, int)
+            deadline = time.monotonic() + PATIENCE
             try:
                 while not (running := _running(client)) and time.monotonic() < deadline:
                     time.sleep(0.05)
@@ -70,7 +71,9 @@ class _Call:
     """A call that Dask does not look into: it would walk and rebuild every list and dataclass."""
 
     def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        self.function, self.arguments, self.version = function, arguments, _version()
+        self.function = function
+        self.arguments = arguments
+        self.version = _version()
 
     def __call__(self) -> Any:
         if self.version != _version():  # For a worker that joined after the check.

@@ -26,7 +26,8 @@ from cloudindex.store.locate import locate
 from cloudindex.store.manifest import Manifest
 from cloudindex.store.storage import Storage
 
-KEPT_SNAPSHOTS, KEPT_BATCHES = 8, 16
+KEPT_SNAPSHOTS = 8
+KEPT_BATCHES = 16
 USABLE = 0.6  # Of its limit. Dask warns of a worker at 0.7, and pauses it at 0.8.
 OWN_BYTES = 500_000_000  # Python, the compiler, and the searches under way.
 
@@ -75,7 +76,9 @@ class ShareReply:
 
 class _Cache:
     def __init__(self, size: int) -> None:
-        self._size, self._lock, self._items = size, threading.Lock(), OrderedDict[Any, Any]()
+        self._size = size
+        self._lock = threading.Lock()
+        self._items = OrderedDict[Any, Any]()
 
     def take(self, key: Any) -> Any:
         with self._lock:
@@ -129,14 +132,16 @@ class _Batch:
     """The searches of a request."""
 
     def __init__(self, request: ShareRequest) -> None:
-        self._request, self._snapshot = request, _snapshot(_shares, request.path, request.share)
+        self._request = request
+        self._snapshot = _snapshot(_shares, request.path, request.share)
         self._rows = self._snapshot.rows if request.allowed is None else np.flatnonzero(np.unpackbits(request.allowed))
         self._side_by_side = min(request.parameters.threads, len(request.queries))
         self._parameters = replace(request.parameters, threads=request.parameters.threads // self._side_by_side)
         self._running = dict(enumerate(map(self._search, request.queries)))
 
     def _search(self, query: ShareQuery) -> Stages:
-        source, rows = query.source, query.scope.allowed_rows(self._snapshot, self._rows)
+        source = query.source
+        rows = query.scope.allowed_rows(self._snapshot, self._rows)
         if not len(rows):
             return empty_result()
         if isinstance(source, StoredCloud):

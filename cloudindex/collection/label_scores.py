@@ -27,7 +27,8 @@ class _Scores(NamedTuple):
 def _score(is_right: np.ndarray, relevant: int, k: int) -> _Scores:
     """From whether each of the first k or `relevant` results, whichever is more, has the query's label."""
     hits = is_right.cumsum()
-    precisions, ranks = hits / np.arange(1, len(hits) + 1), np.ceil(CURVE * len(hits)).astype(np.int64).clip(1) - 1
+    precisions = hits / np.arange(1, len(hits) + 1)
+    ranks = np.ceil(CURVE * len(hits)).astype(np.int64).clip(1) - 1
     average = (precisions * is_right)[:k].sum() / min(k, relevant)
     # A stored query has one cloud fewer to find than the others.
     precision_at = precisions[np.arange(k).clip(max=len(hits) - 1)]
@@ -62,13 +63,16 @@ def score_labels(
 
     There are no scores if all the rows have one label.
     """
-    numbers, allowed = dict[str, int](), np.zeros(snapshot.count, bool)
+    numbers = dict[str, int]()
+    allowed = np.zeros(snapshot.count, bool)
     classes = np.array(
         [numbers.setdefault(labels[name], len(numbers)) if name in labels else -1 for name in snapshot.ids]
     )
     allowed[rows] = True
     sizes = np.bincount(classes[rows] + 1, minlength=len(numbers) + 1)
-    groups, unlabelled, alone = defaultdict(list), int(sizes[0]), 0
+    groups = defaultdict(list)
+    unlabelled = int(sizes[0])
+    alone = 0
     for name, query in queries:
         if name not in labels:
             unlabelled += query.row < 0
@@ -97,7 +101,8 @@ def score_labels(
             "mean_ap": mean.average_precision,
         }
 
-    overall, means = _mean([own for scores in by_class.values() for own in scores]), map(_mean, by_class.values())
+    overall = _mean([own for scores in by_class.values() for own in scores])
+    means = map(_mean, by_class.values())
     return headline(overall) | {
         "precision_at": dict(enumerate(overall.precision_at, 1)),
         "by_class": {

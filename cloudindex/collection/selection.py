@@ -20,7 +20,8 @@ class RowSelector:
     """`row_of` has every id of an index, in the order of their rows."""
 
     def __init__(self, row_of: dict[str, int], index_name: str) -> None:
-        self._row_of, self._index_name = row_of, index_name
+        self._row_of = row_of
+        self._index_name = index_name
         self._globs: dict[str, np.ndarray] = {}
 
     def select(self, among: Any, exclude: Any) -> np.ndarray:

@@ -74,7 +74,9 @@ class Snapshot:
     """A `Collection` of the live clouds of some segments. It never changes, and derives its tables on first use."""
 
     def __init__(self, storage: Storage, manifest: Manifest, known: Iterable[Segment] = ()) -> None:
-        self.storage, self.manifest, self.is_local = storage, manifest, storage.is_local
+        self.storage = storage
+        self.manifest = manifest
+        self.is_local = storage.is_local
         self.backend = backend_of(manifest.settings, manifest.dimension)
         self.segments = _open_all(storage, manifest.segments, self.backend, known)
         self._mapped = all(segment.mapped for segment in self.segments)
@@ -94,7 +96,8 @@ class Snapshot:
                 return cls(storage, manifest)
             except DamageError:
                 # A writer may have committed and deleted segments in the meantime.
-                tried, (manifest, _) = manifest, manifests.read(storage)
+                tried = manifest
+                (manifest, _) = manifests.read(storage)
                 if manifest.commit == tried.commit:
                     raise
 
@@ -205,7 +208,8 @@ class Snapshot:
         """Ask the disk for all of these rows' arrays at once, unless a few that are tried are in memory."""
         if not self._mapped or (self._disk.is_calm() and len(rows) < SCAN):
             return
-        starts, sizes = self._addresses(fields), self.derived(("sizes", fields), lambda: self._sizes(fields))
+        starts = self._addresses(fields)
+        sizes = self.derived(("sizes", fields), lambda: self._sizes(fields))
         some = rows[:: -(len(rows) // TOUCHED + 1)]
         if is_cold((starts[some] + sizes[some] // 2)[sizes[some] > 0].tolist()):
             request(starts[rows].ravel(), sizes[rows].ravel())

@@ -49,7 +49,8 @@ def _audit(storage: Storage, manifest: Manifest, threads: int, progress: Progres
             return [getattr(error, "cause", "") or f"{entry.name} cannot be read"], _readable_ids(storage, entry)
         return [f"{file} does not match its checksum" for file in files], ids
 
-    causes, affected = [], []
+    causes = []
+    affected = []
     for done, (found, ids) in enumerate(ordered_map(audit, manifest.segments, threads), 1):
         causes += found
         affected += ids

@@ -14,10 +14,12 @@ from cloudindex.kernels.memory import read_only
 
 WIDTH = 4.0  # Of a hash, in radii.
 MISS = 0.002  # The chance that all tables of a radius miss a point within it.
-MOST_TABLES, MOST_RADII = 128, 16
+MOST_TABLES = 128
+MOST_RADII = 16
 RISKED = 0.1
 # One hash of one point, and one collision, in pairs of the exact search. That has matrix products and all threads.
-HASH_COST, COLLISION_COST = 12, 30
+HASH_COST = 12
+COLLISION_COST = 30
 
 
 def _hashing_plan(count: int, metric: PointMetric, eps: float) -> tuple[float, int, int]:
@@ -55,7 +57,8 @@ def approximate_neighbours(
     a, b, l1 = read_only(a), read_only(b), metric.is_l1
     factor, joined, tables = _hashing_plan(len(b), metric, eps)
     distances, rows = initial_bounds(a, b, l1, rng, threads)
-    pending, radius = np.flatnonzero(distances > 0), 0.0
+    pending = np.flatnonzero(distances > 0)
+    radius = 0.0
     budget = risked * len(a) * len(b)
     for level in range(MOST_RADII):
         if not len(pending) or budget < 0:
@@ -64,7 +67,8 @@ def approximate_neighbours(
         radius = max(
             radius * max(factor, 1.2), float(np.quantile(distances[pending], 0.2)) / factor / (1 if level else 2)
         )
-        points, met = a[pending], np.zeros(len(pending), bool)
+        points = a[pending]
+        met = np.zeros(len(pending), bool)
         for _ in range(tables):
             keys = stable_hash(a.shape[1], WIDTH * radius, joined, l1, rng)
             own, theirs = keys(points), keys(b)

@@ -8,7 +8,8 @@ from cloudindex.base.metric import PointMetric
 from cloudindex.distance.blocks import length
 from cloudindex.distance.lanes import ROWS, WIDTH, length_between, load_wide, lower, store_wide, tile, transpose
 from cloudindex.kernels.jit import as_int, inline, kernel
-from cloudindex.kernels.memory import advance, aligned_data, data, keep_alive, next_task, read_only, scratch
+from cloudindex.kernels.memory import advance, aligned_data, data, keep_alive, read_only, scratch
+from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.threads import run_parallel
 from cloudindex.kernels.vector import LANES, below, first_bit, if_below, least, load, minimum, muladd, store
 
@@ -16,8 +17,10 @@ SLAB_BYTES = 1 << 24  # Of `b`, between two returns to Python.
 WORK_A_CALL = 1 << 32
 THREADED = 1 << 24  # Below this many coordinate differences a second thread costs more than it saves.
 # Matrix products beat direct differences from this dimension and this many points on.
-BLAS_DIMENSION, BLAS_POINTS = 32, 256
-PRODUCT_ROWS, PRODUCT_COLUMNS = 512, 2048
+BLAS_DIMENSION = 32
+BLAS_POINTS = 256
+PRODUCT_ROWS = 512
+PRODUCT_COLUMNS = 2048
 
 
 def brute_force_neighbours(
@@ -25,7 +28,8 @@ def brute_force_neighbours(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each point of `a`'s distance to `b`, and its nearest neighbour's row. Both have one float type."""
     a, b = read_only(a), read_only(b)
-    lengths, rows = np.full(len(a), np.inf), np.zeros(len(a), np.int64)
+    lengths = np.full(len(a), np.inf)
+    rows = np.zeros(len(a), np.int64)
     if not metric.is_l1 and a.shape[1] >= BLAS_DIMENSION and min(len(a), len(b)) >= BLAS_POINTS:
         _by_products(a, b, lengths, rows)
     else:
@@ -81,29 +85,29 @@ def _scan_spatial(lanes: Any, count: int, b: Any, start: int, end: int, l1: bool
     """Like `_scan` in three dimensions, where 16 points fit in registers and unused lanes can be skipped."""
     for at in range(0, count, LANES):
         x, y, z = load(lanes, at), load(lanes, WIDTH + at), load(lanes, 2 * WIDTH + at)
-        nearest, names = x * 0 + np.inf, x * 0 + start
+        nearest = x * 0 + np.inf
+        names = x * 0 + start
         for row in range(start, end, ROWS):
             low = x * 0 + np.inf
             for other in range(ROWS):
                 point = advance(b, 3 * min(row + other, end - 1))
                 low = minimum(length(x - point[0], y - point[1], z - point[2], l1), low)
-            names, nearest = if_below(low, nearest, row, names), minimum(low, nearest)
+            names = if_below(low, nearest, row, names)
+            nearest = minimum(low, nearest)
         store(found, at, names)
 
 
 @kernel
 def search_pairs(counter: Any, a: Any, b: Any, l1: bool, lengths: Any, places: Any) -> None:
     """Each point's least length to each piece of `b`, and that row, as (pieces, points)."""
-    pieces, dimension = len(lengths), a.shape[1]
-    room = np.empty(dimension * WIDTH + LANES, a.dtype)
-    lanes = aligned_data(room)
+    pieces = len(lengths)
+    dimension = a.shape[1]
+    buffer = np.empty(dimension * WIDTH + LANES, a.dtype)
+    lanes = aligned_data(buffer)
     found = scratch(lanes, 256)
-    while True:
-        task = next_task(counter)
-        first, piece = task // pieces * WIDTH, task % pieces
-        if first >= len(a):
-            keep_alive(room)
-            return
+    for task in tasks(counter, -(-len(a) // WIDTH) * pieces, 1):
+        first = task // pieces * WIDTH
+        piece = task % pieces
         transpose(advance(data(a), first * dimension), len(a) - first, dimension, lanes)
         start, end = len(b) * piece // pieces, len(b) * (piece + 1) // pieces
         if dimension == 3:
@@ -111,12 +115,17 @@ def search_pairs(counter: Any, a: Any, b: Any, l1: bool, lengths: Any, places: A
         else:
             _scan(lanes, data(b), start, end, dimension, l1, found)
         for lane in range(min(WIDTH, len(a) - first)):
-            point, row, best = advance(data(a), (first + lane) * dimension), as_int(found[lane]), np.inf
+            point = advance(data(a), (first + lane) * dimension)
+            row = as_int(found[lane])
+            best = np.inf
             chosen = row
             for other in range(row, min(row + ROWS, end)):
                 gap = length_between(point, advance(data(b), other * dimension), dimension, l1)
-                chosen, best = other if gap < best else chosen, min(gap, best)
-            lengths[piece, first + lane], places[piece, first + lane] = best, chosen
+                chosen = other if gap < best else chosen
+                best = min(gap, best)
+            lengths[piece, first + lane] = best
+            places[piece, first + lane] = chosen
+    keep_alive(buffer)
 
 
 def trusted_share(dimension: int) -> np.float32:
@@ -146,7 +155,8 @@ def _by_products(a: np.ndarray, b: np.ndarray, lengths: np.ndarray, rows: np.nda
 def _measure_close_pairs(
     products: Any, own: Any, theirs: Any, a: Any, b: Any, start: int, lengths: Any, rows: Any
 ) -> None:
-    count, dimension = products.shape[1], a.shape[1]
+    count = products.shape[1]
+    dimension = a.shape[1]
     for row in range(len(a)):
         line, point = advance(data(products), row * count), advance(data(a), row * dimension)
         lowest = load(data(theirs), count)
@@ -161,4 +171,5 @@ def _measure_close_pairs(
                 bits &= bits - 1
                 gap = length_between(point, advance(data(b), other * dimension), dimension, False)
                 if gap < lengths[row]:
-                    lengths[row], rows[row] = gap, other
+                    lengths[row] = gap
+                    rows[row] = other

@@ -19,7 +19,8 @@ FAMILIES: dict[str, Family] = {"grid": grid, "pstable": pstable, "simhash": simh
 MOST_LEVELS = 48
 STEP = 2.5  # From one scale to the next.
 # The share of the crude total that must still be colliding for another level. In few dimensions samples are cheap.
-COLLIDING_SHARE, COLLIDING_SHARE_SPATIAL = 0.15, 0.5
+COLLIDING_SHARE = 0.15
+COLLIDING_SHARE_SPATIAL = 0.5
 
 
 @dataclass(frozen=True)
@@ -49,21 +50,29 @@ def crude_distances(
     a, b = read_only(a), read_only(b)
     bounds, rows = initial_bounds(a, b, metric.is_l1, rng, threads)
     weights = read_only(np.ones(len(a)) if weights is None else weights)
-    active, met, scale, step = np.arange(len(a)), np.ones(len(a), bool), np.inf, STEP
+    active = np.arange(len(a))
+    met = np.ones(len(a), bool)
+    scale = np.inf
+    step = STEP
     count, left, retired, typical = _keep_active(active, met, bounds, weights, scale, metric.is_squared)
     worthwhile = COLLIDING_SHARE_SPATIAL if a.shape[1] <= SPATIAL else COLLIDING_SHARE
     for level in range(MOST_LEVELS if hashing.levels is None else hashing.levels):
         if not left > 0 or (hashing.levels is None and left <= worthwhile * (left + retired)):
             break
-        active, met, scale = active[:count], np.zeros(count, bool), min(scale / step, typical if level else typical / 2)
+        active = active[:count]
+        met = np.zeros(count, bool)
+        scale = min(scale / step, typical if level else typical / 2)
         points = a if count == len(a) else a.take(active, axis=0)
         for _ in range(hashing.repetitions):
             keys = hashing.family(a.shape[1], scale, rng)
             collide(a, b, active, keys(points), keys(b), hashing.window, metric.is_l1, bounds, rows, met)
-        before, saved = left, active.copy()
+        before = left
+        saved = active.copy()
         count, left, leaving, typical = _keep_active(active, met, bounds, weights, scale, metric.is_squared)
         if step > 2 * STEP and leaving > left:  # The stride was too long, and passed over the scale that matters.
-            active, scale, step = saved, scale * step, STEP
+            active = saved
+            scale = scale * step
+            step = STEP
             count, left, _, typical = _keep_active(active, np.ones_like(met), bounds, weights, scale, metric.is_squared)
             continue
         retired += leaving
@@ -78,14 +87,20 @@ def _keep_active(active: Any, met: Any, bounds: Any, weights: Any, scale: float,
 
     Returns their number and mass, the mass of the others, and the bound at which the kept mass lies.
     """
-    count, kept, retired, moment = 0, 0.0, 0.0, 0.0
+    count = 0
+    kept = 0.0
+    retired = 0.0
+    moment = 0.0
     for place in range(len(active)):
         point = np.uint64(active[place])
         bound = bounds[point]
         mass = weights[point] * bound * (bound if squared else 1.0)
         stays = (met[place] | (bound < scale)) & (bound > 0)
-        active[count], count = point, count + stays
-        kept, retired, moment = kept + mass * stays, retired + mass * (1 - stays), moment + mass * stays * bound
+        active[count] = point
+        count = count + stays
+        kept = kept + mass * stays
+        retired = retired + mass * (1 - stays)
+        moment = moment + mass * stays * bound
     return count, kept, retired, moment / kept
 
 
@@ -112,16 +127,24 @@ def collide(
         heads[slot] = -1
     for row in range(len(b)):
         slot = _slot(heads, theirs, theirs[row], drop)
-        chain[row], heads[slot] = heads[slot], row
+        chain[row] = heads[slot]
+        heads[slot] = row
     # Those that collide are listed first, without a branch that would be mispredicted half the time.
-    colliding, firsts, count = np.empty(len(active), np.uint32), np.empty(len(active), np.int32), np.uint64(0)
+    colliding = np.empty(len(active), np.uint32)
+    firsts = np.empty(len(active), np.int32)
+    count = np.uint64(0)
     for place in range(len(active)):
         other = heads[_slot(heads, theirs, own[place], drop)]
         colliding[count], firsts[count], met[place] = active[place], other, met[place] | (other >= 0)
         count += np.uint64(other >= 0)
     for place in range(count):
-        point, other, seen = colliding[place], np.int64(firsts[place]), 0
+        point = colliding[place]
+        other = np.int64(firsts[place])
+        seen = 0
         while (other >= 0) & (seen < window):
-            length, bound, row = row_distance(a, np.int64(point), b, other, l1), bounds[point], rows[point]
+            length = row_distance(a, np.int64(point), b, other, l1)
+            bound = bounds[point]
+            row = rows[point]
             rows[point], bounds[point] = row + ((other - row) & -np.int64(length < bound)), min(bound, length)
-            other, seen = np.int64(chain[np.uint64(other)]), seen + 1
+            other = np.int64(chain[np.uint64(other)])
+            seen = seen + 1

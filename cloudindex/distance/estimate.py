@@ -130,7 +130,8 @@ def _heavy_rows(masses: np.ndarray, everything: float, samples: int) -> tuple[np
     """
     heavy = np.empty(0, np.int64)
     while len(more := np.flatnonzero(masses * (samples - len(heavy)) > everything)[: samples * 3 // 4 - len(heavy)]):
-        heavy, masses = np.concatenate([heavy, more]), masses.copy()
+        heavy = np.concatenate([heavy, more])
+        masses = masses.copy()
         masses[more] = 0
         everything = float(masses.sum())
     return heavy, masses
@@ -141,8 +142,10 @@ def _estimate_streamed(
 ) -> EstimatedSum:
     """Each sample moves to the next block with that block's share of the mass so far, so one pass is enough."""
     assert options.samples
-    others, everything = _hashed_points(b), 0.0
-    chosen, crude = np.zeros((options.samples, a.shape[1])), np.ones(options.samples)
+    others = _hashed_points(b)
+    everything = 0.0
+    chosen = np.zeros((options.samples, a.shape[1]))
+    crude = np.ones(options.samples)
     for start, points in a.blocks():
         bounds, masses = _masses(
             points, others, None if weights is None else weights[start : start + len(points)], options, rng
@@ -188,8 +191,12 @@ def _draw_in_order(bits: Any, masses: Any, marks: Any) -> Any:
 
     The marks come as places within their own shares, and are overwritten.
     """
-    rows, spare = np.empty(len(marks), np.int64), 0
-    top, running, due, coming = 0, np.zeros(STEPS), np.zeros(STEPS), np.zeros(STEPS, np.int64)
+    rows = np.empty(len(marks), np.int64)
+    spare = 0
+    top = 0
+    running = np.zeros(STEPS)
+    due = np.zeros(STEPS)
+    coming = np.zeros(STEPS, np.int64)
     for row in range(len(bits)):
         top = max(top, bits[row] >> 48)
     for row in range(len(bits)):
@@ -198,7 +205,9 @@ def _draw_in_order(bits: Any, masses: Any, marks: Any) -> Any:
     for mark in range(len(marks)):
         marks[mark] = (mark + marks[mark]) / len(marks)
         rows[mark] = spare  # For a mark that rounding lets no row pass.
-    everything, before, mark = 0.0, 0.0, 0
+    everything = 0.0
+    before = 0.0
+    mark = 0
     for step in range(STEPS):
         everything += running[step]
     for step in range(STEPS):
@@ -218,7 +227,8 @@ def _draw_in_order(bits: Any, masses: Any, marks: Any) -> Any:
 
 def summarise(everything: float, ratios: np.ndarray, stratified: bool, bounded: bool = True) -> EstimatedSum:
     """The estimate from the total mass and the samples' ratios of true to crude distance, `bounded` by 1."""
-    count, mean = len(ratios), float(ratios.sum()) / len(ratios)
+    count = len(ratios)
+    mean = float(ratios.sum()) / len(ratios)
     # With one draw a stratum, neighbouring strata stand in for repeated draws.
     scatter = float(np.square(ratios[1:] - ratios[:-1]).sum() / 2 if stratified else np.square(ratios - mean).sum())
     variance = scatter / max(count - 1, 1) / count

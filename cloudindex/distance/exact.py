@@ -30,7 +30,8 @@ class BlockedCloud:
 
     def __init__(self, source: Any, name: str, columns: list[int] | None = None) -> None:
         self.streamed = columns is not None
-        self._name, self._columns = name, columns
+        self._name = name
+        self._columns = columns
         self._trees: dict[np.dtype, Any] = {}
         if columns is None:
             self._source = as_cloud(source, name)

@@ -42,7 +42,8 @@ def row_distance(a: Any, row: int, b: Any, other: int, l1: bool) -> float:
 @kernel
 def _spaced(count: int, size: int, start: float) -> Any:
     """Up to `size` of `count` rows, evenly spaced from a random start."""
-    rows, stride = np.empty(min(size, count), np.int64), max(count / size, 1.0)
+    rows = np.empty(min(size, count), np.int64)
+    stride = max(count / size, 1.0)
     for place in range(len(rows)):
         rows[place] = min(as_int((start + place) * stride), count - 1)
     return rows
@@ -79,11 +80,16 @@ def _by_cells(a: Any, b: Any, l1: bool, starts: Any, shift: Any, salts: Any) -> 
     keys, rows, firsts = np.empty(len(a), np.uint64), np.empty(len(a), np.int64), np.empty(len(a), np.int64)
     cell_keys(a, side, shift, salts, keys)
     # Each cell's first point stands for it. A cell may be split, which is harmless.
-    known, numbers, count = np.zeros(1 << CELLS, np.uint64), np.empty(1 << CELLS, np.int64), 0
+    known = np.zeros(1 << CELLS, np.uint64)
+    numbers = np.empty(1 << CELLS, np.int64)
+    count = 0
     for row in range(len(a)):
-        slot, key = keys[row] >> np.uint64(64 - CELLS), keys[row] | np.uint64(1)
+        slot = keys[row] >> np.uint64(64 - CELLS)
+        key = keys[row] | np.uint64(1)
         if known[slot] != key:
-            known[slot], numbers[slot], firsts[count] = key, count, row
+            known[slot] = key
+            numbers[slot] = count
+            firsts[count] = row
             count += 1
         rows[row] = numbers[slot]
     window = _spaced(len(b), min(max(WINDOW // 2 * len(a) // count, WINDOW), 4 * WINDOW), starts[1])

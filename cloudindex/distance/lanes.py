@@ -28,7 +28,8 @@ def in_lanes(rows: np.ndarray, width: int, filler: np.ndarray | None = None) -> 
 @inline
 def length_between(a: Any, b: Any, dimension: int, l1: bool) -> float:
     """The length between two points."""
-    result, done = 0.0, dimension & -LANES
+    result = 0.0
+    done = dimension & -LANES
     if done:
         sums = load(a, 0) * 0
         for at in range(0, done, LANES):
@@ -37,7 +38,8 @@ def length_between(a: Any, b: Any, dimension: int, l1: bool) -> float:
         result += total(sums)
     while done < dimension:
         gap = np.float64(a[done]) - b[done]
-        result, done = result + (abs(gap) if l1 else gap * gap), done + 1
+        result = result + (abs(gap) if l1 else gap * gap)
+        done = done + 1
     return result
 
 
@@ -45,9 +47,11 @@ def length_between(a: Any, b: Any, dimension: int, l1: bool) -> float:
 def transpose(points: Any, count: int, dimension: int, lanes: Any) -> None:
     """Lay out up to 64 rows. The last fills the lanes that are left."""
     for lane in range(WIDTH):
-        row, axis = advance(points, min(lane, count - 1) * dimension), 0
+        row = advance(points, min(lane, count - 1) * dimension)
+        axis = 0
         while axis < dimension:
-            lanes[axis * WIDTH + lane], axis = row[axis], axis + 1
+            lanes[axis * WIDTH + lane] = row[axis]
+            axis = axis + 1
 
 
 @inline
@@ -78,7 +82,9 @@ def lower(a: Any, b: Any) -> Any:
 
 @inline
 def _tile(lanes: Any, rows: Any, last: int, dimension: int, l1: bool, out: Any) -> None:
-    one, two, three = min(1, last) * dimension, min(2, last) * dimension, min(3, last) * dimension
+    one = min(1, last) * dimension
+    two = min(2, last) * dimension
+    three = min(3, last) * dimension
     for at in range(0, WIDTH, LANES):  # More sums at once would not fit in AVX2's registers.
         first = second = third = fourth = load(lanes, 0) * 0
         for axis in range(dimension):

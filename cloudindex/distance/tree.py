@@ -96,7 +96,9 @@ def select_kth(keys: Any, count: int, wanted: int, low: Any, high: Any) -> tuple
     """
     for lane in range(LANES):
         keys[count + lane] = np.inf
-    under, through, step = 0, count, 0
+    under = 0
+    through = count
+    step = 0
     while low < high:
         # Interpolation is quick on even data, and halving bounds the passes on any other.
         share = 0.5 if step % 3 == 2 else (wanted - under) / (through - under)
@@ -105,7 +107,9 @@ def select_kth(keys: Any, count: int, wanted: int, low: Any, high: Any) -> tuple
         keys[count + LANES - 1] = np.inf
         if not guess < high:
             guess = low
-        left, right, seen = spread(low), spread(high), 0
+        left = spread(low)
+        right = spread(high)
+        seen = 0
         for start in range(0, count, LANES):
             key = load(keys, start)
             seen += bit_count(at_most(key, guess))
@@ -114,9 +118,11 @@ def select_kth(keys: Any, count: int, wanted: int, low: Any, high: Any) -> tuple
         if seen == wanted:
             return guess, seen
         if seen < wanted:
-            low, under = least(right), seen
+            low = least(right)
+            under = seen
         else:
-            high, through = greatest(left), seen
+            high = greatest(left)
+            through = seen
         step += 1
     return low, through
 
@@ -127,7 +133,10 @@ def _split(source: Any, target: Any, keys: Any, count: int, wanted: int) -> None
     low = high = low2 = high2 = load4(source, 4 * count - 4)
     for row in range(0, count - 1, 2):
         one, two = load4(source, 4 * row), load4(source, 4 * row + 4)
-        low, high, low2, high2 = minimum(one, low), maximum(one, high), minimum(two, low2), maximum(two, high2)
+        low = minimum(one, low)
+        high = maximum(one, high)
+        low2 = minimum(two, low2)
+        high2 = maximum(two, high2)
     store(keys, 0, minimum(low, low2))
     store(keys, 4, maximum(high, high2))
     axis = 1 if keys[5] - keys[1] > keys[4] - keys[0] else 0
@@ -136,7 +145,8 @@ def _split(source: Any, target: Any, keys: Any, count: int, wanted: int) -> None
     for row in range(count):
         keys[row] = source[4 * row + axis]
     limit, through = select_kth(keys, count, wanted, first, last)
-    surplus, left = through - wanted, 0
+    surplus = through - wanted
+    left = 0
     if surplus == 0:
         for row in range(count):
             goes_left = as_int(keys[row] <= limit)
@@ -180,7 +190,8 @@ def fill_tree(points: Any, work: Any, blocks: Any, boxes: Any, rows: Any) -> Non
     count, dimension = points.shape
     records, out = data(work), data(blocks)
     # A record's fourth place holds the bits of its row number.
-    numbers, words = pointer(records, np.int32), work.itemsize // 4
+    numbers = pointer(records, np.int32)
+    words = work.itemsize // 4
     for row in range(count):
         records[4 * row] = points[row, 0]
         records[4 * row + 1] = points[row, 1] if dimension > 1 else 0
@@ -191,10 +202,15 @@ def fill_tree(points: Any, work: Any, blocks: Any, boxes: Any, rows: Any) -> Non
     while count > widest * LANES * TOP:
         widest *= LANES
     starts, sizes, sides = scratch(np.int64, 64), scratch(np.int64, 64), scratch(np.int64, 64)
-    starts[0], sizes[0], sides[0], depth = 0, count, 0, 1
+    starts[0] = 0
+    sizes[0] = count
+    sides[0] = 0
+    depth = 1
     while depth:
         depth -= 1
-        start, size, side = starts[depth], sizes[depth], sides[depth]
+        start = starts[depth]
+        size = sizes[depth]
+        side = sides[depth]
         while size > LANES:
             # Cuts fall between the boxes of the highest level that this part still spans.
             unit = widest
@@ -204,8 +220,11 @@ def fill_tree(points: Any, work: Any, blocks: Any, boxes: Any, rows: Any) -> Non
             source, target = advance(records, 4 * (side + start)), advance(records, 4 * (count - side + start))
             _split(source, target, advance(records, 8 * count), size, left)
             side = count - side
-            starts[depth], sizes[depth], sides[depth] = start + left, size - left, side
-            depth, size = depth + 1, left
+            starts[depth] = start + left
+            sizes[depth] = size - left
+            sides[depth] = side
+            depth = depth + 1
+            size = left
         for lane in range(LANES):
             row = start + min(lane, size - 1)
             for axis in range(3):
@@ -217,12 +236,16 @@ def fill_tree(points: Any, work: Any, blocks: Any, boxes: Any, rows: Any) -> Non
 @helper
 def fill_boxes(blocks: Any, count: int, boxes: Any) -> None:
     """Set all boxes around `count` blocks."""
-    first, source, stride, upper = 0, blocks, BLOCK, 0
+    first = 0
+    source = blocks
+    stride = BLOCK
+    upper = 0
     while True:
         groups = (count + 15) >> 4
         for place in range(BLOCK):
             at = (first + groups - 1) * GROUP + place
-            boxes[at], boxes[at + BLOCK] = np.inf, -np.inf
+            boxes[at] = np.inf
+            boxes[at + BLOCK] = -np.inf
         for box in range(count):
             _enclose(boxes, first * LANES + box, advance(source, box * stride), upper)
         if groups <= TOP:

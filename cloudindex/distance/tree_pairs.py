@@ -32,7 +32,8 @@ def tree_distances(a: Tree, b: Tree, metric: PointMetric, threads: int = 1) -> n
     """Each point of `a`'s distance to `b`, in the order of `a.rows`."""
     out = np.empty(len(a.blocks) * LANES, a.blocks.dtype)
     for first in range(0, len(out), POINTS_A_CALL):
-        source, part = a.blocks[first // LANES : (first + POINTS_A_CALL) // LANES], out[first : first + POINTS_A_CALL]
+        source = a.blocks[first // LANES : (first + POINTS_A_CALL) // LANES]
+        part = out[first : first + POINTS_A_CALL]
         target = b.blocks, b.boxes, len(b.rows), metric.is_l1
         run_parallel(useful_threads(threads, len(part)), _block_distances, source, *target, part)
     lengths = out[: len(a.rows)].astype(np.float64, copy=False)
@@ -63,7 +64,8 @@ def _block_distances(counter: Any, source: Any, blocks: Any, boxes: Any, count: 
 def _point_neighbours(
     counter: Any, points: Any, blocks: Any, boxes: Any, count: int, metric: PointMetric, distances: Any, places: Any
 ) -> None:
-    tree, l1 = (data(blocks), data(boxes), count), metric.is_l1
+    tree = (data(blocks), data(boxes), count)
+    l1 = metric.is_l1
     own, best, found = scratch(data(blocks), 768), scratch(data(blocks), 256), scratch(np.int32, 256)
     for first in tasks(counter, len(points), TASK):
         size = min(len(points) - first, TASK)

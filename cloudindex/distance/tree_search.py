@@ -125,7 +125,8 @@ def _find_homes(tree: Any, centres: Any, size: int, l1: bool, homes: Any) -> Non
         first -= _boxes_at(count, level)
         level -= 1
         for slot in range(size):
-            centre, group = point_at(centres, slot), as_int(homes[slot])
+            centre = point_at(centres, slot)
+            group = as_int(homes[slot])
             gaps = _point_gaps(advance(boxes, (first + group) * GROUP), centre, l1)
             homes[slot] = min(group * LANES + first_bit(at_most(gaps, least(gaps))), _boxes_at(count, level) - 1)
             if not level:
@@ -148,7 +149,8 @@ def _scan_some(others: Any, points: Any, asking: int, best: Any, l1: bool) -> No
     """Like `_scan`, for the lanes whose bits are set."""
     x, y, z = load(others, 0), load(others, 16), load(others, 32)
     while asking:
-        lane, asking = first_bit(asking), asking & (asking - 1)
+        lane = first_bit(asking)
+        asking = asking & (asking - 1)
         found = least(length(x - points[lane], y - points[lane + 16], z - points[lane + 32], l1))
         best[lane] = found if found < best[lane] else best[lane]
 
@@ -158,7 +160,9 @@ def _scan_all(blocks: Any, wave: Any, pairs: Any, size: int, l1: bool) -> None:
     """Compare searches with blocks. A pair is the lanes that ask, or 0 for all, << 40 | the block << 8 | the search."""
     points, _, _, best, homes, single = wave
     for place in range(size):
-        slot, block, asking = pairs[place] & 255, pairs[place] >> 8 & 0xFFFFFFFF, pairs[place] >> 40
+        slot = pairs[place] & 255
+        block = pairs[place] >> 8 & 0xFFFFFFFF
+        asking = pairs[place] >> 40
         if single:
             found = least(point_lengths(blocks, block, point_at(points, slot), l1))
             homes[slot] += (block - homes[slot]) & -as_int(found < best[slot])
@@ -186,8 +190,10 @@ def _open_groups(
     _, lows, highs, best, _, single = wave
     queued = 0
     for place in range(size):
-        slot, group = pairs[place] & 255, pairs[place] >> 8 & 0xFFFFFFFF
-        boxes, low = advance(corners, group * GROUP), point_at(lows, slot)
+        slot = pairs[place] & 255
+        group = pairs[place] >> 8 & 0xFFFFFFFF
+        boxes = advance(corners, group * GROUP)
+        low = point_at(lows, slot)
         if single:
             bits = below(_point_gaps(boxes, low, l1), best[slot])
         else:
@@ -208,9 +214,12 @@ def _next_boxes(blocks: Any, corners: Any, wave: Any, visits: Any, size: int, l1
     kept = wanted = 0
     for place in range(size):
         visit = visits[place]
-        slot, group, bits = visit & 255, visit >> 8 & 0xFFFFFFFF, visit >> 40
+        slot = visit & 255
+        group = visit >> 8 & 0xFFFFFFFF
+        bits = visit >> 40
         lane = first_bit(bits)
-        visits[kept], pairs[wanted] = visit ^ (1 << 40 + lane), (group * LANES + lane) << 8 | slot
+        visits[kept] = visit ^ (1 << 40 + lane)
+        pairs[wanted] = (group * LANES + lane) << 8 | slot
         kept += bits & (bits - 1) != 0
         if single:
             prefetch_block(blocks, group * LANES + lane)
@@ -232,18 +241,21 @@ def _search(tree: Any, wave: Any, slots: Any, size: int, l1: bool) -> None:
     is a single point). The homes of single points become the blocks of their nearest neighbours.
     """
     blocks, boxes, count = tree
-    top, homes = _top(count)[0], wave[4]
+    top = _top(count)[0]
+    homes = wave[4]
     firsts, waiting, done = scratch(np.int64, 9), scratch(np.int64, 8), scratch(np.int32, 32)
     queues, pairs = scratch(np.int64, 3072), scratch(np.int64, 384)
     firsts[0] = 0
     for level in range(top + 1):
-        firsts[level + 1], waiting[level] = firsts[level] + _boxes_at(count, level + 1) * GROUP, 0
+        firsts[level + 1] = firsts[level] + _boxes_at(count, level + 1) * GROUP
+        waiting[level] = 0
     for place in range(size):
         done[slots[place]] = homes[slots[place]]
         pairs[place] = as_int(homes[slots[place]]) << 8 | slots[place]
     _scan_all(blocks, wave, pairs, size, l1)
     for start in range(2):  # From the home's own group, and then from the roots.
-        level, found = top * start, 0
+        level = top * start
+        found = 0
         for place in range(size):
             own = as_int(done[slots[place]]) >> 4
             for group in range(0 if start else own, _boxes_at(count, top + 1) if start else own + 1):
@@ -273,11 +285,14 @@ def nearest_to_points(tree: Any, points: Any, size: int, l1: bool, guessed: bool
     """Each point's length to its nearest neighbour, and that one's block. `found` may come with `guessed` blocks."""
     slots = scratch(np.int64, 32)
     for first in range(0, size, WAVE):
-        own, homes, count = advance(points, 3 * first), advance(found, first), min(size - first, WAVE)
+        own = advance(points, 3 * first)
+        homes = advance(found, first)
+        count = min(size - first, WAVE)
         if not guessed:
             _find_homes(tree, own, count, l1, homes)
         for slot in range(count):
-            slots[slot], lengths[first + slot] = slot, np.inf
+            slots[slot] = slot
+            lengths[first + slot] = np.inf
         _search(tree, (own, own, own, advance(lengths, first), homes, True), slots, count, l1)
 
 
@@ -288,7 +303,8 @@ def nearest_to_blocks(tree: Any, points: Any, size: int, l1: bool, lengths: Any)
     homes, slots, unused = scratch(np.int32, 32), scratch(np.int64, 32), scratch(np.int32, 16)
     for slot in range(size):
         for axis in range(3):
-            values, at = load(points, slot * BLOCK + axis * LANES), offset_of(slot) + axis * LANES
+            values = load(points, slot * BLOCK + axis * LANES)
+            at = offset_of(slot) + axis * LANES
             lows[at], highs[at] = least(values), greatest(values)
             centres[at] = (lows[at] + highs[at]) / 2
         store(lengths, slot * LANES, values * 0 + np.inf)
@@ -303,7 +319,8 @@ def nearest_to_blocks(tree: Any, points: Any, size: int, l1: bool, lengths: Any)
                 tree, advance(points, slot * BLOCK), LANES, l1, False, advance(lengths, slot * LANES), unused
             )
         else:
-            slots[together], together = slot, together + 1
+            slots[together] = slot
+            together = together + 1
     _search(tree, (points, lows, highs, lengths, homes, False), slots, together, l1)
 
 
@@ -324,14 +341,17 @@ def distance_sums(
             prefetch_block(source, chosen[min(first + WAVE + slot, size - 1)])
         nearest_to_blocks(tree, points, wave, metric.is_l1, found)
         for slot in range(wave):
-            lengths, block = widen(load(found, slot * LANES)), chosen[first + slot]
+            lengths = widen(load(found, slot * LANES))
+            block = chosen[first + slot]
             sums[block] = block_sum(sqrt(lengths) if metric.is_l2 else lengths, block, count)
 
 
 @helper
 def distance_total(tree: Any, source: Any, count: int, shift: Any, metric: PointMetric) -> float:
     """The sum of `distance_sums` over all blocks."""
-    chosen, sums, result = scratch(np.int64, 32), scratch(np.float64, 32), 0.0
+    chosen = scratch(np.int64, 32)
+    sums = scratch(np.float64, 32)
+    result = 0.0
     for slot in range(WAVE):
         chosen[slot] = slot
     for first in range(0, count, WAVE * LANES):

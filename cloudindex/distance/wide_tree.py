@@ -63,7 +63,9 @@ def _build(points: np.ndarray) -> WideTree:
     rows = np.arange(count)
     _order_rows(points, rows, np.empty_like(rows), np.empty(count + LANES, points.dtype))
     blocks = in_lanes(points.take(rows, axis=0), LANES)
-    low, high, levels = blocks, blocks, list[np.ndarray]()
+    low = blocks
+    high = blocks
+    levels = list[np.ndarray]()
     while not levels or len(levels[-1]) > 1:
         corners = np.concatenate([_fold(np.minimum, low), _fold(np.maximum, high)], axis=1)
         levels.append(in_lanes(corners, LANES, np.repeat([np.inf, -np.inf], dimension)))
@@ -80,13 +82,15 @@ def _fold(extreme: np.ufunc, lanes: np.ndarray) -> np.ndarray:
 @inline
 def _widest_axis(points: Any, rows: Any, size: int) -> int:
     """Judged by a sample."""
-    widest, chosen = -1.0, 0
+    widest = -1.0
+    chosen = 0
     for axis in range(points.shape[1]):
         low = high = points[rows[0], axis]
         for place in range(0, size, size // 24 + 1):
             low, high = min(low, points[rows[place], axis]), max(high, points[rows[place], axis])
         if high - low > widest:
-            widest, chosen = high - low, axis
+            widest = high - low
+            chosen = axis
     return chosen
 
 
@@ -97,10 +101,12 @@ def _order_rows(points: Any, rows: Any, spare: Any, keys: Any) -> None:
     starts[0], sizes[0], depth = 0, len(rows), 1
     while depth:
         depth -= 1
-        own, size = advance(data(rows), starts[depth]), sizes[depth]
+        own = advance(data(rows), starts[depth])
+        size = sizes[depth]
         if size <= LANES:
             continue
-        unit, axis = LANES, _widest_axis(points, own, size)
+        unit = LANES
+        axis = _widest_axis(points, own, size)
         while unit * LANES < size:
             unit *= LANES
         wanted = ((size + unit - 1) // unit) // 2 * unit
@@ -109,13 +115,18 @@ def _order_rows(points: Any, rows: Any, spare: Any, keys: Any) -> None:
             keys[place] = key = points[own[place], axis]
             spare[place], low, high = own[place], min(low, key), max(high, key)
         limit, through = select_kth(data(keys), size, wanted, low, high)
-        surplus, left = through - wanted, 0
+        surplus = through - wanted
+        left = 0
         for place in range(size):
             passed_over = as_int((keys[place] == limit) & (surplus > 0))
-            goes_left, right = as_int(keys[place] <= limit) - passed_over, wanted + place - left
+            goes_left = as_int(keys[place] <= limit) - passed_over
+            right = wanted + place - left
             own[right + ((left - right) & -goes_left)] = spare[place]
-            left, surplus = left + goes_left, surplus - passed_over
-        starts[depth + 1], sizes[depth + 1], sizes[depth] = starts[depth] + wanted, size - wanted, wanted
+            left = left + goes_left
+            surplus = surplus - passed_over
+        starts[depth + 1] = starts[depth] + wanted
+        sizes[depth + 1] = size - wanted
+        sizes[depth] = wanted
         depth += 2
 
 
@@ -124,7 +135,8 @@ def _gaps(group: Any, point: Any, dimension: int, l1: bool) -> Any:
     """From a point to each of 16 boxes."""
     sums = spread(point[0]) * 0
     for axis in range(dimension):
-        below, above = load(group, axis * LANES) - point[axis], point[axis] - load(group, (dimension + axis) * LANES)
+        below = load(group, axis * LANES) - point[axis]
+        above = point[axis] - load(group, (dimension + axis) * LANES)
         gap = maximum(maximum(below, above), 0)
         sums = sums + gap if l1 else muladd(gap, gap, sums)
     return sums
@@ -142,26 +154,35 @@ def _lengths(block: Any, point: Any, dimension: int, l1: bool) -> Any:
 @inline
 def _nearest(blocks: Any, boxes: Any, starts: Any, point: Any, dimension: int, l1: bool) -> tuple[int, int]:
     """The place of the point's neighbour, and the boxes opened. Each group's boxes are opened nearest first."""
-    top, gaps, best, found, visits = len(starts) - 1, scratch(blocks, 160), np.inf, 0, 0
-    level, group = top, 0
+    top = len(starts) - 1
+    gaps = scratch(blocks, 160)
+    best = np.inf
+    found = 0
+    visits = 0
+    level = top
+    group = 0
     store(gaps, top * LANES, _gaps(advance(boxes, starts[top] * 2 * dimension * LANES), point, dimension, l1))
     while level <= top:
         open_boxes = load(gaps, level * LANES)
         nearest = least(open_boxes)
         if not nearest < best:
-            level, group = level + 1, group >> 4
+            level = level + 1
+            group = group >> 4
             continue
         lane = first_bit(at_most(open_boxes, nearest))
         store(gaps, level * LANES, _closed(open_boxes, lane))
-        box, visits = group * LANES + lane, visits + 1
+        box = group * LANES + lane
+        visits = visits + 1
         if level:
-            level, group = level - 1, box
+            level = level - 1
+            group = box
             corners = advance(boxes, (starts[level] + box) * 2 * dimension * LANES)
             store(gaps, level * LANES, _gaps(corners, point, dimension, l1))
         else:
             lengths = _lengths(advance(blocks, box * dimension * LANES), point, dimension, l1)
             if least(lengths) < best:
-                best, found = least(lengths), box * LANES + first_bit(at_most(lengths, least(lengths)))
+                best = least(lengths)
+                found = box * LANES + first_bit(at_most(lengths, least(lengths)))
     return found, visits
 
 

@@ -36,7 +36,8 @@ def _part(value: Any, inverse: float, shift: float, salt: Any) -> Any:
 @kernel
 def cell_keys(points: Any, side: float, shift: Any, salts: Any, out: Any) -> None:
     """The key of each point's cell."""
-    (count, dimension), inverse = points.shape, 1 / max(side, 1e-280)
+    (count, dimension) = points.shape
+    inverse = 1 / max(side, 1e-280)
     if dimension == 3:  # With the inner loop written out, the outer one is vectorised.
         flat = points.reshape(-1)
         for row in range(count):

@@ -34,7 +34,12 @@ HEADER = 64
 MOST = 1024  # Corners along one axis.
 RUN = 16
 # Places in the header. The first three fields have one value an axis.
-START, STEP, SHAPE, QUANTUM, PARTIAL, BIAS = 0, 3, 6, 9, 10, 11
+START = 0
+STEP = 3
+SHAPE = 6
+QUANTUM = 9
+PARTIAL = 10
+BIAS = 11
 ZERO, ONE, HALF = np.float32(0), np.float32(1), np.float32(0.5)
 
 # A sequence that fills the unit cube evenly, so that neighbouring points round to different corners.
@@ -53,14 +58,16 @@ def lay_out(table: Any, size: int, low: Any, high: Any, shift: Any) -> None:
     for axis in range(3):
         header[SHAPE + axis] = 3
     while True:
-        grown, coarsest = -1, finest
+        grown = -1
+        coarsest = finest
         corners = np.int64(header[SHAPE] * header[SHAPE + 1] * header[SHAPE + 2])
         for axis in range(3):
             along = np.int64(header[SHAPE + axis])
             step = (high[axis] - low[axis]) / (along - 2)  # The extra corner pays for the shift.
             header[STEP + axis] = max(step, finest)
             if step > coarsest and corners // along * (along + 1) <= size - HEADER and along < MOST:
-                grown, coarsest = axis, step
+                grown = axis
+                coarsest = step
         if grown < 0:
             break
         header[SHAPE + grown] += 1
@@ -153,7 +160,9 @@ def place_in_cells(shape: Any, u: Any, v: Any, w: Any, block: int, shares: Any, 
 @inline
 def edges_at(table: Any, shape: Any, offsets: Any, at: int) -> Any:
     """The four edges along z of a block's cells, each as a word of its two ends. They go by x, and then by y."""
-    first, row, slab = advance(table, HEADER), np.int64(shape[2]), np.int64(shape[1] * shape[2])
+    first = advance(table, HEADER)
+    row = np.int64(shape[2])
+    slab = np.int64(shape[1] * shape[2])
     starts = first, advance(first, row), advance(first, slab), advance(first, slab + row)
     return gather_pairs(starts, advance(offsets, at))
 

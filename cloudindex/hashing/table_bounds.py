@@ -6,8 +6,8 @@ The points are up to RUN `chosen` blocks of `source`, which lie `stride` floats 
 `chosen` goes on with as many numbers again, of blocks of `coming` that will be wanted next.
 
 Any corner gives a bound: its value less the way to it. In L1 the best of a cell's lies uphill, and a block's points
-mostly share their slope. So a look-up of its centre leaves the block a lean for each axis, from 0 to 1, by which its
-points round to one corner each. Leans are laid out like blocks of points.
+mostly share their slope. So a look-up of its centre leaves the block a rounding bias for each axis, from 0 to 1, by
+which its points round to one corner each. Biases are laid out like blocks of points.
 """
 
 from typing import Any
@@ -51,7 +51,7 @@ from cloudindex.kernels.vector import (
 )
 from cloudindex.kernels.words import as_floats, as_words, excess, high_product, load_words
 
-NEAREST = HALF, HALF, HALF  # The leans of level ground.
+NEAREST = HALF, HALF, HALF  # The biases of level ground.
 LONGEST = np.float32(64_000)  # A table whose steps are more 64ths of its quantum than this bounds nothing.
 
 
@@ -62,10 +62,14 @@ def boxed_axes(table: Any, size: int, shift: Any, box: Any) -> Any:
     `box` is its two corners, as vectors of 4. No damaged box leads outside the grid.
     """
     header, (nx, ny, nz), _ = read_header(table, size)
-    start, step, plan = load4(header, START), load4(header, STEP), scratch(np.float32, 12)
-    inverse, lane = reciprocal(step), lane_numbers(step)
+    start = load4(header, START)
+    step = load4(header, STEP)
+    plan = scratch(np.float32, 12)
+    inverse = reciprocal(step)
+    lane = lane_numbers(step)
     last = if_below(lane, 1, nx, if_below(lane, 2, ny, nz)) - 1
-    first, end = lane * 0, last
+    first = lane * 0
+    end = last
     if header[PARTIAL] == 0:
         first = minimum(maximum((box[0] - start) * inverse, 0), last)
         end = minimum(maximum((box[1] - start) * inverse, 0), last)
@@ -91,11 +95,11 @@ def _take_block(points: Any, block: int) -> Any:
 
 
 @inline
-def choose_corners(shape: Any, axes: Any, block: Any, leans: Any, l1: bool) -> Any:
+def choose_corners(shape: Any, axes: Any, block: Any, biases: Any, l1: bool) -> Any:
     """For a block's points, moved into the box: their corners' offsets, the ways there, and the moves."""
     ax, ay, az = axes
     (u, dx), (v, dy), (w, dz) = clamp(ax, load(block, 0)), clamp(ay, load(block, 16)), clamp(az, load(block, 32))
-    i, j, k = floor(u + leans[0]), floor(v + leans[1]), floor(w + leans[2])
+    i, j, k = floor(u + biases[0]), floor(v + biases[1]), floor(w + biases[2])
     if l1:
         way = muladd(absolute(u - i), ax[1], muladd(absolute(v - j), ay[1], absolute(w - k) * az[1]))
     else:
@@ -122,13 +126,13 @@ def corner_bounds(table: Any, size: int, box: Any, points: Any, l1: bool, outsid
 
 
 @helper
-def corner_sums(table: Any, size: int, box: Any, points: Any, leans: Any, out: Any) -> None:
-    """In L1: each block's sum of the second part, from the corners that its `leans` choose."""
+def corner_sums(table: Any, size: int, box: Any, points: Any, biases: Any, out: Any) -> None:
+    """In L1: each block's sum of the second part, from the corners that its `biases` choose."""
     chosen, blocks, shift = points[2:5]
     quantum, shape, axes = boxed_axes(table, size, shift, box)
     offsets, ways = scratch(np.uint32, 256), scratch(np.float32, 256)
     for block in range(blocks):
-        own = advance(leans, (chosen[block] >> 4) * 32 + chosen[block])
+        own = advance(biases, (chosen[block] >> 4) * 32 + chosen[block])
         corners, way, _ = choose_corners(shape, axes, _take_block(points, block), (own[0], own[16], own[32]), True)
         store_whole(offsets, block * LANES, corners)
         store(ways, block * LANES, way)
@@ -143,7 +147,8 @@ def _in_words(axis: Any, corners: Any, per_unit: Any) -> Any:
     """An axis with each cell cut into as many parts as words can count; the bits of these; and a step."""
     start, step, inverse, first, last = axis
     bits, parts = (10, np.float32(1024)) if corners <= 64 else (6, np.float32(64))
-    length, end = step * per_unit, (corners - ONE) * parts - ONE
+    length = step * per_unit
+    end = (corners - ONE) * parts - ONE
     finer = start, step * (ONE / parts), inverse * parts, min(first * parts, end), min(last * parts, end)
     return finer, bits, as_int(length if 0 < length < LONGEST else LONGEST) + 1
 
@@ -159,7 +164,8 @@ def _place(axis: Any, values: Any, ways: Any) -> Any:
 @inline
 def _cells(axis: Any, ways: Any) -> Any:
     """The cells of the places in `ways`, which become the ways to each cell's two faces, rounded up."""
-    (_, bits, step), place = axis, load_words(ways, 0)
+    (_, bits, step) = axis
+    place = load_words(ways, 0)
     lower = high_product(place << 16 - bits, step)
     store(ways, 0, lower + ((step >> bits) + 2))
     store(ways, LANES, step - lower)
@@ -182,35 +188,38 @@ def _ways_of(ways: Any, block: int) -> Any:
 
 
 @inline
-def _lean(upper: Any, every: Any, slope: Any) -> Any:
+def _bias(upper: Any, every: Any, slope: Any) -> Any:
     """From the sums of a cell's four upper corners and of all eight. `slope` is that of one quantum in one step."""
     rise = as_floats(upper + upper + 1024 - every) - 1024
     return minimum(maximum(muladd(rise, slope * np.float32(1 / 8), HALF), 0), 0.99)
 
 
 @inline
-def _store_leans(edges: Any, quantum: Any, axes: Any, leans: Any) -> None:
+def _store_biases(edges: Any, quantum: Any, axes: Any, biases: Any) -> None:
     a, b, c, d = edges
     tops = (a >> 8) + (b >> 8) + (c >> 8) + (d >> 8)
     along_b, along_c, along_d = (b & 255) + (b >> 8), (c & 255) + (c >> 8), (d & 255) + (d >> 8)
     every = (a & 255) + (a >> 8) + along_b + along_c + along_d
-    store(leans, 0, _lean(along_c + along_d, every, quantum * axes[0][2]))
-    store(leans, 16, _lean(along_b + along_d, every, quantum * axes[1][2]))
-    store(leans, 32, _lean(tops, every, quantum * axes[2][2]))
+    store(biases, 0, _bias(along_c + along_d, every, quantum * axes[0][2]))
+    store(biases, 16, _bias(along_b + along_d, every, quantum * axes[1][2]))
+    store(biases, 32, _bias(tops, every, quantum * axes[2][2]))
 
 
 @helper
-def _cone_bounds(table: Any, size: int, box: Any, points: Any, leans: Any, outside: Any, inside: Any) -> None:
+def _cone_bounds(table: Any, size: int, box: Any, points: Any, biases: Any, outside: Any, inside: Any) -> None:
     """In L1: the most that a corner's value exceeds the way to it, in words that count 64ths of a quantum."""
     blocks, shift = points[3:5]
     quantum, shape, axes = boxed_axes(table, size, shift, box)
-    per_unit, ny, nz = np.float32(64.01) / quantum, as_int(shape[1]), as_int(shape[2])
+    per_unit = np.float32(64.01) / quantum
+    ny = as_int(shape[1])
+    nz = as_int(shape[2])
     ax, ay = _in_words(axes[0], shape[0], per_unit), _in_words(axes[1], shape[1], per_unit)
     az = _in_words(axes[2], shape[2], per_unit)
     offsets, ways = scratch(np.uint16, 256), scratch(np.uint16, 1536)
     # In short loops the CPU overlaps more blocks.
     for block in range(blocks):
-        own, (x, y, z) = _take_block(points, block), _ways_of(ways, block)
+        own = _take_block(points, block)
+        (x, y, z) = _ways_of(ways, block)
         beyond = _place(ax, load(own, 0), x) + _place(ay, load(own, 16), y) + _place(az, load(own, 32), z)
         store(outside, block * LANES, beyond)
     for block in range(blocks):
@@ -222,8 +231,8 @@ def _cone_bounds(table: Any, size: int, box: Any, points: Any, leans: Any, outsi
         a, b, c, d = edges_at(table, shape, offsets, block * LANES)
         near, far = _better(_along_edge(a, z), _along_edge(b, z), y), _better(_along_edge(c, z), _along_edge(d, z), y)
         store(inside, block * LANES, as_floats(_better(near, far, x)) * unit)
-        if leans[1]:
-            _store_leans((a, b, c, d), quantum, axes, advance(leans[0], block * 48))
+        if biases[1]:
+            _store_biases((a, b, c, d), quantum, axes, advance(biases[0], block * 48))
 
 
 @helper
@@ -246,12 +255,12 @@ def _square_bounds(table: Any, size: int, box: Any, points: Any, outside: Any, i
 
 
 @inline
-def cell_bounds(table: Any, size: int, box: Any, points: Any, leans: Any, l1: bool, outside: Any, inside: Any) -> None:
+def cell_bounds(table: Any, size: int, box: Any, points: Any, biases: Any, l1: bool, outside: Any, inside: Any) -> None:
     """Like `corner_bounds`, from all eight corners of each point's cell. The table has under 65,536 bytes.
 
-    `leans` is (where L1 leaves them, whether they are wanted).
+    `biases` is (where L1 leaves them, whether they are wanted).
     """
     if l1:
-        _cone_bounds(table, size, box, points, leans, outside, inside)
+        _cone_bounds(table, size, box, points, biases, outside, inside)
     else:
         _square_bounds(table, size, box, points, outside, inside)

@@ -85,7 +85,9 @@ def _entries(written: NewSegments) -> list[Entry]:
 
 def _without(base: Snapshot, ids: Iterable[str]) -> tuple[list[Part], set[str]]:
     """The segments with these ids' rows removed, and the ids that were there."""
-    parts, found, wanted = [], set[str](), set(ids)
+    parts = []
+    found = set[str]()
+    wanted = set(ids)
     for segment, entry in base.parts():
         rows = {segment.rows[name] for name in segment.rows.keys() & wanted}.difference(entry.removed)
         found.update(segment.ids[row] for row in rows)

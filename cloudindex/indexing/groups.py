@@ -15,7 +15,8 @@ SHOWN = 10  # Groups of each outcome, in text.
 
 def grouped(names: Iterable[str], passed_over: dict[str, str], skipped: dict[str, str]) -> list[dict[str, Any]]:
     """A row for each pattern and outcome, the largest first. Files in neither mapping were taken."""
-    everything, groups = list(dict.fromkeys([*names, *passed_over, *skipped])), defaultdict(list)
+    everything = list(dict.fromkeys([*names, *passed_over, *skipped]))
+    groups = defaultdict(list)
     for name, pattern in patterns_of(everything).items():
         outcome = PASSED_OVER if name in passed_over else SKIPPED if name in skipped else TAKEN
         groups[outcome, pattern, passed_over.get(name)].append(name)
@@ -50,12 +51,15 @@ def groups_text(groups: list[dict[str, Any]]) -> str:
 
 def forecast(found: Survey) -> dict[str, Any]:
     """What a build would do. A file that was not read is expected to go as those of its pattern that were."""
-    listing, by_pattern = found.listing, defaultdict[str, list[Sample]](list)
+    listing = found.listing
+    by_pattern = defaultdict[str, list[Sample]](list)
     patterns = patterns_of([file.name for file in listing.files])
     for file in listing.files:
         if file.name in found.samples or not by_pattern[patterns[file.name]]:
             by_pattern[patterns[file.name]].append(found.sample(file))
-    passed_over, skipped, notes = dict(listing.passed_over), dict(listing.unreadable), dict[str, str]()
+    passed_over = dict(listing.passed_over)
+    skipped = dict(listing.unreadable)
+    notes = dict[str, str]()
     for file in listing.files:
         alike = by_pattern[patterns[file.name]]
         sample = found.samples.get(file.name) or max(alike, key=lambda one: one.dimension == found.dimension)

@@ -17,7 +17,8 @@ Part = tuple[Segment, Entry]
 Rewritten = dict[str, list[Entry]]
 """The segments that take the place of each old one."""
 MERGE_WIDTH = 8  # This many small segments of a similar size become one, so a cloud is copied a few times at most.
-SMALL_BYTES, SMALL_CLOUDS = 1 << 25, 4096
+SMALL_BYTES = 1 << 25
+SMALL_CLOUDS = 4096
 
 
 def is_small(part: Part) -> bool:
@@ -27,7 +28,8 @@ def is_small(part: Part) -> bool:
 
 def _due_groups(parts: list[Part]) -> list[list[Part]]:
     """The groups of segments that are due to be rewritten: mostly removed ones, and full tiers of small ones."""
-    groups, tiers = [], defaultdict(list)
+    groups = []
+    tiers = defaultdict(list)
     for part in parts:
         if 2 * len(part[1].removed) > part[0].count:
             groups.append([part])

@@ -29,7 +29,8 @@ from cloudindex.store.segment import Segment
 from cloudindex.store.storage import SEGMENT_NAME, checksum
 from cloudindex.store.transaction import Transaction
 
-BATCH_BYTES, BATCH_FILES = 1 << 27, 8192  # The unit of resuming.
+BATCH_BYTES = 1 << 27
+BATCH_FILES = 8192  # The unit of resuming.
 MESHES = (".obj", ".off", ".stl", ".glb", ".gltf", ".3mf", ".drc", ".ply")
 
 
@@ -82,7 +83,8 @@ def _write_arrays(change: Transaction, build_options: BuildOptions) -> NewSegmen
 def _checked_arrays(build_options: BuildOptions, tally: Tally) -> Iterator[tuple[str, np.ndarray]]:
     expected = "a folder, a mapping from id to array, or an iterable of (id, array)"
     total = len(build_options.source) if isinstance(build_options.source, Sized) else None
-    options, seen = build_options.reading, set()
+    options = build_options.reading
+    seen = set()
     chosen = Filter(build_options.include, build_options.exclude, _ids_ahead(build_options.source))
     for done, pair in enumerate(items_of(build_options.source, "source", expected), 1):
         if not isinstance(pair, tuple | list) or len(pair) != 2:
@@ -128,7 +130,8 @@ def _write_files(change: Transaction, build_options: BuildOptions) -> NewSegment
     batches += _write_batches(
         change, build_options, write_options, listing, purpose, [file for file in listing.files if file not in done]
     )
-    tally, entries = Tally(dict(listing.passed_over), skipped=dict(listing.unreadable)), []
+    tally = Tally(dict(listing.passed_over), skipped=dict(listing.unreadable))
+    entries = []
     for batch in sorted(batches, key=lambda batch: batch.files[0]):
         tally.merge(batch.tally)
         entries += batch.entries
@@ -150,7 +153,8 @@ def _write_batches(
     purpose: str,
     files: list[FileEntry],
 ) -> list[Batch]:
-    done, weight = len(listing.files) - len(files), partial(_bytes_of, options=write_options.reading)
+    done = len(listing.files) - len(files)
+    weight = partial(_bytes_of, options=write_options.reading)
 
     def tick(more: int) -> None:
         nonlocal done

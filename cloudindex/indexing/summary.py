@@ -18,7 +18,8 @@ WIDE = 8  # Clouds differ widely once sizes vary, or places stray, by this many 
 
 def _differ_widely(written: NewSegments) -> bool:
     frames, origins = (np.concatenate([s.checked(field) for s in written.segments]) for field in ("frames", "origins"))
-    centres, sizes = origins + frames[:, :3], frames[:, 3:6].sum(axis=1)
+    centres = origins + frames[:, :3]
+    sizes = frames[:, 3:6].sum(axis=1)
     small, usual, large = np.quantile(sizes, [0.02, 0.5, 0.98])
     away = np.quantile(np.abs(centres - np.median(centres, axis=0)).sum(axis=1), 0.98)
     return bool(large > WIDE * small or away > WIDE * usual)
@@ -26,7 +27,8 @@ def _differ_widely(written: NewSegments) -> bool:
 
 def summarise(snapshot: Snapshot, written: NewSegments) -> dict[str, Any]:
     """The facts about a build or an add. Whatever needs the user's attention is also logged."""
-    tally, log = written.tally, logging.getLogger("cloudindex")
+    tally = written.tally
+    log = logging.getLogger("cloudindex")
     counts = np.concatenate([np.empty(0, np.int64), *(segment.checked("counts") for segment in written.segments)])
     warnings = [f"Skipped: {cause}" for cause in list(tally.skipped.values())[:LISTED]]
     if len(tally.skipped) > LISTED:

@@ -24,7 +24,8 @@ from cloudindex.store.writer import SegmentWriter
 
 SEGMENT_BYTES = 1 << 28
 SEGMENT_CLOUDS = 16384
-TASK_BYTES, TASK_CLOUDS = 1 << 21, 32  # What a thread takes at a time.
+TASK_BYTES = 1 << 21
+TASK_CLOUDS = 32  # What a thread takes at a time.
 STACKS = (".npy", ".npz", ".h5", ".hdf5")
 
 
@@ -80,7 +81,9 @@ def write_records(
     receipt: Callable[[list[Entry]], bytes] = lambda earlier: b"",
 ) -> list[Entry]:
     """Write as many segments as the records need. The last one carries the receipt."""
-    entries, writer, learn = [], None, partial(backend.learn, threads=threads)
+    entries = []
+    writer = None
+    learn = partial(backend.learn, threads=threads)
     for record in records:
         if writer and (writer.size >= SEGMENT_BYTES or writer.count >= SEGMENT_CLOUDS):
             entries.append(writer.finish(learn))
@@ -195,7 +198,8 @@ def write_batch(
     tick: Callable[[int], None] = lambda done: None,
 ) -> Batch:
     """Turn a batch's files into finished segments. If that fails, nothing of it stays."""
-    done, created = Batch(batch.purpose, batch.files), list[str]()
+    done = Batch(batch.purpose, batch.files)
+    created = list[str]()
     try:
         records = prepare_files(options, root, batch.files, threads, done.tally, tick)
         done.entries = write_records(storage, options.backend, records, threads, created.append, done.receipt)

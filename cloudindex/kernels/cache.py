@@ -41,7 +41,8 @@ def _read_module(module: str) -> tuple[bytes, list[str]]:
 @cache
 def source_digest(module: str) -> str:
     """A digest of a module and of all that it imports from the package, directly or not."""
-    digests, waiting = {}, [module]
+    digests = {}
+    waiting = [module]
     while waiting:
         if (name := waiting.pop()) not in digests:
             digests[name], imported = _read_module(name)

@@ -14,7 +14,8 @@ POLYNOMIAL = 0x82F63B78
 @cache
 def _tables() -> np.ndarray:
     """Row n has the remainder of each byte that is followed by n zero bytes."""
-    remainders, rows = np.arange(256), []
+    remainders = np.arange(256)
+    rows = []
     for bit in range(64):
         remainders = remainders >> 1 ^ (remainders & 1) * POLYNOMIAL
         rows += [remainders] * (bit % 8 == 7)
@@ -25,7 +26,8 @@ def _tables() -> np.ndarray:
 def _extend(state: int, content: Any, tables: Any) -> int:
     whole = len(content) & -8
     for start in range(0, whole, 8):
-        before, state = state, 0
+        before = state
+        state = 0
         for byte in range(8):
             state ^= tables[7 - byte, np.uint8(content[start + byte] ^ before >> 8 * byte)]
     for place in range(whole, len(content)):

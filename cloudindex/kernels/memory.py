@@ -89,9 +89,9 @@ def scratch(typing: Any, like: Any, size: Any) -> Any:
     element = like.dtype
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        room = cgutils.alloca_once(builder, context.get_value_type(element), size=size.literal_value)
-        room.align = CACHE_LINE
-        return room
+        buffer = cgutils.alloca_once(builder, context.get_value_type(element), size=size.literal_value)
+        buffer.align = CACHE_LINE
+        return buffer
 
     return types.CPointer(element)(like, size), emit
 

@@ -29,8 +29,10 @@ Result = TypeVar("Result")
 # Places on a team's board. There is a cache line for the kernels, which claim their tasks from the first counter,
 # one that the caller writes, and one that the helpers write.
 COUNTER = 0
-JOB, CLOSED = 8, 9
-ENTERED, LEFT = 16, 17
+JOB = 8
+CLOSED = 9
+ENTERED = 16
+LEFT = 17
 BOARD_SIZE = 24
 
 SPINS = 4096  # A few milliseconds. After that a waiting thread naps.
@@ -214,12 +216,14 @@ def run_interruptibly(points: int, function: Callable[..., Result], *arguments: 
 
 def batched(items: Iterable[Item], size: Callable[[Item], int], most_bytes: int, most: int) -> Iterator[list[Item]]:
     """Consecutive items in lists that end once they reach either limit."""
-    run, total = [], 0
+    run = []
+    total = 0
     for item in items:
         run.append(item)
         total += size(item)
         if total >= most_bytes or len(run) >= most:
             yield run
-            run, total = [], 0
+            run = []
+            total = 0
     if run:
         yield run

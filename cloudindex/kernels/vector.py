@@ -21,7 +21,8 @@ class Vector(types.Type):
     """The Numba type of `lanes` floats in registers, or of the integers of `kernels.words`."""
 
     def __init__(self, dtype: Any, lanes: int = LANES) -> None:
-        self.dtype, self.lanes = dtype, lanes
+        self.dtype = dtype
+        self.lanes = lanes
         super().__init__(name=f"Vector({dtype}, {lanes})")
 
 
@@ -139,10 +140,12 @@ def _reduction(combine: Callable[..., Any]) -> Any:
     @intrinsic
     def reduce(typing: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            value, half = values[0], vector.lanes // 2
+            value = values[0]
+            half = vector.lanes // 2
             while half:
                 low, high = (shuffle(builder, value, list(range(start, start + half))) for start in (0, half))
-                value, half = combine(builder, low, high), half // 2
+                value = combine(builder, low, high)
+                half = half // 2
             return builder.extract_element(value, _I32(0))
 
         return vector.dtype(vector), emit
@@ -225,7 +228,8 @@ def running_total(typing: Any, vector: Any) -> Any:
     """Each lane plus all lanes before it."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        value, step = values[0], 1
+        value = values[0]
+        step = 1
         while step < LANES:
             lanes = [lane - step if lane >= step else LANES for lane in range(LANES)]
             order = ir.Constant(ir.VectorType(_I32, LANES), lanes)

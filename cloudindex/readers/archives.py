@@ -187,7 +187,8 @@ class Entry(_InMemory):
 
     def __init__(self, archive: Path, name: str) -> None:
         super().__init__(archive / name)
-        self._archive, self._name = archive, name
+        self._archive = archive
+        self._name = name
 
     def _load(self) -> bytes:
         archive = open_archive(self._archive)
@@ -219,7 +220,8 @@ class Gzipped(_InMemory):
 
     def __init__(self, packed: File) -> None:
         super().__init__(packed.path)
-        self._packed, self.suffix = packed, Path(packed.path.stem).suffix.lower()
+        self._packed = packed
+        self.suffix = Path(packed.path.stem).suffix.lower()
 
     def _load(self) -> bytes:
         packed = self._packed.contents()

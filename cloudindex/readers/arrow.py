@@ -51,7 +51,8 @@ def read_table(file: File, options: ReadOptions) -> Iterator[Table]:
         chosen = [columns[place] for place in places]
         check_declared_count(source.rows, MAX_POINTS, "points")
         check_expansion(source.rows * len(chosen) * VALUE_BYTES, file.size())
-        parts, rows = [], 0
+        parts = []
+        rows = 0
         with decoding():
             for batch in source.batches(list(dict.fromkeys(column.field for column in chosen))):
                 rows += batch.num_rows

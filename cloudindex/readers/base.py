@@ -68,7 +68,8 @@ class File:
     """A file on disk. Readers take this, and not a path, so that they read an archive's entries too."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.suffix = path, path.suffix.lower()
+        self.path = path
+        self.suffix = path.suffix.lower()
 
     def __str__(self) -> str:
         return str(self.path)

@@ -77,7 +77,8 @@ def _note_if_columns_are_moot(table: Table, options: ReadOptions) -> None:
 
 def _asked_for(table: Table, axes: list[int] | None, options: ReadOptions) -> list[int] | None:
     """The positions that the user chose, or None where the table decides."""
-    columns, numeric = options.columns, table.numeric_places()
+    columns = options.columns
+    numeric = table.numeric_places()
     if columns is None or table.chosen_by_key or (columns == "transposed" and is_upright(table)):
         return None
     axes_fit_index = axes is not None and len(axes) == options.dimension
@@ -181,7 +182,8 @@ def _by_values(table: Table, options: ReadOptions) -> list[int]:
 
 
 def _without_named_extras(table: Table, options: ReadOptions) -> list[int]:
-    names, numeric = table.names, table.numeric_places()
+    names = table.names
+    numeric = table.numeric_places()
     if not names or are_letters_in_order([names[place] for place in numeric]):
         return numeric
     places = [place for place in numeric if not is_extra(names[place])]
@@ -209,7 +211,8 @@ def _of_array(table: Table, places: list[int], options: ReadOptions) -> list[int
 
 
 def _of_text(table: Table, places: list[int], options: ReadOptions) -> list[int]:
-    head, is_free = table.head(places), table.convention is Convention.TEXT
+    head = table.head(places)
+    is_free = table.convention is Convention.TEXT
     if _starts_with_numbering(head):
         if is_free and 3 < len(places) <= FEW:
             options.notes.append(

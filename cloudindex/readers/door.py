@@ -14,7 +14,8 @@ from cloudindex.readers.mesh import sample_surface
 from cloudindex.readers.table import Convention, Table
 
 # Points at the origin are worth a warning from this number, and this share. A shape may touch it by chance.
-MANY_ZEROS, MANY_ZEROS_SHARE = 5, 0.005
+MANY_ZEROS = 5
+MANY_ZEROS_SHARE = 0.005
 CHANNELS_RATIO = 8  # An array of few rows looks channels-first once it has this many columns for each.
 
 

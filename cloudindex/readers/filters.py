@@ -18,7 +18,8 @@ class Filter:
     """Given all `names`, each glob takes its most literal reading that matches one. Else it takes them all."""
 
     def __init__(self, include: Sequence[str], exclude: Sequence[str], names: Sequence[str] | None) -> None:
-        self._matchers, self._matched = dict[tuple[str, str], list[re.Pattern[str]]](), set[tuple[str, str]]()
+        self._matchers = dict[tuple[str, str], list[re.Pattern[str]]]()
+        self._matched = set[tuple[str, str]]()
         self._restricted = bool(include)
         for argument, globs in ("include", include), ("exclude", exclude):
             for glob in globs:

@@ -19,8 +19,10 @@ class Document:
     """Faults in the file raise Malformed, or the errors of bad keys, types and values."""
 
     def __init__(self, file: File) -> None:
-        self.file, content = file, file.contents()
-        self._own, self._buffers = memoryview(b""), dict[int, memoryview]()
+        self.file = file
+        content = file.contents()
+        self._own = memoryview(b"")
+        self._buffers = dict[int, memoryview]()
         self._sparse: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         if file.suffix == ".glb" or content.startswith(b"glTF"):
             magic, version, _, size, kind = struct.unpack_from("<4sIII4s", content)
@@ -63,7 +65,9 @@ class Document:
         return self._buffer(view["buffer"])[start : start + view["byteLength"]]
 
     def _rows(self, source: Any, dtype: np.dtype, shape: tuple[int, int]) -> np.ndarray:
-        held, offset, row = self.view(source["bufferView"]), source.get("byteOffset", 0), dtype.itemsize * shape[1]
+        held = self.view(source["bufferView"])
+        offset = source.get("byteOffset", 0)
+        row = dtype.itemsize * shape[1]
         stride = self.pick("bufferViews", source["bufferView"]).get("byteStride") or row
         if min(offset, stride - row) < 0:
             raise ValueError("a negative offset, or rows that overlap")

@@ -55,7 +55,8 @@ def holds_clouds(source: StoredArray) -> bool:
 
 def stacked_tables(source: StoredArray, options: ReadOptions, key: str = "") -> Iterator[Table]:
     """One cloud, or a stack by row."""
-    shape, stacked = source.shape, len(source.shape) == 3
+    shape = source.shape
+    stacked = len(source.shape) == 3
     if not holds_clouds(source):
         cause = f"it holds an array of {source.dtype} with shape {shape}, not (points, dimensions) numbers"
         labels = len(shape) < 2 and source.dtype.kind != "f"

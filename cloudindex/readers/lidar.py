@@ -39,15 +39,21 @@ def read_las(file: File, options: ReadOptions) -> Iterator[Table]:
     check_declared_count(int.from_bytes(header[100:104], "little"), size // 54, "records")
     try:
         with file.open() as stream, laspy.open(stream, read_evlrs=False, closefd=False) as reader:
-            count, room = reader.header.point_count, size - reader.header.offset_to_point_data
-            held = room * 1000 if reader.header.are_points_compressed else room // reader.header.point_format.size
+            count = reader.header.point_count
+            body_size = size - reader.header.offset_to_point_data
+            held = (
+                body_size * 1000
+                if reader.header.are_points_compressed
+                else body_size // reader.header.point_format.size
+            )
             check_declared_count(count, held, "points")
             extended = reader.header.number_of_evlrs or reader.header.start_of_waveform_data_packet_record
             if held > count and not (reader.header.are_points_compressed or extended):
                 with file.open() as again:
-                    again.seek(size - room + count * reader.header.point_format.size)
+                    again.seek(size - body_size + count * reader.header.point_format.size)
                     check_nothing_follows(again.read(1 << 20), f"{count:,} points")
-            parts, withheld = [], 0
+            parts = []
+            withheld = 0
             for part in reader.chunk_iterator(POINTS_A_READ):
                 parts.append(np.stack([part.x, part.y, part.z], axis=1)[~np.asarray(part.withheld, bool)])
                 withheld += len(part) - len(parts[-1])
@@ -149,7 +155,9 @@ def _e57_numbers(scan: Any, part: str, names: str) -> dict[str, float]:
 
 def read_ptx(file: File, options: ReadOptions) -> Iterator[Table]:
     """All scans, each moved by its matrix. A row of 0 0 0 is a missing return."""
-    tokens, line, parts = tokenize(decoded(file.contents())), 0, list[np.ndarray]()
+    tokens = tokenize(decoded(file.contents()))
+    line = 0
+    parts = list[np.ndarray]()
     while line < len(tokens.offsets) or not parts:
         if np.diff(tokens.starts[line : line + 11]).tolist() != [1, 1, 3, 3, 3, 3, 4, 4, 4, 4]:
             where = tokens.line(line) if line < len(tokens.offsets) else "it"
@@ -157,7 +165,8 @@ def read_ptx(file: File, options: ReadOptions) -> Iterator[Table]:
         sides = tokens.leading(np.arange(line, line + 2), 0, 1)[:, 0]
         if not ((sides >= 0) & (sides < 2**31) & (sides == np.floor(sides))).all():
             raise Malformed(f"{tokens.line(line)} should count a scan's columns and rows")
-        count, matrix = int(sides.prod()), tokens.leading(np.arange(line + 6, line + 10), 0, 4)
+        count = int(sides.prod())
+        matrix = tokens.leading(np.arange(line + 6, line + 10), 0, 4)
         check_declared_count(count, len(tokens.offsets) - line - 10, "points")
         points = tokens.leading(np.arange(line + 10, line + 10 + count), 0, 3)
         parts.append(points[points.any(axis=1)] @ matrix[:3, :3] + matrix[3, :3])

@@ -31,7 +31,8 @@ def sample_surface(vertices: np.ndarray, faces: Faces, options: ReadOptions) -> 
         raise Malformed(
             f"a face refers to vertex {corners[~sound][0]:g} (from 0), but it has {len(vertices):,} vertices"
         )
-    corners, dimension = corners.astype(np.int64), vertices.shape[1]
+    corners = corners.astype(np.int64)
+    dimension = vertices.shape[1]
     if dimension > 3:
         raise Malformed(f"it is a mesh in {dimension} dimensions", "Choose at most three columns.")
     vertices = np.pad(vertices.astype(np.float64), ((0, 0), (0, 3 - dimension)))
@@ -48,7 +49,8 @@ def sample_surface(vertices: np.ndarray, faces: Faces, options: ReadOptions) -> 
     areas = np.cumsum(np.linalg.norm(np.cross(u, v), axis=1))
     if not areas[-1] > 0:
         raise Malformed("its faces have no area", "Export its vertices without faces.")
-    rng, count = np.random.default_rng(options.seed), options.mesh_points
+    rng = np.random.default_rng(options.seed)
+    count = options.mesh_points
     # One draw from each equal share of the area, shuffled so that any first rows are even too.
     marks = (np.arange(count) + rng.random(count)) / count * areas[-1]
     drawn = rng.permutation(np.minimum(np.searchsorted(areas, marks, side="right"), len(areas) - 1))
@@ -87,15 +89,20 @@ def _is_ear(flat: Any, after: Any, a: int, b: int, c: int) -> bool:
 @inline
 def _flatten(vertices: Any, corners: Any, first: int, size: int, flat: Any) -> None:
     """Project a polygon along the axis nearest its normal, so that it runs anticlockwise."""
-    axis, normal, base = 0, 0.0, corners[first]
+    axis = 0
+    normal = 0.0
+    base = corners[first]
     for along in range(3):
-        u, v, area = (along + 1) % 3, (along + 2) % 3, 0.0
+        u = (along + 1) % 3
+        v = (along + 2) % 3
+        area = 0.0
         for corner in range(first + 1, first + size - 1):
             a, b = corners[corner], corners[corner + 1]
             area += (vertices[a, u] - vertices[base, u]) * (vertices[b, v] - vertices[base, v])
             area -= (vertices[a, v] - vertices[base, v]) * (vertices[b, u] - vertices[base, u])
         if abs(area) > abs(normal):
-            axis, normal = along, area
+            axis = along
+            normal = area
     for corner in range(size):
         flat[corner, 0] = vertices[corners[first + corner], (axis + 1) % 3]
         flat[corner, 1] = vertices[corners[first + corner], (axis + 2) % 3] * (1 if normal >= 0 else -1)
@@ -116,16 +123,22 @@ def _triangulate(vertices: Any, corners: Any, sizes: Any, triangles: Any) -> boo
                 fan &= _turn(flat, 0, corner, (corner + 1) % size) >= 0
             if not fan and size > MAX_CONCAVE:
                 return False
-            a, left, tries = 0, size, 0
+            a = 0
+            left = size
+            tries = 0
             while left >= 3:
                 b = after[a]
                 c = after[b]
                 if fan or left == 3 or _is_ear(flat, after, a, b, c):
                     for place, corner in enumerate((a, b, c)):
                         triangles[done, place] = corners[first + corner]
-                    after[a], done, left, tries = c, done + 1, left - 1, 0
+                    after[a] = c
+                    done = done + 1
+                    left = left - 1
+                    tries = 0
                 else:
-                    a, tries = b, tries + 1
+                    a = b
+                    tries = tries + 1
                     fan = tries > left
         first += size
     return True

@@ -14,7 +14,8 @@ LAST_WORD = re.compile(r"[_.-][A-Za-z]+$")
 def _choices(name: str) -> tuple[str, ...]:
     """Patterns for a file, the most telling first: its name, its last word, its folder, and its extension."""
     folder, _, leaf = glob.escape(name).rpartition("/")
-    (stem, extension), folder = split_extension(leaf), folder.rpartition("/")[2]
+    (stem, extension) = split_extension(leaf)
+    folder = folder.rpartition("/")[2]
     word = LAST_WORD.search(stem)
     plainest = f"*{extension}" if extension else leaf
     named = leaf if re.fullmatch(r"[A-Za-z_]{3,}\d{0,3}", stem) else ""
@@ -23,7 +24,8 @@ def _choices(name: str) -> tuple[str, ...]:
 
 def patterns_of(names: Collection[str]) -> dict[str, str]:
     """Each file's first pattern that it shares with others, and that is one of few for its extension."""
-    choices, found = {name: _choices(name) for name in names}, dict[str, str]()
+    choices = {name: _choices(name) for name in names}
+    found = dict[str, str]()
     for level in range(3):
         counts = Counter((own[level], own[-1]) for name, own in choices.items() if own[level] and name not in found)
         kinds = Counter(plainest for (_, plainest), count in counts.items() if count > 1 or level == 2)

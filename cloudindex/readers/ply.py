@@ -70,7 +70,9 @@ def read_ply(file: File, options: ReadOptions) -> Iterator[Table]:
         if order == "="
         else _Binary(content, _body_start(content, end.end(), elements, order), order)
     )
-    vertices, corners, sizes = None, np.empty(0), np.empty(0, np.int64)
+    vertices = None
+    corners = np.empty(0)
+    sizes = np.empty(0, np.int64)
     for element in elements[:needed]:
         names = [field.name for field in element.properties]
         body.enter(element)
@@ -118,7 +120,8 @@ def _strip_triangles(corners: np.ndarray, sizes: np.ndarray) -> Faces:
 
 
 def _parse_header(header: bytes) -> tuple[str, list[Element]]:
-    order, elements = "", list[Element]()
+    order = ""
+    elements = list[Element]()
     for line in header.splitlines():
         match line.decode("latin-1").lower().split():
             case ["format", name, *_] if name in ORDERS:
@@ -147,14 +150,18 @@ class _Binary:
     """Walks the elements of a binary body."""
 
     def __init__(self, content: bytes, start: int, order: str) -> None:
-        self._bytes, self.end, self._big = np.frombuffer(content, np.uint8), start, order == ">"
+        self._bytes = np.frombuffer(content, np.uint8)
+        self.end = start
+        self._big = order == ">"
 
     def enter(self, element: Element) -> None:
-        self._element, self._start = element, self.end
+        self._element = element
+        self._start = self.end
         self._sizes = np.array([(f.length_size, f.dtype.itemsize) for f in element.properties], np.int64).reshape(-1, 2)
         self._row = sum(field.length_size or field.dtype.itemsize for field in element.properties)
         check_declared_count(element.rows, (len(self._bytes) - self._start) // max(self._row, 1), _things(element))
-        self.end, self._places = self._start + element.rows * self._row, None
+        self.end = self._start + element.rows * self._row
+        self._places = None
         if self._sizes[:, 0].any():
             self._places, self._lengths = np.empty((2, element.rows, len(self._sizes)), np.int64)
             self.end = _walk_bytes(self._bytes, self._start, self._sizes, self._big, self._places, self._lengths)
@@ -179,7 +186,8 @@ class _Binary:
 
     def lists(self, place: int) -> tuple[np.ndarray, np.ndarray]:
         assert self._places is not None
-        dtype, sizes = self._element.properties[place].dtype, self._lengths[:, place]
+        dtype = self._element.properties[place].dtype
+        sizes = self._lengths[:, place]
         return self._at(spans(self._places[:, place], sizes, dtype.itemsize), dtype), sizes
 
 
@@ -191,7 +199,9 @@ class _Text:
         self.end = int(self._tokens.starts[np.searchsorted(self._tokens.offsets, start)])
 
     def enter(self, element: Element) -> None:
-        values, start, width = self._tokens.values, self.end, len(element.properties)
+        values = self._tokens.values
+        start = self.end
+        width = len(element.properties)
         check_declared_count(element.rows, (len(values) - start) // max(width, 1), _things(element))
         is_list = np.array([field.length_size > 0 for field in element.properties], bool)
         self._places, self._lengths = np.empty((2, element.rows, width), np.int64)
@@ -230,7 +240,8 @@ def _walk_bytes(content: Any, at: int, sizes: Any, big: bool, places: Any, lengt
                 length = length << 8 | content[at + (byte if big else prefix - 1 - byte)]
             if not 0 <= length <= (len(content) - at - prefix) // sizes[field, 1]:
                 return -1
-            places[row, field], lengths[row, field] = at + prefix, length
+            places[row, field] = at + prefix
+            lengths[row, field] = length
             at += prefix + length * sizes[field, 1]
     return at
 
@@ -243,6 +254,7 @@ def _walk_tokens(values: Any, at: int, is_list: Any, places: Any, lengths: Any) 
             if at >= len(values) or (is_list[field] and not 0 <= values[at] < len(values) - at):
                 return -1
             length = np.int64(values[at]) if is_list[field] else 1
-            places[row, field], lengths[row, field] = at + is_list[field], length
+            places[row, field] = at + is_list[field]
+            lengths[row, field] = length
             at += is_list[field] + length
     return at

@@ -54,13 +54,15 @@ def judge_siblings(
     for name, bare in stems.items():
         for stem, word in _stems(bare):
             families[stem][name] = word
-    suspects, holders = set(among), defaultdict[str, list[tuple[str, str]]](list)
+    suspects = set(among)
+    holders = defaultdict[str, list[tuple[str, str]]](list)
     for stem, family in families.items():
         if 1 < len(family) <= MOST_SIBLINGS:
             for name, word in family.items():
                 if word and name in suspects:
                     holders[word].append((stem, name))
-    look, findings = cache(look), dict[str, tuple[str, Finding]]()
+    look = cache(look)
+    findings = dict[str, tuple[str, Finding]]()
     for word in sorted(holders, key=lambda word: -len(holders[word]))[:MOST_WORDS]:
         own = holders[word]
         repeats = len({name for _, name in own}) > 1

@@ -155,7 +155,8 @@ def _sign(one: Candidate, cloud: Candidate, related: bool) -> Sign | None:
 
 
 def _sign_point_by_point(one: Candidate, cloud: Candidate, related: bool) -> Sign | None:
-    values, points = one.values, cloud.values
+    values = one.values
+    points = cloud.values
     if are_normals(points) or (is_whole(points) and not is_whole(values) and not cloud.named_as_cloud):
         return None  # It is the other way round.
     if are_normals(values):

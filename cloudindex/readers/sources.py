@@ -116,8 +116,11 @@ def named_clouds(source: Any, name: str, options: ReadOptions) -> Iterator[tuple
 
 
 def _from_files(source: Any, options: ReadOptions) -> Iterator[tuple[str, np.ndarray]]:
-    found, remarks, anything = survey(source, options), Remarks(), False
-    listing, log = found.listing, logging.getLogger("cloudindex")
+    found = survey(source, options)
+    remarks = Remarks()
+    anything = False
+    listing = found.listing
+    log = logging.getLogger("cloudindex")
     for cause in listing.unreadable.values():
         raise ArgumentError(cause)
     for doubt in found.doubts:

@@ -37,7 +37,8 @@ def read_stl(file: File, options: ReadOptions) -> Iterator[Table]:
             count = held
         elif count < held:
             check_nothing_follows(content[HEADER + count * FACET.itemsize :], f"{count:,} triangles")
-        vertices, sizes = np.frombuffer(content, FACET, count, HEADER)["corners"].reshape(-1, 3), np.full(count, 3)
+        vertices = np.frombuffer(content, FACET, count, HEADER)["corners"].reshape(-1, 3)
+        sizes = np.full(count, 3)
     yield coordinates(vertices, Faces(np.arange(len(vertices)), sizes))
 
 

@@ -21,10 +21,12 @@ from cloudindex.readers.side_data import Candidate, Finding
 from cloudindex.readers.side_files import MATRICES, MATRIX_BYTES, POINT_TABLES, TABLES, Role, role_by_name
 from cloudindex.readers.walk import FileEntry, Listing, split_extension, walk, walk_archives
 
-SAMPLED, SAMPLED_A_GROUP = 15, 3
-LARGE, UNREAD = 1 << 22, 1 << 26  # Bytes from which a sample is smaller, and from which a scan is taken on trust.
+SAMPLED = 15
+SAMPLED_A_GROUP = 3
+LARGE = 1 << 22
+UNREAD = 1 << 26  # Bytes from which a sample is smaller, and from which a scan is taken on trust.
 SPATIAL_FORMATS = (".las", ".laz", ".e57", ".ptx", ".ply", ".pcd", ".obj", ".off", ".stl", ".glb")
-DOUBT = 0.1  # The share of files of another dimension that is worth a word.
+NOTABLE_SHARE = 0.1  # The share of files of another dimension that is worth a word.
 
 
 class Sample(NamedTuple):
@@ -87,10 +89,8 @@ def survey(
     if listing.archives and not any(sample.dimension for sample in found.samples.values()):
         inner = walk_archives(listing.root, listing.archives, in_folders=True)
         inner.files = listing.files + inner.files
-        inner.passed_over, inner.unreadable = (
-            listing.passed_over | inner.passed_over,
-            listing.unreadable | inner.unreadable,
-        )
+        inner.passed_over = listing.passed_over | inner.passed_over
+        inner.unreadable = listing.unreadable | inner.unreadable
         found, chosen = _survey(inner, options, include, exclude)
     else:
         reason = "archives beside other clouds; give one as the source to read it"
@@ -141,7 +141,8 @@ def _apply_filter(found: Survey, include: Sequence[str], exclude: Sequence[str])
 
 def _pass_companions(found: Survey) -> None:
     """The buffers of glTF files, and ScanNet's meshes that repeat another with labels."""
-    names, reasons = {file.name for file in found.listing.files}, {}
+    names = {file.name for file in found.listing.files}
+    reasons = {}
     scenes = tuple({"".join(name.rpartition("/")[:2]) for name in names if name.lower().endswith(".gltf")})
     for name in names:
         if (
@@ -234,7 +235,8 @@ def _pass_siblings(found: Survey, include: Sequence[str]) -> None:
 
 def _choose_dimension(found: Survey, files: list[FileEntry]) -> None:
     """That of most files, so that one odd file cannot shut out the rest, unless those are tiny beside the others."""
-    groups, patterns = defaultdict(list), patterns_of([file.name for file in files])
+    groups = defaultdict(list)
+    patterns = patterns_of([file.name for file in files])
     for file in files:
         groups[patterns[file.name]].append(file)
     drawn = {
@@ -244,7 +246,8 @@ def _choose_dimension(found: Survey, files: list[FileEntry]) -> None:
     if not [file for file in files if file in wanted and found.sample(file).dimension]:
         drawn = {"": list(islice((file for file in files if found.sample(file).dimension), 1))}
         groups[""] = files
-    votes, rows = Counter[int](), defaultdict(list)
+    votes = Counter[int]()
+    rows = defaultdict(list)
     for pattern, own in drawn.items():
         for sample in filter(lambda sample: sample.dimension, map(found.sample, own)):
             votes[sample.dimension] += 1000 * len(groups[pattern]) // len(own)
@@ -253,7 +256,9 @@ def _choose_dimension(found: Survey, files: list[FileEntry]) -> None:
         found.dimension = found.options.dimension or found.dimension
         return
     ranked = sorted(votes, key=lambda dimension: (votes[dimension], dimension == 3), reverse=True)
-    ranked = [dimension for dimension in ranked if votes[dimension] >= DOUBT * votes.total() or dimension == ranked[0]]
+    ranked = [
+        dimension for dimension in ranked if votes[dimension] >= NOTABLE_SHARE * votes.total() or dimension == ranked[0]
+    ]
     largest = max(ranked, key=lambda dimension: np.median(rows[dimension]))
     tiny = max(rows[ranked[0]]) <= min(64, np.median(rows[largest]) / 8)
     found.dimension = largest if tiny else ranked[0]
@@ -270,7 +275,8 @@ def _pass_secondary_clashes(found: Survey) -> None:
     files = found.listing.files
     if not any(map(_is_secondary, files)):
         return
-    holders, reasons = defaultdict[str, list[FileEntry]](list), {}
+    holders = defaultdict[str, list[FileEntry]](list)
+    reasons = {}
     for file in sorted(files, key=_is_secondary):
         folders = [file.id[:at] for at, letter in enumerate(file.id) if letter == "/"]
         others = holders[file.id] + [

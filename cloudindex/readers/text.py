@@ -47,7 +47,8 @@ FIX = "Correct or delete that line."
 
 def read_text(file: File, options: ReadOptions) -> Iterator[Table]:
     """The cloud in a text file."""
-    text, suffix = decoded(file.contents()), file.suffix
+    text = decoded(file.contents())
+    suffix = file.suffix
     if colmap := COLMAP.search(text[:1024]):
         yield _colmap_points(text, colmap[1])
         return
@@ -109,7 +110,8 @@ def _without_thousands_marks(text: bytes, separator: int) -> bytes:
     """A mark is taken for a thousands mark only if some number shows a decimal mark after it."""
     cell = rb'(?<=")[-+]?%s(?=")' if separator == ord(",") else rb"(?<![\d.,])%s(?![\d.,])"
     for mark, decimal in [(b",", b"."), (b".", b","), (b"'", b"."), *[(b" ", b".,")] * (separator != BLANKS)]:
-        grouped, fraction = rb"\d{1,3}(?:[%s]\d{3})+" % mark, rb"(?:[%s]\d+)" % decimal
+        grouped = rb"\d{1,3}(?:[%s]\d{3})+" % mark
+        fraction = rb"(?:[%s]\d+)" % decimal
         if re.search(cell % (grouped + fraction), text):
             break
     else:
@@ -200,7 +202,8 @@ def _separator(text: bytes) -> int:
 
 def _typical_line(tokens: Tokens, widths: np.ndarray) -> tuple[list[int], int]:
     """The columns that hold numbers, and the count of all columns, in the most usual kind of line that has numbers."""
-    by_width, has_words = defaultdict(list), tokens.kinds.max() == WORD
+    by_width = defaultdict(list)
+    has_words = tokens.kinds.max() == WORD
     for line in range(len(widths) - 1, -1, -max(len(widths) // 32, 1)):
         span = slice(tokens.starts[line], tokens.starts[line + 1])
         numbers = tokens.kinds[span] <= COMMA
@@ -235,7 +238,8 @@ def _first_data_line(tokens: Tokens, numeric: list[int], width: int) -> int:
     """The first line below titles, counts and headers. A damaged row counts as data, so that it is refused."""
     for line in range(len(tokens.offsets)):
         span = slice(tokens.starts[line], tokens.starts[line + 1])
-        kinds, values = tokens.kinds[span], tokens.values[span]
+        kinds = tokens.kinds[span]
+        values = tokens.values[span]
         numbers = np.count_nonzero(kinds[[place for place in numeric[:3] if place < len(kinds)]] <= COMMA)
         if len(kinds) == 2 and values.tolist() == [len(tokens.offsets) - line - 1, width] and width > 2:
             continue  # Rows and columns.

@@ -146,7 +146,8 @@ def _scaled(digits: Any, exponent: int, powers: Any) -> float:
     if digits < np.uint64(1 << 53) and -22 <= exponent <= 0:
         return np.float64(as_int(digits)) / powers[_RANGE - exponent, 0]
     high = np.float64(digits)
-    low, power = np.float64(as_int(digits - np.uint64(high))), powers[_RANGE + exponent, 0]
+    low = np.float64(as_int(digits - np.uint64(high)))
+    power = powers[_RANGE + exponent, 0]
     (a, b), (c, d) = _halves(high), _halves(power)
     product = high * power
     lost = ((a * c - product) + a * d + b * c) + b * d
@@ -164,7 +165,12 @@ def _number(text: Any, at: int, commas: bool, powers: Any) -> tuple[float, int, 
     """The value and kind of the number at `at`, and where it ends. The kind is WORD if there is none."""
     negative = text[at] == _MINUS
     at += as_int(negative | (text[at] == _PLUS))
-    digits, exponent, kind, first, ten, full = np.uint64(0), 0, WHOLE, at, np.uint64(10), np.uint64(10**18)
+    digits = np.uint64(0)
+    exponent = 0
+    kind = WHOLE
+    first = at
+    ten = np.uint64(10)
+    full = np.uint64(10**18)
     while _digit(text, at) < ten:
         digit = _digit(text, at)
         if digits < full:
@@ -174,20 +180,24 @@ def _number(text: Any, at: int, commas: bool, powers: Any) -> tuple[float, int, 
         at += 1
     if text[at] == _DOT or (commas and text[at] == _COMMA and _digit(text, at + 1) < ten):
         kind = POINT if text[at] == _DOT else COMMA
-        at, first = at + 1, first + 1
+        at = at + 1
+        first = first + 1
         while _digit(text, at) < ten:
             digit = _digit(text, at)
             if digits < full:
-                digits, exponent = digits * ten + digit, exponent - 1
+                digits = digits * ten + digit
+                exponent = exponent - 1
             at += 1
     if at == first:
         return 0.0, WORD, at
     if text[at] | 33 == ord("e"):  # e, E, or Fortran's d and D
         sign = -1 if text[at + 1] == _MINUS else 1
-        place, written = at + 1 + as_int((sign < 0) | (text[at + 1] == _PLUS)), 0
+        place = at + 1 + as_int((sign < 0) | (text[at + 1] == _PLUS))
+        written = 0
         while _digit(text, place) < ten:
             digit = _digit(text, place)
-            written, place = min(written * 10 + as_int(digit), 1 << 40), place + 1
+            written = min(written * 10 + as_int(digit), 1 << 40)
+            place = place + 1
             at = place
         exponent += sign * written
     value = _scaled(digits, exponent, powers)
@@ -212,12 +222,15 @@ def _ends_token(char: int, separator: int) -> bool:
 @inline
 def _word(text: Any, at: int, separator: int) -> tuple[float, int, int]:
     """Like `_number`, for any other token."""
-    quoted, value, size = False, 0, 0
+    quoted = False
+    value = 0
+    size = 0
     while not (_is_break(text[at]) or (_ends_token(text[at], separator) and not quoted)):
         if text[at] == _QUOTE:
             quoted = not quoted
         elif not _is_padding(text[at], separator) and (size or text[at] not in (_MINUS, _PLUS)):
-            value, size = (value << 8 | text[at] | 32) if size < 6 else value, size + 1
+            value = (value << 8 | text[at] | 32) if size < 6 else value
+            size = size + 1
         at += 1
     if value in (_NAN, _INF, _NA, _N_A, _NULL) or (value == _INFINITY and size == 8):
         return np.nan, WHOLE, at
@@ -230,7 +243,8 @@ def _scan(
 ) -> int:
     at = lines = count = starts[0] = 0
     while at < size:
-        offsets[lines], filled = at, False
+        offsets[lines] = at
+        filled = False
         while _is_padding(text[at], separator):
             at += 1
         comment = text[at] in (_HASH, _PERCENT) or (text[at] == _SLASH and text[at + 1] == _SLASH)
@@ -250,14 +264,19 @@ def _scan(
                 end += 1
             if kind == WORD or not _ends_token(text[end], separator):
                 value, kind, end = _word(text, at, separator)
-            values[count], kinds[count] = value, kind
-            count, filled, at = count + 1, filled | (kind != EMPTY), end
+            values[count] = value
+            kinds[count] = kind
+            count = count + 1
+            filled = filled | (kind != EMPTY)
+            at = end
             if text[at] == separator:
                 at += 1
                 while _is_padding(text[at], separator):
                     at += 1
                 if separator != BLANKS and (_is_break(text[at]) or text[at] == _HASH):
-                    values[count], kinds[count], count = np.nan, EMPTY, count + 1
+                    values[count] = np.nan
+                    kinds[count] = EMPTY
+                    count = count + 1
             while _is_padding(text[at], separator):
                 at += 1
         while not _is_break(text[at]):

@@ -99,8 +99,10 @@ def walk(source: str | os.PathLike[str]) -> Listing:
         if archive_suffix(root.name) or is_split_part(root.name):
             return walk_archives(root.parent, [file], in_folders=False)
         return Listing(root.parent, [file], walked=False)
-    listing, real_root = Listing(root), root.resolve()
-    seen, waiting = set[Path](), [""]
+    listing = Listing(root)
+    real_root = root.resolve()
+    seen = set[Path]()
+    waiting = [""]
     while waiting:
         prefix = waiting.pop()
         try:
@@ -110,7 +112,9 @@ def walk(source: str | os.PathLike[str]) -> Listing:
             listing.unreadable[prefix] = f"{root / prefix} cannot be listed: {error.strerror}. Check its permissions."
             continue
         for entry in entries:
-            name, hidden, reason = prefix + entry.name, HIDDEN.match(entry.name), _reason_to_pass(entry.name)
+            name = prefix + entry.name
+            hidden = HIDDEN.match(entry.name)
+            reason = _reason_to_pass(entry.name)
             try:
                 if not hidden and entry.is_dir():
                     real = Path(entry.path).resolve()

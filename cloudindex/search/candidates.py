@@ -19,9 +19,12 @@ VALUE, ERROR, ROUNDING, ESTIMATED, SPENT = range(5)  # The rows of the candidate
 @kernel
 def _due_for_round(numbers: Any, closed: Any, limit: float, samples: int) -> Any:
     """The places of the candidates that are new, or whose error bars reach across the limit."""
-    places, count = np.empty(len(closed), np.int64), 0
+    places = np.empty(len(closed), np.int64)
+    count = 0
     for place in range(len(closed)):
-        value, error, spent = numbers[VALUE, place], numbers[ERROR, place], numbers[SPENT, place]
+        value = numbers[VALUE, place]
+        error = numbers[ERROR, place]
+        spent = numbers[SPENT, place]
         places[count] = place
         count += not spent or (
             value - ESTIMATE_REACH * error <= limit <= value + error and spent < samples and not closed[place]
@@ -45,7 +48,8 @@ class Candidates:
     """The candidates so far: their rows, distances, the standard errors of estimates, and the rounding of the rest."""
 
     def __init__(self, comparer: Comparer) -> None:
-        self.comparer, self.parameters = comparer, comparer.parameters
+        self.comparer = comparer
+        self.parameters = comparer.parameters
         self.others = NO_OTHERS
         """The best values of other shares of the index, as last heard."""
         self._ranking = comparer.screen()
@@ -71,12 +75,14 @@ class Candidates:
 
     def admit_listed(self) -> None:
         """Make candidates of the listed rows, and of a sample from beyond them. New ones wait for their first round."""
-        rows, scores = self.listed, self.scores if len(self.scores) else np.full(len(self.listed), np.nan)
+        rows = self.listed
+        scores = self.scores if len(self.scores) else np.full(len(self.listed), np.nan)
         if len(self.scores) and not self.parameters.candidates:
             audited = self._ranking.beyond(scores[-1], len(rows), AUDITED)
             rows, scores = np.concatenate([rows, audited[0]]), np.concatenate([scores, audited[1]])
         places = np.array([self._place_of.setdefault(row, len(self._place_of)) for row in rows.tolist()])
-        fresh, self.places = rows[places >= len(self.rows)], places[: len(self.listed)]
+        fresh = rows[places >= len(self.rows)]
+        self.places = places[: len(self.listed)]
         self.all_scores = np.concatenate([self.all_scores, scores[places >= len(self.rows)]])
         self.rows = np.concatenate([self.rows, fresh])
         self._numbers = np.concatenate([self._numbers, np.zeros((5, len(fresh)))], axis=1)
@@ -97,9 +103,11 @@ class Candidates:
         if len(places):
             rows = self.rows[places]
             values, lost = self.comparer.measure_or_prune(rows, limit)
-            self.values[places], self.errors[places] = values, 0
+            self.values[places] = values
+            self.errors[places] = 0
             self.rounding_error[places] = self.comparer.rounding_error(rows, np.maximum(values, 0))
-            self.measured[places], self._closed[places] = ~lost, True
+            self.measured[places] = ~lost
+            self._closed[places] = True
 
     def undecided(self, limit: float) -> np.ndarray:
         """The places of the open candidates that may be within `limit`, likeliest first."""

@@ -31,7 +31,8 @@ def draws_for(seed: int, samples: int) -> np.ndarray:
 @kernel
 def _within_reach(lower_bounds: Any, limit: float, errors: Any) -> Any:
     """The places of the clouds whose two bounds add up to at most the limit and their error."""
-    places, count = np.empty(len(errors), np.int64), 0
+    places = np.empty(len(errors), np.int64)
+    count = 0
     for place in range(len(errors)):
         places[count] = place
         count += lower_bounds[place, 0] + lower_bounds[place, 1] <= limit + errors[place]
@@ -42,7 +43,8 @@ def batches(
     collection: Collection, rows: np.ndarray, fields: tuple[str, ...], costs: np.ndarray, fewest: int
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """Runs of `rows` with their addresses. The costs of a run add up to about 1."""
-    work, start = costs.cumsum(), 0
+    work = costs.cumsum()
+    start = 0
     while start < len(rows):
         end = max(int(work.searchsorted(work[start] + 1)), start + fewest)
         for run, addresses in collection.batches(rows[start:end], fields):
@@ -66,7 +68,9 @@ class Comparer(ABC):
         self.parameters = parameters
         self.objective = parameters.objective
         self.metric = parameters.objective.metric
-        self._record, self.count, self._counts = record, int(record["counts"][0]), collection.column("counts")
+        self._record = record
+        self.count = int(record["counts"][0])
+        self._counts = collection.column("counts")
         self._most = collection.derived("most points", lambda: int(self._counts.max()))
         self._single = points.dtype == np.float32
 
@@ -131,7 +135,8 @@ class Comparer(ABC):
 
     def distance(self, query: np.ndarray, cloud: np.ndarray) -> float:
         """The exact distance between any two clouds, under this search's options."""
-        pair, parameters = (BlockedCloud(query, "query"), BlockedCloud(cloud, "a stored cloud")), self.parameters
+        pair = (BlockedCloud(query, "query"), BlockedCloud(cloud, "a stored cloud"))
+        parameters = self.parameters
         sums = [
             summed_distance(pair[side], pair[1 - side], None, self.metric, parameters.threads) if wanted else 0.0
             for side, wanted in enumerate((parameters.objective.forward, parameters.objective.backward))
@@ -166,7 +171,8 @@ class Comparer(ABC):
 
     def _is_copy(self, row: int) -> bool:
         """Whether every point that counts has a twin. A mean would hide the one point that moved."""
-        pair, precise = self.precise_pair(row), not self._single and len(self.collection.record(row)["residuals"])
+        pair = self.precise_pair(row)
+        precise = not self._single and len(self.collection.record(row)["residuals"])
         for side, wanted in enumerate((self.objective.forward, self.objective.backward)):
             nearest = neighbours(pair[side], BlockedCloud(pair[1 - side], "a cloud"), L2, 1)[1]
             if wanted and np.abs(pair[side] - pair[1 - side][nearest]).max() > SAME_POINT[bool(precise)]:
@@ -199,9 +205,10 @@ class BoundedComparer(Comparer):
             return rows, np.empty(0)
         lower_bounds = self.lower_bounds(rows, limit)
         errors = self.rounding_error(rows, limit)
-        hopeful = _within_reach(lower_bounds, limit * (1 + TOLERANCE), errors)
-        rows, limits = rows[hopeful], limit * (1 + TOLERANCE) + errors[hopeful]
-        distances = self.measure_within(rows, lower_bounds.take(hopeful, axis=0), limits)
+        remaining = _within_reach(lower_bounds, limit * (1 + TOLERANCE), errors)
+        rows = rows[remaining]
+        limits = limit * (1 + TOLERANCE) + errors[remaining]
+        distances = self.measure_within(rows, lower_bounds.take(remaining, axis=0), limits)
         return rows[distances <= limits], distances[distances <= limits]
 
     def proof_cost(self) -> float:

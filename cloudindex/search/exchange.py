@@ -41,7 +41,8 @@ def search_share(comparer: Comparer) -> Stages:
 
 def _shorten_list(candidates: Candidates, other_scores: np.ndarray) -> None:
     """Keep this share's part of one list of the usual depth."""
-    parameters, scores = candidates.parameters, candidates.scores
+    parameters = candidates.parameters
+    scores = candidates.scores
     if len(other_scores) and len(scores):
         own = np.count_nonzero(scores <= kth(scores[scores > UNSCORED], parameters.depth, other_scores))
         least = min(1 if parameters.candidates else FEWEST, len(scores))

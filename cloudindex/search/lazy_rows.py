@@ -11,7 +11,9 @@ class LazyRows:
     """Empty arrays of one length. Memory is only touched for the rows that get filled."""
 
     def __init__(self, *arrays: np.ndarray) -> None:
-        self._arrays, self._known, self._complete = arrays, np.zeros(len(arrays[0]), bool), False
+        self._arrays = arrays
+        self._known = np.zeros(len(arrays[0]), bool)
+        self._complete = False
         self._locks: dict[int, Lock] = {}
 
     def filled(self, rows: np.ndarray, fill: Callable[..., None]) -> tuple[np.ndarray, ...]:

@@ -17,7 +17,8 @@ class MemoryCollection:
     is_local = True
 
     def __init__(self, backend: Backend, clouds: list[np.ndarray], threads: int) -> None:
-        self._backend, self._threads = backend, threads
+        self._backend = backend
+        self._threads = threads
         self._records = list(ordered_map(backend.prepare, clouds, threads))
         self.ids = [f"{row:012}" for row in range(len(clouds))]
         self._columns: Record = {}
@@ -43,7 +44,8 @@ class MemoryCollection:
             if field in self._backend.fields:
                 self._addresses[field] = np.array([record[field].ctypes.data for record in self._records], np.int64)
             else:
-                rows, counts = self._learned[field], self.column("counts")
+                rows = self._learned[field]
+                counts = self.column("counts")
                 self._addresses[field] = rows.ctypes.data + (np.cumsum(counts) - counts) * rows.strides[0]
         return self._addresses[field]
 

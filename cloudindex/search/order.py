@@ -20,7 +20,9 @@ def select(values: Any, wanted: int) -> float:
     """The value of a rank from 0, by quickselect. No value before it is then larger, and none after it smaller."""
     low, high = 0, len(values) - 1
     while low < high:
-        pivot, left, right = values[wanted], low, high
+        pivot = values[wanted]
+        left = low
+        right = high
         while left <= right:
             while values[left] < pivot:
                 left += 1
@@ -45,7 +47,8 @@ def kth(values: Any, k: int, others: Any) -> float:
 
 @kernel
 def _pack(scores: Any, limit: float, keys: Any) -> int:
-    bits, count = pointer(data(keys), np.int64), 0
+    bits = pointer(data(keys), np.int64)
+    count = 0
     for place in range(len(scores)):
         keys[count] = max(scores[place], -LARGEST) if scores[place] < LARGEST else LARGEST
         bits[count] &= ~PLACE
@@ -70,7 +73,8 @@ def in_order(scores: np.ndarray, limit: float = np.inf) -> tuple[np.ndarray, np.
 
     Sorting keys that hold their own places is several times quicker than `argsort`.
     """
-    keys, scores = np.empty(len(scores)), np.ascontiguousarray(scores, np.float64)
+    keys = np.empty(len(scores))
+    scores = np.ascontiguousarray(scores, np.float64)
     keys = np.sort(keys[: _pack(scores, limit, keys)])
     _unpack(keys, scores, places := np.empty(len(keys), np.int64))
     return places, keys

@@ -6,11 +6,11 @@ from cloudindex.search.candidates import NO_OTHERS, Candidates
 from cloudindex.search.comparer import TOLERANCE, Comparer
 from cloudindex.search.order import kth
 from cloudindex.search.result import TIE, SearchResult, nearest_first
-from cloudindex.search.screen import hidden_reach
+from cloudindex.search.screen import worst_overestimate
 
-LEAST_MISS = 0.01  # A margin beyond the errors that were seen, as a share of the distance.
-DOUBT = 0.25  # And as a share of those errors, as far as they exceed the distance itself.
-EXCUSED = 25  # A longer list meets rarer errors. For each this many results, its worst one is passed over.
+DISTANCE_MARGIN = 0.01  # A margin beyond the errors that were seen, as a share of the distance.
+ERROR_MARGIN = 0.25  # And as a share of those errors, as far as they exceed the distance itself.
+RESULTS_AN_OUTLIER = 25  # A longer list meets rarer errors. For each this many results, its worst one is passed over.
 
 
 def search(comparer: Comparer) -> SearchResult:
@@ -69,7 +69,8 @@ def rerank_undecided(candidates: Candidates) -> None:
 
 def deepen_screen(candidates: Candidates) -> None:
     """Repeat the stages on a longer list, until the clouds beyond it can be left, or a proof is cheaper."""
-    parameters, longest = candidates.parameters, min(len(candidates.comparer.rows), candidates.comparer.longest_list())
+    parameters = candidates.parameters
+    longest = min(len(candidates.comparer.rows), candidates.comparer.longest_list())
     while not (parameters.candidates or len(candidates.listed) >= longest or _screen_is_deep_enough(candidates)):
         if len(candidates.listed) >= candidates.comparer.proof_cost() and not parameters.rerank:
             candidates.screen_failed = True
@@ -85,7 +86,8 @@ def deepen_screen(candidates: Candidates) -> None:
 def finish(candidates: Candidates) -> SearchResult:
     """The k nearest of the measured clouds. A proof first adds every cloud that no bound rules out."""
     comparer = candidates.comparer
-    rows, distances = candidates.rows[candidates.measured], candidates.values[candidates.measured]
+    rows = candidates.rows[candidates.measured]
+    distances = candidates.values[candidates.measured]
     if comparer.parameters.exact or candidates.screen_failed:
         more, found = comparer.within(max(candidates.limit(), comparer.copy_distance()), rows)
         rows, distances = np.concatenate([rows, more]), np.concatenate([distances, found])
@@ -99,7 +101,8 @@ def range_search(comparer: Comparer, radius: float) -> SearchResult:
     distances = comparer.correct_rounding(rows, distances)
     for place in np.flatnonzero((distances > radius * TIE) & (distances <= radius * (1 + TOLERANCE))):
         distances[place] = comparer.distance(*comparer.precise_pair(int(rows[place])))
-    rows, distances = rows[distances <= radius * TIE], np.minimum(distances, radius)[distances <= radius * TIE]
+    rows = rows[distances <= radius * TIE]
+    distances = np.minimum(distances, radius)[distances <= radius * TIE]
     return SearchResult(rows, distances, rows[:0], distances[:0], comparer.transforms(rows))
 
 
@@ -111,20 +114,24 @@ def full_scan(comparer: Comparer) -> SearchResult:
 
 def _screen_is_deep_enough(candidates: Candidates) -> bool:
     """Whether the list's tail has no part in the top, and scores too badly for one."""
-    parameters, values = candidates.parameters, candidates.values
+    parameters = candidates.parameters
+    values = candidates.values
     top, limit = (kth(values, k, candidates.others) for k in (parameters.monitored, parameters.k))
     if (values[candidates.places[3 * len(candidates.places) // 4 :]] <= top).any():
         return False
     cut = float(candidates.scores[-1])
-    reach = hidden_reach(candidates.all_scores, values + candidates.errors, cut, parameters.monitored // EXCUSED)
-    return cut - reach - DOUBT * max(reach - limit, 0) > limit * (1 + LEAST_MISS)
+    reach = worst_overestimate(
+        candidates.all_scores, values + candidates.errors, cut, parameters.monitored // RESULTS_AN_OUTLIER
+    )
+    return cut - reach - ERROR_MARGIN * max(reach - limit, 0) > limit * (1 + DISTANCE_MARGIN)
 
 
 def _top_k(
     comparer: Comparer, rows: np.ndarray, distances: np.ndarray, others: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Those of the measured rows that may be among the k nearest, in order and free of rounding."""
-    errors, k = comparer.rounding_error(rows, distances), comparer.parameters.k
+    errors = comparer.rounding_error(rows, distances)
+    k = comparer.parameters.k
     close = distances - errors <= max(kth(distances + errors, k, others) * TIE, comparer.copy_distance())
     corrected = comparer.correct_rounding(rows[close], distances[close])
     order, nearest = nearest_first(rows[close], corrected, comparer.collection.ids, k)

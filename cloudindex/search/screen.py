@@ -1,7 +1,7 @@
 """The screen: a chain of steps, each passing its best rows on to a finer one.
 
 No step is trusted to a fixed depth. The finer one also scores a sample from beyond the cut, since the rows that
-passed are those that the coarser one happened to flatter. The list grows while the finer step finds its best rows
+passed are those that the coarser one happened to underestimate. The list grows while the finer step finds its best rows
 late in it, or while the coarser one overstates some distances by enough to hide a near row beyond it.
 Rows with equal scores pass or stay together.
 """
@@ -43,12 +43,14 @@ class ScreenStep(NamedTuple):
 
 
 @kernel
-def hidden_reach(scores: Any, values: Any, cut: float, excused: int) -> float:
+def worst_overestimate(scores: Any, values: Any, cut: float, outliers: int) -> float:
     """By how much a step may overstate a row that scores `cut`, judging by some rows' scores and finer values.
 
-    The worst few of these rows are `excused`.
+    So many `outliers` among these rows are ignored.
     """
-    excess, count, cut = np.empty(len(scores)), 0, max(cut, 0.0)
+    excess = np.empty(len(scores))
+    count = 0
+    cut = max(cut, 0.0)
     for place in range(len(scores)):
         if abs(scores[place] + values[place]) < np.inf:
             # Errors grow with the distance, so those of far rows are scaled down to the cut.
@@ -56,7 +58,7 @@ def hidden_reach(scores: Any, values: Any, cut: float, excused: int) -> float:
             count += 1
     if not count:
         return np.inf
-    worst = select(excess[:count], max(count - 1 - excused, count * 3 // 4))
+    worst = select(excess[:count], max(count - 1 - outliers, count * 3 // 4))
     # The tail is taken to be exponential, and followed some way beyond the worst that was seen.
     return worst + TAIL * (worst - select(excess[:count], count * 3 // 4))
 
@@ -89,9 +91,11 @@ def _at_growing_ranks(rows: Any, scores: Any, cut: float, shares: Any, passed: f
 @kernel
 def _earlier_scores(earlier: Any, late: float) -> tuple[int, float]:
     """How many of the scores are at least `late`, and their median, for which unknown ones count as infinite."""
-    scores, count = np.empty(len(earlier)), 0
+    scores = np.empty(len(earlier))
+    count = 0
     for place, score in enumerate(earlier):
-        scores[place], count = score if score == score else np.inf, count + (score >= late)
+        scores[place] = score if score == score else np.inf
+        count = count + (score >= late)
     return count, select(scores, len(scores) // 2)
 
 
@@ -104,8 +108,10 @@ class Ranking(ABC):
     """Some sorted rows, in the order of one step's scores."""
 
     def __init__(self, step: ScreenStep, rows: np.ndarray) -> None:
-        self.step, self._all = step, rows
-        self._rows, self._scores = rows[:0], np.empty(0)
+        self.step = step
+        self._all = rows
+        self._rows = rows[:0]
+        self._scores = np.empty(0)
 
     @abstractmethod
     def best(self, count: int) -> Scored:
@@ -147,7 +153,8 @@ class _FirstStep(Ranking):
             limit = float(sample[place]) if place < len(sample) else np.inf
             scores = self._everything if len(self._everything) else self.step.score(self._all, limit * 1.001)
             places, self._scores = in_order(scores, limit)
-            self._rows, margin = self._all[places], 2 * margin
+            self._rows = self._all[places]
+            margin = 2 * margin
             self._everything = scores if self.step.in_units else self._everything  # Those ignore the limit.
         return self._first(count)
 
@@ -162,7 +169,9 @@ class _LaterStep(Ranking):
 
     def __init__(self, step: ScreenStep, before: Ranking, rows: np.ndarray, monitored: int) -> None:
         super().__init__(step, rows)
-        self._before, self._monitored, self._seen = before, monitored, np.zeros(rows[-1] + 1, bool)
+        self._before = before
+        self._monitored = monitored
+        self._seen = np.zeros(rows[-1] + 1, bool)
         self._earlier, self._listed = np.empty(0), np.empty(0)
         """The step before's scores: of the rows that this one has scored, and of its list."""
         # Scores that are no distances cannot be audited, so they are not relied on to save less than half.
@@ -184,7 +193,8 @@ class _LaterStep(Ranking):
 
     def _extend(self, depth: int) -> None:
         if depth >= len(self._all) * self._worth_cutting:
-            rows, earlier = self._all, np.full(len(self._all), np.nan)
+            rows = self._all
+            earlier = np.full(len(self._all), np.nan)
         else:
             rows, self._listed = self._before.best(depth)
             audited, scores = self._before.beyond(self._listed[-1], len(rows), self.step.audited)
@@ -197,7 +207,8 @@ class _LaterStep(Ranking):
             self._earlier = np.concatenate([self._earlier, earlier[fresh]])[order]
 
     def _is_deep_enough(self, count: int) -> bool:
-        best, listed = min(max(2 * self._monitored, count // 8), len(self._rows)), _scored(self._listed)
+        best = min(max(2 * self._monitored, count // 8), len(self._rows))
+        listed = _scored(self._listed)
         late, median = _earlier_scores(self._earlier[:best], listed[2 * len(listed) // 3])
         if late > best * self.step.late:
             return False
@@ -205,7 +216,7 @@ class _LaterStep(Ranking):
             return False  # The query is like none of the clouds, by a measure that only tells likeness.
         comparable = self.step.in_units and self._before.step.in_units
         return not comparable or bool(
-            listed[-1] - hidden_reach(self._earlier, self._scores, listed[-1], 0) > self._scores[best - 1]
+            listed[-1] - worst_overestimate(self._earlier, self._scores, listed[-1], 0) > self._scores[best - 1]
         )
 
 

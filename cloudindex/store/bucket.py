@@ -31,7 +31,9 @@ class _Cache:
     """The ranges that were read last, up to CACHE_BYTES."""
 
     def __init__(self) -> None:
-        self._lock, self._ranges, self.size = threading.Lock(), OrderedDict[Span, np.ndarray](), 0
+        self._lock = threading.Lock()
+        self._ranges = OrderedDict[Span, np.ndarray]()
+        self.size = 0
 
     def look_up(self, spans: Sequence[Span]) -> dict[Span, np.ndarray]:
         with self._lock:
@@ -53,14 +55,16 @@ class Bucket:
     All that follows the bucket's name is the start of the keys, letter for letter, as for the AWS command line.
     """
 
-    is_local, readers = False, s3.REQUESTS
+    is_local = False
+    readers = s3.REQUESTS
 
     def __init__(self, url: str, spare_bytes: float) -> None:
         if CREDENTIALS.search(url):
             raise ArgumentError("path is not of the form s3://bucket/folder. Credentials belong in the environment.")
         if not re.fullmatch(r"s3://[\w.-]+(/.*)?", url, re.DOTALL):
             raise ArgumentError("path has no valid bucket name. Give a URL of the form s3://bucket/folder.")
-        self.name, self._spare_bytes = url.rstrip("/"), spare_bytes
+        self.name = url.rstrip("/")
+        self._spare_bytes = spare_bytes
         import_extra("boto3", "An s3:// index")
         self._staged: dict[str, Path] = {}
         # By process, since neither threads nor locks survive a fork. A child must not close its parent's sockets.
@@ -119,12 +123,12 @@ class Bucket:
         arrays = [np.empty(end - start, np.uint8) for _, start, end in spans]
 
         def fill(piece: tuple[str, int, np.ndarray]) -> None:
-            key, start, room = piece
+            key, start, buffer = piece
             with self._requests() as connection:
-                content = connection.get(key, (start, start + len(room)))[0]
-            if len(content) != len(room):
+                content = connection.get(key, (start, start + len(buffer)))[0]
+            if len(content) != len(buffer):
                 raise cut_short(self.name, key)
-            room[:] = np.frombuffer(content, np.uint8)
+            buffer[:] = np.frombuffer(content, np.uint8)
 
         pairs = zip(spans, arrays, strict=True)
         pieces = [

@@ -80,7 +80,8 @@ def _remove_tree(path: Path) -> None:
 class Folder:
     """A `Storage` on a POSIX file system."""
 
-    is_local, readers = True, 1
+    is_local = True
+    readers = 1
 
     def __init__(self, path: str | os.PathLike[str], spare_bytes: float = math.inf) -> None:
         self.root = Path(os.path.abspath(os.path.expanduser(path)))
@@ -105,10 +106,10 @@ class Folder:
 
     def load_ranges(self, ranges: Sequence[tuple[str, int, int]]) -> list[np.ndarray]:
         arrays = [np.empty(end - start, np.uint8) for _, start, end in ranges]
-        for (key, start, _), room in zip(ranges, arrays, strict=True):
+        for (key, start, _), buffer in zip(ranges, arrays, strict=True):
             with open(f"{self.name}/{key}", "rb") as file:
                 file.seek(start)
-                if file.readinto(room.data) != len(room):
+                if file.readinto(buffer.data) != len(buffer):
                     raise cut_short(self.name, key)
         return arrays
 
@@ -184,7 +185,8 @@ class Folder:
 
     def _wait_for(self, descriptor: int) -> None:
         """Take the lock, which the kernel frees when its holder dies."""
-        started, told = time.monotonic(), False
+        started = time.monotonic()
+        told = False
         while True:
             try:
                 return fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

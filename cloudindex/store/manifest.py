@@ -73,7 +73,8 @@ def group_metadata(attributes: Any) -> bytes:
 
 def encode(manifest: Manifest) -> bytes:
     """The root's metadata."""
-    version, settings = manifest.settings.format_version, dict(vars(manifest.settings))
+    version = manifest.settings.format_version
+    settings = dict(vars(manifest.settings))
     if version == 1:
         del settings["organised"], settings["drop_zeros"]
     body = vars(manifest) | {"format_version": version, "settings": settings}
@@ -114,7 +115,8 @@ def decode(content: bytes, name: str) -> Manifest:
 
 
 def _is_sound(manifest: Manifest) -> bool:
-    settings, names = manifest.settings, [entry.name for entry in manifest.segments]
+    settings = manifest.settings
+    names = [entry.name for entry in manifest.segments]
     return (
         settings.metric in METRICS
         and settings.normalize in NORMALIZATIONS

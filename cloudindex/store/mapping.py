@@ -108,7 +108,8 @@ class DiskWatch:
     """Spares a process that has long found all its pages in memory the cost of `is_cold`."""
 
     def __init__(self) -> None:
-        self._faults, self._calm = -1, 0
+        self._faults = -1
+        self._calm = 0
 
     def is_calm(self) -> bool:
         """Whether the disk has not been needed for many calls."""
@@ -119,9 +120,11 @@ class DiskWatch:
 
 def request(starts: np.ndarray, sizes: np.ndarray) -> None:
     """Start reading all these mapped ranges at once, in order, with neighbours joined."""
-    starts, sizes = starts[sizes > 0], sizes[sizes > 0]
+    starts = starts[sizes > 0]
+    sizes = sizes[sizes > 0]
     order = starts.argsort()
-    firsts, ends = starts[order] & -mmap.PAGESIZE, np.maximum.accumulate((starts + sizes)[order])
+    firsts = starts[order] & -mmap.PAGESIZE
+    ends = np.maximum.accumulate((starts + sizes)[order])
     (gaps,) = (firsts[1:] > ends[:-1]).nonzero()
     runs = zip(
         [*firsts[:1].tolist(), *firsts[gaps + 1].tolist()], [*ends[gaps].tolist(), *ends[-1:].tolist()], strict=True

@@ -23,9 +23,12 @@ from cloudindex.base.extras import import_extra
 Result = TypeVar("Result")
 
 REQUESTS = 32  # At a time.
-TIMEOUT, CONNECT_TIMEOUT = 60.0, 10.0
+TIMEOUT = 60.0
+CONNECT_TIMEOUT = 10.0
 PATIENCE = 30.0  # Seconds of retries. boto3's own last up to 15, and a single wait of the other AWS clients up to 20.
-FIRST_WAIT, LONGEST_WAIT, LEAST_ATTEMPTS = 0.1, 8.0, 3
+FIRST_WAIT = 0.1
+LONGEST_WAIT = 8.0
+LEAST_ATTEMPTS = 3
 SINGLE_PUT = 1 << 31  # Bytes. S3 takes 5 GB in one request.
 PART = 1 << 23  # Bytes of a larger file that are sent, and sent again, together. As in boto3.
 PARTS_AT_A_TIME = 10  # Each is held in memory. As in boto3.
@@ -86,12 +89,14 @@ class Connection:
     """The keys under a URL. A missing key raises FileNotFoundError, and other failures boto3's own errors."""
 
     def __init__(self, url: str) -> None:
-        self.pool, self._client = ThreadPoolExecutor(REQUESTS, thread_name_prefix="cloudindex"), _client()
+        self.pool = ThreadPoolExecutor(REQUESTS, thread_name_prefix="cloudindex")
+        self._client = _client()
         self._bucket, _, self._prefix = f"{url}/".removeprefix("s3://").partition("/")
         self._payer = {"RequestPayer": "requester"} if _is_set("AWS_REQUEST_PAYER") else {}
         encryption = {"ServerSideEncryption": "AWS_SERVER_SIDE_ENCRYPTION", "SSEKMSKeyId": "AWS_SSE_KMS_KEY_ID"}
         self._encryption = {option: os.environ[name] for option, name in encryption.items() if os.environ.get(name)}
-        self._errors, self._has_answered = import_extra("botocore.exceptions", "An s3:// index"), False
+        self._errors = import_extra("botocore.exceptions", "An s3:// index")
+        self._has_answered = False
 
     def _may_pass(self, error: Exception) -> bool:
         status, code = reply_of(error)
@@ -100,11 +105,13 @@ class Connection:
         return isinstance(error, broken) or status in (408, 409, 429, 500, 502, 503, 504) or code in PASSING
 
     def _retried(self, request: Callable[[], Result]) -> Result:
-        started, attempt = time.monotonic(), 0
+        started = time.monotonic()
+        attempt = 0
         while True:
             attempt += 1
             try:
-                result, self._has_answered = request(), True
+                result = request()
+                self._has_answered = True
                 return result
             except Exception as error:
                 status, code = reply_of(error)
@@ -197,7 +204,8 @@ class Connection:
 
     def sizes(self, folder: str, deep: bool) -> dict[str, int]:
         """The size of each object, by its key within a folder that ends in `/`. Unless `deep`, subfolders have 0."""
-        prefix, found = self._prefix + folder, dict[str, int]()
+        prefix = self._prefix + folder
+        found = dict[str, int]()
         options = {"Prefix": prefix} | ({} if deep else {"Delimiter": "/"})
         while True:
             page = self._retried(lambda: self._call("list_objects_v2", **options))

@@ -61,7 +61,9 @@ class Segment:
     def __init__(
         self, storage: Storage, name: str, expected: int | None, schema: Schema, check_rows: RowCheck, mapping: bool
     ) -> None:
-        self.storage, self.name, self._check_rows = storage, name, check_rows
+        self.storage = storage
+        self.name = name
+        self._check_rows = check_rows
         self._loaded: dict[str, np.ndarray] = {}
         self._checked: set[str] = set()
         self._checked_rows: set[int] = set()
@@ -221,7 +223,8 @@ class Segment:
         """Those of a cloud's fields that are not empty, each with its start and end in the array's bytes."""
         starts, ends = self.offsets[row : row + 2].tolist()
         for field in fields:
-            column, size = self.fields.index(field), self._row_bytes(field)
+            column = self.fields.index(field)
+            size = self._row_bytes(field)
             if ends[column] > starts[column]:
                 yield field, starts[column] * size, ends[column] * size
 
@@ -243,7 +246,8 @@ class Segment:
             yield from read_records([(self, row) for row in rows[start : start + READ_TOGETHER]], fields)
 
     def _record(self, row: int, fields: Sequence[str], fetched: dict[str, np.ndarray]) -> Record:
-        record, expected = {}, self.checked("checksums")[row].tolist()
+        record = {}
+        expected = self.checked("checksums")[row].tolist()
         starts, ends = self.offsets[row : row + 2].tolist()
         for field in fields:
             column = self.fields.index(field)

@@ -20,14 +20,17 @@ class Transaction:
     """A writer's hold on an index. `base` is the last commit, or None if there is no usable one."""
 
     def __init__(self, storage: Storage, base: Manifest | None, token: Any) -> None:
-        self.storage, self.base, self._token = storage, base, token
+        self.storage = storage
+        self.base = base
+        self._token = token
         self.created: set[str] = set()
         """Segments to delete if the change fails."""
         self.swapping = False
 
     def commit(self, manifest: Manifest) -> Manifest:
         """Publish a state whose segments are all finished, then delete those that it does not need."""
-        live, now = {entry.name for entry in manifest.segments}, time.time()
+        live = {entry.name for entry in manifest.segments}
+        now = time.time()
         retired = {}
         if self.base and not self.storage.is_local:
             retired = {entry.name: now for entry in self.base.segments if entry.name not in live}
@@ -64,7 +67,8 @@ class Transaction:
 
 def _existing_state(storage: Storage, overwrite: bool) -> tuple[Manifest | None, Any]:
     """What a build would replace, if it may."""
-    base, token = None, None
+    base = None
+    token = None
     with contextlib.suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError):
         content, token = storage.read_manifest()
         try:

@@ -56,9 +56,11 @@ class _ArrayWriter:
     def __init__(self, folder: Path, name: str, first: np.ndarray) -> None:
         (folder / name).mkdir()
         self._path = folder / shard_key(name, first.ndim)
-        self._dtype, self._row_shape = first.dtype, first.shape[1:]
+        self._dtype = first.dtype
+        self._row_shape = first.shape[1:]
         self._row_bytes = first.itemsize * math.prod(self._row_shape)
-        self._buffer, self._held = np.empty(BUFFER_BYTES, np.uint8), 0
+        self._buffer = np.empty(BUFFER_BYTES, np.uint8)
+        self._held = 0
         self._rows = self._size = self._checksum = 0
 
     def append(self, rows: np.ndarray) -> None:
@@ -69,7 +71,8 @@ class _ArrayWriter:
         self._size += len(content)
         self._checksum = checksum(content, self._checksum)
         while len(content):
-            piece, content = content[: BUFFER_BYTES - self._held], content[BUFFER_BYTES - self._held :]
+            piece = content[: BUFFER_BYTES - self._held]
+            content = content[BUFFER_BYTES - self._held :]
             self._buffer.data[self._held : self._held + len(piece)] = piece.data
             self._held += len(piece)
             if self._held == BUFFER_BYTES:
@@ -86,7 +89,8 @@ class _ArrayWriter:
     def close(self) -> dict[str, Any]:
         """Fill the last chunk, add the shard's index and the metadata, and describe both files."""
         chunk_rows = -(-self._rows // -(-self._size // CHUNK_BYTES))
-        chunks, chunk_bytes = -(-self._rows // chunk_rows), chunk_rows * self._row_bytes
+        chunks = -(-self._rows // chunk_rows)
+        chunk_bytes = chunk_rows * self._row_bytes
         index = np.array([(chunk * chunk_bytes, chunk_bytes) for chunk in range(chunks)], "<u8").tobytes()
         ending = bytes(chunks * chunk_bytes - self._size) + index + checksum(index).to_bytes(4, "little")
         self._put(np.frombuffer(ending, np.uint8))
@@ -109,7 +113,8 @@ class SegmentWriter:
         self.name = f"segment-{secrets.token_hex(8)}"
         self.count = self.size = 0
         created(self.name)
-        self._storage, self._folder = storage, storage.staging(self.name)
+        self._storage = storage
+        self._folder = storage.staging(self.name)
         self._arrays: dict[str, _ArrayWriter] = {}
         self._fields: dict[str, list[tuple[int, int]]] = {}
 

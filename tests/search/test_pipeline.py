@@ -80,8 +80,8 @@ def test_the_stored_tables_steer_the_screen():
     assert all(step.score(rows, np.inf).argmin() != 4 for step in comparer.screen_steps())
 
 
-@pytest.mark.parametrize("points", [256, 1024, 4096])
-def test_a_contest_gives_up_on_losers_and_keeps_winners(points):
+@pytest.mark.parametrize(("points", "given_up"), [(256, range(1)), (1024, range(30, 70)), (4096, range(30, 70))])
+def test_the_rerank_gives_up_on_large_losers_and_keeps_winners(points, given_up):
     query, *clouds = (cloud * np.float32([1, 0, 1]) for _, cloud in shapes(91, points, seed=7))
     backend, rows = backend_for(3, L1, 0), np.arange(90)
     comparer = backend.comparer(MemoryCollection(backend, clouds, 1), rows, query, SearchParameters(Objective(L1)))
@@ -90,7 +90,7 @@ def test_a_contest_gives_up_on_losers_and_keeps_winners(points):
     distances, lost = comparer.measure_or_prune(rows, limit)
     assert np.array_equal(distances[~lost], truth[~lost])
     assert not lost[truth <= limit].any()
-    assert lost.sum() > 30 or points == 256
+    assert lost.sum() in given_up
 
 
 def test_ties_go_to_the_smaller_id(clouds, path):

@@ -173,7 +173,8 @@ def _refine_all(
             )
         shift = to_origin(advance(data(clouds.centres), 3 * place))
         poses = advance(data(starts), place * starts.shape[1] * POSE_SIZE)
-        out.distances[place], out.variances[place] = np.inf, 0
+        out.distances[place] = np.inf
+        out.variances[place] = 0
         for slot in range(starts.shape[1]):
             pose = advance(poses, slot * POSE_SIZE)
             scale = scale_of(pose)

@@ -81,9 +81,11 @@ def _best_rotations(
                 lowest = minimum(load(own, at), lowest)
             scores[place] = least(lowest)
             for slot in range(chosen.shape[1]):
-                best, score = rotations, np.float32(np.inf)
+                best = rotations
+                score = np.float32(np.inf)
                 for number in range(rotations):
-                    best, score = number if own[number] < score else best, min(score, own[number])
+                    best = number if own[number] < score else best
+                    score = min(score, own[number])
                 chosen[place, slot] = best
                 for number in range(rotations if best < rotations else 0):
                     own[number] = np.inf if are_near[best, number] else own[number]
@@ -112,7 +114,8 @@ class Signatures:
         out = np.empty(len(rows), np.float32)
         weights = np.ones(INVARIANTS, np.float32)
         weights[-1] = not problem.alignment.scale
-        stored, own = problem.stored.invariants, problem.query.invariants
+        stored = problem.stored.invariants
+        own = problem.query.invariants
         run_parallel(problem.parameters.threads, _invariant_distances, stored, rows, own, weights, out)
         return out
 
@@ -133,6 +136,7 @@ class Signatures:
     def _compare(self, rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         scores = np.empty(len(rows), np.float32)
         chosen = np.empty((len(rows), count), np.int64)
-        stored, threads = self._problem.stored.signatures, self._problem.parameters.threads
+        stored = self._problem.stored.signatures
+        threads = self._problem.parameters.threads
         run_parallel(threads, _best_rotations, stored, rows, self._table, self._are_near, scores, chosen)
         return scores, chosen

@@ -25,7 +25,7 @@ from cloudindex.search.spatial.layout import (
 # Covers the float32 rounding in a bound's own arithmetic, relative to the bound.
 ROUNDING_MARGIN = 1 - 1e-5
 VERY_FINE = 60_000  # In a table of more bytes, one corner bounds nearly as well as eight.
-PARTS = 5  # Floats that are noted for each block: two parts of a bound, and three leans.
+PARTS = 5  # Floats that are noted for each block: two parts of a bound, and three biases.
 
 
 @inline
@@ -45,24 +45,25 @@ def point_rounding(query: int, cloud: int) -> float:
 
 
 @helper
-def _table_bounds(target: Any, points: Any, leans: Any, l1: bool, outside: Any, inside: Any) -> None:
+def _table_bounds(target: Any, points: Any, biases: Any, l1: bool, outside: Any, inside: Any) -> None:
     """The two parts of the bounds for up to RUN blocks of points or rows of balls, as in `hashing.table_bounds`.
 
     `target` is (its sketch, its tables, the slack for rounding).
     """
     sketch, (table, size, coarse), _ = target
-    box, others = bounding_box(sketch), scratch(np.float32, 256)
+    box = bounding_box(sketch)
+    others = scratch(np.float32, 256)
     if size > VERY_FINE:
         corner_bounds(pointer(table, np.uint8), size, box, points, l1, outside, inside)
-        for at in range(0, points[3] * BLOCK * leans[1], LANES):
-            store(leans[0], at, spread(HALF))
+        for at in range(0, points[3] * BLOCK * biases[1], LANES):
+            store(biases[0], at, spread(HALF))
     else:
-        cell_bounds(pointer(table, np.uint8), size, box, points, leans, l1, outside, inside)
+        cell_bounds(pointer(table, np.uint8), size, box, points, biases, l1, outside, inside)
     if pointer(table, np.float32)[PARTIAL] != 0:
         for at in range(0, points[3] * LANES, LANES):
             # Stray points may lie on the way to a grid that leaves them out.
             store(others, at, load(inside, at) * ROUNDING_MARGIN - load(outside, at) * (2 - ROUNDING_MARGIN))
-        cell_bounds(pointer(coarse, np.uint8), COARSE_SIZE, box, points, leans, l1, outside, inside)
+        cell_bounds(pointer(coarse, np.uint8), COARSE_SIZE, box, points, biases, l1, outside, inside)
         for at in range(0, points[3] * LANES, LANES):
             store(inside, at, maximum(load(others, at) - load(outside, at), load(inside, at)))
 
@@ -76,10 +77,10 @@ def _bounds(outside: Any, inside: Any, slack: float, metric: PointMetric) -> Any
 
 
 @inline
-def notes_of(sums: Any, parts: Any, side: int) -> Any:
-    """Each block's bound on its summed distance, the two parts of its centre's bound, and its leans.
+def block_bounds_of(sums: Any, parts: Any, side: int) -> Any:
+    """Each block's bound on its summed distance, the two parts of its centre's bound, and its biases.
 
-    `sums` is (sides, blocks), and `parts` is (sides, PARTS, blocks). Both have room for whole rows of balls.
+    `sums` is (sides, blocks), and `parts` is (sides, PARTS, blocks). Both have space for whole rows of balls.
     """
     most = sums.shape[1]
     own = advance(data(parts), side * PARTS * most)
@@ -87,8 +88,8 @@ def notes_of(sums: Any, parts: Any, side: int) -> Any:
 
 
 @inline
-def has_leans(target: Any, metric: PointMetric) -> bool:
-    """Whether points are looked up by their block's leans."""
+def has_biases(target: Any, metric: PointMetric) -> bool:
+    """Whether points are looked up by their block's biases."""
     return metric.is_l1 and pointer(target[1][0], np.float32)[PARTIAL] == 0
 
 
@@ -98,53 +99,64 @@ def by_ball(
     shift: Any,
     target: Any,
     metric: PointMetric,
-    notes: Any,
-    leaning: bool,
+    per_block: Any,
+    with_biases: bool,
     to_box: float,
     coming: int,
-    room: float,
+    budget: float,
 ) -> float:
-    """Fill in each block's `notes` from its ball, with leans if `leaning`. Returns the total, or a bound past `room`.
+    """Bound each block by its ball. Returns the total, or a bound past `budget`.
 
     `to_box` is at most the summed distance from the balls' centres to the target's box. It speaks for the unseen ones.
     Meanwhile memory is fetched from `coming` on, for whoever reads next.
     """
-    balls, count, result, slack = pointer(handle[BALLS], np.float32), handle[COUNT], 0.0, target[2]
-    chosen, (sums, outside, inside, leans) = scratch(np.int64, 16), notes
+    balls = pointer(handle[BALLS], np.float32)
+    count = handle[COUNT]
+    result = 0.0
+    slack = target[2]
+    chosen = scratch(np.int64, 16)
+    (sums, outside, inside, biases) = per_block
     for first in range(0, (count + 255) >> 8, 8):
-        run, subtotal = min(8, ((count + 255) >> 8) - first), spread(np.float32(0))
+        run = min(8, ((count + 255) >> 8) - first)
+        subtotal = spread(np.float32(0))
         seen = subtotal
         for slot in range(run):
             chosen[slot] = chosen[run + slot] = first + slot
         points = balls, np.int64(BALLS_ROW), chosen, run, shift, pointer(coming, np.float32)
-        own = advance(leans, first * BLOCK), leaning
+        own = advance(biases, first * BLOCK), with_biases
         _table_bounds(
             target, points, own, metric.is_l1, advance(outside, first * LANES), advance(inside, first * LANES)
         )
         for row in range(first, first + run):
-            radius, at = load(balls, row * BALLS_ROW + 48), row * LANES
-            beyond, within, sizes = load(outside, at), load(inside, at), ball_sizes(row, count, radius)
+            radius = load(balls, row * BALLS_ROW + 48)
+            at = row * LANES
+            beyond = load(outside, at)
+            within = load(inside, at)
+            sizes = ball_sizes(row, count, radius)
             # The mean distance is at least the centre's less the mean radius, and so for squares.
             bounds = _bounds(beyond, muladd(radius, 2 * ROUNDING_MARGIN - 3, within), slack, metric) * sizes
             store(sums, at, widen(bounds))
-            subtotal, seen = subtotal + bounds, muladd(in_units(beyond + slack, metric), sizes, seen)
-        result, to_box = result + total(subtotal) * ROUNDING_MARGIN, to_box - total(seen) * (2 - ROUNDING_MARGIN)
-        if result + max(to_box, 0) > room:
+            subtotal = subtotal + bounds
+            seen = muladd(in_units(beyond + slack, metric), sizes, seen)
+        result = result + total(subtotal) * ROUNDING_MARGIN
+        to_box = to_box - total(seen) * (2 - ROUNDING_MARGIN)
+        if result + max(to_box, 0) > budget:
             return result + max(to_box, 0)
     return result
 
 
 @inline
-def by_point(target: Any, points: Any, metric: PointMetric, notes: Any, out: Any) -> None:
+def by_point(target: Any, points: Any, metric: PointMetric, per_block: Any, out: Any) -> None:
     """Bounds on the summed distances of up to RUN full blocks."""
     sketch, (table, size, _), slack = target
-    (_, beyond, _, leans), (chosen, run) = notes, points[2:4]
-    if has_leans(target, metric):
-        corner_sums(pointer(table, np.uint8), size, bounding_box(sketch), points, leans, out)
+    (_, beyond, _, biases) = per_block
+    (chosen, run) = points[2:4]
+    if has_biases(target, metric):
+        corner_sums(pointer(table, np.uint8), size, bounding_box(sketch), points, biases, out)
         for slot in range(run):  # In L1 the parts add up, so the centre can speak for the way to the box.
             out[slot] = (beyond[chosen[slot]] * LANES + out[slot]) * ROUNDING_MARGIN - LANES * slack
     else:
         outside, inside = scratch(np.float32, 256), scratch(np.float32, 256)
-        _table_bounds(target, points, (leans, np.bool_(False)), metric.is_l1, outside, inside)
+        _table_bounds(target, points, (biases, np.bool_(False)), metric.is_l1, outside, inside)
         for slot in range(run):
             out[slot] = total(_bounds(load(outside, slot * LANES), load(inside, slot * LANES), slack, metric))

@@ -18,7 +18,7 @@ from cloudindex.kernels.jit import as_int, helper, inline, kernel
 from cloudindex.kernels.memory import advance, data, next_task, pointer, prefetch, scratch
 from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.vector import LANES, below, first_bit, load
-from cloudindex.search.spatial.block_bounds import PARTS, by_ball, by_point, has_leans, notes_of, point_rounding
+from cloudindex.search.spatial.block_bounds import PARTS, block_bounds_of, by_ball, by_point, has_biases, point_rounding
 from cloudindex.search.spatial.layout import (
     BALLS,
     BALLS_ROW,
@@ -57,16 +57,24 @@ PASSES = np.array(
 @inline
 def _choose(handle: Any, inside: Any, method: int, lowest: int, highest: int, chosen: Any) -> int:
     """List the blocks of a pass, and count them. Only an exact pass takes a last block that is not full."""
-    balls, count, size = pointer(handle[BALLS], np.float32), (handle[COUNT] + 15 * (method == EXACTLY)) >> 4, 0
+    balls = pointer(handle[BALLS], np.float32)
+    count = (handle[COUNT] + 15 * (method == EXACTLY)) >> 4
+    size = 0
     for first in range(0, count, 64):
-        above, beyond, blocks = -as_int(lowest == -ANY), 0, min(count - first, 64)
+        above = -as_int(lowest == -ANY)
+        beyond = 0
+        blocks = min(count - first, 64)
         for at in range(0, blocks, LANES):
-            radius, within = load(balls, (first + at) * 4 + 48) * 0.01, load(inside, first + at)
-            above, beyond = above | below(radius * lowest, within) << at, beyond | below(radius * highest, within) << at
+            radius = load(balls, (first + at) * 4 + 48) * 0.01
+            within = load(inside, first + at)
+            above = above | below(radius * lowest, within) << at
+            beyond = beyond | below(radius * highest, within) << at
         bits = above if highest == ANY else above & ~beyond
         bits &= (2 << blocks - 1) - 1
         while bits:
-            chosen[size], size, bits = first + first_bit(bits), size + 1, bits & (bits - 1)
+            chosen[size] = first + first_bit(bits)
+            size = size + 1
+            bits = bits & (bits - 1)
     for slot in range(RUN):
         chosen[size + slot] = chosen[max(size - 1, 0)]
     return size
@@ -79,19 +87,23 @@ def _tighten(
     tree: Any,
     target: Any,
     metric: PointMetric,
-    notes: Any,
+    per_block: Any,
     chosen: Any,
     size: int,
     exactly: bool,
-    room: float,
+    budget: float,
 ) -> float:
-    """Raise the chosen blocks' bounds, point by point or exactly. Returns the gain, and stops once it passes `room`."""
+    """Raise the chosen blocks' bounds, point by point or exactly. Returns the gain, and stops past `budget`."""
     blocks, _, count = tree_of(handle)
-    sums, bounds, gain, step = notes[0], scratch(np.float64, 16), 0.0, WAVE if exactly else RUN
+    sums = per_block[0]
+    bounds = scratch(np.float64, 16)
+    gain = 0.0
+    step = WAVE if exactly else RUN
     for slot in range(min(size, RUN)):
         prefetch_block(blocks, chosen[slot])
     for first in range(0, size, step):
-        own, run = advance(chosen, first), min(step, size - first)
+        own = advance(chosen, first)
+        run = min(step, size - first)
         if exactly:
             for slot in range(run):
                 gain -= sums[own[slot]]
@@ -100,12 +112,13 @@ def _tighten(
             for slot in range(run):
                 gain += sums[own[slot]]
         else:
-            by_point(target, (blocks, np.int64(BLOCK), own, run, shift, blocks), metric, notes, bounds)
+            by_point(target, (blocks, np.int64(BLOCK), own, run, shift, blocks), metric, per_block, bounds)
             for slot in range(run):
-                bound, before = bounds[slot], sums[own[slot]]
+                bound = bounds[slot]
+                before = sums[own[slot]]
                 sums[own[slot]] = bound if bound > before else before
                 gain += sums[own[slot]] - before
-        if gain > room:
+        if gain > budget:
             break
     return gain
 
@@ -119,18 +132,22 @@ def sketch_bounds(
     query: Any,
     origin: Any,
     metric: PointMetric,
-    room: float,
+    budget: float,
     out: Any,
 ) -> None:
-    """Lower bounds on the summed forward distance, from sketches alone. A bound stops growing past `room`."""
+    """Lower bounds on the summed forward distance, from sketches alone. A bound stops growing past `budget`."""
     most = query[COUNT] // 16 + LANES
     sums, parts = np.empty((1, most)), np.empty((1, PARTS, most), np.float32)
     for first in tasks(counter, len(rows), 64):
         for place in range(first, min(first + 64, len(rows))):
-            row, coming = rows[place], sketches[rows[min(place + 1, len(rows) - 1)]]
-            shift, slack = shift_between(origins, row, origin, 1), point_rounding(query[SKETCH], sketches[row])
+            row = rows[place]
+            coming = sketches[rows[min(place + 1, len(rows) - 1)]]
+            shift = shift_between(origins, row, origin, 1)
+            slack = point_rounding(query[SKETCH], sketches[row])
             target = sketches[row], middle_tables(sketches[row]), slack
-            out[place] = by_ball(data(query), shift, target, metric, notes_of(sums, parts, 0), False, 0.0, coming, room)
+            out[place] = by_ball(
+                data(query), shift, target, metric, block_bounds_of(sums, parts, 0), False, 0.0, coming, budget
+            )
 
 
 @kernel
@@ -153,42 +170,47 @@ def measure_within(
     `by_boxes` says that the forward ones are those of `outlines`.
     """
     most = most_points(handles, query) // 16 + LANES
-    sums, parts, chosen = np.empty((2, most)), np.zeros((2, PARTS, most), np.float32), np.zeros(most + RUN, np.int64)
+    sums = np.empty((2, most))
+    parts = np.zeros((2, PARTS, most), np.float32)
+    chosen = np.zeros(most + RUN, np.int64)
     totals, known = scratch(np.float64, 2), scratch(np.float64, 2)
     following = next_task(counter)
     while following < len(handles):
-        place, following = following, next_task(counter)
+        place = following
+        following = next_task(counter)
         cloud = advance(data(handles), place * handles.shape[1])
         coming = advance(data(handles), min(following, len(handles) - 1) * handles.shape[1])
         for line in (0, COARSE_AT):
             prefetch(pointer(coming[SKETCH], np.uint8), line)
-        slack, limit = point_rounding(query[SKETCH], cloud[SKETCH]), limits[place]
+        slack = point_rounding(query[SKETCH], cloud[SKETCH])
+        limit = limits[place]
         known[0], known[1] = weights[place, 0] * lower_bounds[place, 0], weights[place, 1] * lower_bounds[place, 1]
         for step in range(len(PASSES)):
-            method, side, weight = PASSES[step, 0], PASSES[step, 1], weights[place, PASSES[step, 1]]
+            method = PASSES[step, 0]
+            side = PASSES[step, 1]
+            weight = weights[place, PASSES[step, 1]]
             if weight == 0:
                 continue
             source, other = (cloud, data(query)) if side else (data(query), cloud)
-            notes = notes_of(sums, parts, side)
-            shift, target = (
-                shift_between(origins, place, origin, 1 - 2 * side),
-                (other[SKETCH], finest_tables(other), slack),
-            )
+            per_block = block_bounds_of(sums, parts, side)
+            shift = shift_between(origins, place, origin, 1 - 2 * side)
+            target = (other[SKETCH], finest_tables(other), slack)
             # A little past the limit, so that a pass that stops early surely ends this loop too.
-            room = (limit * (1 + 1e-9) - known[1 - side]) / weight
+            budget = (limit * (1 + 1e-9) - known[1 - side]) / weight
             if method == BY_BALL:
                 for line in range(0, 8 * BALLS_ROW * side, LANES):
                     prefetch(pointer(cloud[BALLS], np.float32), line)
                 to_box = lower_bounds[place, 0] if by_boxes and not side else 0.0
                 ahead = cloud[BALLS] + 8 * 4 * BALLS_ROW if side else coming[FINE]
                 totals[side] = by_ball(
-                    source, shift, target, metric, notes, has_leans(target, metric), to_box, ahead, room
+                    source, shift, target, metric, per_block, has_biases(target, metric), to_box, ahead, budget
                 )
             else:
-                size = _choose(source, notes[2], method, PASSES[step, 2], PASSES[step, 3], data(chosen))
-                exactly, room = method == EXACTLY, room - totals[side]
+                size = _choose(source, per_block[2], method, PASSES[step, 2], PASSES[step, 3], data(chosen))
+                exactly = method == EXACTLY
+                budget = budget - totals[side]
                 totals[side] += _tighten(
-                    source, shift, tree_of(other), target, metric, notes, data(chosen), size, exactly, room
+                    source, shift, tree_of(other), target, metric, per_block, data(chosen), size, exactly, budget
                 )
             known[side] = max(known[side], weight * totals[side])
             if known[0] + known[1] > limit:

@@ -36,7 +36,9 @@ def _gain(
     """At most the summed distance from the points of some full rows of balls to the query, once they are in its box."""
     quantum, shape, (ax, ay, az) = grid
     axes = _moved(ax, shift[0]), _moved(ay, shift[1]), _moved(az, shift[2])
-    offsets, losses, sums = scratch(np.uint32, 128), scratch(np.float32, 128), spread(np.float32(0))
+    offsets = scratch(np.uint32, 128)
+    losses = scratch(np.float32, 128)
+    sums = spread(np.float32(0))
     for row in range(rows):
         for line in range(4):
             prefetch(coming, row * BALLS_ROW + line * LANES)
@@ -68,25 +70,33 @@ def centre_bounds(
 
     `balls` has the address of each row's balls. The query's fine table must hold all its points.
     """
-    table, box = pointer(query[FINE], np.uint8), bounding_box(query[SKETCH])
-    grid, extent = boxed_axes(table, query[FINE_SIZE], NO_SHIFT, box), extent_of(query[SKETCH])
+    table = pointer(query[FINE], np.uint8)
+    box = bounding_box(query[SKETCH])
+    grid = boxed_axes(table, query[FINE_SIZE], NO_SHIFT, box)
+    extent = extent_of(query[SKETCH])
     live, to_box, gains = scratch(np.int64, 64), scratch(np.float64, 64), scratch(np.float64, 64)
     for first in tasks(counter, len(rows), BATCH):
-        size, done = min(BATCH, len(rows) - first), 0
+        size = min(BATCH, len(rows) - first)
+        done = 0
         for own in range(size):
             live[own], to_box[own], gains[own] = own, out[first + own, 1], 0
         while size:
             kept = 0
             for slot in range(size):
-                own, later = live[slot], slot + 2 >= size
-                place, row = first + own, rows[first + own]
+                own = live[slot]
+                later = slot + 2 >= size
+                place = first + own
+                row = rows[first + own]
                 start = advance(pointer(balls[place, 0], np.float32), done * BALLS_ROW)
                 coming = pointer(balls[first + live[(slot + 2) % size if later else slot + 2], 0], np.float32)
-                coming, left = advance(coming, (done + later * TURN) * BALLS_ROW), (counts[row] >> 8) - done
-                shift, slack = shift_between(origins, row, origin, -1), 2.0**-20 * (extent + rounding[row, 0]) + 1e-18
+                coming = advance(coming, (done + later * TURN) * BALLS_ROW)
+                left = (counts[row] >> 8) - done
+                shift = shift_between(origins, row, origin, -1)
+                slack = 2.0**-20 * (extent + rounding[row, 0]) + 1e-18
                 gains[own] += _gain(table, grid, shift, start, min(left, TURN), coming, slack, metric)
                 gain = gains[own] * ROUNDING_MARGIN / (1 if summed else counts[row])
                 out[place, 1] = np.sqrt(to_box[own] ** 2 + gain**2) if metric.is_l2 else to_box[own] + gain
                 live[kept] = own
                 kept += (left > TURN) & (out[place, 0] + out[place, 1] <= limits[place])
-            size, done = kept, done + TURN
+            size = kept
+            done = done + TURN

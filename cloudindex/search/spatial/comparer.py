@@ -91,7 +91,8 @@ class SpatialComparer(BoundedComparer):
         return np.concatenate([self._coarse(rows[run], grids) for run, grids in runs])
 
     def _coarse(self, rows: np.ndarray, grids: np.ndarray) -> np.ndarray:
-        out, parameters = np.empty(len(rows)), self.parameters
+        out = np.empty(len(rows))
+        parameters = self.parameters
         handle, origin, _ = self._query
         self.collection.fetch(rows, ("sketches",))
         stored = self.collection.addresses("sketches"), self._origins, self._counts
@@ -102,7 +103,8 @@ class SpatialComparer(BoundedComparer):
 
     def estimate(self, rows: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
         """Chamfer-Estimate."""
-        out, draws = np.empty((2, len(rows))), draws_for(self.parameters.seed, samples)
+        out = np.empty((2, len(rows)))
+        draws = draws_for(self.parameters.seed, samples)
         for part, (*clouds, weights) in self._batches(rows):
             run_parallel(
                 self.parameters.threads, estimate.estimate_all, *clouds, weights, draws, out[0, part], out[1, part]
@@ -128,7 +130,8 @@ class SpatialComparer(BoundedComparer):
         """From outlines, or from the sketches where those are all that is at hand."""
         if self.collection.is_local:
             return outline_bounds(self.collection, rows, self._record, self.parameters, limit * 1.01)
-        out, scale = np.zeros(len(rows)), 1 if self.objective.summed else self.count
+        out = np.zeros(len(rows))
+        scale = 1 if self.objective.summed else self.count
         if self.objective.forward:
             stored = self.collection.addresses("sketches"), self._origins
             run_parallel(
@@ -141,7 +144,8 @@ class SpatialComparer(BoundedComparer):
         has_strays = self._record["grids"].view(np.float32)[0, PARTIAL]
         if has_strays or not (self.objective.backward and self.collection.is_local):
             return self._by_blocks(rows, lower_bounds, limits)
-        raised, parameters = lower_bounds.copy(), self.parameters
+        raised = lower_bounds.copy()
+        parameters = self.parameters
         shared = (
             self._counts,
             self._origins,
@@ -152,8 +156,8 @@ class SpatialComparer(BoundedComparer):
         for part, balls in self.batches(rows, ("balls",), 32 * PROOF_POINTS_A_CALL):
             run_parallel(parameters.threads, centre_bounds, balls, rows[part], *shared, limits[part], raised[part])
         out = raised[:, 0] + raised[:, 1]
-        (hopeful,) = (out <= limits).nonzero()
-        out[hopeful] = self._by_blocks(rows[hopeful], raised.take(hopeful, axis=0), limits[hopeful])
+        (remaining,) = (out <= limits).nonzero()
+        out[remaining] = self._by_blocks(rows[remaining], raised.take(remaining, axis=0), limits[remaining])
         return out
 
     def _by_blocks(self, rows: np.ndarray, lower_bounds: np.ndarray, limits: np.ndarray) -> np.ndarray:

@@ -51,8 +51,11 @@ BATCH = 32  # Samples whose memory is requested together, before any of them is 
 @helper
 def _block_weights(handle: Any, shift: Any, tables: Any, metric: PointMetric, weights: Any) -> float:
     """Give each block its crude summed distance, which is never 0, and return the total."""
-    balls, count, result = pointer(handle[BALLS], np.float32), handle[COUNT], 0.0
-    points, rows = scratch(np.float32, 768), (count + 255) >> 8
+    balls = pointer(handle[BALLS], np.float32)
+    count = handle[COUNT]
+    result = 0.0
+    points = scratch(np.float32, 768)
+    rows = (count + 255) >> 8
     for first in range(0, rows, RUN):
         gather_blocks(advance(balls, first * BALLS_ROW), BALLS_ROW, min(RUN, rows - first), shift, points)
         look_up(tables, points, min(RUN, rows - first), metric, False, advance(weights, first * LANES))
@@ -73,7 +76,8 @@ def _draw_lane(blocks: Any, block: int, size: int, shift: Any, tables: Any, metr
     look_up(tables, points, 1, metric, False, crude)
     weights = maximum(in_units(load(crude, 0), metric), 1e-36)
     weights = if_below(lane_numbers(weights), size, weights, 0)
-    values, running = scratch(blocks, 32), running_total(weights)
+    values = scratch(blocks, 32)
+    running = running_total(weights)
     store(values, 0, weights)
     store(values, LANES, running)
     lane = min(bit_count(at_most(running, draw * values[31])), size - 1)
@@ -84,7 +88,9 @@ def _draw_lane(blocks: Any, block: int, size: int, shift: Any, tables: Any, metr
 def _estimate(handle: Any, shift: Any, other: Any, metric: PointMetric, draws: Any, samples: int, weights: Any) -> Any:
     """The estimated sum over the points of `handle` of their distances to `other`, and its variance."""
     blocks, _, count = tree_of(handle)
-    tree, tables, l1 = tree_of(other), finest_tables(other), metric.is_l1
+    tree = tree_of(other)
+    tables = finest_tables(other)
+    l1 = metric.is_l1
     for line in range(0, min(other[FINE_SIZE], 1 << 14), 64):
         prefetch(pointer(other[FINE], np.uint8), line)
     everything = _block_weights(handle, shift, tables, metric, weights)
@@ -92,7 +98,9 @@ def _estimate(handle: Any, shift: Any, other: Any, metric: PointMetric, draws: A
     wide = 3 * max(header[STEP], header[STEP + 1], header[STEP + 2])
     places, found, scales = scratch(np.int64, 32), scratch(np.int32, 32), scratch(np.float64, 32)
     points, lengths = scratch(np.float32, 96), scratch(np.float32, 32)
-    block, passed, last = 0, np.float64(weights[0]), (count - 1) >> 4
+    block = 0
+    passed = np.float64(weights[0])
+    last = (count - 1) >> 4
     result = scatter = previous = 0.0
     for first in range(0, samples, BATCH):
         size = min(BATCH, samples - first)
@@ -102,8 +110,10 @@ def _estimate(handle: Any, shift: Any, other: Any, metric: PointMetric, draws: A
                 block += 1
                 passed += weights[block]
             prefetch_block(blocks, block)
-            inside, draw = min(count - block * LANES, LANES), draws[2 * (first + slot) + 1]
-            lane, chance = np.int64(draw * inside), 1 / inside
+            inside = min(count - block * LANES, LANES)
+            draw = draws[2 * (first + slot) + 1]
+            lane = np.int64(draw * inside)
+            chance = 1 / inside
             if balls[(block >> 4) * 64 + 48 + (block & 15)] > wide:
                 lane, chance = _draw_lane(blocks, block, inside, shift, tables, metric, draw)
             places[slot], scales[slot] = block * BLOCK + lane, everything / (weights[block] * chance)
@@ -116,7 +126,8 @@ def _estimate(handle: Any, shift: Any, other: Any, metric: PointMetric, draws: A
             value = (np.sqrt(distance) if metric.is_l2 else distance) * scales[slot]
             # With one draw a stratum, neighbouring strata stand in for repeated draws.
             scatter += (value - previous) ** 2 if first + slot else 0.0
-            result, previous = result + value, value
+            result = result + value
+            previous = value
     return result / samples, scatter / (2 * max(samples - 1, 1) * samples)
 
 
@@ -134,7 +145,7 @@ def estimate_all(
     variances: Any,
 ) -> None:
     """Estimates and their variances. `weights` (clouds, 2) scale the two sums. `draws` is (2, samples, 2)."""
-    room = np.empty(most_points(handles, query) // 16 + LANES, np.float32)
+    buffer = np.empty(most_points(handles, query) // 16 + LANES, np.float32)
     samples = draws.shape[1]
     for place in tasks(counter, len(handles), 1):
         cloud = advance(data(handles), place * handles.shape[1])
@@ -144,12 +155,10 @@ def estimate_all(
                 source, target = (cloud, data(query)) if side else (data(query), cloud)
                 shift = shift_between(origins, place, origin, 1 - 2 * side)
                 if source[COUNT] <= 2 * samples:  # Then it is cheaper to measure.
-                    value, variance = (
-                        distance_total(tree_of(target), tree_of(source)[0], source[COUNT], shift, metric),
-                        0.0,
-                    )
+                    value = distance_total(tree_of(target), tree_of(source)[0], source[COUNT], shift, metric)
+                    variance = 0.0
                 else:
                     own = advance(data(draws), 2 * samples * side)
-                    value, variance = _estimate(source, shift, target, metric, own, samples, data(room))
+                    value, variance = _estimate(source, shift, target, metric, own, samples, data(buffer))
                 values[place] += weights[place, side] * value
                 variances[place] += weights[place, side] ** 2 * variance

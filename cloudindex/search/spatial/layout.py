@@ -20,12 +20,18 @@ from cloudindex.kernels.vector import LANES, lane_numbers, load, load4, maximum,
 
 # A sketch starts with 8 float32: where probes count from, their unit, and the strays' share of the points.
 # Then come the probes as uint16, in blocks like the points'. The last block is drawn from the strays.
-PROBE_START, PROBE_UNIT, STRAY_SHARE = 0, 3, 6
-PROBES_AT, PROBE_BLOCKS = 32, 13
-COARSE_AT, COARSE_SIZE = PROBES_AT + 96 * PROBE_BLOCKS, 256
-MIDDLE_AT, MIDDLE_SIZE = COARSE_AT + COARSE_SIZE, 1600
+PROBE_START = 0
+PROBE_UNIT = 3
+STRAY_SHARE = 6
+PROBES_AT = 32
+PROBE_BLOCKS = 13
+COARSE_AT = PROBES_AT + 96 * PROBE_BLOCKS
+COARSE_SIZE = 256
+MIDDLE_AT = COARSE_AT + COARSE_SIZE
+MIDDLE_SIZE = 1600
 SKETCH_SIZE = MIDDLE_AT + MIDDLE_SIZE
-FRAME, FEATURES = 6, 128
+FRAME = 6
+FEATURES = 128
 BALLS_ROW = 64
 
 # The dtype and the shape of a row, for each array.
@@ -69,11 +75,9 @@ def row_counts(counts: np.ndarray) -> dict[str, Any]:
 @kernel
 def describe_clouds(addresses: Any, rows: Any, counts: Any, origins: Any, objective: Objective, own_count: int) -> Any:
     """The handles and origins of some rows, and the weights of their two sums."""
-    handles, own, weights = (
-        np.empty((len(rows), FINE_SIZE + 1), np.int64),
-        np.empty((len(rows), 3)),
-        np.empty((len(rows), 2)),
-    )
+    handles = np.empty((len(rows), FINE_SIZE + 1), np.int64)
+    own = np.empty((len(rows), 3))
+    weights = np.empty((len(rows), 2))
     for place, row in enumerate(rows):
         for field in range(COUNT):
             handles[place, field] = addresses[place, field]
@@ -106,7 +110,8 @@ def load_probes(sketch: int, shift: Any, points: Any) -> None:
     """Write a sketch's probes as blocks of points, moved by `shift`."""
     header, probes = pointer(sketch, np.float32), pointer(sketch + PROBES_AT, np.uint16)
     for axis in range(3):
-        unit, start = header[PROBE_UNIT + axis], header[PROBE_START + axis] + shift[axis]
+        unit = header[PROBE_UNIT + axis]
+        start = header[PROBE_START + axis] + shift[axis]
         for at in range(axis * LANES, PROBE_BLOCKS * BLOCK, BLOCK):
             store(points, at, muladd(load(probes, at), unit, start))
 
@@ -127,7 +132,8 @@ def finest_tables(handle: Any) -> Any:
 @inline
 def look_up(tables: Any, points: Any, blocks: int, metric: PointMetric, quick: bool, out: Any) -> None:
     """CrudeNN for up to RUN blocks: the least that the levels say, unsquared."""
-    table, other = pointer(tables[0], np.uint8), scratch(np.float32, 256)
+    table = pointer(tables[0], np.uint8)
+    other = scratch(np.float32, 256)
     if quick:
         by_corner(table, tables[1], points, blocks, data(DITHER), metric.is_l1, out)
     else:

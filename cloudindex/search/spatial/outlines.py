@@ -32,7 +32,8 @@ from cloudindex.search.spatial.layout import (
 )
 
 SLICES = 6 * LANES  # For each axis, 16 centroids and then their shares of the points.
-REACH, BOX = 6, 7  # After the corners of a box comes its largest coordinate.
+REACH = 6
+BOX = 7  # After the corners of a box comes its largest coordinate.
 STRIDE = 256
 
 
@@ -49,11 +50,9 @@ def _fill_outlines(counter: Any, addresses: Any, rows: Any, counts: Any, boxes: 
     sums, places, sizes = scratch(np.float64, 96), scratch(np.float32, 48), scratch(np.float32, 16)
     for first in tasks(counter, len(rows), STRIDE):
         for place in range(first, min(first + STRIDE, len(rows))):
-            row, balls, header = (
-                rows[place],
-                pointer(addresses[place, 0], np.float32),
-                pointer(addresses[place, 1], np.float32),
-            )
+            row = rows[place]
+            balls = pointer(addresses[place, 0], np.float32)
+            header = pointer(addresses[place, 1], np.float32)
             for entry in range(SLICES):
                 sums[entry] = 0
             for line in range((counts[row] + 255) >> 8):
@@ -68,7 +67,8 @@ def _fill_outlines(counter: Any, addresses: Any, rows: Any, counts: Any, boxes: 
                         at = 2 * axis * LANES + as_int(places[axis * LANES + lane])
                         sums[at] += np.float64(balls[line * BALLS_ROW + axis * LANES + lane]) * sizes[lane]
                         sums[at + LANES] += sizes[lane]
-            box, (low, high) = advance(data(boxes), BOX * row), bounding_box(addresses[place, 1])
+            box = advance(data(boxes), BOX * row)
+            (low, high) = bounding_box(addresses[place, 1])
             store(box, 0, low)
             store(box, 3, high)
             box[REACH] = max(-min(box[0], box[1], box[2]), max(box[3], box[4], box[5]), 1e-12)
@@ -81,7 +81,8 @@ def _fill_outlines(counter: Any, addresses: Any, rows: Any, counts: Any, boxes: 
 @inline
 def _beyond_box(slices: Any, shift: Any, box: Any, slack: Any, metric: PointMetric) -> float:
     """At most the mean distance from a cloud, moved by `shift`, to a box."""
-    squares, sums = 0.0, spread(np.float32(0))
+    squares = 0.0
+    sums = spread(np.float32(0))
     for axis in range(3):
         centres, shares = load(slices, 2 * axis * LANES), load(slices, (2 * axis + 1) * LANES)
         gaps = maximum(centres, box[axis] - slack - shift[axis]) - minimum(centres, box[3 + axis] + slack - shift[axis])
@@ -107,24 +108,28 @@ def _outline_bounds(
 ) -> None:
     own_box, own_slices, origin, own_count = query
     metric, forward, backward, summed = objective
-    hopeful, slacks = scratch(np.int64, 264), scratch(np.float32, 264)
+    remaining, slacks = scratch(np.int64, 264), scratch(np.float32, 264)
     for first in tasks(counter, len(rows), STRIDE):
         count = 0
         for place in range(first, min(first + STRIDE, len(rows))):
-            box, shift = advance(data(boxes), BOX * rows[place]), shift_between(origins, rows[place], origin, 1)
+            box = advance(data(boxes), BOX * rows[place])
+            shift = shift_between(origins, rows[place], origin, 1)
             # Float32 has rounded the boxes, the centroids and the shift.
             slack = np.float32(2.0**-20) * (box[REACH] + own_box[0, REACH])
             mean = _beyond_box(data(own_slices), shift, box, slack, metric) if forward else 0.0
-            out[place, 0], out[place, 1] = mean * (own_count if summed else 1), 0
-            hopeful[count], slacks[count] = place, slack
+            out[place, 0] = mean * (own_count if summed else 1)
+            out[place, 1] = 0
+            remaining[count] = place
+            slacks[count] = slack
             count += backward and out[place, 0] <= limit
         for slot in range(count):
             for line in range(0, SLICES, LANES):
-                prefetch(data(slices), rows[hopeful[min(slot + 6, count - 1)]] * SLICES + line)
-            row = rows[hopeful[slot]]
-            theirs, shift = advance(data(slices), row * SLICES), shift_between(origins, row, origin, -1)
+                prefetch(data(slices), rows[remaining[min(slot + 6, count - 1)]] * SLICES + line)
+            row = rows[remaining[slot]]
+            theirs = advance(data(slices), row * SLICES)
+            shift = shift_between(origins, row, origin, -1)
             mean = _beyond_box(theirs, shift, data(own_box), slacks[slot], metric)
-            out[hopeful[slot], 1] = mean * (counts[row] if summed else 1)
+            out[remaining[slot], 1] = mean * (counts[row] if summed else 1)
 
 
 def _empty_outlines(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -135,7 +140,9 @@ def outline_bounds(
     collection: Collection, rows: np.ndarray, query: Record, parameters: SearchParameters, limit: float
 ) -> np.ndarray:
     """Bounds (clouds, 2) on the two halves of each distance. Past `limit`, the forward one may stand alone."""
-    counts, own, out = collection.column("counts"), _empty_outlines(1), np.empty((len(rows), 2))
+    counts = collection.column("counts")
+    own = _empty_outlines(1)
+    out = np.empty((len(rows), 2))
 
     def fill(unknown: np.ndarray, *arrays: np.ndarray) -> None:
         for run, addresses in collection.batches(unknown, ("balls", "sketches")):

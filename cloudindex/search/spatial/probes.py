@@ -37,7 +37,8 @@ BIAS_SHARE = 0.5
 def probe_mean(sketch: int, shift: Any, tables: Any, metric: PointMetric) -> float:
     """The mean crude distance from a sketch's probes, moved by `shift`, to another cloud."""
     points, distances = scratch(np.float32, 768), scratch(np.float32, 256)
-    stray, last = pointer(sketch, np.float32)[STRAY_SHARE], PROBE_BLOCKS - 1
+    stray = pointer(sketch, np.float32)[STRAY_SHARE]
+    last = PROBE_BLOCKS - 1
     load_probes(sketch, shift, points)
     look_up(tables, points, last + (stray > 0), metric, True, distances)
     sums = spread(np.float32(0))
@@ -65,17 +66,23 @@ def coarse_chamfer(
     own = finest_tables(query)
     for first in tasks(counter, len(rows), STRIDE):
         for place in range(first, min(first + STRIDE, len(rows))):
-            row, coming, score = rows[place], sketches[rows[min(place + 1, len(rows) - 1)]], 0.0
+            row = rows[place]
+            coming = sketches[rows[min(place + 1, len(rows) - 1)]]
+            score = 0.0
             for side in range(1 - forward, 1 + backward):
                 # Each side asks for its own part of the next sketch, which spreads the requests out.
                 for line in range(0 if side else MIDDLE_AT, COARSE_AT if side else SKETCH_SIZE, 64):
                     prefetch(pointer(coming, np.uint8), line)
-                source, tables, bias = sketches[row], own, 0.0
+                source = sketches[row]
+                tables = own
+                bias = 0.0
                 if side == 0:
-                    source, tables = query[SKETCH], middle_tables(sketches[row])
+                    source = query[SKETCH]
+                    tables = middle_tables(sketches[row])
                     bias = BIAS_SHARE * pointer(tables[0], np.float32)[BIAS]
                     if len(fine) and fine_rows(counts[row]):
-                        tables, bias = (fine[place, 0], fine_rows(counts[row]) * 64, tables[2]), 0.0
+                        tables = (fine[place, 0], fine_rows(counts[row]) * 64, tables[2])
+                        bias = 0.0
                 mean = probe_mean(source, shift_between(origins, row, origin, 1 - 2 * side), tables, metric) - bias
                 score += mean * ((counts[row] if side else query[COUNT]) if summed else 1)
             out[place] = score if score == score else np.inf

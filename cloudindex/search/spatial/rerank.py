@@ -35,8 +35,10 @@ GUESSED, UNSEEN, SEEN, MISSES, SQUARES, TALLY_SIZE = range(6)
 def _measure_part(source: Any, shift: Any, target: Any, metric: PointMetric, part: int, parts: int, sums: Any) -> None:
     """Replace the sums of one block in every `parts`, a power of two, by their exact ones."""
     blocks, _, count = tree_of(source)
-    tree, size = tree_of(target), (count + 15) >> 4
-    chosen, runs = scratch(np.int64, 256), (size + parts - 1) // parts
+    tree = tree_of(target)
+    size = (count + 15) >> 4
+    chosen = scratch(np.int64, 256)
+    runs = (size + parts - 1) // parts
     # The target is read in no order, so it is fetched ahead.
     for line in range(3 * min(tree[2] >> 4, 1024) if part == 0 else 0):
         prefetch(tree[0], line * LANES)
@@ -58,7 +60,10 @@ def _block_of_part(run: int, part: int, parts: int) -> int:
 def _guess_sums(source: Any, shift: Any, tables: Any, metric: PointMetric, guesses: Any) -> tuple[float, float]:
     """Give each block the sum of its points' crude distances. Returns their total, and that of their squares."""
     blocks, _, count = tree_of(source)
-    points, crude, size, cap = scratch(np.float32, 768), scratch(np.float32, 256), (count + 15) >> 4, 0.0
+    points = scratch(np.float32, 768)
+    crude = scratch(np.float32, 256)
+    size = (count + 15) >> 4
+    cap = 0.0
     for first in range(0, size, RUN):
         run = min(RUN, size - first)
         for block in range(first + RUN, first + 2 * RUN):
@@ -72,7 +77,8 @@ def _guess_sums(source: Any, shift: Any, tables: Any, metric: PointMetric, guess
     for block in range(size):
         # A few far blocks must not carry the projection before they have been measured.
         guesses[block] = min(guesses[block], cap)
-        result, squares = result + guesses[block], squares + guesses[block] ** 2
+        result = result + guesses[block]
+        squares = squares + guesses[block] ** 2
     return result, squares
 
 
@@ -110,7 +116,9 @@ def measure_all(
     then projections, followed by a 1. Unlike samples, the parts measured so far are not wasted on a winner.
     """
     size = most_points(handles, query) // 16 + LANES
-    exact, rough, parts = np.empty(2 * size), np.empty(2 * size), PARTS if limit < np.inf else 1
+    exact = np.empty(2 * size)
+    rough = np.empty(2 * size)
+    parts = PARTS if limit < np.inf else 1
     tallies = scratch(np.float64, 10)
     for task in tasks(counter, len(handles) * (1 if parts > 1 else 2), 1):
         place = task if parts > 1 else task >> 1
@@ -121,7 +129,8 @@ def measure_all(
                 if weights[place, side] == 0 or (parts == 1 and side != task & 1):
                     continue
                 source, target = (cloud, data(query)) if side else (data(query), cloud)
-                shift, blocks = shift_between(origins, place, origin, 1 - 2 * side), (source[COUNT] + 15) >> 4
+                shift = shift_between(origins, place, origin, 1 - 2 * side)
+                blocks = (source[COUNT] + 15) >> 4
                 sums, crude = advance(data(exact), side * size), advance(data(rough), side * size)
                 tally = advance(tallies, side * TALLY_SIZE)
                 if part == 0 and parts > 1:
@@ -132,10 +141,8 @@ def measure_all(
                 for block in range(blocks if part == parts - 1 else 0):
                     value += sums[block]
                 out[place, side] = value
-                projected, variance = (
-                    projected + weights[place, side] * value,
-                    variance + weights[place, side] ** 2 * scatter,
-                )
+                projected = projected + weights[place, side] * value
+                variance = variance + weights[place, side] ** 2 * scatter
             if part < parts - 1 and projected - PRUNE_REACH * np.sqrt(variance) > limit:
                 out[place, 2] = 1
                 break

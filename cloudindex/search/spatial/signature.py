@@ -45,10 +45,13 @@ def _coordinate(blocks: Any, row: int, axis: int) -> float:
 def _frame(blocks: Any, rows: Any, count: int, stride: int, frame: Any) -> None:
     taken = (count + stride - 1) // stride
     for axis in range(3):
-        first, sums, squares = _coordinate(blocks, rows[0], axis), 0.0, 0.0
+        first = _coordinate(blocks, rows[0], axis)
+        sums = 0.0
+        squares = 0.0
         for place in range(0, count, stride):
             offset = _coordinate(blocks, rows[place], axis) - first
-            sums, squares = sums + offset, squares + offset * offset
+            sums = sums + offset
+            squares = squares + offset * offset
         frame[axis], frame[3 + axis] = (
             first + sums / taken,
             DEVIATIONS * np.sqrt(max(squares / taken - (sums / taken) ** 2, 0)),
@@ -115,12 +118,14 @@ def signature_distances(
     """
     weight = FRAME_WEIGHT / ((np.float64(frame[3]) + frame[4] + frame[5]) / 3) ** 2
     centre = origin[0] + frame[0], origin[1] + frame[1], origin[2] + frame[2]
-    hopeful, sizes = scratch(np.int64, 1032), (frame[3], frame[4], frame[5])
+    remaining = scratch(np.int64, 1032)
+    sizes = (frame[3], frame[4], frame[5])
     all_origins, all_frames = data(origins), data(frames)
     for first in tasks(counter, len(rows), STRIDE):
         count = 0
         for place in range(first, min(first + STRIDE, len(rows))):
-            row, apart = rows[np.uint64(place)], 0.0
+            row = rows[np.uint64(place)]
+            apart = 0.0
             for axis in range(3 if len(origins) else 0):
                 moved = all_origins[3 * row + axis] + all_frames[FRAME * row + axis] - centre[axis]
                 grown = np.float64(all_frames[FRAME * row + 3 + axis] - sizes[axis])
@@ -129,12 +134,13 @@ def signature_distances(
                 start = load4(all_frames, FRAME * row) - load4(data(frame), 0)
                 end = (load4(all_frames, FRAME * row + 2) - load4(data(frame), 2)) * load4(data(_LAST_TWO), 0)
                 apart = total(muladd(start, start, end * end))
-            out[np.uint64(place)], hopeful[count] = min(apart * weight, 1e38), place
+            out[np.uint64(place)] = min(apart * weight, 1e38)
+            remaining[count] = place
             count += apart * weight <= limit
         for slot in range(count):
-            coming = rows[hopeful[min(slot + 12, count - 1)]] * FEATURES
+            coming = rows[remaining[min(slot + 12, count - 1)]] * FEATURES
             for line in range(0, FEATURES + 1, 64):
                 prefetch(data(signatures), coming + line)
-            theirs = advance(data(signatures), rows[hopeful[slot]] * FEATURES)
+            theirs = advance(data(signatures), rows[remaining[slot]] * FEATURES)
             squares = squared_bytes(theirs, data(own)) + squared_bytes(advance(theirs, 64), advance(data(own), 64))
-            out[hopeful[slot]] += squares / SCALE**2
+            out[remaining[slot]] += squares / SCALE**2

@@ -34,7 +34,8 @@ GOLDEN = 0.6180339887
 @helper
 def _fill_balls(blocks: Any, count: int, metric: PointMetric, balls: Any) -> None:
     for slot in range(((count + 255) >> 8) * LANES):
-        block, at = min(slot, (count - 1) >> 4), (slot >> 4) * BALLS_ROW + (slot & 15)
+        block = min(slot, (count - 1) >> 4)
+        at = (slot >> 4) * BALLS_ROW + (slot & 15)
         x, y, z = load_block(blocks, block, NO_SHIFT)
         share = 1 / min(count - block * LANES, LANES)
         balls[at] = block_sum(x, block, count) * share
@@ -47,7 +48,8 @@ def _fill_balls(blocks: Any, count: int, metric: PointMetric, balls: Any) -> Non
 @helper
 def _bounding_boxes(blocks: Any, count: int, balls: Any, keys: Any, core: Any, whole: Any) -> None:
     """The box around all points, and a generous one around the middle three quarters of the balls."""
-    size, margin = (count + 15) >> 4, 0.0
+    size = (count + 15) >> 4
+    margin = 0.0
     for axis in range(3):
         low = high = load(blocks, axis * LANES)
         for block in range(size):
@@ -97,10 +99,12 @@ def _separate_strays(blocks: Any, count: int, core: Any, rows: Any) -> int:
         for row in range(block * LANES, min(block * LANES + LANES, count)):
             is_stray = outside >> (row & 15) & 1
             rows[count - 1 - stray if is_stray else bulk] = row
-            bulk, stray = bulk + 1 - is_stray, stray + is_stray
+            bulk = bulk + 1 - is_stray
+            stray = stray + is_stray
     bulk = bulk or count
     for axis in range(3 if stray else 0):
-        core[axis], core[3 + axis] = np.inf, -np.inf
+        core[axis] = np.inf
+        core[3 + axis] = -np.inf
         for place in range(bulk):
             value = point_at(blocks, rows[place])[axis]
             core[axis], core[3 + axis] = min(core[axis], value), max(core[3 + axis], value)
@@ -131,11 +135,15 @@ def fill_record(
     A query, which is not `stored`, is looked up in its fine table, and in its coarse one only for its strays.
     """
     fill_tree(points, work, blocks, boxes, order)
-    count, start = len(points), np.int64(sketch.ctypes.data)
-    rows, room = pointer(data(work), np.int32), advance(data(work), count)
-    core, whole, header = scratch(np.float64, 6), scratch(np.float64, 6), pointer(start, np.float32)
+    count = len(points)
+    start = np.int64(sketch.ctypes.data)
+    rows = pointer(data(work), np.int32)
+    buffer = advance(data(work), count)
+    core = scratch(np.float64, 6)
+    whole = scratch(np.float64, 6)
+    header = pointer(start, np.float32)
     _fill_balls(data(blocks), count, metric, data(balls))
-    _bounding_boxes(data(blocks), count, data(balls), room, core, whole)
+    _bounding_boxes(data(blocks), count, data(balls), buffer, core, whole)
     bulk = _separate_strays(data(blocks), count, core, rows)
     for axis in range(3):
         header[PROBE_START + axis] = whole[axis]
@@ -151,7 +159,7 @@ def fill_record(
         box = core if level else whole
         lay_out(table, size, box, advance(box, 3), advance(data(shifts), 3 * level))
         if stored or level == 2 or (level == 0 and bulk < count):
-            fill(table, (data(blocks), data(boxes), count), taxicab, euclidean, room)
+            fill(table, (data(blocks), data(boxes), count), taxicab, euclidean, buffer)
         pointer(table, np.float32)[PARTIAL] = level > 0 and bulk < count
     if stored:  # What the middle table says of the cloud's own points is how much it overstates small distances.
         bias = probe_mean(start, NO_SHIFT, middle_tables(start), metric)

@@ -35,7 +35,8 @@ def _shape(header: Any) -> tuple[Any, Any, Any]:
 @inline
 def _locate_cells(header: Any, axis: int, values: Any, ways: Any) -> Any:
     """Each value's cell. The distances to the cell's two faces go to `ways`."""
-    step, offset = header[STEP + axis], values - header[START + axis]
+    step = header[STEP + axis]
+    offset = values - header[START + axis]
     cell = floor(minimum(maximum(offset * (1 / step), 0), header[SHAPE + axis] - 2))
     store(ways, 2 * axis * LANES, absolute(offset - cell * step))
     store(ways, (2 * axis + 1) * LANES, absolute(offset - cell * step - step))
@@ -45,7 +46,8 @@ def _locate_cells(header: Any, axis: int, values: Any, ways: Any) -> Any:
 @inline
 def _relax(field: Any, target: int, source: int, count: int, step: Any) -> None:
     for place in range(np.uint64(count)):
-        to, origin = target + as_int(place), source + as_int(place)
+        to = target + as_int(place)
+        origin = source + as_int(place)
         field[to] = min(field[to], field[origin] + step)
 
 
@@ -70,7 +72,9 @@ def _sweep_l1(header: Any, tree: Any, field: Any) -> None:
         )
         store(ways, 96, muladd(i, slab, muladd(j, nz, k)))
         for lane in range(LANES):
-            at, down, up = as_int(ways[96 + lane]), ways[64 + lane], ways[80 + lane]
+            at = as_int(ways[96 + lane])
+            down = ways[64 + lane]
+            up = ways[80 + lane]
             for corner in range(4):
                 way = ways[(corner >> 1) * LANES + lane] + ways[32 + (corner & 1) * LANES + lane]
                 place = at + (corner >> 1) * slab + (corner & 1) * nz
@@ -111,12 +115,15 @@ def _search_l2(header: Any, tree: Any, field: Any) -> None:
                 store(points, size * BLOCK, muladd(minimum(di + i, nx - 1), header[STEP], header[START]))
                 store(points, size * BLOCK + 16, muladd(minimum(dj + j, ny - 1), header[STEP + 1], header[START + 1]))
                 store(points, size * BLOCK + 32, muladd(minimum(dk + k, nz - 1), header[STEP + 2], header[START + 2]))
-                corners[3 * size], corners[3 * size + 1], corners[3 * size + 2] = i, j, k
+                corners[3 * size] = i
+                corners[3 * size + 1] = j
+                corners[3 * size + 2] = k
                 size += 1
                 if size == WAVE or (i + 2 >= nx and j + 2 >= ny and k + 4 >= nz):
                     nearest_to_blocks(tree, points, size, False, found)
                     for place in range(size * LANES):
-                        first, lane = advance(corners, 3 * (place >> 4)), place & 15
+                        first = advance(corners, 3 * (place >> 4))
+                        lane = place & 15
                         row = min(first[0] + (lane >> 3), nx - 1) * ny + min(first[1] + (lane >> 2 & 1), ny - 1)
                         field[row * nz + min(first[2] + (lane & 3), nz - 1)] = np.sqrt(found[place])
                     size = 0

@@ -44,12 +44,14 @@ class VectorComparer(BoundedComparer):
         metric = parameters.objective.metric
         super().__init__(collection, rows, points, prepare(points, metric), parameters)
         # Repeated points, as words are, count once with a weight. The shuffle makes any first ones a fair sample.
-        points, times = self._record["points"], np.ones(self.count, np.int64)
+        points = self._record["points"]
+        times = np.ones(self.count, np.int64)
         if not tree_may_pay(self.count, self.count, points.shape[1]):  # A large scan has few repeats to pay for it.
             points, times = distinct(points)
         order = np.argsort(draws_for(0, 1 << len(points).bit_length())[0, : len(points), 0] / times)
         self._points, self._times = points[order], times[order]
-        self._lanes, self._weights = in_lanes(self._points, WIDTH), _padded(self._times)
+        self._lanes = in_lanes(self._points, WIDTH)
+        self._weights = _padded(self._times)
         self._dimension = points.shape[1]
         self._has_products = not metric.is_l1 and self._dimension >= BLAS_DIMENSION
         self._screens_by_products = self._has_products and collection.is_local and len(points) <= SCREENED
@@ -96,7 +98,8 @@ class VectorComparer(BoundedComparer):
         return tables
 
     def _by_cells(self, rows: np.ndarray, bound: bool) -> np.ndarray:
-        scores, weights = np.zeros(len(rows)), self._weights[:SCREENED]
+        scores = np.zeros(len(rows))
+        weights = self._weights[:SCREENED]
         self.collection.fetch(rows, ("cells", "radii"))
         if not bound:
             weights = weights * np.float32(self.count / weights.sum())
@@ -106,7 +109,8 @@ class VectorComparer(BoundedComparer):
                 scores[places] = UNSCORED
                 continue
             fields = (self.collection.addresses(field)[own] for field in ("cells", "radii"))
-            tables, sums = self._cached(self._cell_table, shared("centres")), np.empty((len(own), 2))
+            tables = self._cached(self._cell_table, shared("centres"))
+            sums = np.empty((len(own), 2))
             clouds = *fields, self._counts[own]
             run_parallel(self.parameters.threads, by_cells, *clouds, *tables, weights, bound, self.metric, sums)
             scores[places] = np.nan_to_num(self.combine(own, sums))
@@ -117,7 +121,9 @@ class VectorComparer(BoundedComparer):
         self.collection.fetch(rows, ("codes",))
         for places, shared in self.collection.groups(rows):
             own = rows[places]
-            codes, counts, sums = self.collection.addresses("codes")[own], self._counts[own], np.empty((len(own), 2))
+            codes = self.collection.addresses("codes")[own]
+            counts = self._counts[own]
+            sums = np.empty((len(own), 2))
             query = self._cached(self._code_tables, shared("codebook")), self._weights, self.metric
             run_parallel(self.parameters.threads, by_codes, codes, counts, *query, counts.max(), sums)
             scores[places] = self.combine(own, sums)
@@ -134,10 +140,12 @@ class VectorComparer(BoundedComparer):
 
     def estimate(self, rows: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
         """Chamfer-Estimate, for the pairs where it is cheaper than the one pass that measures both directions."""
-        values, variances = np.zeros(len(rows)), np.full(len(rows), UNSAMPLED)
+        values = np.zeros(len(rows))
+        variances = np.full(len(rows), UNSAMPLED)
         if self._screens_by_products and not self.parameters.rerank:
             return self._by_products(rows), variances  # They are known by now, and being too low loses no cloud.
-        counts, own_count = self._counts[rows], len(self._points)
+        counts = self._counts[rows]
+        own_count = len(self._points)
         small = counts * own_count < 2 * max(samples, WIDTH) * (counts + own_count)
         values[small] = self.measure(rows[small])
         self._measured.update(zip(rows[small].tolist(), values[small].tolist(), strict=True))
@@ -172,7 +180,8 @@ class VectorComparer(BoundedComparer):
                 drawn = order[draw((crude * times)[order], marks)]
                 found = brute_force_neighbours(source[drawn], target, self.metric, self.parameters.threads)[0]
                 half = summarise(float((crude * times).sum()), found / crude[drawn], stratified=True)
-                value, variance = value + weight * half.value, variance + weight**2 * half.variance
+                value = value + weight * half.value
+                variance = variance + weight**2 * half.variance
         return value, variance
 
     def _crude_forward(self, centres: np.ndarray, cells: np.ndarray, radii: np.ndarray) -> np.ndarray:
@@ -181,7 +190,8 @@ class VectorComparer(BoundedComparer):
         onward = np.full(len(centres), np.inf, np.float32)
         np.minimum.at(onward, cells, radii)
         lost = np.flatnonzero(np.isinf(onward[own]))
-        crude, occupied = way + onward[own], np.unique(cells[:: len(cells) // WIDTH + 1])
+        crude = way + onward[own]
+        occupied = np.unique(cells[:: len(cells) // WIDTH + 1])
         if len(lost):
             found, nearest = brute_force_neighbours(self._points[lost], centres[occupied], self._unsquared)
             crude[lost] = found + onward[occupied[nearest]]
@@ -191,7 +201,8 @@ class VectorComparer(BoundedComparer):
         """Exact distances in float32 arithmetic. Small clouds have had theirs in the place of an estimate."""
         if self._measured.keys() >= set(rows[: len(self._measured) + 1].tolist()):
             return np.array([self._measured[row] for row in rows.tolist()])
-        distances, large = np.empty(len(rows)), tree_may_pay(len(self._points), self._counts[rows] / 2, self._dimension)
+        distances = np.empty(len(rows))
+        large = tree_may_pay(len(self._points), self._counts[rows] / 2, self._dimension)
         distances[large], distances[~large] = self._by_trees(rows[large]), self._by_points(rows[~large])
         return distances
 
@@ -200,7 +211,8 @@ class VectorComparer(BoundedComparer):
         return BlockedCloud(self._points, "query")
 
     def _by_trees(self, rows: np.ndarray) -> np.ndarray:
-        sums, threads = np.zeros((len(rows), 2)), self.parameters.threads
+        sums = np.zeros((len(rows), 2))
+        threads = self.parameters.threads
         for place, row in enumerate(rows.tolist()):
             cloud = BlockedCloud(self.collection.record(row)["points"], "a stored cloud")
             if self.objective.forward:
@@ -212,7 +224,8 @@ class VectorComparer(BoundedComparer):
     def _by_points(self, rows: np.ndarray) -> np.ndarray:
         distances = np.empty(len(rows))
         for part, addresses in self.batches(rows, ("points",), WORK_A_CALL // self._lanes.size):
-            counts, sums = self._counts[rows[part]], np.empty((len(addresses), 2))
+            counts = self._counts[rows[part]]
+            sums = np.empty((len(addresses), 2))
             query = self._lanes, self._weights, self.metric
             run_parallel(self.parameters.threads, by_points, addresses.ravel(), counts, *query, counts.max(), sums)
             distances[part] = self.combine(rows[part], sums)
@@ -231,7 +244,8 @@ class VectorComparer(BoundedComparer):
     @cached_property
     def _products(self) -> tuple[np.ndarray, tuple]:
         """Each row's bound, or NaN until it is needed, and the query as `by_products` takes it."""
-        lanes, trusted = in_lanes(self._points, LANES), trusted_share(self._dimension)
+        lanes = in_lanes(self._points, LANES)
+        trusted = trusted_share(self._dimension)
         squares = np.einsum("cal,cal->cl", lanes, lanes).ravel() * trusted - np.float32(1e-30)
         return np.full(len(self._counts), np.nan), (lanes, squares, self._weights, trusted, self.metric.is_l2)
 
@@ -239,7 +253,8 @@ class VectorComparer(BoundedComparer):
         bounds, query = self._products
         fresh = rows[np.isnan(bounds[rows])]
         for part, addresses in self.batches(fresh, ("points",), WORK_A_CALL // query[0].size):
-            sums, counts = np.empty((len(addresses), 2)), self._counts[fresh[part]]
+            sums = np.empty((len(addresses), 2))
+            counts = self._counts[fresh[part]]
             run_parallel(self.parameters.threads, by_products, addresses.ravel(), counts, *query, sums)
             bounds[fresh[part]] = self.combine(fresh[part], sums) * ROUNDING_MARGIN
         return bounds[rows]

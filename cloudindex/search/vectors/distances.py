@@ -44,12 +44,11 @@ def _weighted(best: Any, weights: Any, chunk: int, root: bool, square: bool) -> 
 def fill_lengths(counter: Any, lanes: Any, rows: Any, l1: bool, out: Any) -> None:
     """The lengths (chunks, rows + 4, 64) from each of `rows` to the query's points."""
     for task in tasks(counter, len(lanes) * -(-len(rows) // WIDTH), 1):
-        chunk, first = task % len(lanes), task // len(lanes) * WIDTH
+        chunk = task % len(lanes)
+        first = task // len(lanes) * WIDTH
         for row in range(first, min(first + WIDTH, len(rows)), ROWS):
-            source, target = (
-                advance(data(rows), row * rows.shape[1]),
-                advance(data(out), (chunk * out.shape[1] + row) * WIDTH),
-            )
+            source = advance(data(rows), row * rows.shape[1])
+            target = advance(data(out), (chunk * out.shape[1] + row) * WIDTH)
             tile(
                 advance(data(lanes), chunk * rows.shape[1] * WIDTH), source, len(rows) - row, rows.shape[1], l1, target
             )
@@ -74,15 +73,15 @@ def by_cells(
     `table` has the unsquared distances from the centres to the query, rounded down to bytes of one `quantum`
     each, and `closest` the least for each centre.
     """
-    last, best, steps = len(closest) - 1, scratch(np.uint8, 64), 1.0001 / quantum
+    last = len(closest) - 1
+    best = scratch(np.uint8, 64)
+    steps = 1.0001 / quantum
     for first in tasks(counter, len(counts), STRIDE):
         for place in range(first, min(first + STRIDE, len(counts))):
-            own, radius, forward, backward = (
-                pointer(cells[place], np.uint16),
-                pointer(radii[place], np.float32),
-                0.0,
-                0.0,
-            )
+            own = pointer(cells[place], np.uint16)
+            radius = pointer(radii[place], np.float32)
+            forward = 0.0
+            backward = 0.0
             for chunk in range(len(table)):
                 rows = advance(data(table), chunk * table.shape[1] * WIDTH)
                 for lane in range(WIDTH):
@@ -98,7 +97,8 @@ def by_cells(
                 distance = closest[np.uint64(min(as_int(own[point]), last))]
                 distance = max(distance - radius[point] * 1.0001, 0.0) if bound else distance
                 backward += distance * distance if metric.is_squared else distance
-            out[place, 0], out[place, 1] = forward, backward
+            out[place, 0] = forward
+            out[place, 1] = backward
 
 
 @inline
@@ -120,11 +120,15 @@ def by_codes(
     counter: Any, codes: Any, counts: Any, tables: Any, weights: Any, metric: PointMetric, most: int, out: Any
 ) -> None:
     """Takes each point to be what its code says. `tables` are lengths (bytes of a code, chunks, 260, 64)."""
-    nearest, size = np.empty(most, np.float32), len(tables)
+    nearest = np.empty(most, np.float32)
+    size = len(tables)
     for place in tasks(counter, len(counts), 1):
-        own, forward, stride = pointer(codes[place], np.uint8), 0.0, tables.shape[1] * tables.shape[2] * WIDTH
+        own = pointer(codes[place], np.uint8)
+        forward = 0.0
+        stride = tables.shape[1] * tables.shape[2] * WIDTH
         for chunk in range(tables.shape[1]):
-            best, rows = _infinities(), advance(data(tables), chunk * tables.shape[2] * WIDTH)
+            best = _infinities()
+            rows = advance(data(tables), chunk * tables.shape[2] * WIDTH)
             for point in range(counts[place]):
                 a, b, c, d = load_wide(rows, as_int(own[point * size]) * WIDTH)
                 for byte in range(1, size):
@@ -141,11 +145,16 @@ def by_points(
     counter: Any, points: Any, counts: Any, lanes: Any, weights: Any, metric: PointMetric, most: int, out: Any
 ) -> None:
     """Exact sums. One pass over all pairs serves both directions."""
-    nearest, found, dimension = np.empty(most, np.float32), scratch(np.float32, 256), lanes.shape[1]
+    nearest = np.empty(most, np.float32)
+    found = scratch(np.float32, 256)
+    dimension = lanes.shape[1]
     for place in tasks(counter, len(counts), 1):
-        own, count, forward = pointer(points[place], np.float32), counts[place], 0.0
+        own = pointer(points[place], np.float32)
+        count = counts[place]
+        forward = 0.0
         for chunk in range(len(lanes)):
-            best, query = _infinities(), advance(data(lanes), chunk * dimension * WIDTH)
+            best = _infinities()
+            query = advance(data(lanes), chunk * dimension * WIDTH)
             for first in range(0, count, ROWS):
                 for line in range(0, min(ROWS * dimension, 512), LANES):
                     prefetch(own, (first + 2 * ROWS) * dimension + line)

@@ -45,13 +45,15 @@ def prepare(points: np.ndarray, metric: PointMetric) -> Record:
 
 def restore(record: Record) -> np.ndarray:
     """A copy of a record's points."""
-    points, residuals = record["points"], record["residuals"]
+    points = record["points"]
+    residuals = record["residuals"]
     return points.astype(np.float64) + residuals if len(residuals) else points.copy()
 
 
 def learn(points: np.ndarray, metric: PointMetric, seed: int, threads: int) -> tuple[Record, Record]:
     """The centres and the codebook of a segment's points, and each point's cell, distance to its centre, and code."""
-    rng, unsquared = np.random.default_rng(seed), L1 if metric.is_l1 else L2
+    rng = np.random.default_rng(seed)
+    unsquared = L1 if metric.is_l1 else L2
 
     def assign(own: np.ndarray, centres: np.ndarray, how: PointMetric) -> tuple[np.ndarray, np.ndarray]:
         step = ASSIGNED_BYTES // own[0].nbytes

@@ -18,12 +18,14 @@ STRIDE = 8
 
 @inline
 def _square(point: Any, dimension: int) -> float:
-    sums, done = spread(np.float32(0)), dimension & -LANES
+    sums = spread(np.float32(0))
+    done = dimension & -LANES
     for at in range(0, done, LANES):
         sums = muladd(load(point, at), load(point, at), sums)
     result = total(sums)
     while done < dimension:
-        result, done = result + point[done] * point[done], done + 1
+        result = result + point[done] * point[done]
+        done = done + 1
     return result
 
 
@@ -54,15 +56,21 @@ def by_products(
     counter: Any, points: Any, counts: Any, lanes: Any, squares: Any, weights: Any, trusted: float, root: bool, out: Any
 ) -> None:
     """Bounds on each cloud's two sums. The query is (chunks, d, 16), and its `squares` are cut to the trusted share."""
-    dimension, room = lanes.shape[1], np.empty(len(squares), np.float32)
-    best, found, theirs, nearest = data(room), scratch(np.float32, 96), scratch(np.float32, 6), scratch(np.float32, 96)
+    dimension = lanes.shape[1]
+    buffer = np.empty(len(squares), np.float32)
+    best = data(buffer)
+    found = scratch(np.float32, 96)
+    theirs = scratch(np.float32, 6)
+    nearest = scratch(np.float32, 96)
     for start in tasks(counter, len(counts), STRIDE):
         for place in range(start, min(start + STRIDE, len(counts))):
             forward = backward = 0.0
-            room[:] = np.inf
-            first, following = 0, pointer(points[min(place + 1, len(counts) - 1)], np.float32)
+            buffer[:] = np.inf
+            first = 0
+            following = pointer(points[min(place + 1, len(counts) - 1)], np.float32)
             while first < counts[place]:
-                rows, left = advance(pointer(points[place], np.float32), first * dimension), counts[place] - first
+                rows = advance(pointer(points[place], np.float32), first * dimension)
+                left = counts[place] - first
                 size = 4 if left in (7, 8) else min(left, TOGETHER)
                 first += size
                 coming = advance(rows, size * dimension) if size < left else following
@@ -86,5 +94,6 @@ def by_products(
                     backward += np.sqrt(length) if root else length
             for at in range(0, len(squares), LANES):
                 forward += total((sqrt(load(best, at)) if root else load(best, at)) * load(data(weights), at))
-            out[place, 0], out[place, 1] = forward, backward
-    keep_alive(room)
+            out[place, 0] = forward
+            out[place, 1] = backward
+    keep_alive(buffer)

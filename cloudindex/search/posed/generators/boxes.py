@@ -80,7 +80,8 @@ def _fill_boxes(
         is_turned = False
         for entry in range(9):
             is_turned |= axes[entry] != data(turning.basis)[entry]
-            out.lows[row, entry % 3], out.highs[row, entry % 3] = np.inf, -np.inf
+            out.lows[row, entry % 3] = np.inf
+            out.highs[row, entry % 3] = -np.inf
         if is_turned or pointer(sketch, np.float32)[STRAY_SHARE] > 0:
             load_probes(sketch, (0.0, 0.0, 0.0), probes)
             for probe in range(PROBES):

@@ -96,7 +96,9 @@ def _boxes(points: np.ndarray, rotations: np.ndarray) -> np.ndarray:
     corners[1] = -np.inf
     for x, y, z in points:
         for axis in range(3):
-            own, low, high = rotations[axis], corners[0, axis], corners[1, axis]
+            own = rotations[axis]
+            low = corners[0, axis]
+            high = corners[1, axis]
             for number in range(len(low)):
                 value = own[0, number] * x + own[1, number] * y + own[2, number] * z
                 low[number] = value if value < low[number] else low[number]

@@ -69,7 +69,8 @@ class _Site(NamedTuple):
 @helper
 def _compare_boxes(part: Part, site: _Site, misfits: Floats, scales: Floats) -> None:
     """For each rotation, the greatest scale at which the part about fits the cloud's box, and how unlike they are."""
-    size, stride = site.freedom.size, part.lows.shape[1]
+    size = site.freedom.size
+    stride = part.lows.shape[1]
     for at in range(0, len(part.rotations), LANES):
         scale = spread(np.float32(site.freedom.greatest_scale))
         for axis in range(3):
@@ -143,8 +144,11 @@ def _try_placings(
     part: Part, site: _Site, settings: PlacingSettings, work: Floats, poses: Floats, distances: Floats
 ) -> int:
     """Place the part under the rotations whose boxes fit best. Returns the number of placings."""
-    count, stride = len(part.rotations), part.lows.shape[1]
-    misfits, scales, keys = work, advance(work, stride), advance(work, 2 * stride)
+    count = len(part.rotations)
+    stride = part.lows.shape[1]
+    misfits = work
+    scales = advance(work, stride)
+    keys = advance(work, 2 * stride)
     _compare_boxes(part, site, misfits, scales)
     lowest = highest = misfits[0]
     for rotation in range(count):
@@ -168,7 +172,8 @@ def _site_of(
 ) -> _Site:
     table, size, coarse = middle_tables(clouds.sketches[place])
     if len(grids) and fine_rows(clouds.counts[place]):
-        table, size = grids[place], fine_rows(clouds.counts[place]) * 64
+        table = grids[place]
+        size = fine_rows(clouds.counts[place]) * 64
     for line in range(0, min(size, 1 << 14), 64):
         prefetch(pointer(table, np.uint8), line)
     low, high = advance(data(boxes.lows), 3 * row), advance(data(boxes.highs), 3 * row)
