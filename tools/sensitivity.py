@@ -6,6 +6,7 @@ over 2% further and nearer, and the ratio of the times.
 """
 
 import argparse
+import gc
 import importlib
 import pkgutil
 import re
@@ -18,7 +19,6 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba.core.base import BaseContext
@@ -26,7 +26,10 @@ from numba.core.base import BaseContext
 import cloudindex
 from benchmarks.poses import clouds_of, noisy
 from benchmarks.views import upright, with_floor, with_strays
+from cloudindex.alignment import rotations
 from cloudindex.base.shapes import turned
+from cloudindex.collection.snapshot import Snapshot
+from cloudindex.kernels.cache import KernelCache
 
 Job = Callable[[], list[float]]
 PACKAGES = ("cloudindex.alignment", "cloudindex.search.posed")
@@ -153,7 +156,7 @@ def main() -> None:
     parser.add_argument("--factors", type=float, nargs="+", default=[0.5, 2])
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        numba.config.CACHE_DIR = scratch  # These kernels hold this process's addresses.
+        KernelCache.load_overload = KernelCache.save_overload = lambda *_: None  # Kernels will hold addresses.
         BaseContext.get_constant_generic = _lower_constant
         numbers = [number for number in tuned_numbers() if re.search(arguments.only, number[0])]
         for make, folder in (whole_jobs, arguments.whole), (part_jobs, arguments.views):
@@ -161,11 +164,16 @@ def main() -> None:
                 _sweep(make(folder, Path(scratch)), own, arguments.factors)
 
 
+def _forget_descriptors(label: str) -> None:
+    """Indexes keep what they derived under a number's last value."""
+    if label.startswith(("frame.", "descriptors.", "planes.")):
+        for snapshot in (own for own in gc.get_objects() if isinstance(own, Snapshot)):
+            snapshot._tables.clear()
+
+
 def _sweep(
     jobs: dict[str, Job], numbers: list[tuple[str, float, Callable[[float], None]]], factors: list[float]
 ) -> None:
-    from cloudindex.alignment import rotations
-
     for _ in range(2):  # The first run compiles.
         usual = {name: timed(job) for name, job in jobs.items()}
     print({name: f"{seconds:.2f} s" for name, (_, seconds) in usual.items()}, flush=True)
@@ -174,8 +182,10 @@ def _sweep(
             if tried or 0 in factors:
                 set_to(tried)
                 rotations._all_rotations.cache_clear()
+                _forget_descriptors(label)
                 print(f"{label} = {tried:g}: {compared(jobs, usual)}", flush=True)
         set_to(value)
+        _forget_descriptors(label)
 
 
 if __name__ == "__main__":
