@@ -1,8 +1,8 @@
 """Refines a pose by iterative closest points, in both directions and in the metric itself.
 
 Each step pairs sampled points, and solves a least-squares problem whose weights turn squares into the metric.
-Such steps are safe but short, since a paired point can slide along its surface. So they only precondition a
-quasi-Newton method, and a plain one is taken whenever that makes matters worse.
+Such steps are safe but short, since a paired point can slide along its surface. So each is lengthened, and a plain
+one is taken whenever that makes matters worse.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,6 @@ import numpy as np
 
 from cloudindex.alignment.correspondences import Correspondences, match
 from cloudindex.alignment.pose import POSE_SIZE, Pose, compose, copy_values, invert, scale_of, set_identity
-from cloudindex.alignment.quasi_newton import FIRST_GAIN, MOST_STEPS, History, next_step, remember
 from cloudindex.alignment.steps import FIRST_SHIFT, SCALE, UNKNOWNS, Freedom, NormalEquations, solve, take_step
 from cloudindex.base.metric import PointMetric
 from cloudindex.distance.blocks import NO_SHIFT, length, load_block
@@ -33,6 +32,7 @@ from cloudindex.kernels.vector import (
     total,
 )
 
+GAIN = 2.5  # How many times the least-squares step is taken. More slides further along a surface, or overshoots.
 STEPS_A_SEARCH = 3  # Cheap steps between two searches of the trees. More go further on pairs that grow stale.
 EXTRAPOLATIONS = 2  # Repeats of a search's whole move. Samples catch on each other, so slides are otherwise slow.
 
@@ -121,10 +121,8 @@ def _descend(
     pairs: Correspondences, metric: PointMetric, freedom: Freedom, settings: IcpSettings, has_homes: bool, pose: Pose
 ) -> tuple[float, Fit]:
     """Search once, and improve `pose` by some steps. Returns the distance before, and the fit after."""
-    steps = STEPS_A_SEARCH if pairs.query.has_tree else min(settings.iterations, MOST_STEPS)
+    steps = STEPS_A_SEARCH if pairs.query.has_tree else settings.iterations
     equations = NormalEquations(matrix=scratch(np.float64, 49), gradient=scratch(np.float64, 7))
-    history = History(steps=scratch(np.float64, 224), changes=scratch(np.float64, 224))
-    last_gradient = scratch(np.float64, 7)
     step = scratch(np.float64, 7)
     trial = scratch(np.float64, 12)
     mass = 0.0
@@ -133,19 +131,12 @@ def _descend(
     match(pairs, pose, metric.is_l1, True, has_homes)
     first = best = _fit(pairs, metric)
     has_improved = True
-    remembered = 0
-    for number in range(steps if 0 < best.distance < np.inf else 0):
+    for _ in range(steps if 0 < best.distance < np.inf else 0):
         if has_improved:
             mean_residual = best.distance / mass / freedom.size / (3 if metric.is_l1 else 1)
             _fill_equations(pairs, metric, freedom.size, max(settings.smoothing * mean_residual, 1e-9), equations)
-            gain = remember(history, remembered, step, last_gradient, equations) if number else FIRST_GAIN
-            remembered += number > 0
-            copy_values(equations.gradient, last_gradient, UNKNOWNS)
-            next_step(history, remembered, equations, freedom.is_free, gain, step)
-        else:
-            remembered = 0
-            solve(equations, freedom.is_free, step)
-        take_step(step, 1.0, freedom, pose, trial)
+        solve(equations, freedom.is_free, step)
+        take_step(step, GAIN if has_improved else 1.0, freedom, pose, trial)
         match(pairs, trial, metric.is_l1, False, True)
         fit = _fit(pairs, metric)
         if fit.distance < best.distance:

@@ -5,10 +5,10 @@ from itertools import permutations, product
 
 import numpy as np
 
+SWAPS = 24  # The rotations that take all axes to axes.
 PLANAR_TURNS = 32  # In a plane, or about the up axis. Fewer are quicker to compare, and leave more to refine.
 AXIAL_TURNS = 16  # About each principal axis, for round shapes.
 EVEN_TURNS = 600  # In all directions, for shapes without distinct axes.
-UNALIGNED = 0.04  # Added to the change of covariance of those, so that turns about an axis come before them.
 
 
 def _about_z(count: int) -> np.ndarray:
@@ -31,8 +31,8 @@ def _spread_evenly(count: int) -> np.ndarray:
 
 
 @cache
-def _all_rotations() -> tuple[np.ndarray, np.ndarray]:
-    """Rotations, and how many of the axes each takes to axes: the 24 with all three come first."""
+def _all_rotations() -> np.ndarray:
+    """Those that take all axes to axes, then those that take one, and then the rest."""
     signed = (
         np.eye(3)[list(order)] * signs for order in permutations(range(3)) for signs in product((1, -1), repeat=3)
     )
@@ -40,8 +40,7 @@ def _all_rotations() -> tuple[np.ndarray, np.ndarray]:
     cycles = [np.roll(np.eye(3), shift, axis=0) for shift in range(3)]
     partial = _about_z(AXIAL_TURNS)[1 : AXIAL_TURNS // 4]
     axial = np.concatenate([cycle @ turn @ cycle.T @ swaps for cycle in cycles for turn in partial])
-    rotations = np.concatenate([swaps, axial, _spread_evenly(EVEN_TURNS)])
-    return rotations, np.repeat([3, 1, 0], [len(swaps), len(axial), EVEN_TURNS])
+    return np.concatenate([swaps, axial, _spread_evenly(EVEN_TURNS)])
 
 
 def likely_rotations(variances: np.ndarray, turning_axes: int, mirror: bool, count: int) -> np.ndarray:
@@ -51,10 +50,10 @@ def likely_rotations(variances: np.ndarray, turning_axes: int, mirror: bool, cou
     cube, they are arbitrary. So in 3-D the rest of `count` are those that change the covariance least.
     """
     if turning_axes == 3:
-        rotations, kept_axes = _all_rotations()
+        rotations = _all_rotations()
         covariance = np.diag(variances / (variances.sum() or 1))
         changes = np.linalg.norm(rotations.transpose(0, 2, 1) @ covariance @ rotations - covariance, axis=(1, 2))
-        order = np.argsort(np.where(kept_axes == 3, -1, changes + UNALIGNED * (kept_axes == 0)), kind="stable")
+        order = np.argsort(np.where(np.arange(len(rotations)) < SWAPS, -1, changes.round(9)), kind="stable")
         rotations = rotations[order[:count]]
     else:
         rotations = _about_z(PLANAR_TURNS if turning_axes else 1)

@@ -75,10 +75,10 @@ def _pose_of_step(step: Floats, size: float, out: Pose) -> None:
 
 @helper
 def take_step(step: Floats, share: float, freedom: Freedom, pose: Pose, out: Pose) -> None:
-    """Move a pose by a share of a step, as far as that is allowed. `step` becomes what was taken."""
+    """Move a pose by a multiple of a step, as far as that is allowed. `step` becomes what was taken."""
     longest = LONGEST_STEP
     for row in range(UNKNOWNS):
-        longest = max(longest, abs(step[row]))
+        longest = max(longest, abs(step[row]) * share)
     for row in range(UNKNOWNS):
         step[row] *= share * LONGEST_STEP / longest
     if freedom.is_free[SCALE]:

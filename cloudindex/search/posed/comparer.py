@@ -37,7 +37,7 @@ class PosedComparer(Comparer):
         self._seed = seed
         self._plan = plan_for(self._problem, int(len(rows) / parameters.fraction), self._is_near_as_stored)
         self._hypotheses = Hypotheses(self._problem, self._plan.stages)
-        self._screened = max(done for done, stage in enumerate(self._plan.stages, 1) if stage.clouds)
+        self._screened = max(done for done, stage in enumerate(self._plan.stages, 1) if stage.clouds is not None)
         self._unmoved: set[int] = set()
         """The measured clouds that are best as they lie."""
 
@@ -64,7 +64,7 @@ class PosedComparer(Comparer):
         refined = [
             Filter(partial(self._distances_after, done), stage.clouds, stage.exempt)
             for done, stage in enumerate(self._plan.stages, 1)
-            if stage.clouds
+            if stage.clouds is not None
         ]
         late, audited = (LATE, 4) if self._plan.lists_grow else (1, 0)
         return [

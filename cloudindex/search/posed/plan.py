@@ -19,12 +19,12 @@ from cloudindex.search.posed.signatures import Signatures
 
 ByRow = Callable[[np.ndarray], np.ndarray]
 
-# More samples, iterations and kept poses end nearer, and take longer.
-PREVIEW = Refinement(on_probes=True, samples=48, iterations=2, kept=4)
-ON_PROBES = Refinement(on_probes=True, samples=96, iterations=3, kept=3)
-ROUGH = Refinement(samples=96, iterations=3, kept=3)
-CLOSE = Refinement(samples=320, iterations=4, kept=2)
-FINAL = Refinement(samples=1024, iterations=12, kept=1)
+# More samples rank better and end nearer, and take longer. Fewer make the screen's lists grow.
+PREVIEW = Refinement(samples=48, on_probes=True)
+ON_PROBES = Refinement(samples=96, on_probes=True)
+ROUGH = Refinement(samples=128)
+CLOSE = Refinement(samples=320, kept=2)
+FINAL = Refinement(samples=1024, iterations=6, kept=1)
 
 ROTATIONS = 128  # Under which signatures are compared. More suit round and square shapes, and slow that step.
 PREVIEWED_STARTS = 2  # More of these two find more poses, at the cost of the two longest lists.
@@ -34,11 +34,10 @@ QUICK_PLACING = PlacingSettings(rotations=12, shifts=2, scales=1, fitted=3, step
 THOROUGH_PLACING = PlacingSettings(rotations=64, shifts=3, scales=2, fitted=10, steps=8, kept=3)
 DEEP_PLACING = PlacingSettings(rotations=1000, shifts=5, scales=5, fitted=48, steps=12, kept=13)
 
-# The least number of clouds that reach each step. A longer list loses fewer neighbours, and takes longer.
+# The clouds that each step scores beyond those that it passes on. More lose fewer neighbours, and take longer.
 SIGNED = 3000
 PREVIEWED = 500
 STARTED = 110
-SAMPLED = 24
 PLACED = 430
 PLACED_AND_SAMPLED = 100
 SIGNED_SHARE = 0.1  # Of the collection, on top of those.
@@ -53,7 +52,7 @@ class Filter(NamedTuple):
 
     score: ByRow
     clouds: float = 0
-    """The least number that it scores. The first step scores all."""
+    """How many more it scores than it passes on. The first step scores all."""
     exempt: ByRow | None = None
     """Tells the rows that pass whatever they score."""
 
@@ -63,8 +62,8 @@ class Stage(NamedTuple):
 
     refinement: Refinement
     generators: tuple[Generator, ...] = ()
-    clouds: float = 0
-    """The least number that it scores as a step of the screen. Stages after the last such step give the estimates."""
+    clouds: float | None = None
+    """If it is a step of the screen, how many more it scores than it passes on. Later stages give the estimates."""
     exempt: ByRow | None = None
 
 
@@ -108,7 +107,7 @@ def _for_whole_shape(problem: Problem, clouds: int, breadth: int, is_near_as_sto
             Stage(PREVIEW, (likeliest, AsStored(problem)), PREVIEWED * length, exempt_from_probes),
             Stage(PREVIEW, (less_likely,)),
             Stage(ON_PROBES, (), STARTED * length, exempt_from_probes),
-            Stage(ROUGH, (copies,), SAMPLED * length),
+            Stage(ROUGH, (copies,), 0),
         ],
         lists_grow=not for_radius,
     )

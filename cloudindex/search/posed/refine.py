@@ -40,8 +40,10 @@ class Refinement(NamedTuple):
 
     samples: int
     """For each direction."""
-    iterations: int
-    kept: int
+    iterations: int = 2
+    """More gain nothing before the last stage, which goes on from where the others end."""
+    kept: int = 3
+    """The most poses that go on. One loses 0.6% of the distance on probes, and six take longer for no gain."""
     on_probes: bool = False
     """Whether it compares the two clouds' probes alone, in L2. That needs none of their points."""
     leniency: float = 1.0

@@ -18,7 +18,6 @@ from cloudindex.kernels.memory import pointer
 from cloudindex.search.posed.problem import Clouds, Problem
 
 ALIKE = 0.004  # A copy's variances differ by less than this share of their sum. More allows noise, and costs time.
-ALIKE_TAILS = 0.01  # The same for its kurtosis.
 
 
 class _Moments(NamedTuple):
@@ -28,14 +27,13 @@ class _Moments(NamedTuple):
     """Measured from its centre."""
     axes: np.ndarray
     variances: np.ndarray
-    kurtoses: np.ndarray
 
 
 @kernel
-def _sum_moments(clouds: Clouds, means: np.ndarray, covariances: np.ndarray, kurtoses: np.ndarray) -> None:
+def _sum_moments(clouds: Clouds, means: np.ndarray, covariances: np.ndarray) -> None:
     for place, count in enumerate(clouds.counts):
         points = pointer(clouds.points[place], np.float32)
-        mx = my = mz = xx = xy = xz = yy = yz = zz = fourth = 0.0
+        mx = my = mz = xx = xy = xz = yy = yz = zz = 0.0
         for row in range(count):
             x, y, z = point_at(points, row)
             mx, my, mz = mx + x, my + y, mz + z
@@ -44,25 +42,23 @@ def _sum_moments(clouds: Clouds, means: np.ndarray, covariances: np.ndarray, kur
             x, y, z = point_at(points, row)
             u, v, w = x - mx, y - my, z - mz
             xx, xy, xz, yy, yz, zz = xx + u * u, xy + u * v, xz + u * w, yy + v * v, yz + v * w, zz + w * w
-            fourth += (u * u + v * v + w * w) ** 2
         for axis, mean in enumerate((mx, my, mz)):
             means[place, axis] = mean - np.float32(clouds.centres[place, axis])
         for entry, value in enumerate((xx, xy, xz, xy, yy, yz, xz, yz, zz)):
             covariances[place, entry // 3, entry % 3] = value / count
-        kurtoses[place] = fourth * count / (xx + yy + zz) ** 2
 
 
 def _moments(clouds: Clouds, turning: Turning) -> _Moments:
     count = len(clouds.counts)
-    means, covariances, kurtoses = np.empty((count, 3)), np.empty((count, 3, 3)), np.empty(count)
-    _sum_moments(clouds, means, covariances, kurtoses)
+    means, covariances = np.empty((count, 3)), np.empty((count, 3, 3))
+    _sum_moments(clouds, means, covariances)
     covariances = np.nan_to_num(turning.basis.T @ covariances @ turning.basis, posinf=0, neginf=0)
     variances = covariances.diagonal(axis1=1, axis2=2).copy()
     axes = np.tile(turning.basis, (count, 1, 1))
     variances[:, : turning.axes], vectors = np.linalg.eigh(covariances[:, : turning.axes, : turning.axes])
     axes[:, :, : turning.axes] = turning.basis[:, : turning.axes] @ vectors
     axes[:, :, 0] *= np.linalg.det(axes)[:, None]
-    return _Moments(means=means, axes=axes, variances=variances, kurtoses=kurtoses)
+    return _Moments(means=means, axes=axes, variances=variances)
 
 
 class Copies:
@@ -96,7 +92,6 @@ class Copies:
         total = own.variances.sum()
         squares = total / theirs.variances.sum(axis=1) if self._problem.alignment.scale else np.ones(len(theirs.means))
         is_alike = np.abs(theirs.variances * squares[:, None] - own.variances).max(axis=1) < ALIKE * total
-        is_alike &= np.abs(theirs.kurtoses / own.kurtoses - 1) < ALIKE_TAILS
         scales = np.where(is_alike, np.sqrt(squares), np.nan)
         matrices = (own.axes * self._signs[:, None]) @ (theirs.axes.mT * scales[:, None, None])[:, None]
         return as_poses(matrices, own.means - (matrices @ theirs.means[:, None, :, None])[..., 0])

@@ -34,8 +34,7 @@ from cloudindex.search.spatial.layout import fine_rows, look_up, middle_tables
 OVERHANG = 3.0  # How much worse it is for the part to reach out of a cloud's box than to fall short of it.
 SLIDE = 0.12  # The way between two shifts that are tried, as a share of the cloud's size. Less takes longer.
 SHRINK = 0.15  # The share by which each scale that is tried is below the last.
-HOPELESS = 0.7  # A placing that trails the best by more than this share after one step is left, which saves time.
-MARGIN = 0.3  # The share by which a placing may trail the best and go on. Tables are too coarse to choose alone.
+HOPELESS = 0.7  # A placing that trails the best by more than this share is left. Less is quicker, and loses poses.
 PERTURBATION = 0.06  # The least shift of `Perturbations`, as a share of the part's size. It is about a board's.
 TRIED_BLOCKS = 2
 ROTATIONS_A_CALL = 50_000  # Between two returns to Python, where Ctrl-C is noticed.
@@ -211,7 +210,7 @@ def _place_all(
     fitted = np.empty((settings.fitted + others.shape[1], POSE_SIZE))
     distances = np.empty(len(fitted))
     pose = scratch(np.float64, 12)
-    selection = Selection(most=settings.kept, margin=1 + MARGIN, part_size=part.size)
+    selection = Selection(most=settings.kept, margin=1 + HOPELESS, part_size=part.size)
     for place in tasks(counter, len(rows), 1):
         site = _site_of(clouds, place, grids, boxes, rows[place], part, is_free)
         placed = _try_placings(part, site, settings, data(work), data(tried), data(tried_distances))
