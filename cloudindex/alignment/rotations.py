@@ -9,6 +9,7 @@ SWAPS = 24  # The rotations that take all axes to axes.
 PLANAR_TURNS = 32  # In a plane, or about the up axis. Fewer are quicker to compare, and leave more to refine.
 AXIAL_TURNS = 16  # About each principal axis, for round shapes.
 EVEN_TURNS = 600  # In all directions, for shapes without distinct axes.
+UNALIGNED = 0.04  # Added to the change of covariance of those. Without it, round shapes get too few axial turns.
 
 
 def _about_z(count: int) -> np.ndarray:
@@ -43,6 +44,14 @@ def _all_rotations() -> np.ndarray:
     return np.concatenate([swaps, axial, _spread_evenly(EVEN_TURNS)])
 
 
+def covariance_changes(rotations: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """By what share of its trace each rotation changes a diagonal covariance, in the Frobenius norm."""
+    shares = variances / (variances.sum() or 1)
+    entries = rotations.reshape(-1, 9)
+    kept = np.einsum("re,re,e->r", entries, entries, np.outer(shares, shares).ravel())
+    return np.sqrt(2 * (shares @ shares - kept).round(12).clip(0))
+
+
 def likely_rotations(variances: np.ndarray, turning_axes: int, mirror: bool, count: int) -> np.ndarray:
     """Matrices from the principal frame of a similar cloud to that of a cloud with these variances, largest first.
 
@@ -51,10 +60,10 @@ def likely_rotations(variances: np.ndarray, turning_axes: int, mirror: bool, cou
     """
     if turning_axes == 3:
         rotations = _all_rotations()
-        covariance = np.diag(variances / (variances.sum() or 1))
-        changes = np.linalg.norm(rotations.transpose(0, 2, 1) @ covariance @ rotations - covariance, axis=(1, 2))
-        order = np.argsort(np.where(np.arange(len(rotations)) < SWAPS, -1, changes.round(9)), kind="stable")
-        rotations = rotations[order[:count]]
+        changes = covariance_changes(rotations, variances)
+        changes[:SWAPS] = -1
+        changes[-EVEN_TURNS:] += UNALIGNED
+        rotations = rotations[changes.argsort(kind="stable")[:count]]
     else:
         rotations = _about_z(PLANAR_TURNS if turning_axes else 1)
     return np.stack([rotations, rotations * (-1, 1, 1)], axis=1).reshape(-1, 3, 3) if mirror else rotations

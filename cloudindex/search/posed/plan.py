@@ -20,13 +20,13 @@ from cloudindex.search.posed.signatures import Signatures
 ByRow = Callable[[np.ndarray], np.ndarray]
 
 # More samples rank better and end nearer, and take longer. Fewer make the screen's lists grow.
-PREVIEW = Refinement(samples=48, on_probes=True)
-ON_PROBES = Refinement(samples=96, on_probes=True)
+PREVIEW = Refinement(samples=48, kept=5, on_probes=True)
+ON_PROBES = Refinement(samples=128, on_probes=True)
 ROUGH = Refinement(samples=128)
 CLOSE = Refinement(samples=320, kept=2)
 FINAL = Refinement(samples=1024, iterations=6, kept=1)
 
-ROTATIONS = 128  # Under which signatures are compared. More suit round and square shapes, and slow that step.
+ROTATIONS = 96  # Under which signatures are compared. More suit round and square shapes, and slow that step.
 PREVIEWED_STARTS = 2  # More of these two find more poses, at the cost of the two longest lists.
 STARTS = 6
 
@@ -116,7 +116,7 @@ def _for_whole_shape(problem: Problem, clouds: int, breadth: int, is_near_as_sto
 def _for_part(problem: Problem, clouds: int, breadth: int) -> Plan:
     length = breadth * (WITH_SCALE if problem.alignment.scale else 1)
     part = prepare_part(problem.points, problem.alignment, problem.parameters.seed)
-    signatures = Signatures(problem, ROTATIONS // 2 * breadth)
+    signatures = Signatures(problem, ROTATIONS * breadth // 2)
     likeliest = PrincipalFrames(problem, signatures, range(breadth)), AsStored(problem)
     likely = PrincipalFrames(problem, signatures, range(PREVIEWED_STARTS * breadth)), AsStored(problem)
     is_deep = problem.parameters.deep

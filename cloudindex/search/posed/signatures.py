@@ -61,15 +61,16 @@ def _best_rotations(
     signatures: np.ndarray,
     rows: np.ndarray,
     table: np.ndarray,
-    are_near: np.ndarray,
+    entries: np.ndarray,
     scores: np.ndarray,
     chosen: np.ndarray,
 ) -> None:
     """Each row's least distance, and the numbers of its best rotations that are not near each other.
 
-    Where too few are apart, the rest get the number after the last.
+    `entries` has the rotations' matrices as columns. Where too few are apart, the rest get the number after the last.
     """
-    rotations = len(are_near)
+    rotations = entries.shape[1]
+    near_trace = np.float32(1 + 2 * np.cos(APART * np.pi / 180))
     distances = np.empty((TOGETHER, len(table) * LANES), np.float32)
     for start in tasks(counter, len(rows), CLOUDS_A_TASK):
         for place in range(start, min(start + CLOUDS_A_TASK, len(rows))):
@@ -88,7 +89,10 @@ def _best_rotations(
                     score = min(score, own[number])
                 chosen[place, slot] = best
                 for number in range(rotations if best < rotations else 0):
-                    own[number] = np.inf if are_near[best, number] else own[number]
+                    trace = np.float32(0)
+                    for entry in range(9):
+                        trace += entries[entry, best] * entries[entry, number]
+                    own[number] = np.float32(np.inf) if trace > near_trace else own[number]
 
 
 class Signatures:
@@ -99,8 +103,7 @@ class Signatures:
         alignment = problem.alignment
         turning = alignment.turning(stored=False)
         self._rotations = likely_rotations(problem.query.deviations[0] ** 2, turning.axes, alignment.mirror, count)
-        traces = np.einsum("iab,jab->ij", self._rotations, self._rotations)
-        self._are_near = traces > 1 + 2 * np.cos(np.radians(APART))
+        self._entries = np.ascontiguousarray(self._rotations.reshape(-1, 9).T, np.float32)
         signatures = turned_signatures(problem.query, turning, as_poses(self._rotations.mT, np.zeros(3)))
         signatures = signatures.take(range(-(-len(signatures) // LANES) * LANES), axis=0, mode="clip")
         # With 16 rotations side by side: -2 times each feature, and then the squared length.
@@ -138,5 +141,5 @@ class Signatures:
         chosen = np.empty((len(rows), count), np.int64)
         stored = self._problem.stored.signatures
         threads = self._problem.parameters.threads
-        run_parallel(threads, _best_rotations, stored, rows, self._table, self._are_near, scores, chosen)
+        run_parallel(threads, _best_rotations, stored, rows, self._table, self._entries, scores, chosen)
         return scores, chosen
