@@ -110,7 +110,7 @@ def test_register_places_a_model_on_its_scan(scene, factor, mirror):
 def test_a_scan_gives_the_true_pose_of_its_model(scene, standing):
     rng = np.random.default_rng(8)
     for name, view in scene[1].items():
-        if name.startswith(DISTINCT):
+        if name.startswith(("chair", "airplane")):  # Whose views show all that tells their sides apart.
             scan, back = moved_with_truth(view, rng)
             (match,) = standing.search(scan, among=name, direction="forward", align="rigid")
             assert_pose(match.transform, np.linalg.inv(back), view, degrees=3, shift=0.03)

@@ -7,13 +7,14 @@ import numpy as np
 from cloudindex.distance.tree import BLOCK
 from cloudindex.kernels.jit import inline
 from cloudindex.kernels.memory import prefetch
+from cloudindex.kernels.types import Floats, Lanes, Point
 from cloudindex.kernels.vector import LANES, absolute, if_below, lane_numbers, load, muladd, store, total
 
 NO_SHIFT = (np.float32(0),) * 3
 
 
 @inline
-def length(x: Any, y: Any, z: Any, l1: bool) -> Any:
+def length(x: Lanes, y: Lanes, z: Lanes, l1: bool) -> Any:
     """The L1 or squared L2 lengths of 16 differences."""
     if l1:
         return absolute(x) + absolute(y) + absolute(z)
@@ -21,20 +22,20 @@ def length(x: Any, y: Any, z: Any, l1: bool) -> Any:
 
 
 @inline
-def load_block(blocks: Any, block: int, shift: Any) -> Any:
+def load_block(blocks: Floats, block: int, shift: Point) -> Any:
     """The x, y and z of a block, moved by `shift`."""
     at = block * BLOCK
     return load(blocks, at) + shift[0], load(blocks, at + 16) + shift[1], load(blocks, at + 32) + shift[2]
 
 
 @inline
-def block_sum(values: Any, block: int, count: int) -> Any:
+def block_sum(values: Lanes, block: int, count: int) -> Any:
     """The sum over the lanes of a block that hold points of their own."""
     return total(if_below(lane_numbers(values), count - block * LANES, values, 0))
 
 
 @inline
-def point_lengths(blocks: Any, block: int, point: Any, l1: bool) -> Any:
+def point_lengths(blocks: Floats, block: int, point: Point, l1: bool) -> Any:
     """From one point to each point of a block."""
     at = block * BLOCK
     return length(load(blocks, at) - point[0], load(blocks, at + 16) - point[1], load(blocks, at + 32) - point[2], l1)
@@ -47,14 +48,14 @@ def offset_of(row: int) -> int:
 
 
 @inline
-def point_at(blocks: Any, row: int) -> Any:
+def point_at(blocks: Floats, row: int) -> Any:
     """A point's x, y and z."""
     at = offset_of(row)
     return blocks[at], blocks[at + 16], blocks[at + 32]
 
 
 @inline
-def gather_blocks(source: Any, stride: int, blocks: int, shift: Any, points: Any) -> None:
+def gather_blocks(source: Floats, stride: int, blocks: int, shift: Point, points: Floats) -> None:
     """Copy the x, y and z of blocks or of balls, which lie `stride` floats apart, moved by `shift`."""
     for block in range(blocks):
         for axis in range(3):
@@ -62,7 +63,7 @@ def gather_blocks(source: Any, stride: int, blocks: int, shift: Any, points: Any
 
 
 @inline
-def prefetch_block(blocks: Any, block: int) -> None:
+def prefetch_block(blocks: Floats, block: int) -> None:
     """Start loading a block."""
     for line in range(3):
         prefetch(blocks, block * BLOCK + line * LANES)

@@ -1,7 +1,5 @@
 """Exact nearest neighbours in any dimension, by comparing all pairs in bounded memory."""
 
-from typing import Any
-
 import numpy as np
 
 from cloudindex.base.metric import PointMetric
@@ -11,6 +9,7 @@ from cloudindex.kernels.jit import as_int, inline, kernel
 from cloudindex.kernels.memory import advance, aligned_data, data, keep_alive, read_only, scratch
 from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.threads import run_parallel
+from cloudindex.kernels.types import Floats
 from cloudindex.kernels.vector import LANES, below, first_bit, if_below, least, load, minimum, muladd, store
 
 SLAB_BYTES = 1 << 24  # Of `b`, between two returns to Python.
@@ -59,7 +58,7 @@ def _by_differences(
 
 
 @inline
-def _scan(lanes: Any, b: Any, start: int, end: int, dimension: int, l1: bool, found: Any) -> None:
+def _scan(lanes: Floats, b: Floats, start: int, end: int, dimension: int, l1: bool, found: Floats) -> None:
     """Leave in `found` the first of the four rows that hold each lane's nearest. The caller tells them apart."""
     zero = load(lanes, 0) * 0
     nearest = zero + np.inf, zero + np.inf, zero + np.inf, zero + np.inf
@@ -81,7 +80,7 @@ def _scan(lanes: Any, b: Any, start: int, end: int, dimension: int, l1: bool, fo
 
 
 @inline
-def _scan_spatial(lanes: Any, count: int, b: Any, start: int, end: int, l1: bool, found: Any) -> None:
+def _scan_spatial(lanes: Floats, count: int, b: Floats, start: int, end: int, l1: bool, found: Floats) -> None:
     """Like `_scan` in three dimensions, where 16 points fit in registers and unused lanes can be skipped."""
     for at in range(0, count, LANES):
         x, y, z = load(lanes, at), load(lanes, WIDTH + at), load(lanes, 2 * WIDTH + at)
@@ -98,7 +97,9 @@ def _scan_spatial(lanes: Any, count: int, b: Any, start: int, end: int, l1: bool
 
 
 @kernel
-def search_pairs(counter: Any, a: Any, b: Any, l1: bool, lengths: Any, places: Any) -> None:
+def search_pairs(
+    counter: np.ndarray, a: np.ndarray, b: np.ndarray, l1: bool, lengths: np.ndarray, places: np.ndarray
+) -> None:
     """Each point's least length to each piece of `b`, and that row, as (pieces, points)."""
     pieces = len(lengths)
     dimension = a.shape[1]
@@ -153,7 +154,14 @@ def _by_products(a: np.ndarray, b: np.ndarray, lengths: np.ndarray, rows: np.nda
 
 @kernel
 def _measure_close_pairs(
-    products: Any, own: Any, theirs: Any, a: Any, b: Any, start: int, lengths: Any, rows: Any
+    products: np.ndarray,
+    own: np.ndarray,
+    theirs: np.ndarray,
+    a: np.ndarray,
+    b: np.ndarray,
+    start: int,
+    lengths: np.ndarray,
+    rows: np.ndarray,
 ) -> None:
     count = products.shape[1]
     dimension = a.shape[1]

@@ -82,7 +82,9 @@ def crude_distances(
 
 
 @kernel
-def _keep_active(active: Any, met: Any, bounds: Any, weights: Any, scale: float, squared: bool) -> Any:
+def _keep_active(
+    active: np.ndarray, met: np.ndarray, bounds: np.ndarray, weights: np.ndarray, scale: float, squared: bool
+) -> Any:
     """Keep the points that met another at this scale, or are known to be near, at the front of `active`.
 
     Returns their number and mass, the mass of the others, and the bound at which the kept mass lies.
@@ -105,7 +107,7 @@ def _keep_active(active: Any, met: Any, bounds: Any, weights: Any, scale: float,
 
 
 @inline
-def _slot(heads: Any, keys: Any, key: Any, drop: Any) -> Any:
+def _slot(heads: np.ndarray, keys: np.ndarray, key: Any, drop: Any) -> Any:
     """Where the chain of the points with this key starts, or would."""
     slot = key >> drop
     while (heads[slot] >= 0) & (keys[np.uint64(max(heads[slot], 0))] != key):
@@ -115,7 +117,16 @@ def _slot(heads: Any, keys: Any, key: Any, drop: Any) -> Any:
 
 @kernel
 def collide(
-    a: Any, b: Any, active: Any, own: Any, theirs: Any, window: int, l1: bool, bounds: Any, rows: Any, met: Any
+    a: np.ndarray,
+    b: np.ndarray,
+    active: np.ndarray,
+    own: np.ndarray,
+    theirs: np.ndarray,
+    window: int,
+    l1: bool,
+    bounds: np.ndarray,
+    rows: np.ndarray,
+    met: np.ndarray,
 ) -> None:
     """Compare each active point with up to `window` points of `b` that share its key, and keep the nearest."""
     bits = 4

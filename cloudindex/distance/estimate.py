@@ -186,7 +186,7 @@ def _step_of(bits: int, top: int) -> Any:
 
 
 @kernel
-def _draw_in_order(bits: Any, masses: Any, marks: Any) -> Any:
+def _draw_in_order(bits: np.ndarray, masses: np.ndarray, marks: np.ndarray) -> Any:
     """Like `draw` on rows sorted by their steps, without sorting: each step keeps its own running total.
 
     The marks come as places within their own shares, and are overwritten.

@@ -31,7 +31,7 @@ def initial_bounds(
 
 
 @inline
-def row_distance(a: Any, row: int, b: Any, other: int, l1: bool) -> float:
+def row_distance(a: np.ndarray, row: int, b: np.ndarray, other: int, l1: bool) -> float:
     dimension = a.shape[1]
     own, theirs = advance(data(a), row * dimension), advance(data(b), other * dimension)
     # A constant dimension unrolls the loop.
@@ -50,7 +50,7 @@ def _spaced(count: int, size: int, start: float) -> Any:
 
 
 @kernel
-def _gather(points: Any, rows: Any, first: int, end: int, step: int) -> Any:
+def _gather(points: np.ndarray, rows: np.ndarray, first: int, end: int, step: int) -> Any:
     """The points of rows[first:end:step]."""
     out = np.empty(((end - first + step - 1) // step, points.shape[1]), points.dtype)
     for place in range(len(out)):
@@ -60,14 +60,14 @@ def _gather(points: Any, rows: Any, first: int, end: int, step: int) -> Any:
 
 
 @kernel
-def _nearest(a: Any, b: Any, l1: bool) -> Any:
+def _nearest(a: np.ndarray, b: np.ndarray, l1: bool) -> Any:
     lengths, places = np.empty((1, len(a))), np.empty((1, len(a)), np.int64)
     search_pairs(np.zeros(1, np.int64), a, b, l1, lengths, places)
     return lengths[0], places[0]
 
 
 @kernel
-def _by_cells(a: Any, b: Any, l1: bool, starts: Any, shift: Any, salts: Any) -> Any:
+def _by_cells(a: np.ndarray, b: np.ndarray, l1: bool, starts: np.ndarray, shift: np.ndarray, salts: np.ndarray) -> Any:
     """One kernel, since its steps are so short that Python between them would double their time."""
     sample = _spaced(len(a), 3 * WINDOW, starts[0])
     gaps, _ = _nearest(_gather(a, sample, 0, len(sample), 6), _gather(a, sample, 1, len(sample), 2), True)

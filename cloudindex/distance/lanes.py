@@ -10,6 +10,7 @@ import numpy as np
 
 from cloudindex.kernels.jit import helper, inline
 from cloudindex.kernels.memory import advance, aligned
+from cloudindex.kernels.types import Floats, Lanes
 from cloudindex.kernels.vector import LANES, absolute, load, minimum, muladd, store, total
 
 WIDTH = 4 * LANES
@@ -26,7 +27,7 @@ def in_lanes(rows: np.ndarray, width: int, filler: np.ndarray | None = None) -> 
 
 
 @inline
-def length_between(a: Any, b: Any, dimension: int, l1: bool) -> float:
+def length_between(a: Floats, b: Floats, dimension: int, l1: bool) -> float:
     """The length between two points."""
     result = 0.0
     done = dimension & -LANES
@@ -44,7 +45,7 @@ def length_between(a: Any, b: Any, dimension: int, l1: bool) -> float:
 
 
 @helper
-def transpose(points: Any, count: int, dimension: int, lanes: Any) -> None:
+def transpose(points: Floats, count: int, dimension: int, lanes: Floats) -> None:
     """Lay out up to 64 rows. The last fills the lanes that are left."""
     for lane in range(WIDTH):
         row = advance(points, min(lane, count - 1) * dimension)
@@ -55,7 +56,7 @@ def transpose(points: Any, count: int, dimension: int, lanes: Any) -> None:
 
 
 @inline
-def _step(sums: Any, gap: Any, l1: bool) -> Any:
+def _step(sums: Lanes, gap: Lanes, l1: bool) -> Any:
     return sums + absolute(gap) if l1 else muladd(gap, gap, sums)
 
 
@@ -66,7 +67,7 @@ def load_wide(source: Any, at: int) -> Any:
 
 
 @inline
-def store_wide(target: Any, at: int, values: Any) -> None:
+def store_wide(target: Floats, at: int, values: Any) -> None:
     """The inverse of `load_wide`."""
     store(target, at, values[0])
     store(target, at + 16, values[1])
@@ -81,7 +82,7 @@ def lower(a: Any, b: Any) -> Any:
 
 
 @inline
-def _tile(lanes: Any, rows: Any, last: int, dimension: int, l1: bool, out: Any) -> None:
+def _tile(lanes: Floats, rows: Floats, last: int, dimension: int, l1: bool, out: Floats) -> None:
     one = min(1, last) * dimension
     two = min(2, last) * dimension
     three = min(3, last) * dimension
@@ -99,7 +100,7 @@ def _tile(lanes: Any, rows: Any, last: int, dimension: int, l1: bool, out: Any) 
 
 
 @inline
-def tile(lanes: Any, rows: Any, count: int, dimension: int, l1: bool, out: Any) -> None:
+def tile(lanes: Floats, rows: Floats, count: int, dimension: int, l1: bool, out: Floats) -> None:
     """The lengths (4, 64) from the first four of `count` rows to the lanes. The last row stands in for missing ones."""
     if l1:
         _tile(lanes, rows, count - 1, dimension, True, out)

@@ -13,6 +13,7 @@ from cloudindex.kernels.jit import as_int, helper, inline, kernel
 from cloudindex.kernels.memory import advance, aligned, data, pointer, read_only, scratch
 from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.threads import run_interruptibly, run_parallel
+from cloudindex.kernels.types import Floats
 from cloudindex.kernels.vector import (
     LANES,
     at_most,
@@ -89,7 +90,7 @@ def unblock(blocks: np.ndarray, count: int) -> np.ndarray:
 
 
 @helper
-def select_kth(keys: Any, count: int, wanted: int, low: Any, high: Any) -> tuple[Any, int]:
+def select_kth(keys: Floats, count: int, wanted: int, low: Any, high: Any) -> tuple[Any, int]:
     """The `wanted`-th smallest key, or a value just above it, and how many keys are at most that.
 
     `low` and `high` enclose the keys, which have room for 16 more.
@@ -128,7 +129,7 @@ def select_kth(keys: Any, count: int, wanted: int, low: Any, high: Any) -> tuple
 
 
 @helper
-def _split(source: Any, target: Any, keys: Any, count: int, wanted: int) -> None:
+def _split(source: Floats, target: Floats, keys: Floats, count: int, wanted: int) -> None:
     """Copy (x, y, z, row) records to `target`, the `wanted` lowest on the longest axis first."""
     low = high = low2 = high2 = load4(source, 4 * count - 4)
     for row in range(0, count - 1, 2):
@@ -164,7 +165,7 @@ def _split(source: Any, target: Any, keys: Any, count: int, wanted: int) -> None
 
 
 @inline
-def _enclose(boxes: Any, box: int, source: Any, upper: int) -> None:
+def _enclose(boxes: Floats, box: int, source: Floats, upper: int) -> None:
     """Set a box around a block (upper = 0), or around a group of boxes (upper = BLOCK)."""
     at = (box >> 4) * GROUP + (box & 15)
     for axis in range(3):
@@ -173,19 +174,19 @@ def _enclose(boxes: Any, box: int, source: Any, upper: int) -> None:
 
 
 @kernel
-def _build_tree(points: Any, work: Any, blocks: Any, boxes: Any, rows: Any) -> None:
+def _build_tree(points: np.ndarray, work: np.ndarray, blocks: np.ndarray, boxes: np.ndarray, rows: np.ndarray) -> None:
     fill_tree(points, work, blocks, boxes, rows)
 
 
 @kernel
-def _build_two_trees(counter: Any, first: Any, second: Any) -> None:
+def _build_two_trees(counter: np.ndarray, first: Any, second: Any) -> None:
     for task in tasks(counter, 2, 1):
         points, work, blocks, boxes, rows = second if task else first
         fill_tree(points, work, blocks, boxes, rows)
 
 
 @helper
-def fill_tree(points: Any, work: Any, blocks: Any, boxes: Any, rows: Any) -> None:
+def fill_tree(points: np.ndarray, work: np.ndarray, blocks: np.ndarray, boxes: np.ndarray, rows: np.ndarray) -> None:
     """Fill an empty tree."""
     count, dimension = points.shape
     records, out = data(work), data(blocks)
@@ -234,7 +235,7 @@ def fill_tree(points: Any, work: Any, blocks: Any, boxes: Any, rows: Any) -> Non
 
 
 @helper
-def fill_boxes(blocks: Any, count: int, boxes: Any) -> None:
+def fill_boxes(blocks: Floats, count: int, boxes: Floats) -> None:
     """Set all boxes around `count` blocks."""
     first = 0
     source = blocks

@@ -1,7 +1,5 @@
 """Exact distances between two clouds of up to three dimensions."""
 
-from typing import Any
-
 import numpy as np
 
 from cloudindex.base.metric import PointMetric
@@ -53,7 +51,15 @@ def tree_neighbours(
 
 
 @kernel
-def _block_distances(counter: Any, source: Any, blocks: Any, boxes: Any, count: int, l1: bool, out: Any) -> None:
+def _block_distances(
+    counter: np.ndarray,
+    source: np.ndarray,
+    blocks: np.ndarray,
+    boxes: np.ndarray,
+    count: int,
+    l1: bool,
+    out: np.ndarray,
+) -> None:
     tree = data(blocks), data(boxes), count
     for first in tasks(counter, len(source), WAVE):
         points, lengths = advance(data(source), first * BLOCK), advance(data(out), first * LANES)
@@ -62,7 +68,14 @@ def _block_distances(counter: Any, source: Any, blocks: Any, boxes: Any, count: 
 
 @kernel
 def _point_neighbours(
-    counter: Any, points: Any, blocks: Any, boxes: Any, count: int, metric: PointMetric, distances: Any, places: Any
+    counter: np.ndarray,
+    points: np.ndarray,
+    blocks: np.ndarray,
+    boxes: np.ndarray,
+    count: int,
+    metric: PointMetric,
+    distances: np.ndarray,
+    places: np.ndarray,
 ) -> None:
     tree = (data(blocks), data(boxes), count)
     l1 = metric.is_l1

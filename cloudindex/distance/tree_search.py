@@ -25,6 +25,7 @@ from cloudindex.distance.blocks import (
 from cloudindex.distance.tree import BLOCK, GROUP, TOP
 from cloudindex.kernels.jit import as_int, helper, inline
 from cloudindex.kernels.memory import advance, prefetch, scratch
+from cloudindex.kernels.types import Floats, Integers, Lanes, Point
 from cloudindex.kernels.vector import (
     LANES,
     at_most,
@@ -56,12 +57,12 @@ def _gap(value: Any, low: Any, high: Any) -> Any:
 
 
 @inline
-def _gap_length(x: Any, y: Any, z: Any, l1: bool) -> Any:
+def _gap_length(x: Lanes, y: Lanes, z: Lanes, l1: bool) -> Any:
     return x + y + z if l1 else muladd(z, z, muladd(y, y, x * x))
 
 
 @inline
-def _group_gaps(group: Any, low: Any, high: Any, l1: bool) -> Any:
+def _group_gaps(group: Floats, low: Point, high: Point, l1: bool) -> Any:
     """From the box (low, high) to each of a group's 16 boxes."""
     x = maximum(load(group, 0) - high[0], low[0] - load(group, 48))
     y = maximum(load(group, 16) - high[1], low[1] - load(group, 64))
@@ -70,13 +71,13 @@ def _group_gaps(group: Any, low: Any, high: Any, l1: bool) -> Any:
 
 
 @inline
-def _box_gaps(box: Any, x: Any, y: Any, z: Any, l1: bool) -> Any:
+def _box_gaps(box: Floats, x: Lanes, y: Lanes, z: Lanes, l1: bool) -> Any:
     """From each of 16 points to one box."""
     return _gap_length(_gap(x, box[0], box[48]), _gap(y, box[16], box[64]), _gap(z, box[32], box[80]), l1)
 
 
 @inline
-def _point_gaps(group: Any, point: Any, l1: bool) -> Any:
+def _point_gaps(group: Floats, point: Point, l1: bool) -> Any:
     """From a point to each of a group's 16 boxes."""
     x = _gap(point[0], load(group, 0), load(group, 48))
     y = _gap(point[1], load(group, 16), load(group, 64))
@@ -106,7 +107,7 @@ def _top(count: int) -> tuple[int, int]:
 
 
 @helper
-def _find_homes(tree: Any, centres: Any, size: int, l1: bool, homes: Any) -> None:
+def _find_homes(tree: Any, centres: Floats, size: int, l1: bool, homes: Integers) -> None:
     """A block near each centre, by always taking the nearest box."""
     blocks, boxes, count = tree
     level, first = _top(count)
@@ -134,7 +135,7 @@ def _find_homes(tree: Any, centres: Any, size: int, l1: bool, homes: Any) -> Non
 
 
 @inline
-def _scan(others: Any, points: Any, best: Any, l1: bool) -> None:
+def _scan(others: Floats, points: Floats, best: Floats, l1: bool) -> None:
     """Lower each lane's best length by all points of a block."""
     x, y, z, even = load(points, 0), load(points, 16), load(points, 32), load(best, 0)
     odd = even
@@ -145,7 +146,7 @@ def _scan(others: Any, points: Any, best: Any, l1: bool) -> None:
 
 
 @inline
-def _scan_some(others: Any, points: Any, asking: int, best: Any, l1: bool) -> None:
+def _scan_some(others: Floats, points: Floats, asking: int, best: Floats, l1: bool) -> None:
     """Like `_scan`, for the lanes whose bits are set."""
     x, y, z = load(others, 0), load(others, 16), load(others, 32)
     while asking:
@@ -156,7 +157,7 @@ def _scan_some(others: Any, points: Any, asking: int, best: Any, l1: bool) -> No
 
 
 @helper
-def _scan_all(blocks: Any, wave: Any, pairs: Any, size: int, l1: bool) -> None:
+def _scan_all(blocks: Floats, wave: Any, pairs: Integers, size: int, l1: bool) -> None:
     """Compare searches with blocks. A pair is the lanes that ask, or 0 for all, << 40 | the block << 8 | the search."""
     points, _, _, best, homes, single = wave
     for place in range(size):
@@ -181,7 +182,15 @@ def _scan_all(blocks: Any, wave: Any, pairs: Any, size: int, l1: bool) -> None:
 
 @helper
 def _open_groups(
-    corners: Any, count: int, level: int, wave: Any, pairs: Any, size: int, l1: bool, done: Any, visits: Any
+    corners: Floats,
+    count: int,
+    level: int,
+    wave: Any,
+    pairs: Integers,
+    size: int,
+    l1: bool,
+    done: Integers,
+    visits: Integers,
 ) -> int:
     """Queue a visit for each pair of a search and a group that has boxes within reach. Returns how many.
 
@@ -208,7 +217,9 @@ def _open_groups(
 
 
 @helper
-def _next_boxes(blocks: Any, corners: Any, wave: Any, visits: Any, size: int, l1: bool, pairs: Any) -> tuple[int, int]:
+def _next_boxes(
+    blocks: Floats, corners: Floats, wave: Any, visits: Integers, size: int, l1: bool, pairs: Integers
+) -> tuple[int, int]:
     """Take one box from each visit, as a pair if a point can still gain from it. Counts the visits and the pairs."""
     points, _, _, best, _, single = wave
     kept = wanted = 0
@@ -234,7 +245,7 @@ def _next_boxes(blocks: Any, corners: Any, wave: Any, visits: Any, size: int, l1
 
 
 @helper
-def _search(tree: Any, wave: Any, slots: Any, size: int, l1: bool) -> None:
+def _search(tree: Any, wave: Any, slots: Integers, size: int, l1: bool) -> None:
     """Finish some searches of a wave, whose homes are known.
 
     A wave is (the points, each search's lowest corner, its highest, the best lengths, the homes, whether a search
@@ -281,7 +292,9 @@ def _search(tree: Any, wave: Any, slots: Any, size: int, l1: bool) -> None:
 
 
 @helper
-def nearest_to_points(tree: Any, points: Any, size: int, l1: bool, guessed: bool, lengths: Any, found: Any) -> None:
+def nearest_to_points(
+    tree: Any, points: Floats, size: int, l1: bool, guessed: bool, lengths: Floats, found: Integers
+) -> None:
     """Each point's length to its nearest neighbour, and that one's block. `found` may come with `guessed` blocks."""
     slots = scratch(np.int64, 32)
     for first in range(0, size, WAVE):
@@ -297,7 +310,7 @@ def nearest_to_points(tree: Any, points: Any, size: int, l1: bool, guessed: bool
 
 
 @helper
-def nearest_to_blocks(tree: Any, points: Any, size: int, l1: bool, lengths: Any) -> None:
+def nearest_to_blocks(tree: Any, points: Floats, size: int, l1: bool, lengths: Floats) -> None:
     """The length to the nearest neighbour of each point in up to WAVE blocks of nearby points."""
     lows, highs, centres = scratch(points, 96), scratch(points, 96), scratch(points, 96)
     homes, slots, unused = scratch(np.int32, 32), scratch(np.int64, 32), scratch(np.int32, 16)
@@ -326,7 +339,7 @@ def nearest_to_blocks(tree: Any, points: Any, size: int, l1: bool, lengths: Any)
 
 @helper
 def distance_sums(
-    tree: Any, source: Any, count: int, shift: Any, chosen: Any, size: int, metric: PointMetric, sums: Any
+    tree: Any, source: Floats, count: int, shift: Point, chosen: Integers, size: int, metric: PointMetric, sums: Floats
 ) -> None:
     """Set sums[block] to the summed distance to a tree, for the `size` chosen blocks of a cloud of `count` points.
 
@@ -347,7 +360,7 @@ def distance_sums(
 
 
 @helper
-def distance_total(tree: Any, source: Any, count: int, shift: Any, metric: PointMetric) -> float:
+def distance_total(tree: Any, source: Floats, count: int, shift: Point, metric: PointMetric) -> float:
     """The sum of `distance_sums` over all blocks."""
     chosen = scratch(np.int64, 32)
     sums = scratch(np.float64, 32)

@@ -16,6 +16,7 @@ from cloudindex.kernels.jit import as_int, inline, kernel
 from cloudindex.kernels.memory import advance, aligned, data, read_only, scratch
 from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.threads import run_interruptibly, run_parallel
+from cloudindex.kernels.types import Floats, Integers, Lanes
 from cloudindex.kernels.vector import (
     LANES,
     absolute,
@@ -80,7 +81,7 @@ def _fold(extreme: np.ufunc, lanes: np.ndarray) -> np.ndarray:
 
 
 @inline
-def _widest_axis(points: Any, rows: Any, size: int) -> int:
+def _widest_axis(points: np.ndarray, rows: Integers, size: int) -> int:
     """Judged by a sample."""
     widest = -1.0
     chosen = 0
@@ -95,7 +96,7 @@ def _widest_axis(points: Any, rows: Any, size: int) -> int:
 
 
 @kernel
-def _order_rows(points: Any, rows: Any, spare: Any, keys: Any) -> None:
+def _order_rows(points: np.ndarray, rows: np.ndarray, spare: np.ndarray, keys: np.ndarray) -> None:
     """Put `rows` in k-d order, with every cut between whole boxes."""
     starts, sizes = scratch(np.int64, 64), scratch(np.int64, 64)
     starts[0], sizes[0], depth = 0, len(rows), 1
@@ -131,7 +132,7 @@ def _order_rows(points: Any, rows: Any, spare: Any, keys: Any) -> None:
 
 
 @inline
-def _gaps(group: Any, point: Any, dimension: int, l1: bool) -> Any:
+def _gaps(group: Floats, point: Floats, dimension: int, l1: bool) -> Any:
     """From a point to each of 16 boxes."""
     sums = spread(point[0]) * 0
     for axis in range(dimension):
@@ -143,7 +144,7 @@ def _gaps(group: Any, point: Any, dimension: int, l1: bool) -> Any:
 
 
 @inline
-def _lengths(block: Any, point: Any, dimension: int, l1: bool) -> Any:
+def _lengths(block: Floats, point: Floats, dimension: int, l1: bool) -> Any:
     sums = load(block, 0) * 0
     for axis in range(dimension):
         gap = load(block, axis * LANES) - point[axis]
@@ -152,7 +153,9 @@ def _lengths(block: Any, point: Any, dimension: int, l1: bool) -> Any:
 
 
 @inline
-def _nearest(blocks: Any, boxes: Any, starts: Any, point: Any, dimension: int, l1: bool) -> tuple[int, int]:
+def _nearest(
+    blocks: Floats, boxes: Floats, starts: np.ndarray, point: Floats, dimension: int, l1: bool
+) -> tuple[int, int]:
     """The place of the point's neighbour, and the boxes opened. Each group's boxes are opened nearest first."""
     top = len(starts) - 1
     gaps = scratch(blocks, 160)
@@ -187,22 +190,22 @@ def _nearest(blocks: Any, boxes: Any, starts: Any, point: Any, dimension: int, l
 
 
 @inline
-def _closed(gaps: Any, lane: int) -> Any:
+def _closed(gaps: Lanes, lane: int) -> Any:
     return if_below(absolute(lane_numbers(gaps) - lane), 0.5, np.inf, gaps)
 
 
 @kernel
 def _search(
-    counter: Any,
-    queries: Any,
-    points: Any,
-    blocks: Any,
-    boxes: Any,
-    starts: Any,
-    rows: Any,
+    counter: np.ndarray,
+    queries: np.ndarray,
+    points: np.ndarray,
+    blocks: np.ndarray,
+    boxes: np.ndarray,
+    starts: np.ndarray,
+    rows: np.ndarray,
     l1: bool,
-    lengths: Any,
-    out: Any,
+    lengths: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """Each query's least length, and in `out` its neighbour's row and the boxes that it opened."""
     dimension = points.shape[1]

@@ -34,7 +34,7 @@ def _part(value: Any, inverse: float, shift: float, salt: Any) -> Any:
 
 
 @kernel
-def cell_keys(points: Any, side: float, shift: Any, salts: Any, out: Any) -> None:
+def cell_keys(points: np.ndarray, side: float, shift: np.ndarray, salts: np.ndarray, out: np.ndarray) -> None:
     """The key of each point's cell."""
     (count, dimension) = points.shape
     inverse = 1 / max(side, 1e-280)

@@ -16,6 +16,7 @@ import numpy as np
 
 from cloudindex.kernels.jit import helper, inline
 from cloudindex.kernels.memory import advance, pointer, scratch
+from cloudindex.kernels.types import Floats, Integers, Lanes, Point
 from cloudindex.kernels.vector import (
     LANES,
     absolute,
@@ -86,12 +87,12 @@ def _shape(header: Any, size: int) -> Any:
 
 
 @inline
-def _axis(header: Any, axis: int, corners: Any) -> Any:
+def _axis(header: Floats, axis: int, corners: Any) -> Any:
     return header[START + axis], header[STEP + axis], ONE / header[STEP + axis], ZERO, corners - ONE
 
 
 @inline
-def read_header(table: Any, size: int) -> Any:
+def read_header(table: Integers, size: int) -> Any:
     """A table's header, its corners along each axis, and each axis as `clamp` takes it."""
     header = pointer(table, np.float32)
     nx, ny, nz = shape = _shape(header, size)
@@ -99,7 +100,7 @@ def read_header(table: Any, size: int) -> Any:
 
 
 @inline
-def clamp(axis: Any, values: Any) -> Any:
+def clamp(axis: Any, values: Lanes) -> Any:
     """The nearest place within the grid, in cells, and the distance to it."""
     start, step, inverse, first, last = axis
     offset = values - start
@@ -108,25 +109,25 @@ def clamp(axis: Any, values: Any) -> Any:
 
 
 @inline
-def way_length(x: Any, y: Any, z: Any, l1: bool) -> Any:
+def way_length(x: Lanes, y: Lanes, z: Lanes, l1: bool) -> Any:
     """The unsquared length of a way whose parts are not negative."""
     return x + y + z if l1 else sqrt(muladd(z, z, muladd(y, y, x * x)))
 
 
 @inline
-def joined(inside: Any, outside: Any, l1: bool) -> Any:
+def joined(inside: Lanes, outside: Lanes, l1: bool) -> Any:
     """The way to a box and the way on from there. For L1 they add exactly."""
     return inside + outside if l1 else sqrt(muladd(inside, inside, outside * outside))
 
 
 @inline
-def corners_at(table: Any, offsets: Any, at: int) -> Any:
+def corners_at(table: Integers, offsets: Integers, at: int) -> Any:
     """The bytes at a block of offsets."""
     return gather_bytes(advance(table, HEADER), advance(offsets, at))
 
 
 @helper
-def by_corner(table: Any, size: int, points: Any, blocks: int, dither: Any, l1: bool, out: Any) -> None:
+def by_corner(table: Integers, size: int, points: Floats, blocks: int, dither: Floats, l1: bool, out: Floats) -> None:
     """Estimated distances from points to the cloud, from one corner each.
 
     They round by `dither`, so that they interpolate on average, and are never 0.
@@ -147,7 +148,7 @@ def by_corner(table: Any, size: int, points: Any, blocks: int, dither: Any, l1: 
 
 
 @inline
-def place_in_cells(shape: Any, u: Any, v: Any, w: Any, block: int, shares: Any, offsets: Any) -> None:
+def place_in_cells(shape: Point, u: Lanes, v: Lanes, w: Lanes, block: int, shares: Floats, offsets: Integers) -> None:
     """Note a block's cells, and how far into them its points are."""
     nx, ny, nz = shape
     i, j, k = floor(minimum(u, nx - 2)), floor(minimum(v, ny - 2)), floor(minimum(w, nz - 2))
@@ -158,7 +159,7 @@ def place_in_cells(shape: Any, u: Any, v: Any, w: Any, block: int, shares: Any, 
 
 
 @inline
-def edges_at(table: Any, shape: Any, offsets: Any, at: int) -> Any:
+def edges_at(table: Integers, shape: Point, offsets: Integers, at: int) -> Any:
     """The four edges along z of a block's cells, each as a word of its two ends. They go by x, and then by y."""
     first = advance(table, HEADER)
     row = np.int64(shape[2])
@@ -174,7 +175,7 @@ def ends_of(edge: Any) -> Any:
 
 
 @inline
-def _blend(ends: Any, share: Any, square: bool) -> Any:
+def _blend(ends: Any, share: Lanes, square: bool) -> Any:
     a, b = (ends[0] * ends[0], ends[1] * ends[1]) if square else ends
     return muladd(b - a, share, a)
 
@@ -189,7 +190,7 @@ def interpolate(edges: Any, shares: Any, square: bool) -> Any:
 
 
 @helper
-def by_cell(table: Any, size: int, points: Any, blocks: int, l1: bool, out: Any) -> None:
+def by_cell(table: Integers, size: int, points: Floats, blocks: int, l1: bool, out: Floats) -> None:
     """Like `by_corner`, from all eight corners of each point's cell."""
     header, shape, (ax, ay, az) = read_header(table, size)
     offsets, shares = scratch(np.uint32, 256), scratch(np.float32, 768)

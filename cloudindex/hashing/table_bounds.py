@@ -32,6 +32,7 @@ from cloudindex.hashing.table import (
 )
 from cloudindex.kernels.jit import as_int, helper, inline
 from cloudindex.kernels.memory import advance, prefetch, scratch
+from cloudindex.kernels.types import Floats, Integers, Lanes, Point
 from cloudindex.kernels.vector import (
     LANES,
     absolute,
@@ -56,7 +57,7 @@ LONGEST = np.float32(64_000)  # A table whose steps are more 64ths of its quantu
 
 
 @inline
-def boxed_axes(table: Any, size: int, shift: Any, box: Any) -> Any:
+def boxed_axes(table: Integers, size: int, shift: Point, box: Any) -> Any:
     """A table's quantum and shape, and its axes for points that are yet to be shifted, cut to its cloud's box.
 
     `box` is its two corners, as vectors of 4. No damaged box leads outside the grid.
@@ -81,7 +82,7 @@ def boxed_axes(table: Any, size: int, shift: Any, box: Any) -> Any:
 
 
 @inline
-def _axis(header: Any, plan: Any, shift: Any, axis: int) -> Any:
+def _axis(header: Floats, plan: Floats, shift: Point, axis: int) -> Any:
     return header[START + axis] - shift[axis], header[STEP + axis], plan[axis], plan[4 + axis], plan[8 + axis]
 
 
@@ -95,7 +96,7 @@ def _take_block(points: Any, block: int) -> Any:
 
 
 @inline
-def choose_corners(shape: Any, axes: Any, block: Any, biases: Any, l1: bool) -> Any:
+def choose_corners(shape: Point, axes: Any, block: Floats, biases: Point, l1: bool) -> Any:
     """For a block's points, moved into the box: their corners' offsets, the ways there, and the moves."""
     ax, ay, az = axes
     (u, dx), (v, dy), (w, dz) = clamp(ax, load(block, 0)), clamp(ay, load(block, 16)), clamp(az, load(block, 32))
@@ -108,7 +109,7 @@ def choose_corners(shape: Any, axes: Any, block: Any, biases: Any, l1: bool) -> 
 
 
 @helper
-def corner_bounds(table: Any, size: int, box: Any, points: Any, l1: bool, outside: Any, inside: Any) -> None:
+def corner_bounds(table: Integers, size: int, box: Any, points: Any, l1: bool, outside: Floats, inside: Floats) -> None:
     """The two parts, from the nearest corner. The second may be negative.
 
     `points` is (source, stride, chosen, their count, shift, coming). A partial table's box stands in for the cloud's.
@@ -154,7 +155,7 @@ def _in_words(axis: Any, corners: Any, per_unit: Any) -> Any:
 
 
 @inline
-def _place(axis: Any, values: Any, ways: Any) -> Any:
+def _place(axis: Any, values: Lanes, ways: Integers) -> Any:
     """Each value's way into the box. `ways` gets its place there."""
     place, beyond = clamp(axis[0], values)
     store(ways, 0, as_words(place))
@@ -162,7 +163,7 @@ def _place(axis: Any, values: Any, ways: Any) -> Any:
 
 
 @inline
-def _cells(axis: Any, ways: Any) -> Any:
+def _cells(axis: Any, ways: Integers) -> Any:
     """The cells of the places in `ways`, which become the ways to each cell's two faces, rounded up."""
     (_, bits, step) = axis
     place = load_words(ways, 0)
@@ -173,17 +174,17 @@ def _cells(axis: Any, ways: Any) -> Any:
 
 
 @inline
-def _better(lower: Any, upper: Any, ways: Any) -> Any:
+def _better(lower: Any, upper: Any, ways: Integers) -> Any:
     return maximum(excess(lower, load_words(ways, 0)), excess(upper, load_words(ways, LANES)))
 
 
 @inline
-def _along_edge(edge: Any, ways: Any) -> Any:
+def _along_edge(edge: Any, ways: Integers) -> Any:
     return _better(edge << 8 >> 2, edge >> 8 << 6, ways)
 
 
 @inline
-def _ways_of(ways: Any, block: int) -> Any:
+def _ways_of(ways: Integers, block: int) -> Any:
     return advance(ways, 96 * block), advance(ways, 96 * block + 32), advance(ways, 96 * block + 64)
 
 
@@ -195,7 +196,7 @@ def _bias(upper: Any, every: Any, slope: Any) -> Any:
 
 
 @inline
-def _store_biases(edges: Any, quantum: Any, axes: Any, biases: Any) -> None:
+def _store_biases(edges: Any, quantum: Any, axes: Any, biases: Floats) -> None:
     a, b, c, d = edges
     tops = (a >> 8) + (b >> 8) + (c >> 8) + (d >> 8)
     along_b, along_c, along_d = (b & 255) + (b >> 8), (c & 255) + (c >> 8), (d & 255) + (d >> 8)
@@ -206,7 +207,9 @@ def _store_biases(edges: Any, quantum: Any, axes: Any, biases: Any) -> None:
 
 
 @helper
-def _cone_bounds(table: Any, size: int, box: Any, points: Any, biases: Any, outside: Any, inside: Any) -> None:
+def _cone_bounds(
+    table: Integers, size: int, box: Any, points: Any, biases: Any, outside: Floats, inside: Floats
+) -> None:
     """In L1: the most that a corner's value exceeds the way to it, in words that count 64ths of a quantum."""
     blocks, shift = points[3:5]
     quantum, shape, axes = boxed_axes(table, size, shift, box)
@@ -236,7 +239,7 @@ def _cone_bounds(table: Any, size: int, box: Any, points: Any, biases: Any, outs
 
 
 @helper
-def _square_bounds(table: Any, size: int, box: Any, points: Any, outside: Any, inside: Any) -> None:
+def _square_bounds(table: Integers, size: int, box: Any, points: Any, outside: Floats, inside: Floats) -> None:
     """In L2: interpolating the squared distance to any fixed point overshoots by a known sag."""
     blocks, shift = points[3:5]
     quantum, shape, (ax, ay, az) = boxed_axes(table, size, shift, box)
@@ -255,7 +258,9 @@ def _square_bounds(table: Any, size: int, box: Any, points: Any, outside: Any, i
 
 
 @inline
-def cell_bounds(table: Any, size: int, box: Any, points: Any, biases: Any, l1: bool, outside: Any, inside: Any) -> None:
+def cell_bounds(
+    table: Integers, size: int, box: Any, points: Any, biases: Any, l1: bool, outside: Floats, inside: Floats
+) -> None:
     """Like `corner_bounds`, from all eight corners of each point's cell. The table has under 65,536 bytes.
 
     `biases` is (where L1 leaves them, whether they are wanted).

@@ -1,7 +1,6 @@
 """CRC-32C, eight bytes at a time, for where google-crc32c has no compiled part."""
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -23,7 +22,7 @@ def _tables() -> np.ndarray:
 
 
 @kernel
-def _extend(state: int, content: Any, tables: Any) -> int:
+def _extend(state: int, content: np.ndarray, tables: np.ndarray) -> int:
     whole = len(content) & -8
     for start in range(0, whole, 8):
         before = state

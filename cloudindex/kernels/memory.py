@@ -60,7 +60,7 @@ def keep_alive(typing: Any, array: Any) -> Any:
 
 
 @inline
-def aligned_data(array: Any) -> Any:
+def aligned_data(array: np.ndarray) -> Any:
     """Like `data`, from the array's first whole cache line on."""
     return advance(data(array), (-np.int64(array.ctypes.data) & (CACHE_LINE - 1)) // array.itemsize)
 

@@ -95,7 +95,7 @@ def _idle(spin: int) -> None:
 
 
 @kernel
-def _await_job(board: Any, seen: int, leaving: bool) -> bool:
+def _await_job(board: np.ndarray, seen: int, leaving: bool) -> bool:
     """Wait until the caller is inside the kernel of a new job, and so has let go of the GIL."""
     if leaving:
         increment(board, LEFT)
@@ -108,7 +108,7 @@ def _await_job(board: Any, seen: int, leaving: bool) -> bool:
 
 
 @kernel
-def _await_helpers(board: Any) -> None:
+def _await_helpers(board: np.ndarray) -> None:
     """Wait until every helper that has entered a job has left it."""
     spin = 0
     while peek(board, LEFT) != peek(board, ENTERED):

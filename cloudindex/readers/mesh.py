@@ -4,8 +4,6 @@ The mesh readers are our own because trimesh misreads negative OBJ indices, fail
 with mixed polygons, covers concave polygons wrongly, and takes longer to import than a search.
 """
 
-from typing import Any
-
 import numpy as np
 
 from cloudindex.base.cloud import MAX_COORDINATE, MAX_POINTS
@@ -63,17 +61,17 @@ def sample_surface(vertices: np.ndarray, faces: Faces, options: ReadOptions) -> 
 
 
 @inline
-def _turn(flat: Any, a: int, b: int, c: int) -> float:
+def _turn(flat: np.ndarray, a: int, b: int, c: int) -> float:
     return (flat[b, 0] - flat[a, 0]) * (flat[c, 1] - flat[a, 1]) - (flat[b, 1] - flat[a, 1]) * (flat[c, 0] - flat[a, 0])
 
 
 @inline
-def _same(flat: Any, a: int, b: int) -> bool:
+def _same(flat: np.ndarray, a: int, b: int) -> bool:
     return flat[a, 0] == flat[b, 0] and flat[a, 1] == flat[b, 1]
 
 
 @inline
-def _is_ear(flat: Any, after: Any, a: int, b: int, c: int) -> bool:
+def _is_ear(flat: np.ndarray, after: np.ndarray, a: int, b: int, c: int) -> bool:
     if _turn(flat, a, b, c) <= 0:
         return _turn(flat, a, b, c) == 0
     other = after[c]
@@ -87,7 +85,7 @@ def _is_ear(flat: Any, after: Any, a: int, b: int, c: int) -> bool:
 
 
 @inline
-def _flatten(vertices: Any, corners: Any, first: int, size: int, flat: Any) -> None:
+def _flatten(vertices: np.ndarray, corners: np.ndarray, first: int, size: int, flat: np.ndarray) -> None:
     """Project a polygon along the axis nearest its normal, so that it runs anticlockwise."""
     axis = 0
     normal = 0.0
@@ -109,7 +107,7 @@ def _flatten(vertices: Any, corners: Any, first: int, size: int, flat: Any) -> N
 
 
 @kernel
-def _triangulate(vertices: Any, corners: Any, sizes: Any, triangles: Any) -> bool:
+def _triangulate(vertices: np.ndarray, corners: np.ndarray, sizes: np.ndarray, triangles: np.ndarray) -> bool:
     """Clip ears. A convex polygon, or one that crosses itself and runs out of ears, becomes a fan."""
     flat, after = np.empty((sizes.max(), 2)), np.empty(sizes.max(), np.int64)
     first = done = 0

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -118,7 +117,7 @@ def _decompress(body: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _unpack_lzf(packed: Any, out: Any) -> bool:
+def _unpack_lzf(packed: np.ndarray, out: np.ndarray) -> bool:
     """Whether the stream is sound and fills `out` exactly."""
     at = done = 0
     while at < len(packed):

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -228,7 +228,9 @@ class _Text:
 
 
 @kernel
-def _walk_bytes(content: Any, at: int, sizes: Any, big: bool, places: Any, lengths: Any) -> int:
+def _walk_bytes(
+    content: np.ndarray, at: int, sizes: np.ndarray, big: bool, places: np.ndarray, lengths: np.ndarray
+) -> int:
     """Find where each value or list starts, and return the end, or -1 if that is past the file's."""
     for row in range(len(places)):
         for field in range(len(sizes)):
@@ -247,7 +249,7 @@ def _walk_bytes(content: Any, at: int, sizes: Any, big: bool, places: Any, lengt
 
 
 @kernel
-def _walk_tokens(values: Any, at: int, is_list: Any, places: Any, lengths: Any) -> int:
+def _walk_tokens(values: np.ndarray, at: int, is_list: np.ndarray, places: np.ndarray, lengths: np.ndarray) -> int:
     """Like `_walk_bytes`, over tokens."""
     for row in range(len(places)):
         for field in range(len(is_list)):

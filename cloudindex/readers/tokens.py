@@ -137,7 +137,7 @@ def _halves(value: float) -> tuple[float, float]:
 
 
 @inline
-def _scaled(digits: Any, exponent: int, powers: Any) -> float:
+def _scaled(digits: Any, exponent: int, powers: np.ndarray) -> float:
     """digits * 10 ** exponent, correctly rounded: the product is formed in twice the precision."""
     if digits == 0 or exponent < -_RANGE:
         return 0.0
@@ -155,13 +155,13 @@ def _scaled(digits: Any, exponent: int, powers: Any) -> float:
 
 
 @inline
-def _digit(text: Any, at: int) -> Any:
+def _digit(text: np.ndarray, at: int) -> Any:
     """The digit's value, or 10 or more for any other character."""
     return np.uint64(as_int(text[np.uint64(at)]) - _ZERO)
 
 
 @inline
-def _number(text: Any, at: int, commas: bool, powers: Any) -> tuple[float, int, int]:
+def _number(text: np.ndarray, at: int, commas: bool, powers: np.ndarray) -> tuple[float, int, int]:
     """The value and kind of the number at `at`, and where it ends. The kind is WORD if there is none."""
     negative = text[at] == _MINUS
     at += as_int(negative | (text[at] == _PLUS))
@@ -220,7 +220,7 @@ def _ends_token(char: int, separator: int) -> bool:
 
 
 @inline
-def _word(text: Any, at: int, separator: int) -> tuple[float, int, int]:
+def _word(text: np.ndarray, at: int, separator: int) -> tuple[float, int, int]:
     """Like `_number`, for any other token."""
     quoted = False
     value = 0
@@ -239,7 +239,15 @@ def _word(text: Any, at: int, separator: int) -> tuple[float, int, int]:
 
 @kernel
 def _scan(
-    text: Any, size: int, separator: int, slashes: bool, powers: Any, values: Any, kinds: Any, starts: Any, offsets: Any
+    text: np.ndarray,
+    size: int,
+    separator: int,
+    slashes: bool,
+    powers: np.ndarray,
+    values: np.ndarray,
+    kinds: np.ndarray,
+    starts: np.ndarray,
+    offsets: np.ndarray,
 ) -> int:
     at = lines = count = starts[0] = 0
     while at < size:

@@ -17,7 +17,7 @@ VALUE, ERROR, ROUNDING, ESTIMATED, SPENT = range(5)  # The rows of the candidate
 
 
 @kernel
-def _due_for_round(numbers: Any, closed: Any, limit: float, samples: int) -> Any:
+def _due_for_round(numbers: np.ndarray, closed: np.ndarray, limit: float, samples: int) -> Any:
     """The places of the candidates that are new, or whose error bars reach across the limit."""
     places = np.empty(len(closed), np.int64)
     count = 0
@@ -33,7 +33,9 @@ def _due_for_round(numbers: Any, closed: Any, limit: float, samples: int) -> Any
 
 
 @kernel
-def _add_round(numbers: Any, places: Any, values: Any, variances: Any, samples: int) -> None:
+def _add_round(
+    numbers: np.ndarray, places: np.ndarray, values: np.ndarray, variances: np.ndarray, samples: int
+) -> None:
     """Pool a round's estimates with the earlier ones, by their shares of the samples."""
     for slot, place in enumerate(places):
         variance = max(variances[slot], (LEAST_SCATTER * values[slot]) ** 2 / samples) * (variances[slot] != UNSAMPLED)

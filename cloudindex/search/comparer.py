@@ -29,7 +29,7 @@ def draws_for(seed: int, samples: int) -> np.ndarray:
 
 
 @kernel
-def _within_reach(lower_bounds: Any, limit: float, errors: Any) -> Any:
+def _within_reach(lower_bounds: np.ndarray, limit: float, errors: np.ndarray) -> Any:
     """The places of the clouds whose two bounds add up to at most the limit and their error."""
     places = np.empty(len(errors), np.int64)
     count = 0

@@ -36,7 +36,7 @@ def select(values: Any, wanted: int) -> float:
 
 
 @kernel
-def kth(values: Any, k: int, others: Any) -> float:
+def kth(values: np.ndarray, k: int, others: np.ndarray) -> float:
     """The k-th smallest of the values and the other shares' together, or infinity if there are fewer."""
     both = np.empty(len(values) + len(others))
     for place in range(len(both)):
@@ -46,7 +46,7 @@ def kth(values: Any, k: int, others: Any) -> float:
 
 
 @kernel
-def _pack(scores: Any, limit: float, keys: Any) -> int:
+def _pack(scores: np.ndarray, limit: float, keys: np.ndarray) -> int:
     bits = pointer(data(keys), np.int64)
     count = 0
     for place in range(len(scores)):
@@ -59,7 +59,7 @@ def _pack(scores: Any, limit: float, keys: Any) -> int:
 
 
 @kernel
-def _unpack(keys: Any, scores: Any, places: Any) -> None:
+def _unpack(keys: np.ndarray, scores: np.ndarray, places: np.ndarray) -> None:
     bits = pointer(data(keys), np.int64)
     for rank in range(len(keys)):
         places[rank] = bits[rank] & PLACE

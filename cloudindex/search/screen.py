@@ -9,12 +9,12 @@ Rows with equal scores pass or stay together.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cloudindex.base.cached import cached_property
-from cloudindex.kernels.jit import kernel
+from cloudindex.kernels.jit import as_int, kernel
 from cloudindex.search.order import in_order, select
 
 Scored = tuple[np.ndarray, np.ndarray]
@@ -43,7 +43,7 @@ class ScreenStep(NamedTuple):
 
 
 @kernel
-def worst_overestimate(scores: Any, values: Any, cut: float, outliers: int) -> float:
+def worst_overestimate(scores: np.ndarray, values: np.ndarray, cut: float, outliers: int) -> float:
     """By how much a step may overstate a row that scores `cut`, judging by some rows' scores and finer values.
 
     So many `outliers` among these rows are ignored.
@@ -75,21 +75,21 @@ def _sampled_places(count: int) -> np.ndarray:
 
 
 @kernel
-def _at_growing_ranks(rows: Any, scores: Any, cut: float, shares: Any, passed: float) -> Scored:
+def _at_growing_ranks(rows: np.ndarray, scores: np.ndarray, cut: float, shares: np.ndarray, passed: float) -> Scored:
     """Some of the sorted rows with scores above `cut`. The nearer the cut, the denser they are."""
     first = count = 0
     while first < len(rows) and scores[first] <= cut:
         first += 1
     chosen, values = np.empty(len(shares), np.int64), np.empty(len(shares))
     for share in shares[: len(shares) * (first < len(rows))]:
-        place = min(first + np.int64(passed * ((len(rows) - first) / passed + 1) ** share - passed), len(rows) - 1)
+        place = min(first + as_int(passed * ((len(rows) - first) / passed + 1) ** share - passed), len(rows) - 1)
         chosen[count], values[count] = rows[place], scores[place]
         count += count == 0 or chosen[count - 1] != chosen[count]
     return chosen[:count], values[:count]
 
 
 @kernel
-def _earlier_scores(earlier: Any, late: float) -> tuple[int, float]:
+def _earlier_scores(earlier: np.ndarray, late: float) -> tuple[int, float]:
     """How many of the scores are at least `late`, and their median, for which unknown ones count as infinite."""
     scores = np.empty(len(earlier))
     count = 0

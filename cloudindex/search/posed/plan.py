@@ -32,7 +32,7 @@ STARTS = 6
 
 QUICK_PLACING = PlacingSettings(rotations=12, shifts=2, scales=1, fitted=3, steps=3, kept=1)
 THOROUGH_PLACING = PlacingSettings(rotations=64, shifts=3, scales=2, fitted=10, steps=8, kept=3)
-DEEP_PLACING = PlacingSettings(rotations=1000, shifts=5, scales=5, fitted=48, steps=12, kept=13)
+DEEP_PLACING = PlacingSettings(rotations=500, shifts=5, scales=3, fitted=32, steps=12, kept=8)
 
 # The clouds that each step scores beyond those that it passes on. More lose fewer neighbours, and take longer.
 SIGNED = 3000

@@ -10,6 +10,7 @@ from cloudindex.hashing.table import HALF, PARTIAL, SHAPE, START, STEP, joined
 from cloudindex.hashing.table_bounds import cell_bounds, corner_bounds, corner_sums
 from cloudindex.kernels.jit import helper, inline
 from cloudindex.kernels.memory import advance, data, pointer, scratch
+from cloudindex.kernels.types import Floats, Integers, Lanes, Point
 from cloudindex.kernels.vector import LANES, load, maximum, muladd, spread, store, total, widen
 from cloudindex.search.spatial.layout import (
     BALLS,
@@ -45,7 +46,7 @@ def point_rounding(query: int, cloud: int) -> float:
 
 
 @helper
-def _table_bounds(target: Any, points: Any, biases: Any, l1: bool, outside: Any, inside: Any) -> None:
+def _table_bounds(target: Any, points: Any, biases: Any, l1: bool, outside: Floats, inside: Floats) -> None:
     """The two parts of the bounds for up to RUN blocks of points or rows of balls, as in `hashing.table_bounds`.
 
     `target` is (its sketch, its tables, the slack for rounding).
@@ -69,7 +70,7 @@ def _table_bounds(target: Any, points: Any, biases: Any, l1: bool, outside: Any,
 
 
 @inline
-def _bounds(outside: Any, inside: Any, slack: float, metric: PointMetric) -> Any:
+def _bounds(outside: Lanes, inside: Lanes, slack: float, metric: PointMetric) -> Any:
     """The two parts together, clear of rounding and in the metric's units."""
     return in_units(
         maximum(muladd(joined(maximum(inside, 0), outside, metric.is_l1), ROUNDING_MARGIN, -slack), 0), metric
@@ -77,7 +78,7 @@ def _bounds(outside: Any, inside: Any, slack: float, metric: PointMetric) -> Any
 
 
 @inline
-def block_bounds_of(sums: Any, parts: Any, side: int) -> Any:
+def block_bounds_of(sums: np.ndarray, parts: np.ndarray, side: int) -> Any:
     """Each block's bound on its summed distance, the two parts of its centre's bound, and its biases.
 
     `sums` is (sides, blocks), and `parts` is (sides, PARTS, blocks). Both have space for whole rows of balls.
@@ -95,8 +96,8 @@ def has_biases(target: Any, metric: PointMetric) -> bool:
 
 @helper
 def by_ball(
-    handle: Any,
-    shift: Any,
+    handle: Integers,
+    shift: Point,
     target: Any,
     metric: PointMetric,
     per_block: Any,

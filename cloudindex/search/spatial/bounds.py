@@ -125,15 +125,15 @@ def _tighten(
 
 @kernel
 def sketch_bounds(
-    counter: Any,
-    sketches: Any,
-    origins: Any,
-    rows: Any,
-    query: Any,
-    origin: Any,
+    counter: np.ndarray,
+    sketches: np.ndarray,
+    origins: np.ndarray,
+    rows: np.ndarray,
+    query: np.ndarray,
+    origin: np.ndarray,
     metric: PointMetric,
     budget: float,
-    out: Any,
+    out: np.ndarray,
 ) -> None:
     """Lower bounds on the summed forward distance, from sketches alone. A bound stops growing past `budget`."""
     most = query[COUNT] // 16 + LANES
@@ -152,17 +152,17 @@ def sketch_bounds(
 
 @kernel
 def measure_within(
-    counter: Any,
-    handles: Any,
-    origins: Any,
-    query: Any,
-    origin: Any,
+    counter: np.ndarray,
+    handles: np.ndarray,
+    origins: np.ndarray,
+    query: np.ndarray,
+    origin: np.ndarray,
     metric: PointMetric,
-    weights: Any,
-    lower_bounds: Any,
-    limits: Any,
+    weights: np.ndarray,
+    lower_bounds: np.ndarray,
+    limits: np.ndarray,
     by_boxes: bool,
-    out: Any,
+    out: np.ndarray,
 ) -> None:
     """Each cloud's exact distance, or else a lower bound above its limit.
 

@@ -53,18 +53,18 @@ def _gain(
 
 @kernel
 def centre_bounds(
-    counter: Any,
-    balls: Any,
-    rows: Any,
-    counts: Any,
-    origins: Any,
-    rounding: Any,
-    query: Any,
-    origin: Any,
+    counter: np.ndarray,
+    balls: np.ndarray,
+    rows: np.ndarray,
+    counts: np.ndarray,
+    origins: np.ndarray,
+    rounding: np.ndarray,
+    query: np.ndarray,
+    origin: np.ndarray,
     metric: PointMetric,
     summed: bool,
-    limits: Any,
-    out: Any,
+    limits: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """Raise the backward halves of the outlines' bounds `out`, until their sums pass the `limits`.
 

@@ -17,6 +17,7 @@ from cloudindex.hashing.table import RUN, STEP
 from cloudindex.kernels.jit import helper, inline, kernel
 from cloudindex.kernels.memory import advance, data, pointer, prefetch, scratch
 from cloudindex.kernels.tasks import tasks
+from cloudindex.kernels.types import Floats, Integers, Point
 from cloudindex.kernels.vector import (
     LANES,
     at_most,
@@ -49,7 +50,7 @@ BATCH = 32  # Samples whose memory is requested together, before any of them is 
 
 
 @helper
-def _block_weights(handle: Any, shift: Any, tables: Any, metric: PointMetric, weights: Any) -> float:
+def _block_weights(handle: Integers, shift: Point, tables: Any, metric: PointMetric, weights: Floats) -> float:
     """Give each block its crude summed distance, which is never 0, and return the total."""
     balls = pointer(handle[BALLS], np.float32)
     count = handle[COUNT]
@@ -69,7 +70,9 @@ def _block_weights(handle: Any, shift: Any, tables: Any, metric: PointMetric, we
 
 
 @inline
-def _draw_lane(blocks: Any, block: int, size: int, shift: Any, tables: Any, metric: PointMetric, draw: float) -> Any:
+def _draw_lane(
+    blocks: Floats, block: int, size: int, shift: Point, tables: Any, metric: PointMetric, draw: float
+) -> Any:
     """A point of a wide block, by its own crude distance, and the chance that it had."""
     points, crude = scratch(np.float32, 48), scratch(np.float32, 16)
     gather_blocks(advance(blocks, block * BLOCK), BLOCK, 1, shift, points)
@@ -85,7 +88,9 @@ def _draw_lane(blocks: Any, block: int, size: int, shift: Any, tables: Any, metr
 
 
 @inline
-def _estimate(handle: Any, shift: Any, other: Any, metric: PointMetric, draws: Any, samples: int, weights: Any) -> Any:
+def _estimate(
+    handle: Integers, shift: Point, other: Integers, metric: PointMetric, draws: Floats, samples: int, weights: Floats
+) -> Any:
     """The estimated sum over the points of `handle` of their distances to `other`, and its variance."""
     blocks, _, count = tree_of(handle)
     tree = tree_of(other)
@@ -133,16 +138,16 @@ def _estimate(handle: Any, shift: Any, other: Any, metric: PointMetric, draws: A
 
 @kernel
 def estimate_all(
-    counter: Any,
-    handles: Any,
-    origins: Any,
-    query: Any,
-    origin: Any,
+    counter: np.ndarray,
+    handles: np.ndarray,
+    origins: np.ndarray,
+    query: np.ndarray,
+    origin: np.ndarray,
     metric: PointMetric,
-    weights: Any,
-    draws: Any,
-    values: Any,
-    variances: Any,
+    weights: np.ndarray,
+    draws: np.ndarray,
+    values: np.ndarray,
+    variances: np.ndarray,
 ) -> None:
     """Estimates and their variances. `weights` (clouds, 2) scale the two sums. `draws` is (2, samples, 2)."""
     buffer = np.empty(most_points(handles, query) // 16 + LANES, np.float32)

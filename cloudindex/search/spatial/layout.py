@@ -16,6 +16,7 @@ from cloudindex.distance.tree import BLOCK, group_count
 from cloudindex.hashing.table import DITHER, PARTIAL, by_cell, by_corner
 from cloudindex.kernels.jit import inline, kernel
 from cloudindex.kernels.memory import data, pointer, scratch
+from cloudindex.kernels.types import Floats, Integers, Lanes, Point
 from cloudindex.kernels.vector import LANES, lane_numbers, load, load4, maximum, minimum, muladd, store
 
 # A sketch starts with 8 float32: where probes count from, their unit, and the strays' share of the points.
@@ -73,7 +74,14 @@ def row_counts(counts: np.ndarray) -> dict[str, Any]:
 
 
 @kernel
-def describe_clouds(addresses: Any, rows: Any, counts: Any, origins: Any, objective: Objective, own_count: int) -> Any:
+def describe_clouds(
+    addresses: np.ndarray,
+    rows: np.ndarray,
+    counts: np.ndarray,
+    origins: np.ndarray,
+    objective: Objective,
+    own_count: int,
+) -> Any:
     """The handles and origins of some rows, and the weights of their two sums."""
     handles = np.empty((len(rows), FINE_SIZE + 1), np.int64)
     own = np.empty((len(rows), 3))
@@ -91,7 +99,7 @@ def describe_clouds(addresses: Any, rows: Any, counts: Any, origins: Any, object
 
 
 @inline
-def most_points(handles: Any, query: Any) -> int:
+def most_points(handles: np.ndarray, query: np.ndarray) -> int:
     """The most points that the query or any of the clouds has."""
     most = query[COUNT]
     for place in range(len(handles)):
@@ -100,13 +108,13 @@ def most_points(handles: Any, query: Any) -> int:
 
 
 @inline
-def tree_of(handle: Any) -> Any:
+def tree_of(handle: Integers) -> Any:
     """The cloud as `distance.tree_search` takes it."""
     return pointer(handle[POINTS], np.float32), pointer(handle[BOXES], np.float32), handle[COUNT]
 
 
 @inline
-def load_probes(sketch: int, shift: Any, points: Any) -> None:
+def load_probes(sketch: int, shift: Point, points: Floats) -> None:
     """Write a sketch's probes as blocks of points, moved by `shift`."""
     header, probes = pointer(sketch, np.float32), pointer(sketch + PROBES_AT, np.uint16)
     for axis in range(3):
@@ -130,7 +138,7 @@ def finest_tables(handle: Any) -> Any:
 
 
 @inline
-def look_up(tables: Any, points: Any, blocks: int, metric: PointMetric, quick: bool, out: Any) -> None:
+def look_up(tables: Any, points: Floats, blocks: int, metric: PointMetric, quick: bool, out: Floats) -> None:
     """CrudeNN for up to RUN blocks: the least that the levels say, unsquared."""
     table = pointer(tables[0], np.uint8)
     other = scratch(np.float32, 256)
@@ -152,19 +160,19 @@ def bounding_box(sketch: int) -> Any:
 
 
 @inline
-def ball_sizes(row: int, count: int, like: Any) -> Any:
+def ball_sizes(row: int, count: int, like: Lanes) -> Any:
     """How many points each of a row of 16 balls has."""
     return minimum(maximum(lane_numbers(like) * -16 + (count - (row << 8)), 0), 16)
 
 
 @inline
-def in_units(distances: Any, metric: PointMetric) -> Any:
+def in_units(distances: Lanes, metric: PointMetric) -> Any:
     """Unsquared distances in the metric's own units."""
     return distances * distances if metric.is_squared else distances
 
 
 @inline
-def shift_between(origins: Any, row: int, origin: Any, sign: int) -> Any:
+def shift_between(origins: np.ndarray, row: int, origin: np.ndarray, sign: int) -> Any:
     """What moves the query into a stored cloud's frame (sign 1), or the cloud into the query's (-1)."""
     return (
         np.float32(sign * (origin[0] - origins[row, 0])),

@@ -45,7 +45,14 @@ def _slice_of(within: Any) -> Any:
 
 
 @kernel
-def _fill_outlines(counter: Any, addresses: Any, rows: Any, counts: Any, boxes: Any, slices: Any) -> None:
+def _fill_outlines(
+    counter: np.ndarray,
+    addresses: np.ndarray,
+    rows: np.ndarray,
+    counts: np.ndarray,
+    boxes: np.ndarray,
+    slices: np.ndarray,
+) -> None:
     """`addresses` are those of each row's balls and sketch."""
     sums, places, sizes = scratch(np.float64, 96), scratch(np.float32, 48), scratch(np.float32, 16)
     for first in tasks(counter, len(rows), STRIDE):
@@ -95,16 +102,16 @@ def _beyond_box(slices: Any, shift: Any, box: Any, slack: Any, metric: PointMetr
 
 @kernel
 def _outline_bounds(
-    counter: Any,
-    boxes: Any,
-    slices: Any,
-    origins: Any,
-    counts: Any,
-    rows: Any,
+    counter: np.ndarray,
+    boxes: np.ndarray,
+    slices: np.ndarray,
+    origins: np.ndarray,
+    counts: np.ndarray,
+    rows: np.ndarray,
     query: Any,
     objective: Objective,
     limit: float,
-    out: Any,
+    out: np.ndarray,
 ) -> None:
     own_box, own_slices, origin, own_count = query
     metric, forward, backward, summed = objective

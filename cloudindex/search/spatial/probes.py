@@ -10,6 +10,7 @@ from cloudindex.hashing.table import BIAS
 from cloudindex.kernels.jit import inline, kernel
 from cloudindex.kernels.memory import pointer, prefetch, scratch
 from cloudindex.kernels.tasks import tasks
+from cloudindex.kernels.types import Point
 from cloudindex.kernels.vector import LANES, load, muladd, spread, total
 from cloudindex.search.spatial.layout import (
     COARSE_AT,
@@ -34,7 +35,7 @@ BIAS_SHARE = 0.5
 
 
 @inline
-def probe_mean(sketch: int, shift: Any, tables: Any, metric: PointMetric) -> float:
+def probe_mean(sketch: int, shift: Point, tables: Any, metric: PointMetric) -> float:
     """The mean crude distance from a sketch's probes, moved by `shift`, to another cloud."""
     points, distances = scratch(np.float32, 768), scratch(np.float32, 256)
     stray = pointer(sketch, np.float32)[STRAY_SHARE]
@@ -50,16 +51,16 @@ def probe_mean(sketch: int, shift: Any, tables: Any, metric: PointMetric) -> flo
 
 @kernel
 def coarse_chamfer(
-    counter: Any,
-    sketches: Any,
-    origins: Any,
-    counts: Any,
-    rows: Any,
-    fine: Any,
-    query: Any,
-    origin: Any,
+    counter: np.ndarray,
+    sketches: np.ndarray,
+    origins: np.ndarray,
+    counts: np.ndarray,
+    rows: np.ndarray,
+    fine: np.ndarray,
+    query: np.ndarray,
+    origin: np.ndarray,
     objective: Objective,
-    out: Any,
+    out: np.ndarray,
 ) -> None:
     """A score for each of the rows. `fine` has the address of each one's fine table, or no rows."""
     metric, forward, backward, summed = objective

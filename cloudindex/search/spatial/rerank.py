@@ -12,6 +12,7 @@ from cloudindex.hashing.table import RUN
 from cloudindex.kernels.jit import helper, inline, kernel
 from cloudindex.kernels.memory import advance, data, prefetch, scratch
 from cloudindex.kernels.tasks import tasks
+from cloudindex.kernels.types import Floats, Integers, Point
 from cloudindex.kernels.vector import LANES, load
 from cloudindex.search.spatial.layout import (
     COUNT,
@@ -32,7 +33,9 @@ GUESSED, UNSEEN, SEEN, MISSES, SQUARES, TALLY_SIZE = range(6)
 
 
 @inline
-def _measure_part(source: Any, shift: Any, target: Any, metric: PointMetric, part: int, parts: int, sums: Any) -> None:
+def _measure_part(
+    source: Integers, shift: Point, target: Integers, metric: PointMetric, part: int, parts: int, sums: Floats
+) -> None:
     """Replace the sums of one block in every `parts`, a power of two, by their exact ones."""
     blocks, _, count = tree_of(source)
     tree = tree_of(target)
@@ -57,7 +60,9 @@ def _block_of_part(run: int, part: int, parts: int) -> int:
 
 
 @helper
-def _guess_sums(source: Any, shift: Any, tables: Any, metric: PointMetric, guesses: Any) -> tuple[float, float]:
+def _guess_sums(
+    source: Integers, shift: Point, tables: Any, metric: PointMetric, guesses: Floats
+) -> tuple[float, float]:
     """Give each block the sum of its points' crude distances. Returns their total, and that of their squares."""
     blocks, _, count = tree_of(source)
     points = scratch(np.float32, 768)
@@ -83,7 +88,7 @@ def _guess_sums(source: Any, shift: Any, tables: Any, metric: PointMetric, guess
 
 
 @inline
-def _project(sums: Any, guesses: Any, size: int, part: int, tally: Any) -> tuple[float, float]:
+def _project(sums: Floats, guesses: Floats, size: int, part: int, tally: Floats) -> tuple[float, float]:
     """The sum over all blocks, and its variance, from how far the guesses were off in the parts up to this one."""
     for run in range((size + PARTS - 1) // PARTS):
         block = _block_of_part(run, part, PARTS)
@@ -100,15 +105,15 @@ def _project(sums: Any, guesses: Any, size: int, part: int, tally: Any) -> tuple
 
 @kernel
 def measure_all(
-    counter: Any,
-    handles: Any,
-    origins: Any,
-    query: Any,
-    origin: Any,
+    counter: np.ndarray,
+    handles: np.ndarray,
+    origins: np.ndarray,
+    query: np.ndarray,
+    origin: np.ndarray,
     metric: PointMetric,
-    weights: Any,
+    weights: np.ndarray,
     limit: float,
-    out: Any,
+    out: np.ndarray,
 ) -> None:
     """Each cloud's forward and backward sum, where their weight is not 0, and then a 0: `out` is (clouds, 3).
 

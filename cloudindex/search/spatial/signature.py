@@ -101,16 +101,16 @@ def fill_signature(blocks: Any, rows: Any, count: int, frame: Any, signature: An
 
 @kernel
 def signature_distances(
-    counter: Any,
-    origins: Any,
-    frames: Any,
-    signatures: Any,
-    rows: Any,
-    origin: Any,
-    frame: Any,
-    own: Any,
+    counter: np.ndarray,
+    origins: np.ndarray,
+    frames: np.ndarray,
+    signatures: np.ndarray,
+    rows: np.ndarray,
+    origin: np.ndarray,
+    frame: np.ndarray,
+    own: np.ndarray,
     limit: float,
-    out: Any,
+    out: np.ndarray,
 ) -> None:
     """Squared distances to the query's frame and signature. Past `limit`, a frame alone may stand for both.
 

@@ -113,22 +113,22 @@ def _separate_strays(blocks: Any, count: int, core: Any, rows: Any) -> int:
 
 @kernel
 def fill_record(
-    points: Any,
+    points: np.ndarray,
     metric: PointMetric,
     taxicab: bool | None,
     euclidean: bool | None,
     stored: bool,
-    shifts: Any,
-    work: Any,
-    blocks: Any,
-    boxes: Any,
-    order: Any,
-    rounding: Any,
-    frame: Any,
-    signature: Any,
-    sketch: Any,
-    balls: Any,
-    fine: Any,
+    shifts: np.ndarray,
+    work: np.ndarray,
+    blocks: np.ndarray,
+    boxes: np.ndarray,
+    order: np.ndarray,
+    rounding: np.ndarray,
+    frame: np.ndarray,
+    signature: np.ndarray,
+    sketch: np.ndarray,
+    balls: np.ndarray,
+    fine: np.ndarray,
 ) -> None:
     """Fill every array of a record, in one call: each return to Python makes threads wait for the GIL.
 

@@ -13,6 +13,7 @@ from cloudindex.distance.lanes import ROWS, WIDTH, load_wide, lower, tile
 from cloudindex.kernels.jit import as_int, inline, kernel
 from cloudindex.kernels.memory import advance, data, pointer, prefetch, scratch
 from cloudindex.kernels.tasks import tasks
+from cloudindex.kernels.types import Floats
 from cloudindex.kernels.vector import LANES, least, load, maximum, minimum, spread, sqrt, total, widen
 from cloudindex.kernels.words import lower_bytes
 
@@ -31,7 +32,7 @@ def _lowest(found: Any) -> Any:
 
 
 @inline
-def _weighted(best: Any, weights: Any, chunk: int, root: bool, square: bool) -> float:
+def _weighted(best: Any, weights: Floats, chunk: int, root: bool, square: bool) -> float:
     result = 0.0
     for part in range(4):
         values = widen(maximum(best[part], 0))
@@ -41,7 +42,7 @@ def _weighted(best: Any, weights: Any, chunk: int, root: bool, square: bool) -> 
 
 
 @kernel
-def fill_lengths(counter: Any, lanes: Any, rows: Any, l1: bool, out: Any) -> None:
+def fill_lengths(counter: np.ndarray, lanes: np.ndarray, rows: np.ndarray, l1: bool, out: np.ndarray) -> None:
     """The lengths (chunks, rows + 4, 64) from each of `rows` to the query's points."""
     for task in tasks(counter, len(lanes) * -(-len(rows) // WIDTH), 1):
         chunk = task % len(lanes)
@@ -56,17 +57,17 @@ def fill_lengths(counter: Any, lanes: Any, rows: Any, l1: bool, out: Any) -> Non
 
 @kernel
 def by_cells(
-    counter: Any,
-    cells: Any,
-    radii: Any,
-    counts: Any,
-    table: Any,
+    counter: np.ndarray,
+    cells: np.ndarray,
+    radii: np.ndarray,
+    counts: np.ndarray,
+    table: np.ndarray,
     quantum: float,
-    closest: Any,
-    weights: Any,
+    closest: np.ndarray,
+    weights: np.ndarray,
     bound: bool,
     metric: PointMetric,
-    out: Any,
+    out: np.ndarray,
 ) -> None:
     """Takes each point to be at its centre or, for a `bound`, nearer than that by its radius.
 
@@ -102,13 +103,13 @@ def by_cells(
 
 
 @inline
-def _keep_nearest(nearest: Any, point: int, chunk: int, found: Any) -> None:
+def _keep_nearest(nearest: Floats, point: int, chunk: int, found: Any) -> None:
     lowest = _lowest(found)
     nearest[point] = min(nearest[point], lowest) if chunk else lowest
 
 
 @inline
-def _backward(nearest: Any, count: int, metric: PointMetric) -> float:
+def _backward(nearest: Floats, count: int, metric: PointMetric) -> float:
     result = 0.0
     for point in range(count):
         result += np.sqrt(np.float64(nearest[point])) if metric.is_l2 else nearest[point]
@@ -117,7 +118,14 @@ def _backward(nearest: Any, count: int, metric: PointMetric) -> float:
 
 @kernel
 def by_codes(
-    counter: Any, codes: Any, counts: Any, tables: Any, weights: Any, metric: PointMetric, most: int, out: Any
+    counter: np.ndarray,
+    codes: np.ndarray,
+    counts: np.ndarray,
+    tables: np.ndarray,
+    weights: np.ndarray,
+    metric: PointMetric,
+    most: int,
+    out: np.ndarray,
 ) -> None:
     """Takes each point to be what its code says. `tables` are lengths (bytes of a code, chunks, 260, 64)."""
     nearest = np.empty(most, np.float32)
@@ -142,7 +150,14 @@ def by_codes(
 
 @kernel
 def by_points(
-    counter: Any, points: Any, counts: Any, lanes: Any, weights: Any, metric: PointMetric, most: int, out: Any
+    counter: np.ndarray,
+    points: np.ndarray,
+    counts: np.ndarray,
+    lanes: np.ndarray,
+    weights: np.ndarray,
+    metric: PointMetric,
+    most: int,
+    out: np.ndarray,
 ) -> None:
     """Exact sums. One pass over all pairs serves both directions."""
     nearest = np.empty(most, np.float32)

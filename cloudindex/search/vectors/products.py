@@ -3,13 +3,12 @@
 BLAS would serve only clouds that lie together, and leave the minima to further passes over its output.
 """
 
-from typing import Any
-
 import numpy as np
 
 from cloudindex.kernels.jit import inline, kernel
 from cloudindex.kernels.memory import advance, data, keep_alive, pointer, prefetch, scratch
 from cloudindex.kernels.tasks import tasks
+from cloudindex.kernels.types import Floats
 from cloudindex.kernels.vector import LANES, least, load, maximum, minimum, muladd, spread, sqrt, store, total
 
 TOGETHER = 6  # Stored points, whose sums fill AVX2's registers.
@@ -17,7 +16,7 @@ STRIDE = 8
 
 
 @inline
-def _square(point: Any, dimension: int) -> float:
+def _square(point: Floats, dimension: int) -> float:
     sums = spread(np.float32(0))
     done = dimension & -LANES
     for at in range(0, done, LANES):
@@ -30,7 +29,7 @@ def _square(point: Any, dimension: int) -> float:
 
 
 @inline
-def _products(lanes: Any, rows: Any, last: int, dimension: int, coming: Any, six: bool, out: Any) -> None:
+def _products(lanes: Floats, rows: Floats, last: int, dimension: int, coming: Floats, six: bool, out: Floats) -> None:
     """The products of six or four rows and the lanes, while `coming` is fetched. The last row fills any gap."""
     a = b = c = d = e = f = spread(np.float32(0))
     one, two = advance(rows, min(1, last) * dimension), advance(rows, min(2, last) * dimension)
@@ -53,7 +52,15 @@ def _products(lanes: Any, rows: Any, last: int, dimension: int, coming: Any, six
 
 @kernel
 def by_products(
-    counter: Any, points: Any, counts: Any, lanes: Any, squares: Any, weights: Any, trusted: float, root: bool, out: Any
+    counter: np.ndarray,
+    points: np.ndarray,
+    counts: np.ndarray,
+    lanes: np.ndarray,
+    squares: np.ndarray,
+    weights: np.ndarray,
+    trusted: float,
+    root: bool,
+    out: np.ndarray,
 ) -> None:
     """Bounds on each cloud's two sums. The query is (chunks, d, 16), and its `squares` are cut to the trusted share."""
     dimension = lanes.shape[1]
