@@ -11,7 +11,7 @@ import numpy as np
 
 from cloudindex.alignment.correspondences import Correspondences, match
 from cloudindex.alignment.pose import POSE_SIZE, Pose, compose, copy_values, invert, scale_of, set_identity
-from cloudindex.alignment.steps import FIRST_SHIFT, SCALE, UNKNOWNS, Freedom, NormalEquations, solve, take_step
+from cloudindex.alignment.steps import FIRST_SHIFT, SCALE, UNKNOWNS, Freedom, NormalEquations, clear, solve, take_step
 from cloudindex.base.metric import PointMetric
 from cloudindex.distance.blocks import NO_SHIFT, length, load_block
 from cloudindex.distance.tree import BLOCK
@@ -41,7 +41,7 @@ class IcpSettings(NamedTuple):
     """How far a pose is refined."""
 
     iterations: int
-    """Searches of the trees, each with a few steps. Without trees, single steps."""
+    """Searches of the trees, each with a few steps. Without trees, single steps. With 0 it only estimates."""
     tolerance: float
     """It stops at a step that gains less than this share of the distance."""
     smoothing: float
@@ -81,8 +81,7 @@ def _fill_equations(
     pairs: Correspondences, metric: PointMetric, size: float, least: float, out: NormalEquations
 ) -> None:
     """The reweighted least-squares problem for a step. No residual weighs more than one of `least` sizes."""
-    for entry in range(UNKNOWNS * UNKNOWNS):
-        out.matrix[entry] = out.gradient[entry % UNKNOWNS] = 0
+    clear(out)
     unit = 1 / size
     for axis in range(3):
         # A residual along one axis depends on that shift, on the turns about the other two axes, and on the scale.
@@ -121,7 +120,7 @@ def _descend(
     pairs: Correspondences, metric: PointMetric, freedom: Freedom, settings: IcpSettings, has_homes: bool, pose: Pose
 ) -> tuple[float, Fit]:
     """Search once, and improve `pose` by some steps. Returns the distance before, and the fit after."""
-    steps = STEPS_A_SEARCH if pairs.query.has_tree else settings.iterations
+    steps = STEPS_A_SEARCH if pairs.query.has_tree and settings.iterations else settings.iterations
     equations = NormalEquations(matrix=scratch(np.float64, 49), gradient=scratch(np.float64, 7))
     step = scratch(np.float64, 7)
     trial = scratch(np.float64, 12)
@@ -164,7 +163,7 @@ def refine_pose(
     set_identity(change)
     best = Fit(distance=np.inf, variance=0.0)
     is_extrapolated = False
-    for search in range(settings.iterations if pairs.query.has_tree else 1):
+    for search in range(max(settings.iterations, 1) if pairs.query.has_tree else 1):
         before, fit = _descend(pairs, metric, freedom, settings, search > 0, trial)
         has_gained = fit.distance < (best.distance if is_extrapolated else before) * (1 - settings.tolerance)
         if fit.distance < best.distance:

@@ -54,6 +54,19 @@ class Alignment:
             turns[2 if self.up is None else self.up[stored]] = True
         return np.array([*turns, *(np.arange(3) < self.dimension), self.scale], np.int64)
 
+    def nearest_allowed(self, matrices: np.ndarray) -> np.ndarray:
+        """Scaled rotations or reflections (n, 3, 3), each as the allowed one that it nearly is, or else as NaN."""
+        own, theirs = self.turning(stored=False), self.turning(stored=True)
+        scales = np.linalg.norm(matrices, axis=(1, 2), keepdims=True) / np.sqrt(3)
+        given = own.basis.T @ matrices @ theirs.basis / scales
+        turns = np.tile(np.eye(3), (len(matrices), 1, 1))
+        moving = max(own.axes, 1)
+        left, _, right = np.linalg.svd(given[:, :moving, :moving])
+        turns[:, :moving, :moving] = left @ right
+        is_near = np.abs(turns - given)[:, : self.dimension, : self.dimension].max(axis=(1, 2)) < 0.02
+        turns[~is_near | ((np.linalg.det(turns) < 0) & (not self.mirror))] = np.nan
+        return own.basis @ turns @ theirs.basis.T * (scales if self.scale else 1)
+
     @property
     def allows_identity(self) -> bool:
         """Whether a cloud may stay as it lies, its size apart."""

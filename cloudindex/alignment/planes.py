@@ -15,12 +15,14 @@ KEEP_AXES = 0.9  # The given axes stay if they suit the normals this nearly as w
 
 
 @inline
-def _cross(a: Point, b: Point) -> Point:
+def cross(a: Point, b: Point) -> Point:
+    """The cross product."""
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
 @inline
-def _dot(a: Point, b: Point) -> float:
+def dot(a: Point, b: Point) -> float:
+    """The dot product."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
@@ -34,6 +36,22 @@ def _row_of_moments(own: Lanes, x: Lanes, y: Lanes, z: Lanes, count: int) -> Poi
 
 
 @helper
+def least_direction(first: Point, second: Point, third: Point) -> tuple[Point, float]:
+    """From the rows of a covariance with a trace of 1: the normal, and from 0 to 1 how flat it is. Lines give zeros."""
+    # The adjugate has the same eigenvectors, and that of the least variance becomes its first.
+    a, b, c = cross(second, third), cross(third, first), cross(first, second)
+    normal = a if a[0] >= max(b[1], c[2]) else b if b[1] >= c[2] else c
+    for _ in range(2):
+        normal = dot(a, normal), dot(b, normal), dot(c, normal)
+    unit = 1 / np.sqrt(dot(normal, normal))
+    area = a[0] + b[1] + c[2]
+    flatness = max(1 - dot(first, a) / area**2, 0.0) ** 4  # From the ratio of the least variance to the middle one.
+    if not (area > 1e-4 and unit < np.inf):
+        return (0.0, 0.0, 0.0), 0.0
+    return (normal[0] * unit, normal[1] * unit, normal[2] * unit), flatness
+
+
+@helper
 def fill_normal(points: Blocks, count: int, normals: Floats, patch: int) -> None:
     """The normal of up to 16 points of one block, with a weight from 0 to 1 for how flat they lie."""
     x, y, z = load_block(points, 0, NO_SHIFT)
@@ -43,17 +61,9 @@ def fill_normal(points: Blocks, count: int, normals: Floats, patch: int) -> None
     first = _row_of_moments(x, x, y, z, count)
     second = _row_of_moments(y, x, y, z, count)
     third = _row_of_moments(z, x, y, z, count)
-    # The adjugate has the same eigenvectors, and that of the least variance becomes its first.
-    a, b, c = _cross(second, third), _cross(third, first), _cross(first, second)
-    normal = a if a[0] >= max(b[1], c[2]) else b if b[1] >= c[2] else c
-    for _ in range(2):
-        normal = _dot(a, normal), _dot(b, normal), _dot(c, normal)
-    unit = 1 / np.sqrt(_dot(normal, normal))
-    area = a[0] + b[1] + c[2]
-    flatness = max(1 - _dot(first, a) / area**2, 0.0) ** 4  # From the ratio of the least variance to the middle one.
-    is_surface = area > 1e-4 and unit < np.inf
-    for axis, value in enumerate((normal[0] * unit, normal[1] * unit, normal[2] * unit, flatness)):
-        normals[axis * PATCHES + patch] = value if is_surface else 0.0
+    (normal_x, normal_y, normal_z), flatness = least_direction(first, second, third)
+    for axis, value in enumerate((normal_x, normal_y, normal_z, flatness)):
+        normals[axis * PATCHES + patch] = value
 
 
 @inline
@@ -88,7 +98,7 @@ def _every(values: Floats, first: int, stride: int) -> Point:
 @inline
 def _set_column(axes: Floats, column: int, direction: Point) -> None:
     for row in range(3):
-        axes[3 * row + column] = direction[row] / np.sqrt(_dot(direction, direction))
+        axes[3 * row + column] = direction[row] / np.sqrt(dot(direction, direction))
 
 
 @helper
@@ -110,8 +120,8 @@ def _find_third_axis(normals: Floats, count: int, axes: Floats) -> None:
             y += total(weights * load(normals, PATCHES + at))
             z += total(weights * load(normals, 2 * PATCHES + at))
         _set_column(axes, 2, (x, y, z))
-    _set_column(axes, 0, _cross(_every(axes, 2, 3), (1.0, 0.0, 0.0) if abs(axes[2]) < 0.7 else (0.0, 1.0, 0.0)))
-    _set_column(axes, 1, _cross(_every(axes, 2, 3), _every(axes, 0, 3)))
+    _set_column(axes, 0, cross(_every(axes, 2, 3), (1.0, 0.0, 0.0) if abs(axes[2]) < 0.7 else (0.0, 1.0, 0.0)))
+    _set_column(axes, 1, cross(_every(axes, 2, 3), _every(axes, 0, 3)))
 
 
 @helper

@@ -12,7 +12,8 @@ EVEN_TURNS = 600  # In all directions, for shapes without distinct axes.
 UNALIGNED = 0.04  # Added to the change of covariance of those. Without it, round shapes get too few axial turns.
 
 
-def _about_z(count: int) -> np.ndarray:
+def about_z(count: int) -> np.ndarray:
+    """Even steps around the z axis."""
     angles = np.arange(count) * (2 * np.pi / count)
     turns = np.tile(np.eye(3), (count, 1, 1))
     turns[:, 0, 0] = turns[:, 1, 1] = np.cos(angles)
@@ -20,7 +21,13 @@ def _about_z(count: int) -> np.ndarray:
     return turns
 
 
-def _spread_evenly(count: int) -> np.ndarray:
+def about_axes(count: int) -> np.ndarray:
+    """Even steps around each axis, and the same with that axis reversed."""
+    turns = np.concatenate([about_z(count), about_z(count) * (1, -1, -1)])
+    return np.concatenate([np.roll(turns, shift, axis=(1, 2)) for shift in range(3)])
+
+
+def spread_evenly(count: int) -> np.ndarray:
     """By the super-Fibonacci spiral of unit quaternions (Alexa, 2022)."""
     steps = np.arange(count) + 0.5
     inner, outer = np.sqrt(steps / count), np.sqrt(1 - steps / count)
@@ -39,9 +46,9 @@ def _all_rotations() -> np.ndarray:
     )
     swaps = np.array([matrix for matrix in signed if np.linalg.det(matrix) > 0])
     cycles = [np.roll(np.eye(3), shift, axis=0) for shift in range(3)]
-    partial = _about_z(AXIAL_TURNS)[1 : AXIAL_TURNS // 4]
+    partial = about_z(AXIAL_TURNS)[1 : AXIAL_TURNS // 4]
     axial = np.concatenate([cycle @ turn @ cycle.T @ swaps for cycle in cycles for turn in partial])
-    return np.concatenate([swaps, axial, _spread_evenly(EVEN_TURNS)])
+    return np.concatenate([swaps, axial, spread_evenly(EVEN_TURNS)])
 
 
 def covariance_changes(rotations: np.ndarray, variances: np.ndarray) -> np.ndarray:
@@ -65,5 +72,5 @@ def likely_rotations(variances: np.ndarray, turning_axes: int, mirror: bool, cou
         changes[-EVEN_TURNS:] += UNALIGNED
         rotations = rotations[changes.argsort(kind="stable")[:count]]
     else:
-        rotations = _about_z(PLANAR_TURNS if turning_axes else 1)
+        rotations = about_z(PLANAR_TURNS if turning_axes else 1)
     return np.stack([rotations, rotations * (-1, 1, 1)], axis=1).reshape(-1, 3, 3) if mirror else rotations

@@ -43,10 +43,10 @@ def least_of(values: Floats, count: int) -> int:
 
 
 @helper
-def keep_best(poses: Floats, distances: Floats, count: int, selection: Selection, out: Floats) -> None:
-    """Copy the best distinct poses to `out`, best first, and fill the rest with NaN. It uses up the `distances`.
+def keep_best(poses: Floats, distances: Floats, count: int, selection: Selection, out: Floats) -> int:
+    """Copy the best distinct poses to `out`, best first, and fill the rest with NaN. Counts them.
 
-    A cloud without any pose, as after damage, gets the identity.
+    It uses up the `distances`. A cloud without any pose, as after damage, gets the identity.
     """
     for entry in range(selection.most * POSE_SIZE):
         out[entry] = np.nan
@@ -55,10 +55,11 @@ def keep_best(poses: Floats, distances: Floats, count: int, selection: Selection
     for rank in range(selection.most):
         best = least_of(distances, count)
         if distances[best] == np.inf or distances[best] > limit:
-            return
+            return max(rank, 1)
         kept = advance(out, rank * POSE_SIZE)
         copy_values(advance(poses, best * POSE_SIZE), kept, POSE_SIZE)
         distances[best] = np.inf
         for other in range(count):
             if distances[other] < np.inf and _are_alike(kept, advance(poses, other * POSE_SIZE), selection.part_size):
                 distances[other] = np.inf
+    return selection.most

@@ -9,13 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from cloudindex.alignment.pose import SHIFT, Pose, compose, scale_of
+from cloudindex.distance.blocks import NO_SHIFT, load_block
 from cloudindex.kernels.jit import helper, inline
 from cloudindex.kernels.memory import scratch
-from cloudindex.kernels.types import Floats, Integers
+from cloudindex.kernels.types import Blocks, Floats, Integers
+from cloudindex.kernels.vector import LANES, load, muladd, spread, sqrt, store, total
 
 UNKNOWNS = 7
 FIRST_SHIFT = 3
 SCALE = 6
+MOST_BLOCKS = 8  # Of points whose residuals are added at a time.
 LONGEST_STEP = 0.5  # In radians and sizes. A longer step converges sooner, or jumps into another minimum.
 
 
@@ -33,7 +36,50 @@ class NormalEquations(NamedTuple):
     """The step that solves matrix @ step = -gradient is the best."""
 
     matrix: Floats
+    """Only its upper half is read."""
     gradient: Floats
+
+
+@inline
+def clear(equations: NormalEquations) -> None:
+    """Make them those of no residuals."""
+    for entry in range(UNKNOWNS * UNKNOWNS):
+        equations.matrix[entry] = equations.gradient[entry % UNKNOWNS] = 0
+
+
+@helper
+def add_residuals(
+    points: Blocks, blocks: int, residuals: Floats, slopes: Blocks, weights: Floats, unit: float, out: NormalEquations
+) -> None:
+    """Add the weighted squares of some points' distances, which are in units of 1 / `unit`, given their gradients."""
+    terms = scratch(np.float32, 1024)  # A row for each unknown's derivatives, and one for the residuals.
+    stride = MOST_BLOCKS * LANES
+    for block in range(blocks):
+        x, y, z = load_block(points, block, NO_SHIFT)
+        x, y, z = x * unit, y * unit, z * unit
+        a, b, c = load_block(slopes, block, NO_SHIFT)
+        residual = load(residuals, block * LANES)
+        # A distance counts in the points' own units, so growing them also divides it.
+        rows = y * c - z * b, z * a - x * c, x * b - y * a, a, b, c, x * a + y * b + z * c - residual, residual
+        root = sqrt(load(weights, block * LANES))
+        for row in range(UNKNOWNS + 1):
+            store(terms, row * stride + block * LANES, rows[row] * root)
+    for row in range(UNKNOWNS):
+        for column in range(row, UNKNOWNS + 1):
+            sums = spread(np.float32(0))
+            for at in range(0, blocks * LANES, LANES):
+                sums = muladd(load(terms, row * stride + at), load(terms, column * stride + at), sums)
+            if column < UNKNOWNS:
+                out.matrix[row * UNKNOWNS + column] += total(sums)
+            else:
+                out.gradient[row] += total(sums)
+
+
+@inline
+def damp(equations: NormalEquations, weight: float) -> None:
+    """Charge for the length of the step. A turn or a scale moves points a third as much along any axis, in squares."""
+    for row in range(UNKNOWNS):
+        equations.matrix[row * (UNKNOWNS + 1)] += weight * (1 if FIRST_SHIFT <= row < SCALE else 1 / 3)
 
 
 @helper

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cloudindex.alignment.pose import POSE_SIZE, Pose, copy_values, move, scale_of
-from cloudindex.alignment.steps import UNKNOWNS, Freedom, NormalEquations, solve, take_step
+from cloudindex.alignment.steps import Freedom, NormalEquations, add_residuals, clear, damp, solve, take_step
 from cloudindex.distance.blocks import NO_SHIFT, load_block
 from cloudindex.distance.tree import BLOCK
 from cloudindex.hashing.table import QUANTUM, STEP, clamp, edges_at, ends_of, place_in_cells, read_header
@@ -14,7 +14,6 @@ from cloudindex.kernels.memory import pointer, scratch
 from cloudindex.kernels.types import Address, Blocks, Floats, Lanes
 from cloudindex.kernels.vector import LANES, load, maximum, muladd, reciprocal, spread, sqrt, store, total
 
-MOST_BLOCKS = 8
 BLUR = 0.15  # About this share of a cell is what a table adds to the distance of a point near its cloud.
 DAMPING = 0.02  # Keeps a step short along surfaces, where the distance does not change. More slows the fit.
 SETTLED = 0.01  # A step that gains less than this share is the last.
@@ -78,31 +77,15 @@ def _fill_equations(
     points: Blocks, blocks: int, distances: Floats, slopes: Blocks, unit: float, blur: float, out: NormalEquations
 ) -> None:
     """Those of a step that sends the distances to `blur`, with weights that turn squares into distances."""
-    terms = scratch(np.float32, 1024)  # A row for each unknown's derivatives, and one for the residuals.
-    stride = MOST_BLOCKS * LANES
+    weights = scratch(np.float32, 128)
     mass = 0.0
-    for block in range(blocks):
-        x, y, z = load_block(points, block, NO_SHIFT)
-        x, y, z = x * unit, y * unit, z * unit
-        a, b, c = load_block(slopes, block, NO_SHIFT)
-        residual = load(distances, block * LANES) - blur
-        root = sqrt(reciprocal(maximum(residual + blur, 4 * blur)))
-        # A distance counts in the points' own units, so growing them also divides it.
-        rows = y * c - z * b, z * a - x * c, x * b - y * a, a, b, c, x * a + y * b + z * c - residual, residual
-        for row in range(UNKNOWNS + 1):
-            store(terms, row * stride + block * LANES, rows[row] * root)
-        mass += total(root * root)
-    for row in range(UNKNOWNS):
-        for column in range(row, UNKNOWNS + 1):
-            sums = spread(np.float32(0))
-            for at in range(0, blocks * LANES, LANES):
-                sums = muladd(load(terms, row * stride + at), load(terms, column * stride + at), sums)
-            if column < UNKNOWNS:
-                out.matrix[row * UNKNOWNS + column] = out.matrix[column * UNKNOWNS + row] = total(sums)
-            else:
-                out.gradient[row] = total(sums)
-        # A turn or a scale moves the points along any one axis by a third of what a shift does, in squares.
-        out.matrix[row * (UNKNOWNS + 1)] += DAMPING * mass * (1 if 3 <= row < 6 else 1 / 3)
+    for at in range(0, blocks * LANES, LANES):
+        store(weights, at, reciprocal(maximum(load(distances, at), 4 * blur)))
+        store(distances, at, load(distances, at) - blur)
+        mass += total(load(weights, at))
+    clear(out)
+    add_residuals(points, blocks, distances, slopes, weights, unit, out)
+    damp(out, DAMPING * mass)
 
 
 @helper

@@ -111,9 +111,10 @@ def _finding(one: Candidate, sign: Sign | None, clouds: list[Candidate], is_coll
     beside_named_cloud = any(other.named_as_cloud for other in clouds)
     if sign is None:
         beside = [other for other in clouds if other.shape[:-1] == one.shape[:-1] and other is not one]
+        is_suspect = named_as_side and len(one.word) > 1  # A single letter may only count the clouds.
         if any(other.named_as_cloud for other in beside):
             return Finding("a value for each point of another cloud", named_as_side)
-        return Finding("a value for each point of another cloud", False) if beside and named_as_side else None
+        return Finding("a value for each point of another cloud", False) if beside and is_suspect else None
     if one.is_named(ROUND_WORD):
         return None
     is_likely = sign.strength is Strength.LIKELY and not is_collection

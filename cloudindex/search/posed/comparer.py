@@ -14,7 +14,7 @@ from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.posed.hypotheses import Hypotheses
 from cloudindex.search.posed.plan import ByRow, Filter, plan_for
 from cloudindex.search.posed.problem import Problem
-from cloudindex.search.posed.refine import measure
+from cloudindex.search.posed.refine import Refinement, refine
 from cloudindex.search.screen import UNSCORED, ScreenStep, build_screen
 from cloudindex.search.spatial.comparer import SpatialComparer
 from cloudindex.search.spatial.prepare import restore
@@ -36,7 +36,7 @@ class PosedComparer(Comparer):
         self._points = points
         self._seed = seed
         self._plan = plan_for(self._problem, int(len(rows) / parameters.fraction), self._is_near_as_stored)
-        self._hypotheses = Hypotheses(self._problem, self._plan.stages)
+        self._hypotheses = Hypotheses(self._problem, self._plan)
         self._screened = max(done for done, stage in enumerate(self._plan.stages, 1) if stage.clouds is not None)
         self._unmoved: set[int] = set()
         """The measured clouds that are best as they lie."""
@@ -92,7 +92,12 @@ class PosedComparer(Comparer):
         return [stage.refinement.samples for stage in self._plan.stages[self._screened - 1 :]]
 
     def estimate(self, rows: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
-        """The distances at the last stage that takes at most this many samples."""
+        """The distances after the stage that takes this many samples, or from those asked for, after the screen."""
+        if self.parameters.samples:
+            poses = self._hypotheses.after(self._screened, rows).poses[:, :1].copy()
+            most = max(self.count, int(self._counts[rows].max()))
+            sampled = refine(self._problem, Refinement(samples=min(samples, most), iterations=0), rows, poses)
+            return sampled.distances, sampled.variances
         later = sum(stage.refinement.samples <= samples for stage in self._plan.stages[self._screened :])
         best = self._hypotheses.after(self._screened + later, rows)
         return best.distances, best.variances
@@ -102,8 +107,7 @@ class PosedComparer(Comparer):
 
     def measure(self, rows: np.ndarray) -> np.ndarray:
         """Exact distances under the best poses found, or as the clouds lie if that is no worse."""
-        distances = self.combine(rows, measure(self._problem, rows, self._final_poses(rows)))
-        distances[np.isnan(distances)] = np.inf
+        distances = self._hypotheses.measure(rows)
         if (allowed := self._problem.allows_stored_pose(rows)).any():
             distances[allowed] = self._unless_nearer_as_stored(rows[allowed], distances[allowed])
         return distances

@@ -176,12 +176,15 @@ def _have_spoilt_probes(sketches: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return out
 
 
-def _sketch_without_strays(record: Record) -> np.ndarray:
+def without_strays(record: Record) -> np.ndarray:
+    """A record's points, as far as they lie within its middle table."""
     points = unblock(record["points"], int(record["counts"][0]))
+    if not record["sketches"][0].view(np.float32)[STRAY_SHARE]:
+        return points
     table = record["sketches"][0, MIDDLE_AT:].view(np.float32)
     offsets = points - table[START : START + 3]
     inside = ((offsets >= 0) & (offsets <= table[STEP : STEP + 3] * (table[SHAPE : SHAPE + 3] - 1))).all(axis=1)
-    return prepare(points[inside] if inside.any() else points, L1, 0, 0)["sketches"]
+    return points[inside] if inside.any() else points
 
 
 def describe(
@@ -199,7 +202,7 @@ def describe(
         signatures=np.empty((count, FEATURES), np.uint8),
     )
     spoilt = np.flatnonzero(_have_spoilt_probes(sketches, sizes))
-    owned = [_sketch_without_strays(record(row)) for row in spoilt.tolist()]
+    owned = [prepare(without_strays(record(row)), L1, 0, 0)["sketches"] for row in spoilt.tolist()]
     descriptors.sketches[spoilt] = list(map(address, owned))
     run_parallel(threads if count > CLOUDS_A_TASK else 1, _describe, turning, descriptors)
     descriptors.centres[~np.isfinite(descriptors.centres)] = 0  # A damaged sketch must spoil only its own cloud.

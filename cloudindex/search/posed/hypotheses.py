@@ -7,20 +7,20 @@ search reached it.
 import numpy as np
 
 from cloudindex.alignment.pose import POSE_SIZE
-from cloudindex.search.posed.plan import Stage
+from cloudindex.search.posed.plan import Plan, Stage
 from cloudindex.search.posed.problem import Problem
-from cloudindex.search.posed.refine import Refined, refine
+from cloudindex.search.posed.refine import Refined, measure, refine
 
 
 class Hypotheses:
     """The best poses so far of the rows that have been asked for."""
 
-    def __init__(self, problem: Problem, stages: list[Stage]) -> None:
+    def __init__(self, problem: Problem, plan: Plan) -> None:
         self._problem = problem
-        self._stages = stages
+        self._plan = plan
         self._slot_of: dict[int, int] = {}
         self._stages_done = np.empty(0, np.int64)
-        most_kept = max(stage.refinement.kept for stage in stages)
+        most_kept = max(stage.refinement.kept for stage in plan.stages)
         self._best = Refined(poses=np.empty((0, most_kept, POSE_SIZE)), distances=np.empty(0), variances=np.empty(0))
 
     def after(self, stages: int, rows: np.ndarray) -> Refined:
@@ -28,8 +28,24 @@ class Hypotheses:
         slots = self._slots(rows)
         for number in range(self._stages_done[slots].min(initial=stages), stages):
             is_due = self._stages_done[slots] == number
-            self._run_stage(self._stages[number], rows[is_due], slots[is_due])
+            self._run_stage(self._plan.stages[number], rows[is_due], slots[is_due])
         return Refined(*(column[slots] for column in self._best))
+
+    def measure(self, rows: np.ndarray) -> np.ndarray:
+        """Take the rows through all stages, and keep the pose with the least exact distance, which it returns."""
+        problem = self._problem
+        kept = self.after(len(self._plan.stages), rows).poses
+        poses = np.hstack([kept, *(generator.poses(rows, kept) for generator in self._plan.unrefined)])
+        places, ranks = np.nonzero(~np.isnan(poses[:, :, 0]))
+        sums = measure(problem, rows[places], poses[places, ranks])
+        counts = problem.collection.column("counts")[rows[places]]
+        distances = np.full(poses.shape[:2], np.inf)
+        distances[places, ranks] = problem.parameters.objective.combine(len(problem.points), counts, sums)
+        distances[np.isnan(distances)] = np.inf
+        slots = self._slots(rows)
+        self._best.poses[slots] = np.nan
+        self._best.poses[slots, 0] = poses[np.arange(len(rows)), distances.argmin(axis=1)]
+        return distances.min(axis=1)
 
     def _run_stage(self, stage: Stage, rows: np.ndarray, slots: np.ndarray) -> None:
         kept = self._best.poses[slots]

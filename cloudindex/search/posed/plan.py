@@ -11,8 +11,10 @@ import numpy as np
 from cloudindex.search.posed.generators import Generator
 from cloudindex.search.posed.generators.copies import Copies
 from cloudindex.search.posed.generators.frames import AsStored, PrincipalFrames
+from cloudindex.search.posed.generators.landmarks import Landmarks
 from cloudindex.search.posed.generators.part import prepare_part
 from cloudindex.search.posed.generators.placing import Perturbations, Placings, PlacingSettings
+from cloudindex.search.posed.generators.symmetries import Symmetries, SymmetriesAgain
 from cloudindex.search.posed.problem import Problem
 from cloudindex.search.posed.refine import Refinement
 from cloudindex.search.posed.signatures import Signatures
@@ -74,21 +76,27 @@ class Plan(NamedTuple):
     stages: list[Stage]
     lists_grow: bool
     """Whether a list is lengthened when its end supplies some of the best clouds."""
+    unrefined: tuple[Generator, ...] = ()
+    """Their poses are measured exactly as they are, beside those that the last stage kept."""
 
 
 def plan_for(problem: Problem, clouds: int, is_near_as_stored: ByRow) -> Plan:
     """The plan of a search among so many clouds."""
     parameters = problem.parameters
     depth = DEPTH if parameters.deep else 1
-    if parameters.objective.backward:
-        plan = _for_whole_shape(problem, clouds, depth**2, is_near_as_stored)
+    symmetries = Symmetries(problem)
+    if parameters.objective.backward and parameters.objective.forward:
+        plan = _for_whole_shape(problem, clouds, depth**2, symmetries, is_near_as_stored)
     else:
-        plan = _for_part(problem, clouds, depth**2)
+        plan = _for_part(problem, clouds, depth**2, symmetries)
     stages = [*plan.stages, Stage(CLOSE), Stage(FINAL)]
-    return plan._replace(stages=[stage._replace(refinement=_deepened(stage.refinement, depth)) for stage in stages])
+    stages = [stage._replace(refinement=_deepened(stage.refinement, depth)) for stage in stages]
+    return plan._replace(stages=stages, unrefined=(SymmetriesAgain(symmetries),))
 
 
-def _for_whole_shape(problem: Problem, clouds: int, breadth: int, is_near_as_stored: ByRow) -> Plan:
+def _for_whole_shape(
+    problem: Problem, clouds: int, breadth: int, symmetries: Symmetries, is_near_as_stored: ByRow
+) -> Plan:
     for_radius = problem.parameters.radius is not None
     length = FOR_RADIUS if for_radius else breadth
     signatures = Signatures(problem, ROTATIONS * breadth)
@@ -107,13 +115,13 @@ def _for_whole_shape(problem: Problem, clouds: int, breadth: int, is_near_as_sto
             Stage(PREVIEW, (likeliest, AsStored(problem)), PREVIEWED * length, exempt_from_probes),
             Stage(PREVIEW, (less_likely,)),
             Stage(ON_PROBES, (), STARTED * length, exempt_from_probes),
-            Stage(ROUGH, (copies,), 0),
+            Stage(ROUGH, (copies, Landmarks(problem), symmetries), 0),
         ],
         lists_grow=not for_radius,
     )
 
 
-def _for_part(problem: Problem, clouds: int, breadth: int) -> Plan:
+def _for_part(problem: Problem, clouds: int, breadth: int, symmetries: Symmetries) -> Plan:
     length = breadth * (WITH_SCALE if problem.alignment.scale else 1)
     part = prepare_part(problem.points, problem.alignment, problem.parameters.seed)
     signatures = Signatures(problem, ROTATIONS * breadth // 2)
@@ -126,7 +134,7 @@ def _for_part(problem: Problem, clouds: int, breadth: int) -> Plan:
         filters=[Filter(first.distances), Filter(second.remembered_distances, PLACED * length + PLACED_SHARE * clouds)],
         stages=[
             Stage(ROUGH, (second, *likely) if is_deep else (second,), PLACED_AND_SAMPLED * length),
-            Stage(ROUGH, (Perturbations(problem, part),), PLACED_AND_SAMPLED * length / 2),
+            Stage(ROUGH, (Perturbations(problem, part), symmetries), PLACED_AND_SAMPLED * length / 2),
         ],
         lists_grow=False,  # They would without end for a bare plane, which fits most clouds alike.
     )
@@ -138,5 +146,5 @@ def _deepened(refinement: Refinement, depth: int) -> Refinement:
         samples=samples,
         iterations=refinement.iterations * depth,
         kept=refinement.kept * depth,
-        leniency=float(depth * samples / refinement.samples),
+        leniency=refinement.leniency * depth * samples / refinement.samples,
     )

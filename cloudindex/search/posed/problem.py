@@ -9,17 +9,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cloudindex.alignment.pose import SHIFT, matrices_of
+from cloudindex.alignment.pose import SHIFT, as_poses, matrices_of
+from cloudindex.alignment.surface import Surface, build_surface
+from cloudindex.base.cached import cached_property
 from cloudindex.base.metric import L1
+from cloudindex.kernels.vector import LANES
 from cloudindex.search.collection import Collection
 from cloudindex.search.comparer import batches
 from cloudindex.search.parameters import SearchParameters
-from cloudindex.search.posed.descriptors import Descriptors, describe
+from cloudindex.search.posed.descriptors import Descriptors, describe, without_strays
 from cloudindex.search.spatial.prepare import prepare
 from cloudindex.search.spatial.signature import sizes_of
 
 SIZE_RATIO = 2.9  # The most that a scaled cloud's size may differ from the query's: 3, less the error of a sample.
 SIZE_ERROR = 1.07  # Twice that error, so that no cloud within a ratio of 3 is denied the pose in which it lies.
+CELL_SPACINGS = 1.25  # The side of a surface's cell. Less makes its patches noisy, and more blurs small features.
+MOST_SURFACE_POINTS = 30_000
 POINTS_A_CALL = 2_000_000  # Between two returns to Python, where Ctrl-C is noticed.
 CLOUDS_A_CALL = 4096
 
@@ -45,6 +50,7 @@ class Problem:
         self.collection = collection
         self.parameters = parameters
         self.alignment = parameters.alignment
+        self._surfaces: dict[float, Surface] = {}
         self.origin = np.zeros(3)
         self.origin[: points.shape[1]] = np.median(points[:: len(points) // 256 + 1], axis=0)
         self.points = (points - self.origin[: points.shape[1]]).astype(np.float32)
@@ -73,6 +79,32 @@ class Problem:
         return describe(
             collection.addresses("sketches"), self.sizes, collection.record, turning, self.parameters.threads
         )
+
+    @cached_property
+    def bulk(self) -> np.ndarray:
+        """The query's points without strays, in k-d order."""
+        return without_strays(self.record)
+
+    @cached_property
+    def spacing(self) -> float:
+        """About the distance between neighbouring points of the query, from the radii of its blocks."""
+        return float(np.median(self.record["balls"][:, 3].ravel()[: -(-len(self.points) // LANES)])) / 2
+
+    def surface(self, least_cell: float) -> Surface:
+        """The query's, in cells that hold a few of its points."""
+        points = self.bulk[:: len(self.bulk) // MOST_SURFACE_POINTS + 1]
+        cell = max(CELL_SPACINGS * self.spacing * np.sqrt(len(self.bulk) / len(points)), least_cell)
+        if cell not in self._surfaces:
+            self._surfaces[cell] = build_surface(points, cell)
+        return self._surfaces[cell]
+
+    def nearest_allowed(self, rows: np.ndarray, poses: np.ndarray) -> np.ndarray:
+        """Poses (rows, any, 12) with the rounding taken out that makes them not quite allowed. Others become NaN."""
+        exists = np.isfinite(poses).all(axis=2)
+        if exists.any():
+            own = poses[exists]
+            poses[exists] = as_poses(self.alignment.nearest_allowed(matrices_of(own)), own[:, SHIFT:])
+        return self.within_scale_limits(rows, poses)
 
     def scale_limits(self, rows: np.ndarray) -> np.ndarray:
         """The least and the greatest scale of each row. A single point has no size to fit."""

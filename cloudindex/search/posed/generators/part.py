@@ -7,7 +7,7 @@ import numpy as np
 from cloudindex.alignment.options import Alignment, Turning
 from cloudindex.alignment.planes import PATCHES, fill_normal, fill_plane_axes
 from cloudindex.alignment.rotations import likely_rotations
-from cloudindex.alignment.table_fit import MOST_BLOCKS
+from cloudindex.alignment.steps import MOST_BLOCKS
 from cloudindex.base.metric import L2
 from cloudindex.distance.tree import build_tree, unblock
 from cloudindex.distance.tree_pairs import tree_neighbours

@@ -14,8 +14,8 @@ import numpy as np
 
 from cloudindex.alignment.pose import POSE_SIZE, SHIFT, Pose, copy_values, invert, move, scale_of
 from cloudindex.alignment.selection import Selection, keep_best, least_of
-from cloudindex.alignment.steps import Freedom
-from cloudindex.alignment.table_fit import MOST_BLOCKS, CentredTable, blur_of, fit_to_table
+from cloudindex.alignment.steps import MOST_BLOCKS, Freedom
+from cloudindex.alignment.table_fit import CentredTable, blur_of, fit_to_table
 from cloudindex.base.metric import L2
 from cloudindex.distance.tree import BLOCK, select_kth
 from cloudindex.hashing.table import RUN

@@ -1,0 +1,324 @@
+"""Starts for a nearly symmetric query: a cloud's best pose, turned by each rotation under which the query fits itself.
+
+All those poses fit the body alike, and sampled distances between points are too noisy to tell which one also fits a
+hole or a handle. Distances to the query's `Surface` are not.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from cloudindex.alignment.correspondences import copy_point
+from cloudindex.alignment.pose import (
+    POSE_SIZE,
+    SHIFT,
+    Pose,
+    as_poses,
+    compose,
+    copy_values,
+    matrices_of,
+    move,
+    scale_of,
+)
+from cloudindex.alignment.rotations import about_axes, about_z, covariance_changes, spread_evenly
+from cloudindex.alignment.selection import Selection, keep_best, least_of
+from cloudindex.alignment.steps import MOST_BLOCKS, SCALE, UNKNOWNS, Freedom
+from cloudindex.alignment.surface import REACH, Surface, look_up
+from cloudindex.alignment.surface_fit import fit_to_surface
+from cloudindex.base.cached import cached_property
+from cloudindex.distance.blocks import offset_of
+from cloudindex.distance.tree import BLOCK
+from cloudindex.kernels.jit import as_int, as_single, helper, inline, kernel
+from cloudindex.kernels.memory import advance, data, keep_alive, pointer, scratch
+from cloudindex.kernels.tasks import tasks
+from cloudindex.kernels.threads import run_parallel
+from cloudindex.kernels.types import Blocks, Floats
+from cloudindex.kernels.vector import LANES
+from cloudindex.search.order import select
+from cloudindex.search.posed.problem import Clouds, Problem
+from cloudindex.search.spatial.sketch import GOLDEN
+
+EVEN_TURNS = 5000  # Tried on the query. No rotation is further than about 12 degrees from one of them.
+AXIAL_TURNS = 144  # About each principal axis, so that every tooth of a gear has one.
+COVARIANCE_CHANGE = 0.12  # A rotation that changes the covariance by a greater share is no symmetry.
+SYMMETRIC = 0.35  # The query fits itself if its mean distance is below this share of the cutoff.
+POLISHED = 64  # Rotations that are refined at a time. More find more symmetries of a cube, and slow every query.
+SAME_SYMMETRY = 2.5  # Degrees
+MATCHING = 0.5  # A cloud further than this share of the cutoff is another shape, and gets no starts.
+OTHER_SURFACE = 0.25  # Beyond this share after the first fits, samples are good enough to tell its poses apart.
+MARGIN = 4.0  # The share by which a pose may trail the best on one block of points. More blocks narrow it.
+COARSE_CELL = 0.03  # Of the query's size. Less shortens the cutoff, so that poses must start nearer.
+FINE_CELL = 0.005
+SAMPLED_BLOCKS = 128  # Of a cloud's points. The smallest feature that matters holds about ten of them.
+MISFIT_BLOCKS = 2  # The points that fit worst come first, since a feature is likely to be among them.
+KEPT = 6  # Poses that are measured exactly at the end. More settle closer calls, and take longer.
+REFINED = 2
+
+
+class Round(NamedTuple):
+    """Measures the poses that are left on more points, and keeps the best."""
+
+    blocks: int
+    steps: int
+    kept: int
+    is_fine: bool = False
+
+
+ROUNDS = (
+    Round(blocks=4, steps=0, kept=768),
+    Round(blocks=16, steps=0, kept=192),
+    Round(blocks=16, steps=3, kept=32),
+    Round(blocks=48, steps=3, kept=8),
+    Round(blocks=SAMPLED_BLOCKS, steps=12, kept=KEPT, is_fine=True),
+)
+
+
+class _Sweep(NamedTuple):
+    coarse: Surface
+    fine: Surface
+    symmetries: np.ndarray
+    is_free: np.ndarray
+    size: float
+
+
+@helper
+def _sample(clouds: Clouds, place: int, blocks: int, out: Blocks) -> None:
+    """Points from a cloud's centre, in an order in which any first few are spread evenly."""
+    points = pointer(clouds.points[place], np.float32)
+    for slot in range(blocks * LANES):
+        at = offset_of(slot)
+        copy_point(points, offset_of(as_int(slot * GOLDEN % 1 * clouds.counts[place])), out, at)
+        for axis in range(3):
+            out[at + axis * LANES] -= as_single(clouds.centres[place, axis])
+
+
+@kernel
+def _fit_to_itself(
+    surface: Surface, query: Clouds, is_free: np.ndarray, blocks: int, steps: int, poses: np.ndarray
+) -> np.ndarray:
+    """Improve some poses of the query on its own surface, and return their distances."""
+    points = scratch(np.float32, 384)
+    _sample(query, 0, blocks, points)
+    freedom = Freedom(is_free=data(is_free), size=query.sizes[0], least_scale=1.0, greatest_scale=1.0)
+    distances = np.empty(len(poses))
+    for number in range(len(poses)):
+        distances[number] = fit_to_surface(
+            surface, points, blocks, freedom, steps, advance(data(poses), number * POSE_SIZE)
+        )
+    return distances
+
+
+@kernel
+def _distinct(poses: np.ndarray, known: int, least_trace: float) -> np.ndarray:
+    """The places of the first `known` poses, and of those later ones whose rotations differ from all before."""
+    places = np.arange(len(poses))
+    count = known
+    for number in range(known, len(poses)):
+        is_new = True
+        for earlier in places[:count]:
+            trace = 0.0
+            for entry in range(SHIFT):
+                trace += poses[number, entry] * poses[earlier, entry]
+            is_new &= trace < least_trace
+        places[count] = number
+        count += is_new
+    return places[:count]
+
+
+@inline
+def _keep_least(poses: np.ndarray, distances: np.ndarray, count: int, wanted: int, spare: np.ndarray) -> int:
+    """Move the best of the first poses to the front, in no order. Counts them."""
+    copy_values(data(distances), data(spare), count)
+    limit = select(spare[:count], min(wanted, count) - 1)
+    kept = 0
+    for number in range(count):
+        if distances[number] <= limit and kept < wanted:
+            copy_values(advance(data(poses), number * POSE_SIZE), advance(data(poses), kept * POSE_SIZE), POSE_SIZE)
+            kept += 1
+    return kept
+
+
+@helper
+def _put_misfits_first(surface: Surface, points: Blocks, pose: Floats, misfits: Floats) -> None:
+    moved, slopes = scratch(np.float32, 384), scratch(np.float32, 384)
+    spare = scratch(np.float32, 48)
+    for first in range(0, SAMPLED_BLOCKS, MOST_BLOCKS):
+        move(advance(points, first * BLOCK), MOST_BLOCKS, pose, moved)
+        look_up(surface, moved, MOST_BLOCKS, advance(misfits, first * LANES), slopes)
+    # The worst of each run, so that they come from all over the cloud.
+    runs = MISFIT_BLOCKS * LANES
+    for run in range(runs):
+        worst = run
+        for slot in range(run, SAMPLED_BLOCKS * LANES, runs):
+            worst = slot if misfits[slot] > misfits[worst] else worst
+        copy_point(points, offset_of(worst), spare, 0)
+        copy_point(points, offset_of(run), points, offset_of(worst))
+        copy_point(spare, 0, points, offset_of(run))
+
+
+@helper
+def _best_on_body(sweep: _Sweep, points: Blocks, freedom: Freedom, poses: Floats, count: int, out: Pose) -> float:
+    """Fit some poses, and give the best."""
+    trial = scratch(np.float64, 12)
+    best = np.inf
+    for slot in range(count):
+        copy_values(advance(poses, slot * POSE_SIZE), trial, POSE_SIZE)
+        if scale_of(trial) < np.inf:
+            distance = fit_to_surface(sweep.coarse, points, MOST_BLOCKS, freedom, 4, trial)
+            if distance < best:
+                best = distance
+                copy_values(trial, out, POSE_SIZE)
+    return best
+
+
+@kernel
+def _sweep_all(
+    counter: np.ndarray, sweep: _Sweep, clouds: Clouds, best: np.ndarray, out: np.ndarray, is_match: np.ndarray
+) -> None:
+    """Try every symmetry on the best of each cloud's poses. Clouds of another shape are left as they are in `out`."""
+    sampled = np.empty(SAMPLED_BLOCKS * (BLOCK + LANES), np.float32)
+    points = data(sampled)
+    poses, distinct = np.empty((len(sweep.symmetries), POSE_SIZE)), np.empty((ROUNDS[1].kept, POSE_SIZE))
+    distances, spare = np.empty(len(poses)), np.empty(len(poses))
+    base = scratch(np.float64, 12)
+    cutoff = REACH * sweep.coarse.cell
+    for place in tasks(counter, len(best), 1):
+        _sample(clouds, place, SAMPLED_BLOCKS, points)
+        least, greatest = clouds.scale_limits[place, 0], clouds.scale_limits[place, 1]
+        freedom = Freedom(is_free=data(sweep.is_free), size=sweep.size, least_scale=least, greatest_scale=greatest)
+        if not _best_on_body(sweep, points, freedom, data(best[place]), best.shape[1], base) < MATCHING * cutoff:
+            continue
+        _put_misfits_first(sweep.coarse, points, base, advance(points, SAMPLED_BLOCKS * BLOCK))
+        count = len(poses)
+        for number in range(count):
+            compose(advance(data(sweep.symmetries), number * POSE_SIZE), base, advance(data(poses), number * POSE_SIZE))
+        for one in ROUNDS:
+            if count <= one.kept and not one.is_fine:
+                continue
+            surface = sweep.fine if one.is_fine else sweep.coarse
+            for number in range(count):
+                pose = advance(data(poses), number * POSE_SIZE)
+                distances[number] = fit_to_surface(surface, points, one.blocks, freedom, one.steps, pose)
+            if not one.steps:
+                count = _keep_least(poses, distances, count, one.kept, spare)
+                continue
+            nearest = distances[least_of(data(distances), count)]
+            selection = Selection(most=one.kept, margin=1 + MARGIN / np.sqrt(one.blocks), part_size=np.inf)
+            count = keep_best(data(poses), data(distances), count, selection, data(distinct))
+            copy_values(data(distinct), data(poses), count * POSE_SIZE)
+            if one.blocks >= MOST_BLOCKS and not one.is_fine and nearest > OTHER_SURFACE * cutoff:
+                break
+        else:
+            is_match[place] = True
+        copy_values(data(poses), data(out[place]), min(count, KEPT) * POSE_SIZE)
+    keep_alive(sampled)
+
+
+@cache
+def _rotations(axes: int, mirror: bool) -> np.ndarray:
+    """Those to try, in a principal frame."""
+    rotations = about_z(AXIAL_TURNS)
+    if axes == 3:
+        rotations = np.concatenate([about_axes(AXIAL_TURNS), spread_evenly(EVEN_TURNS)])
+    if mirror:
+        rotations = np.concatenate([rotations, rotations * (-1, 1, 1)])
+    return rotations
+
+
+def _least_trace(degrees: float) -> float:
+    """That of a rotation by less than an angle."""
+    return 1 + 2 * np.cos(np.radians(degrees))
+
+
+def _about(centre: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    return as_poses(matrices, centre - np.einsum("rab,b->ra", matrices, centre))
+
+
+class Symmetries:
+    """The best few of those poses, for each cloud that is about the query's shape."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._is_free = problem.alignment.free_parameters(stored=False)
+        self.matches: dict[int, np.ndarray] = {}
+        """The best poses of each cloud that was found to have all but the query's surface."""
+
+    def _self_distances(self, poses: np.ndarray, blocks: int, steps: int) -> np.ndarray:
+        """As shares of the cutoff. With `steps`, the poses are improved."""
+        surface = self._problem.surface(COARSE_CELL * self._problem.size)
+        is_free = self._is_free * (np.arange(UNKNOWNS) != SCALE)
+        return _fit_to_itself(surface, self._problem.query_cloud, is_free, blocks, steps, poses) / surface.cutoff()
+
+    def _keeping_covariance(self) -> np.ndarray:
+        problem = self._problem
+        rotations = _rotations(problem.alignment.turning(stored=False).axes, problem.alignment.mirror)
+        rotations = rotations[covariance_changes(rotations, problem.query.deviations[0] ** 2) < COVARIANCE_CHANGE]
+        axes = problem.query.axes[0]
+        return np.einsum("re,fe->rf", rotations.reshape(-1, 9), np.kron(axes, axes)).reshape(-1, 3, 3)
+
+    def _with_those_that_fit(self, found: np.ndarray, tried: np.ndarray) -> np.ndarray:
+        fresh = np.concatenate([found, tried])
+        fresh = fresh[_distinct(fresh, len(found), _least_trace(SAME_SYMMETRY))[len(found) :]]
+        both = np.concatenate([found, fresh[self._self_distances(fresh, 4, 4) < SYMMETRIC]])
+        return both[_distinct(both, len(found), _least_trace(SAME_SYMMETRY))]
+
+    @cached_property
+    def _symmetries(self) -> np.ndarray:
+        """The poses under which the query nearly fits itself, the identity first."""
+        found = as_poses(np.eye(3)[None], np.zeros(3))
+        if not self._problem.alignment.turning(stored=False).axes or not self._problem.size:
+            return found
+        matrices = self._keeping_covariance()
+        centre = np.array([column.mean(dtype=np.float64) for column in self._problem.bulk.T])
+        tried = _about(centre, matrices)
+        distances = self._self_distances(tried, 2, 0)
+        order = distances.argsort()[: 8 * POLISHED]
+        likely = tried[order[distances[order] < 2 * SYMMETRIC]]
+        found = self._with_those_that_fit(found, likely[_distinct(likely, 0, _least_trace(20))[:POLISHED]])
+        if len(found) == 1:
+            return found
+        # A feature moves the centroid away from the point that the symmetries leave in its place.
+        turns = (np.eye(3) - matrices_of(found)).reshape(-1, 3)
+        centre += np.linalg.lstsq(turns, found[:, SHIFT:].ravel() - turns @ centre, rcond=0.1)[0]
+        tried = _about(centre, matrices)
+        distances = self._self_distances(tried, 2, 0)
+        if np.count_nonzero(distances < SYMMETRIC) > EVEN_TURNS // 4:  # It is about a sphere.
+            return np.concatenate([found, tried[distances < 2 * SYMMETRIC]])
+        order = distances.argsort()[: 4 * POLISHED]
+        found = self._with_those_that_fit(found, tried[order[distances[order] < SYMMETRIC]])
+        # Symmetries form a group, so their products fill the gaps.
+        first, second = matrices_of(found)[np.random.default_rng(0).integers(len(found), size=(2, 4 * POLISHED))]
+        found = self._with_those_that_fit(found, _about(centre, first @ second))
+        # A cloud's best pose may be half a tooth off, and so needs the turns between the symmetries too.
+        return np.concatenate([found, tried]) if len(tried) <= 2 * AXIAL_TURNS else found
+
+    def poses(self, rows: np.ndarray, best: np.ndarray) -> np.ndarray:
+        problem = self._problem
+        poses = np.full((len(rows), KEPT, POSE_SIZE), np.nan)
+        if len(self._symmetries) > 1:
+            coarse, fine = problem.surface(COARSE_CELL * problem.size), problem.surface(FINE_CELL * problem.size)
+            sweep = _Sweep(
+                coarse=coarse, fine=fine, symmetries=self._symmetries, is_free=self._is_free, size=problem.size
+            )
+            is_match = np.zeros(len(rows), bool)
+            for run, clouds in problem.runs(rows, with_points=True):
+                run_parallel(
+                    problem.parameters.threads, _sweep_all, sweep, clouds, best[run], poses[run], is_match[run]
+                )
+            self.matches.update(zip(rows[is_match].tolist(), poses[is_match], strict=True))
+        return poses[:, :REFINED]
+
+
+@dataclass(frozen=True)
+class SymmetriesAgain:
+    """The poses that `Symmetries` found, which the noise of the stages since may have lost or led astray."""
+
+    symmetries: Symmetries
+
+    def poses(self, rows: np.ndarray, best: np.ndarray) -> np.ndarray:
+        missing = np.full((KEPT, POSE_SIZE), np.nan)
+        return np.array([self.symmetries.matches.get(row, missing) for row in rows.tolist()]).reshape(
+            -1, KEPT, POSE_SIZE
+        )
