@@ -10,6 +10,7 @@ BENCHMARKS = {
     "search": "search, exact search and the kernels, against peers",
     "poses": "aligned search, registration against Open3D, and aligned duplicates",
     "symmetric": "the poses of nearly symmetric parts, family by family",
+    "halves": "halves of thin things on their models, in both directions",
     "views": "one-sided scans in any pose, against the shapes that they show",
     "recall": "the default search against a full scan, on each family of hard collections",
     "dimensions": "4 to 16 dimensions against SciPy, and 128 and 768 against a NumPy scan",
@@ -46,7 +47,7 @@ def main() -> None:
         help="a pattern of experiments' names; for search: ours; for cluster: search",
     )
     parser.add_argument("--count", type=int, help="scores: stored clouds to draw as queries; symmetric: parts a family")
-    parser.add_argument("--seed", type=int, default=0, help="symmetric: draws other parts")
+    parser.add_argument("--seed", type=int, default=0, help="symmetric, halves: draws other parts")
     parser.add_argument("--peers", action="store_true", help="symmetric: also run Open3D")
     parser.add_argument("--scans", type=Path, help="views: a folder with collection/ and queries/ of real scans")
     parser.add_argument("--baseline", help="release: the Python of an environment with the other install")

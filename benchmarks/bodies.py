@@ -91,3 +91,30 @@ def part(body: str, feature: str, seed: int) -> Surface:
         return rng.permutation(points)[:count]
 
     return draw
+
+
+def thin_thing(kind: str, seed: int) -> Surface:
+    """A sheet-metal "bracket" or "channel", a "frame" of rods, or a bent "wire"."""
+    rng = np.random.default_rng(seed)
+    sides = np.diag(rng.uniform(0.5, 1.5, 3))
+    none = np.zeros(3)
+    if kind == "frame":
+        corners = np.array(list(np.ndindex(2, 2, 2))) @ sides
+        edges = [(corner, side, none) for side in sides for corner in corners if not corner @ side]
+        pieces = [edges[number] for number in rng.permutation(12)[:9]]
+    elif kind == "wire":
+        steps = rng.normal(size=(5, 3)) / 2
+        pieces = [(start, step, none) for start, step in zip(np.cumsum(steps, axis=0) - steps, steps, strict=True)]
+    else:
+        pieces = [(none, sides[0], sides[1]), (none, sides[2], sides[1]), (sides[0], sides[2] / 2, sides[1])]
+        pieces = pieces[: 2 + (kind == "channel")]
+    starts, along, across = np.array(pieces).transpose(1, 0, 2)
+    sizes = np.linalg.norm(along, axis=1)
+
+    def draw(count: int, rng: np.random.Generator) -> np.ndarray:
+        chosen = rng.choice(len(sizes), count, p=sizes / sizes.sum())
+        s, t = rng.random((2, count, 1))
+        points = starts[chosen] + s * along[chosen] + t * across[chosen]
+        return points + (0.01 * _sphere(count, rng) if kind == "frame" else 0)
+
+    return draw

@@ -33,7 +33,7 @@ from cloudindex.kernels.vector import (
 MOST_PATCHES = (1 << 14) - 1
 MOST_CELLS = 1 << 19
 REACH = 3  # Cells from the cloud, at which distances are cut off.
-PATCH_RADIUS = 1.1  # Cells, beyond which a distance along a patch counts too.
+PATCH_RADIUS = 1.1  # Cells. Less shows smaller holes, and lets the gaps between patches hold a sliding fit back.
 THIN = 0.05  # A direction with this share of a patch's variance counts a third as much as one with none.
 # A cell holds its squared distance to the nearest patch times a multiple of this, plus that patch's number.
 NUMBERS = MOST_PATCHES + 1
@@ -49,6 +49,8 @@ class Surface(NamedTuple):
     cell: float
     cells: np.ndarray
     patches: np.ndarray
+    patch_radius: float = PATCH_RADIUS
+    """Beyond this many cells, a distance along a patch counts too."""
 
     def cutoff(self) -> float:
         """No distance is above this."""
@@ -199,7 +201,7 @@ def look_up(surface: Surface, points: Blocks, blocks: int, distances: Floats, sl
         u, v, w = xx * x + xy * y + xz * z, xy * x + yy * y + yz * z, xz * x + yz * y + zz * z
         across = maximum(sqrt(maximum(x * u + y * v + z * w, 0)), 1e-6 * cutoff)
         apart = sqrt(length(x, y, z, False))
-        beyond = maximum(sqrt(maximum(apart * apart - across * across, 0)) - PATCH_RADIUS * surface.cell, 0)
+        beyond = maximum(sqrt(maximum(apart * apart - across * across, 0)) - surface.patch_radius * surface.cell, 0)
         distance = across + beyond
         store(distances, block * LANES, minimum(distance, cutoff))
         inward = if_below(distance, cutoff, reciprocal(across), 0)

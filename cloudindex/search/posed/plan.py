@@ -3,17 +3,20 @@
 `python -m tools.sensitivity` shows what halving or doubling each tuned number here and in `alignment` does.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from cloudindex.search.posed.generators import Generator
+from cloudindex.search.posed.generators.boxes import Whole
 from cloudindex.search.posed.generators.copies import Copies
 from cloudindex.search.posed.generators.frames import AsStored, PrincipalFrames
 from cloudindex.search.posed.generators.landmarks import Landmarks
 from cloudindex.search.posed.generators.part import prepare_part
-from cloudindex.search.posed.generators.placing import Perturbations, Placings, PlacingSettings
+from cloudindex.search.posed.generators.parts import CloudsInQuery, Perturbations, Placings, QueryInClouds
+from cloudindex.search.posed.generators.placing import PlacingSettings
 from cloudindex.search.posed.generators.symmetries import Symmetries, SymmetriesAgain
 from cloudindex.search.posed.problem import Problem
 from cloudindex.search.posed.refine import Refinement
@@ -42,6 +45,7 @@ PREVIEWED = 500
 STARTED = 110
 PLACED = 430
 PLACED_AND_SAMPLED = 100
+DEEPLY_PLACED = 30  # Up to this many, all get the deep placing. That takes as long as a search of thousands.
 SIGNED_SHARE = 0.1  # Of the collection, on top of those.
 PLACED_SHARE = 0.02
 WITH_SCALE = 3.0  # Lengthens the lists of a part, which then fits far more clouds about as well.
@@ -123,21 +127,36 @@ def _for_whole_shape(
 
 def _for_part(problem: Problem, clouds: int, breadth: int, symmetries: Symmetries) -> Plan:
     length = breadth * (WITH_SCALE if problem.alignment.scale else 1)
-    part = prepare_part(problem.points, problem.alignment, problem.parameters.seed)
+    placings: Callable[[PlacingSettings, Sequence[Generator]], Placings]
+    if problem.parameters.objective.forward:
+        part = prepare_part(problem.points, problem.alignment, problem.parameters.seed)
+        placings = partial(QueryInClouds, problem, part=part)
+        axes = part.axes
+    else:
+        whole = Whole(problem)
+        placings = partial(CloudsInQuery, problem, whole=whole)
+        axes = whole.target.boxes.axes[0]
     signatures = Signatures(problem, ROTATIONS * breadth // 2)
     likeliest = PrincipalFrames(problem, signatures, range(breadth)), AsStored(problem)
     likely = PrincipalFrames(problem, signatures, range(PREVIEWED_STARTS * breadth)), AsStored(problem)
     is_deep = problem.parameters.deep
-    first = Placings(problem, part, THOROUGH_PLACING if is_deep else QUICK_PLACING, likeliest)
-    second = Placings(problem, part, DEEP_PLACING if is_deep else THOROUGH_PLACING, likely)
+    first = placings(THOROUGH_PLACING if is_deep else QUICK_PLACING, likeliest)
+    second = placings(DEEP_PLACING if is_deep else _affordable_placing(clouds), likely)
     return Plan(
         filters=[Filter(first.distances), Filter(second.remembered_distances, PLACED * length + PLACED_SHARE * clouds)],
         stages=[
             Stage(ROUGH, (second, *likely) if is_deep else (second,), PLACED_AND_SAMPLED * length),
-            Stage(ROUGH, (Perturbations(problem, part), symmetries), PLACED_AND_SAMPLED * length / 2),
+            Stage(ROUGH, (Perturbations(problem, axes), symmetries), PLACED_AND_SAMPLED * length / 2),
         ],
         lists_grow=False,  # They would without end for a bare plane, which fits most clouds alike.
     )
+
+
+def _affordable_placing(clouds: int) -> PlacingSettings:
+    """Fewer clouds get more of the time each. Rods and wires, which have no planes to go by, need that."""
+    share = np.interp(np.log(clouds), np.log([DEEPLY_PLACED, PLACED]), [1, 0])
+    pairs = zip(THOROUGH_PLACING, DEEP_PLACING, strict=True)
+    return PlacingSettings(*(round(usual * (deep / usual) ** share) for usual, deep in pairs))
 
 
 def _deepened(refinement: Refinement, depth: int) -> Refinement:

@@ -7,10 +7,11 @@ import numpy as np
 
 from cloudindex.alignment.options import Turning
 from cloudindex.alignment.planes import PATCHES, fill_normal, fill_plane_axes
+from cloudindex.base.metric import L2
 from cloudindex.distance.blocks import point_at
 from cloudindex.distance.tree import BLOCK
 from cloudindex.kernels.jit import inline, kernel
-from cloudindex.kernels.memory import advance, data, pointer, scratch
+from cloudindex.kernels.memory import address, advance, data, pointer, scratch
 from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.threads import run_parallel
 from cloudindex.kernels.types import Address, Floats, Point
@@ -18,8 +19,9 @@ from cloudindex.kernels.vector import LANES, store
 from cloudindex.search.collection import Collection
 from cloudindex.search.lazy_rows import LazyRows
 from cloudindex.search.posed.descriptors import PROBES, Descriptors
-from cloudindex.search.posed.problem import Problem
+from cloudindex.search.posed.problem import Clouds, Problem
 from cloudindex.search.spatial.layout import BALLS_ROW, STRAY_SHARE, bounding_box, load_probes
+from cloudindex.search.spatial.prepare import prepare
 
 FEW_POINTS = 2048  # A smaller cloud has too few balls, so its normals are taken from its points.
 
@@ -117,3 +119,27 @@ def plane_boxes(problem: Problem, rows: np.ndarray) -> Boxes:
         return LazyRows(np.empty((len(counts), 3, 3)), np.empty((len(counts), 3)), np.empty((len(counts), 3)))
 
     return Boxes(*collection.derived(("plane boxes", turning.key()), empty).filled(rows, fill))
+
+
+class Target(NamedTuple):
+    """The query, as a cloud in which parts are placed."""
+
+    cloud: Clouds
+    grids: np.ndarray
+    boxes: Boxes
+
+
+class Whole:
+    """Gives the query the tables and the box that a stored cloud has, and keeps them alive."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._record = prepare(np.ascontiguousarray(problem.bulk), L2, 0)
+        counts = self._record["counts"]
+        sketches = np.array([address(self._record["sketches"])])
+        sources = np.array([address(self._record["points" if counts[0] < FEW_POINTS else "balls"])])
+        boxes = Boxes(axes=np.empty((1, 3, 3)), lows=np.empty((1, 3)), highs=np.empty((1, 3)))
+        described = problem.query._replace(sketches=sketches, centres=np.zeros((1, 3)))
+        turning = problem.alignment.turning(stored=False)
+        run_parallel(1, _fill_boxes, sources, np.zeros(1, np.int64), counts, described, turning, boxes)
+        cloud = problem.query_cloud._replace(counts=counts, sketches=sketches)
+        self.target = Target(cloud=cloud, grids=np.array([address(self._record["grids"])]), boxes=boxes)

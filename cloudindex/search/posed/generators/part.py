@@ -11,9 +11,10 @@ from cloudindex.alignment.steps import MOST_BLOCKS
 from cloudindex.base.metric import L2
 from cloudindex.distance.tree import build_tree, unblock
 from cloudindex.distance.tree_pairs import tree_neighbours
-from cloudindex.kernels.jit import kernel
-from cloudindex.kernels.memory import data, keep_alive
-from cloudindex.kernels.vector import LANES
+from cloudindex.kernels.jit import helper, kernel
+from cloudindex.kernels.memory import advance, data, keep_alive
+from cloudindex.kernels.types import Floats
+from cloudindex.kernels.vector import LANES, load, maximum, minimum, muladd, store
 
 SAMPLED = 4500  # Points that stand for a larger part. More take longer to prepare.
 ISOLATED = 3.5  # A point is a stray if its neighbours are this many times as far as most. Less cuts thin legs off.
@@ -33,7 +34,7 @@ class Part(NamedTuple):
     axes: np.ndarray
     """Its plane axes, as columns."""
     rotations: np.ndarray
-    """From its coordinates to a cloud's plane axes."""
+    """From its plane axes to those of the cloud in which it is placed."""
     lows: np.ndarray
     """The lowest corner of its box after each rotation, as (3, rotations and padding)."""
     highs: np.ndarray
@@ -89,21 +90,42 @@ def _without_surroundings(points: np.ndarray, margin: float, floor_axes: range) 
     return rest
 
 
-@kernel
-def _boxes(points: np.ndarray, rotations: np.ndarray) -> np.ndarray:
-    """The corners (low and high, axis, rotation) under rotations that are given as (3, 3, rotation)."""
-    corners = np.full((2, 3, rotations.shape[2]), np.inf, np.float32)
-    corners[1] = -np.inf
-    for x, y, z in points:
+@helper
+def fill_corners(points: Floats, count: int, entries: np.ndarray, lows: Floats, highs: Floats) -> None:
+    """The boxes around rows of points, under rotations that are given as (9, rotations and padding)."""
+    stride = entries.shape[1]
+    for at in range(0, stride - LANES, LANES):
         for axis in range(3):
-            own = rotations[axis]
-            low = corners[0, axis]
-            high = corners[1, axis]
-            for number in range(len(low)):
-                value = own[0, number] * x + own[1, number] * y + own[2, number] * z
-                low[number] = value if value < low[number] else low[number]
-                high[number] = value if value > high[number] else high[number]
+            row = advance(data(entries), 3 * axis * stride + at)
+            a, b, c = load(row, 0), load(row, stride), load(row, 2 * stride)
+            low = high = a * points[0] + b * points[1] + c * points[2]
+            for point in range(0, 3 * count, 3):
+                along = muladd(a, points[point], muladd(b, points[point + 1], c * points[point + 2]))
+                low, high = minimum(along, low), maximum(along, high)
+            store(lows, axis * stride + at, low)
+            store(highs, axis * stride + at, high)
+
+
+@kernel
+def _corners(points: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    corners = np.zeros((2, 3, entries.shape[1]), np.float32)
+    fill_corners(data(points), len(points), entries, data(corners[0]), data(corners[1]))
     return corners
+
+
+def part_rotations(alignment: Alignment) -> np.ndarray:
+    """Those to try between the plane axes of a part and of its cloud."""
+    return likely_rotations(np.ones(3), alignment.turning(stored=False).axes, alignment.mirror, ROTATIONS)
+
+
+def by_entry(rotations: np.ndarray) -> np.ndarray:
+    """Rotations as `fill_corners` takes them."""
+    return np.ascontiguousarray(np.pad(rotations.reshape(-1, 9), ((0, LANES), (0, 0))).T, np.float32)
+
+
+def penalties_of(rotations: np.ndarray) -> np.ndarray:
+    """What each rotation adds to the misfit of its box, with padding."""
+    return np.pad(UNALIGNED * (np.abs(rotations).sum(axis=(1, 2)) > 3.001), (0, LANES)).astype(np.float32)
 
 
 def _even_probes(ordered: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -128,17 +150,16 @@ def prepare_part(points: np.ndarray, alignment: Alignment, seed: int) -> Part:
     floor_axes = range(0) if turning.is_flat else range(2 if alignment.up else 0, 3)
     bare = _without_surroundings(whole, FLOOR * size, floor_axes)
     versions = [whole, bare] if _volume(bare, FLOOR * size) < 0.7 * _volume(whole, FLOOR * size) else [whole]
-    rotations = likely_rotations(np.ones(3), turning.axes, alignment.mirror, ROTATIONS)
-    by_entry = np.ascontiguousarray(rotations.transpose(1, 2, 0), np.float32)
-    lows, highs = np.pad(np.dstack([_boxes(own, by_entry) for own in versions]), ((0, 0), (0, 0), (0, LANES)))
+    rotations = part_rotations(alignment)
+    corners = [_corners(np.ascontiguousarray(own), by_entry(rotations))[:, :, :-LANES] for own in versions]
+    lows, highs = np.pad(np.dstack(corners), ((0, 0), (0, 0), (0, LANES)))
     rotations = np.tile(rotations, (len(versions), 1, 1))
-    penalties = UNALIGNED * (np.abs(rotations).sum(axis=(1, 2)) > 3.001)
     return Part(
         probes=_even_probes(unblock(tree.blocks, len(cloud)), rng),
         size=size,
         axes=axes,
-        rotations=rotations @ axes.T,
+        rotations=rotations,
         lows=np.ascontiguousarray(lows),
         highs=np.ascontiguousarray(highs),
-        penalties=np.pad(penalties, (0, LANES)).astype(np.float32),
+        penalties=penalties_of(rotations),
     )

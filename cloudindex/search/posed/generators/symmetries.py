@@ -5,7 +5,6 @@ hole or a handle. Distances to the query's `Surface` are not.
 """
 
 from dataclasses import dataclass
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -22,34 +21,27 @@ from cloudindex.alignment.pose import (
     move,
     scale_of,
 )
-from cloudindex.alignment.rotations import about_axes, about_z, covariance_changes, spread_evenly
 from cloudindex.alignment.selection import Selection, keep_best, least_of
-from cloudindex.alignment.steps import MOST_BLOCKS, SCALE, UNKNOWNS, Freedom
+from cloudindex.alignment.steps import MOST_BLOCKS, Freedom
 from cloudindex.alignment.surface import REACH, Surface, look_up
 from cloudindex.alignment.surface_fit import fit_to_surface
 from cloudindex.base.cached import cached_property
 from cloudindex.distance.blocks import offset_of
 from cloudindex.distance.tree import BLOCK
-from cloudindex.kernels.jit import as_int, as_single, helper, inline, kernel
-from cloudindex.kernels.memory import advance, data, keep_alive, pointer, scratch
+from cloudindex.kernels.jit import helper, inline, kernel
+from cloudindex.kernels.memory import advance, data, keep_alive, scratch
 from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.threads import run_parallel
 from cloudindex.kernels.types import Blocks, Floats
 from cloudindex.kernels.vector import LANES
 from cloudindex.search.order import select
 from cloudindex.search.posed.problem import Clouds, Problem
-from cloudindex.search.spatial.sketch import GOLDEN
+from cloudindex.search.posed.self_symmetry import COARSE_CELL, find_symmetries, sample_evenly, small_turns
 
-EVEN_TURNS = 5000  # Tried on the query. No rotation is further than about 12 degrees from one of them.
-AXIAL_TURNS = 144  # About each principal axis, so that every tooth of a gear has one.
-COVARIANCE_CHANGE = 0.12  # A rotation that changes the covariance by a greater share is no symmetry.
-SYMMETRIC = 0.35  # The query fits itself if its mean distance is below this share of the cutoff.
-POLISHED = 64  # Rotations that are refined at a time. More find more symmetries of a cube, and slow every query.
-SAME_SYMMETRY = 2.5  # Degrees
+NUDGE = 0.35  # Degrees. A dense round query tells turns apart that are too small for its surface to show.
 MATCHING = 0.5  # A cloud further than this share of the cutoff is another shape, and gets no starts.
 OTHER_SURFACE = 0.25  # Beyond this share after the first fits, samples are good enough to tell its poses apart.
 MARGIN = 4.0  # The share by which a pose may trail the best on one block of points. More blocks narrow it.
-COARSE_CELL = 0.03  # Of the query's size. Less shortens the cutoff, so that poses must start nearer.
 FINE_CELL = 0.005
 SAMPLED_BLOCKS = 128  # Of a cloud's points. The smallest feature that matters holds about ten of them.
 MISFIT_BLOCKS = 2  # The points that fit worst come first, since a feature is likely to be among them.
@@ -81,50 +73,6 @@ class _Sweep(NamedTuple):
     symmetries: np.ndarray
     is_free: np.ndarray
     size: float
-
-
-@helper
-def _sample(clouds: Clouds, place: int, blocks: int, out: Blocks) -> None:
-    """Points from a cloud's centre, in an order in which any first few are spread evenly."""
-    points = pointer(clouds.points[place], np.float32)
-    for slot in range(blocks * LANES):
-        at = offset_of(slot)
-        copy_point(points, offset_of(as_int(slot * GOLDEN % 1 * clouds.counts[place])), out, at)
-        for axis in range(3):
-            out[at + axis * LANES] -= as_single(clouds.centres[place, axis])
-
-
-@kernel
-def _fit_to_itself(
-    surface: Surface, query: Clouds, is_free: np.ndarray, blocks: int, steps: int, poses: np.ndarray
-) -> np.ndarray:
-    """Improve some poses of the query on its own surface, and return their distances."""
-    points = scratch(np.float32, 384)
-    _sample(query, 0, blocks, points)
-    freedom = Freedom(is_free=data(is_free), size=query.sizes[0], least_scale=1.0, greatest_scale=1.0)
-    distances = np.empty(len(poses))
-    for number in range(len(poses)):
-        distances[number] = fit_to_surface(
-            surface, points, blocks, freedom, steps, advance(data(poses), number * POSE_SIZE)
-        )
-    return distances
-
-
-@kernel
-def _distinct(poses: np.ndarray, known: int, least_trace: float) -> np.ndarray:
-    """The places of the first `known` poses, and of those later ones whose rotations differ from all before."""
-    places = np.arange(len(poses))
-    count = known
-    for number in range(known, len(poses)):
-        is_new = True
-        for earlier in places[:count]:
-            trace = 0.0
-            for entry in range(SHIFT):
-                trace += poses[number, entry] * poses[earlier, entry]
-            is_new &= trace < least_trace
-        places[count] = number
-        count += is_new
-    return places[:count]
 
 
 @inline
@@ -185,7 +133,7 @@ def _sweep_all(
     base = scratch(np.float64, 12)
     cutoff = REACH * sweep.coarse.cell
     for place in tasks(counter, len(best), 1):
-        _sample(clouds, place, SAMPLED_BLOCKS, points)
+        sample_evenly(clouds, place, SAMPLED_BLOCKS, points)
         least, greatest = clouds.scale_limits[place, 0], clouds.scale_limits[place, 1]
         freedom = Freedom(is_free=data(sweep.is_free), size=sweep.size, least_scale=least, greatest_scale=greatest)
         if not _best_on_body(sweep, points, freedom, data(best[place]), best.shape[1], base) < MATCHING * cutoff:
@@ -216,26 +164,6 @@ def _sweep_all(
     keep_alive(sampled)
 
 
-@cache
-def _rotations(axes: int, mirror: bool) -> np.ndarray:
-    """Those to try, in a principal frame."""
-    rotations = about_z(AXIAL_TURNS)
-    if axes == 3:
-        rotations = np.concatenate([about_axes(AXIAL_TURNS), spread_evenly(EVEN_TURNS)])
-    if mirror:
-        rotations = np.concatenate([rotations, rotations * (-1, 1, 1)])
-    return rotations
-
-
-def _least_trace(degrees: float) -> float:
-    """That of a rotation by less than an angle."""
-    return 1 + 2 * np.cos(np.radians(degrees))
-
-
-def _about(centre: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    return as_poses(matrices, centre - np.einsum("rab,b->ra", matrices, centre))
-
-
 class Symmetries:
     """The best few of those poses, for each cloud that is about the query's shape."""
 
@@ -245,60 +173,24 @@ class Symmetries:
         self.matches: dict[int, np.ndarray] = {}
         """The best poses of each cloud that was found to have all but the query's surface."""
 
-    def _self_distances(self, poses: np.ndarray, blocks: int, steps: int) -> np.ndarray:
-        """As shares of the cutoff. With `steps`, the poses are improved."""
-        surface = self._problem.surface(COARSE_CELL * self._problem.size)
-        is_free = self._is_free * (np.arange(UNKNOWNS) != SCALE)
-        return _fit_to_itself(surface, self._problem.query_cloud, is_free, blocks, steps, poses) / surface.cutoff()
-
-    def _keeping_covariance(self) -> np.ndarray:
-        problem = self._problem
-        rotations = _rotations(problem.alignment.turning(stored=False).axes, problem.alignment.mirror)
-        rotations = rotations[covariance_changes(rotations, problem.query.deviations[0] ** 2) < COVARIANCE_CHANGE]
-        axes = problem.query.axes[0]
-        return np.einsum("re,fe->rf", rotations.reshape(-1, 9), np.kron(axes, axes)).reshape(-1, 3, 3)
-
-    def _with_those_that_fit(self, found: np.ndarray, tried: np.ndarray) -> np.ndarray:
-        fresh = np.concatenate([found, tried])
-        fresh = fresh[_distinct(fresh, len(found), _least_trace(SAME_SYMMETRY))[len(found) :]]
-        both = np.concatenate([found, fresh[self._self_distances(fresh, 4, 4) < SYMMETRIC]])
-        return both[_distinct(both, len(found), _least_trace(SAME_SYMMETRY))]
-
     @cached_property
     def _symmetries(self) -> np.ndarray:
-        """The poses under which the query nearly fits itself, the identity first."""
-        found = as_poses(np.eye(3)[None], np.zeros(3))
-        if not self._problem.alignment.turning(stored=False).axes or not self._problem.size:
-            return found
-        matrices = self._keeping_covariance()
-        centre = np.array([column.mean(dtype=np.float64) for column in self._problem.bulk.T])
-        tried = _about(centre, matrices)
-        distances = self._self_distances(tried, 2, 0)
-        order = distances.argsort()[: 8 * POLISHED]
-        likely = tried[order[distances[order] < 2 * SYMMETRIC]]
-        found = self._with_those_that_fit(found, likely[_distinct(likely, 0, _least_trace(20))[:POLISHED]])
-        if len(found) == 1:
-            return found
-        # A feature moves the centroid away from the point that the symmetries leave in its place.
-        turns = (np.eye(3) - matrices_of(found)).reshape(-1, 3)
-        centre += np.linalg.lstsq(turns, found[:, SHIFT:].ravel() - turns @ centre, rcond=0.1)[0]
-        tried = _about(centre, matrices)
-        distances = self._self_distances(tried, 2, 0)
-        if np.count_nonzero(distances < SYMMETRIC) > EVEN_TURNS // 4:  # It is about a sphere.
-            return np.concatenate([found, tried[distances < 2 * SYMMETRIC]])
-        order = distances.argsort()[: 4 * POLISHED]
-        found = self._with_those_that_fit(found, tried[order[distances[order] < SYMMETRIC]])
-        # Symmetries form a group, so their products fill the gaps.
-        first, second = matrices_of(found)[np.random.default_rng(0).integers(len(found), size=(2, 4 * POLISHED))]
-        found = self._with_those_that_fit(found, _about(centre, first @ second))
-        # A cloud's best pose may be half a tooth off, and so needs the turns between the symmetries too.
-        return np.concatenate([found, tried]) if len(tried) <= 2 * AXIAL_TURNS else found
+        return find_symmetries(self._problem)
+
+    @cached_property
+    def nudges(self) -> np.ndarray:
+        """Small turns about the query's axis, if it is round and dense."""
+        problem = self._problem
+        if problem.surface(FINE_CELL * problem.size) is problem.surface(COARSE_CELL * problem.size):
+            return np.empty((0, POSE_SIZE))
+        return small_turns(self._symmetries, NUDGE * np.array([-6, -4, -2, -1, 1, 2, 4, 6]))
 
     def poses(self, rows: np.ndarray, best: np.ndarray) -> np.ndarray:
         problem = self._problem
         poses = np.full((len(rows), KEPT, POSE_SIZE), np.nan)
         if len(self._symmetries) > 1:
             coarse, fine = problem.surface(COARSE_CELL * problem.size), problem.surface(FINE_CELL * problem.size)
+            fine = fine._replace(patch_radius=1.5 * fine.patch_radius)
             sweep = _Sweep(
                 coarse=coarse, fine=fine, symmetries=self._symmetries, is_free=self._is_free, size=problem.size
             )
@@ -319,6 +211,11 @@ class SymmetriesAgain:
 
     def poses(self, rows: np.ndarray, best: np.ndarray) -> np.ndarray:
         missing = np.full((KEPT, POSE_SIZE), np.nan)
-        return np.array([self.symmetries.matches.get(row, missing) for row in rows.tolist()]).reshape(
+        found = np.array([self.symmetries.matches.get(row, missing) for row in rows.tolist()]).reshape(
             -1, KEPT, POSE_SIZE
         )
+        if not len(self.symmetries.matches):
+            return found
+        turns = matrices_of(self.symmetries.nudges)
+        shifts = (turns @ found[:, :1, SHIFT:, None])[..., 0] + self.symmetries.nudges[:, SHIFT:]
+        return np.hstack([found, as_poses(turns @ matrices_of(found[:, :1]), shifts)])

@@ -1,0 +1,216 @@
+"""Starts for a search in one direction, in which one cloud of each pair may be only a part of the other."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cloudindex.alignment.correspondences import copy_point
+from cloudindex.alignment.pose import POSE_SIZE, SHIFT, copy_values, invert, scale_of, to_origin
+from cloudindex.alignment.steps import MOST_BLOCKS
+from cloudindex.distance.blocks import offset_of, point_at
+from cloudindex.kernels.jit import as_int, inline, kernel
+from cloudindex.kernels.memory import advance, data, keep_alive, pointer, prefetch, scratch
+from cloudindex.kernels.tasks import tasks
+from cloudindex.kernels.threads import run_parallel
+from cloudindex.kernels.vector import LANES
+from cloudindex.search.posed.descriptors import PROBES
+from cloudindex.search.posed.generators import Generator
+from cloudindex.search.posed.generators.boxes import Boxes, Target, Whole, local_addresses, plane_boxes
+from cloudindex.search.posed.generators.part import Part, by_entry, fill_corners, part_rotations, penalties_of
+from cloudindex.search.posed.generators.placing import PlacingSettings, best_placings, site_of, work_sizes
+from cloudindex.search.posed.problem import Clouds, Problem
+from cloudindex.search.spatial.layout import load_probes
+from cloudindex.search.spatial.sketch import GOLDEN
+
+PERTURBATION = 0.06  # The least shift of `Perturbations`, as a share of the query's size. It is about a board's.
+ROTATIONS_A_CALL = 50_000  # Between two returns to Python, where Ctrl-C is noticed.
+
+
+class _Placed(NamedTuple):
+    poses: np.ndarray
+    distances: np.ndarray
+
+
+class _Turns(NamedTuple):
+    rotations: np.ndarray
+    entries: np.ndarray
+    penalties: np.ndarray
+
+
+@inline
+def _invert_all(poses: np.ndarray) -> None:
+    inverse = scratch(np.float64, 12)
+    for number in range(len(poses)):
+        invert(advance(data(poses), number * POSE_SIZE), inverse)
+        copy_values(inverse, advance(data(poses), number * POSE_SIZE), POSE_SIZE)
+
+
+@kernel
+def _place_query(
+    counter: np.ndarray,
+    part: Part,
+    settings: PlacingSettings,
+    is_free: np.ndarray,
+    boxes: Boxes,
+    rows: np.ndarray,
+    clouds: Clouds,
+    grids: np.ndarray,
+    others: np.ndarray,
+    out: _Placed,
+) -> None:
+    sizes = work_sizes(part.lows.shape[1], settings, others.shape[1])
+    singles, doubles = np.empty(sizes[0], np.float32), np.empty(sizes[1])
+    for place in tasks(counter, len(rows), 1):
+        least, greatest = 1 / clouds.scale_limits[place, 1], 1 / clouds.scale_limits[place, 0]
+        site = site_of(clouds, place, grids, boxes, rows[place], least, greatest, part.size, is_free)
+        for line in range(0, min(site.table.size, 1 << 14), 64):
+            prefetch(pointer(site.table.address, np.uint8), line)
+        starts, found = others[place], out.poses[place]
+        _invert_all(starts)
+        out.distances[place] = best_placings(
+            part, site, settings, data(starts), len(starts), data(singles), data(doubles), data(found)
+        )
+        _invert_all(starts)
+        _invert_all(found)
+    keep_alive(singles)
+    keep_alive(doubles)
+
+
+@kernel
+def _place_clouds(
+    counter: np.ndarray,
+    query: Target,
+    turns: _Turns,
+    settings: PlacingSettings,
+    is_free: np.ndarray,
+    clouds: Clouds,
+    axes: np.ndarray,
+    others: np.ndarray,
+    out: _Placed,
+) -> None:
+    """A stored cloud's probes stand for it."""
+    sizes = work_sizes(len(turns.penalties), settings, others.shape[1])
+    singles, doubles = np.empty(sizes[0], np.float32), np.empty(sizes[1])
+    lows, highs = np.zeros((3, len(turns.penalties)), np.float32), np.zeros((3, len(turns.penalties)), np.float32)
+    spread_out = np.empty((MOST_BLOCKS, 3, LANES), np.float32)
+    probes, along_axes = scratch(np.float32, 768), scratch(np.float32, 576)
+    for place in tasks(counter, len(axes), 1):
+        load_probes(clouds.sketches[place], to_origin(advance(data(clouds.centres), 3 * place)), probes)
+        for slot in range(MOST_BLOCKS * LANES):
+            copy_point(probes, offset_of(as_int(slot * GOLDEN % 1 * PROBES)), data(spread_out), offset_of(slot))
+        for probe in range(PROBES):
+            x, y, z = point_at(probes, probe)
+            for axis in range(3):
+                along_axes[3 * probe + axis] = (
+                    x * axes[place, 0, axis] + y * axes[place, 1, axis] + z * axes[place, 2, axis]
+                )
+        fill_corners(along_axes, PROBES, turns.entries, data(lows), data(highs))
+        part = Part(
+            probes=spread_out,
+            size=clouds.sizes[place],
+            axes=axes[place],
+            rotations=turns.rotations,
+            lows=lows,
+            highs=highs,
+            penalties=turns.penalties,
+        )
+        least, greatest = clouds.scale_limits[place, 0], clouds.scale_limits[place, 1]
+        site = site_of(query.cloud, 0, query.grids, query.boxes, 0, least, greatest, part.size, is_free)
+        starts, found = data(others[place]), data(out.poses[place])
+        distance = best_placings(part, site, settings, starts, others.shape[1], data(singles), data(doubles), found)
+        out.distances[place] = distance * scale_of(found) if distance < np.inf else np.inf
+    keep_alive(singles)
+    keep_alive(doubles)
+
+
+class Placings(ABC):
+    """The part's box in the corners of each cloud's. The poses of `others` compete, since it may show it all."""
+
+    def __init__(self, problem: Problem, settings: PlacingSettings, others: Sequence[Generator]) -> None:
+        self.problem = problem
+        self.settings = settings
+        self._others = others
+        self._known: dict[int, np.ndarray] = {}
+
+    @abstractmethod
+    def _fill(self, rows: np.ndarray, clouds: Clouds, others: np.ndarray, out: _Placed) -> None:
+        """Place one run of rows."""
+
+    def distances(self, rows: np.ndarray) -> np.ndarray:
+        """The rough distance under each row's best placing."""
+        step = ROTATIONS_A_CALL // self.settings.rotations + 1
+        return np.concatenate([self._place(rows[start : start + step])[1] for start in range(0, len(rows), step)])
+
+    def remembered_distances(self, rows: np.ndarray) -> np.ndarray:
+        """Like `distances`, for a short list whose poses will be asked for."""
+        poses, distances = self._place(rows)
+        self._known.update(zip(rows.tolist(), poses, strict=True))
+        return distances
+
+    def poses(self, rows: np.ndarray, best: np.ndarray) -> np.ndarray:
+        if unknown := [row for row in rows.tolist() if row not in self._known]:
+            self.remembered_distances(np.array(unknown))
+        return np.array([self._known[row] for row in rows.tolist()])
+
+    def _place(self, rows: np.ndarray) -> _Placed:
+        others = np.hstack([other.poses(rows, np.empty(0)) for other in self._others])
+        placed = _Placed(poses=np.empty((len(rows), self.settings.kept, POSE_SIZE)), distances=np.empty(len(rows)))
+        for run, clouds in self.problem.runs(rows, with_points=False):
+            self._fill(rows[run], clouds, others[run], _Placed(placed.poses[run], placed.distances[run]))
+        failed = placed.distances == np.inf  # The table of a single point has no scale to fit by.
+        placed.poses[failed, 0] = others[failed, 0]
+        return placed
+
+
+class QueryInClouds(Placings):
+    """For the forward direction, in which the query is the part."""
+
+    def __init__(self, problem: Problem, settings: PlacingSettings, others: Sequence[Generator], part: Part) -> None:
+        super().__init__(problem, settings, others)
+        self._part = part
+
+    def _fill(self, rows: np.ndarray, clouds: Clouds, others: np.ndarray, out: _Placed) -> None:
+        problem = self.problem
+        shared = self._part, self.settings, problem.alignment.free_parameters(stored=True), plane_boxes(problem, rows)
+        for run, grids in local_addresses(problem.collection, rows, "grids"):
+            own = rows[run], Clouds(*(column[run] for column in clouds)), grids, others[run]
+            placed = _Placed(out.poses[run], out.distances[run])
+            run_parallel(problem.parameters.threads, _place_query, *shared, *own, placed)
+
+
+class CloudsInQuery(Placings):
+    """For the backward direction, in which the stored clouds are the parts."""
+
+    def __init__(self, problem: Problem, settings: PlacingSettings, others: Sequence[Generator], whole: Whole) -> None:
+        super().__init__(problem, settings, others)
+        rotations = part_rotations(problem.alignment)
+        self._whole = whole
+        self._turns = _Turns(rotations=rotations, entries=by_entry(rotations), penalties=penalties_of(rotations))
+
+    def _fill(self, rows: np.ndarray, clouds: Clouds, others: np.ndarray, out: _Placed) -> None:
+        problem = self.problem
+        shared = self._whole.target, self._turns, self.settings, problem.alignment.free_parameters(stored=False)
+        axes = plane_boxes(problem, rows).axes[rows]
+        run_parallel(problem.parameters.threads, _place_clouds, *shared, clouds, axes, others, out)
+
+
+@dataclass(frozen=True)
+class Perturbations:
+    """The best pose, a little shifted along each of the query's plane axes.
+
+    A table cannot tell the two faces of a board apart, and refining keeps to the one that it meets first.
+    """
+
+    problem: Problem
+    axes: np.ndarray
+
+    def poses(self, rows: np.ndarray, best: np.ndarray) -> np.ndarray:
+        is_free = np.arange(3) < self.problem.alignment.dimension
+        lengths = PERTURBATION * self.problem.size * np.array([1, -1, 8 / 3, -8 / 3])
+        shifts = np.vstack([length * self.axes.T[is_free] * is_free for length in lengths])
+        poses = best[:, :1].repeat(len(shifts), axis=1)
+        poses[:, :, SHIFT:] += shifts
+        return poses
