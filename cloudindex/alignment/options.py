@@ -1,6 +1,7 @@
 """Which poses are allowed."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +36,7 @@ class Alignment:
     scale: bool
     mirror: bool
 
+    @cache  # noqa: B019 (There are only a few dozen alignments.)
     def turning(self, stored: bool) -> Turning:
         """How the query, or else a stored cloud, may turn."""
         is_flat = self.dimension < SPATIAL
@@ -46,6 +48,7 @@ class Alignment:
             return Turning(basis=basis, axes=0, is_flat=True)
         return Turning(basis=np.eye(3)[np.arange(3) - up - 1], axes=2, is_flat=False)
 
+    @cache  # noqa: B019
     def free_parameters(self, stored: bool) -> np.ndarray:
         """Which of a step's values may change: turns about x, y and z, shifts along them, and the scale."""
         axes = self.turning(stored).axes

@@ -45,7 +45,7 @@ PREVIEWED = 500
 STARTED = 110
 PLACED = 430
 PLACED_AND_SAMPLED = 100
-DEEPLY_PLACED = 30  # Up to this many, all get the deep placing. That takes as long as a search of thousands.
+DEEPLY_PLACED = 30  # Up to this many, parts get the deep search. That takes as long as a search of thousands.
 SIGNED_SHARE = 0.1  # Of the collection, on top of those.
 PLACED_SHARE = 0.02
 WITH_SCALE = 3.0  # Lengthens the lists of a part, which then fits far more clouds about as well.
@@ -87,13 +87,15 @@ class Plan(NamedTuple):
 def plan_for(problem: Problem, clouds: int, is_near_as_stored: ByRow) -> Plan:
     """The plan of a search among so many clouds."""
     parameters = problem.parameters
-    depth = DEPTH if parameters.deep else 1
+    is_whole = parameters.objective.forward and parameters.objective.backward
+    is_deep = parameters.deep or (not is_whole and clouds <= DEEPLY_PLACED)
+    depth = DEPTH if is_deep else 1
     symmetries = Symmetries(problem)
-    if parameters.objective.backward and parameters.objective.forward:
+    if is_whole:
         plan = _for_whole_shape(problem, clouds, depth**2, symmetries, is_near_as_stored)
     else:
         plan = _for_part(problem, clouds, depth**2, symmetries)
-    stages = [*plan.stages, Stage(CLOSE), Stage(FINAL)]
+    stages = [*plan.stages, Stage(FINAL)]
     stages = [stage._replace(refinement=_deepened(stage.refinement, depth)) for stage in stages]
     return plan._replace(stages=stages, unrefined=(SymmetriesAgain(symmetries),))
 
@@ -103,10 +105,11 @@ def _for_whole_shape(
 ) -> Plan:
     for_radius = problem.parameters.radius is not None
     length = FOR_RADIUS if for_radius else breadth
-    signatures = Signatures(problem, ROTATIONS * breadth)
+    signatures = Signatures(problem, ROTATIONS * min(breadth, DEPTH))
     likeliest = PrincipalFrames(problem, signatures, range(PREVIEWED_STARTS * breadth))
     less_likely = PrincipalFrames(problem, signatures, range(likeliest.ranks.stop, STARTS * breadth))
     copies = Copies(problem)
+    landmarks = Landmarks(problem)
     # Principal frames can differ between clouds that are near as they lie, and probes cannot tell a copy from a twin.
     exempt_from_filters = None if for_radius else is_near_as_stored
     exempt_from_probes = copies.are_possible if for_radius else None
@@ -119,7 +122,8 @@ def _for_whole_shape(
             Stage(PREVIEW, (likeliest, AsStored(problem)), PREVIEWED * length, exempt_from_probes),
             Stage(PREVIEW, (less_likely,)),
             Stage(ON_PROBES, (), STARTED * length, exempt_from_probes),
-            Stage(ROUGH, (copies, Landmarks(problem), symmetries), 0),
+            Stage(ROUGH, (copies, landmarks, symmetries) if for_radius else (copies, symmetries), 0),
+            Stage(CLOSE, () if for_radius else (landmarks,)),
         ],
         lists_grow=not for_radius,
     )
@@ -139,7 +143,7 @@ def _for_part(problem: Problem, clouds: int, breadth: int, symmetries: Symmetrie
     signatures = Signatures(problem, ROTATIONS * breadth // 2)
     likeliest = PrincipalFrames(problem, signatures, range(breadth)), AsStored(problem)
     likely = PrincipalFrames(problem, signatures, range(PREVIEWED_STARTS * breadth)), AsStored(problem)
-    is_deep = problem.parameters.deep
+    is_deep = breadth > 1
     first = placings(THOROUGH_PLACING if is_deep else QUICK_PLACING, likeliest)
     second = placings(DEEP_PLACING if is_deep else _affordable_placing(clouds), likely)
     return Plan(
@@ -147,6 +151,7 @@ def _for_part(problem: Problem, clouds: int, breadth: int, symmetries: Symmetrie
         stages=[
             Stage(ROUGH, (second, *likely) if is_deep else (second,), PLACED_AND_SAMPLED * length),
             Stage(ROUGH, (Perturbations(problem, axes), symmetries), PLACED_AND_SAMPLED * length / 2),
+            Stage(CLOSE),
         ],
         lists_grow=False,  # They would without end for a bare plane, which fits most clouds alike.
     )

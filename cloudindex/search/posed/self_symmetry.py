@@ -26,7 +26,8 @@ from cloudindex.search.spatial.sketch import GOLDEN
 EVEN_TURNS = 5000  # Tried on the query. No rotation is further than about 12 degrees from one of them.
 AXIAL_TURNS = 144  # About each principal axis, so that every tooth of a gear has one.
 COVARIANCE_CHANGE = 0.12  # A rotation that changes the covariance by a greater share is no symmetry.
-SYMMETRIC = 0.35  # The query fits itself if its mean distance is below this share of the cutoff.
+SYMMETRIC = 0.045  # The query fits itself within this share of its size. More takes in furniture, and slows it.
+FEW = 8  # With no more symmetries than this, and as many mirrored, the query is not round.
 POLISHED = 64  # Rotations that are refined at a time. More find more symmetries of a cube, and slow every query.
 SAME_SYMMETRY = 2.5  # Degrees
 COARSE_CELL = 0.03  # Of the query's size. Less shortens the cutoff, so that poses must start nearer.
@@ -96,11 +97,11 @@ def _about(centre: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     return as_poses(matrices, centre - np.einsum("rab,b->ra", matrices, centre))
 
 
-def _self_distances(problem: Problem, poses: np.ndarray, blocks: int, steps: int) -> np.ndarray:
-    """As shares of the cutoff. With `steps`, the poses are improved."""
+def self_distances(problem: Problem, poses: np.ndarray, blocks: int, steps: int) -> np.ndarray:
+    """As shares of the size. With `steps`, the poses are improved."""
     surface = problem.surface(COARSE_CELL * problem.size)
     is_free = problem.alignment.free_parameters(stored=False) * (np.arange(UNKNOWNS) != SCALE)
-    return _fit_to_itself(surface, problem.query_cloud, is_free, blocks, steps, poses) / surface.cutoff()
+    return _fit_to_itself(surface, problem.query_cloud, is_free, blocks, steps, poses) / problem.size
 
 
 def _keeping_covariance(problem: Problem) -> np.ndarray:
@@ -113,7 +114,7 @@ def _keeping_covariance(problem: Problem) -> np.ndarray:
 def _with_those_that_fit(problem: Problem, found: np.ndarray, tried: np.ndarray) -> np.ndarray:
     fresh = np.concatenate([found, tried])
     fresh = fresh[_distinct(fresh, len(found), _least_trace(SAME_SYMMETRY))[len(found) :]]
-    both = np.concatenate([found, fresh[_self_distances(problem, fresh, 4, 4) < SYMMETRIC]])
+    both = np.concatenate([found, fresh[self_distances(problem, fresh, 4, 4) < SYMMETRIC]])
     return both[_distinct(both, len(found), _least_trace(SAME_SYMMETRY))]
 
 
@@ -125,17 +126,17 @@ def find_symmetries(problem: Problem) -> np.ndarray:
     matrices = _keeping_covariance(problem)
     centre = np.array([column.mean(dtype=np.float64) for column in problem.bulk.T])
     tried = _about(centre, matrices)
-    distances = _self_distances(problem, tried, 2, 0)
+    distances = self_distances(problem, tried, 2, 0)
     order = distances.argsort()[: 8 * POLISHED]
     likely = tried[order[distances[order] < 2 * SYMMETRIC]]
     found = _with_those_that_fit(problem, found, likely[_distinct(likely, 0, _least_trace(20))[:POLISHED]])
-    if len(found) == 1:
+    if len(found) <= FEW * (1 + problem.alignment.mirror) and len(tried) > 2 * AXIAL_TURNS:
         return found
     # A feature moves the centroid away from the point that the symmetries leave in its place.
     turns = (np.eye(3) - matrices_of(found)).reshape(-1, 3)
     centre += np.linalg.lstsq(turns, found[:, SHIFT:].ravel() - turns @ centre, rcond=0.1)[0]
     tried = _about(centre, matrices)
-    distances = _self_distances(problem, tried, 2, 0)
+    distances = self_distances(problem, tried, 2, 0)
     if np.count_nonzero(distances < SYMMETRIC) > EVEN_TURNS // 4:  # It is about a sphere.
         return np.concatenate([found, tried[distances < 2 * SYMMETRIC]])
     order = distances.argsort()[: 4 * POLISHED]
@@ -144,7 +145,8 @@ def find_symmetries(problem: Problem) -> np.ndarray:
     first, second = matrices_of(found)[np.random.default_rng(0).integers(len(found), size=(2, 4 * POLISHED))]
     found = _with_those_that_fit(problem, found, _about(centre, first @ second))
     # A cloud's best pose may be half a tooth off, and so needs the turns between the symmetries too.
-    return np.concatenate([found, tried]) if len(tried) <= 2 * AXIAL_TURNS else found
+    is_gear = len(found) > FEW and len(tried) <= 2 * AXIAL_TURNS
+    return np.concatenate([found, tried]) if is_gear else found
 
 
 def small_turns(symmetries: np.ndarray, degrees: np.ndarray) -> np.ndarray:

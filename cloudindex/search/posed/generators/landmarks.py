@@ -15,11 +15,11 @@ from cloudindex.kernels.memory import advance, data, pointer, scratch
 from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.threads import run_parallel
 from cloudindex.kernels.types import Floats, Point
-from cloudindex.kernels.vector import LANES, at_most, first_bit, if_below, least
+from cloudindex.kernels.vector import LANES, absolute, at_most, below, first_bit, if_below, least, load
 from cloudindex.search.posed.problem import Clouds, Problem
 
-LANDMARKS = 16  # More allow more points to be dropped, at the cube of the cost.
-ANCHORS = 6  # The query's first landmarks, two of which must be among the cloud's.
+LANDMARKS = LANES
+ANCHORS = 6  # The query's first landmarks, two of which the cloud must have. More allow more to be dropped.
 AGREEING = 5  # Landmarks that must meet. Four would now and then by chance.
 TOLERANCE = 1e-3  # Of the query's size. It allows for rounding to four decimals.
 SCALE_ERROR = 0.1  # The share by which dropped points may change a cloud's size.
@@ -104,31 +104,42 @@ def _count_agreeing(own: Floats, own_count: int, other: Floats, count: int, pose
     return agreeing
 
 
+@inline
+def _fill_distances(landmarks: Floats, count: int, out: Floats) -> None:
+    for first in range(LANDMARKS):
+        for second in range(LANDMARKS):
+            is_pair = first != second and max(first, second) < count
+            out[first * LANDMARKS + second] = _apart(landmarks, first, second) if is_pair else np.inf
+
+
 @helper
 def _match(
     own: Floats, own_count: int, other: Floats, count: int, scale: float, slack: float, tolerance: float, out: Floats
 ) -> None:
-    """Write the poses, turned and mirrored, under which the most landmarks meet, if enough do."""
+    """Write the pose, turned or mirrored, under which the most landmarks meet, if enough do."""
     pose = scratch(np.float64, 12)
+    ours, theirs = scratch(np.float32, 256), scratch(np.float32, 256)
+    _fill_distances(own, own_count, ours)
+    _fill_distances(other, count, theirs)
     best = AGREEING - 1
     for pair in range(ANCHORS * ANCHORS):
         a, b = divmod(pair, ANCHORS)
-        side = _apart(own, a, b) if a < b < own_count else 0.0
-        for other_pair in range(count * count if side > 100 * tolerance else 0):
-            i, j = divmod(other_pair, count)
-            if abs(_apart(other, i, j) * scale - side) > tolerance + slack * side:
+        side = ours[a * LANDMARKS + b]
+        for other_pair in range(LANDMARKS * count if a < b and 100 * tolerance < side < np.inf else 0):
+            if not abs(theirs[other_pair] * scale - side) < tolerance + slack * side:
                 continue
-            factor = side / _apart(other, i, j)
+            i, j = divmod(other_pair, LANDMARKS)
+            factor = side / theirs[other_pair]
             for k in range(count):
-                to_i, to_j = _apart(other, i, k) * factor, _apart(other, j, k) * factor
-                for c in range(own_count if k != i and k != j else 0):
-                    if abs(_apart(own, a, c) - to_i) < tolerance and abs(_apart(own, b, c) - to_j) < tolerance:
-                        for handedness in (1.0, -1.0):
-                            _pose_of_triangles(own, (a, b, as_int(c)), other, (i, j, as_int(k)), handedness, pose)
-                            agreeing = _count_agreeing(own, own_count, other, count, pose, tolerance)
-                            if agreeing > best:
-                                best = agreeing
-                                copy_values(pose, out, POSE_SIZE)
+                from_a = absolute(load(ours, a * LANDMARKS) - theirs[i * LANDMARKS + k] * factor)
+                from_b = absolute(load(ours, b * LANDMARKS) - theirs[j * LANDMARKS + k] * factor)
+                third = below(from_a + from_b, tolerance)
+                for handedness in range(-1, 2 if third else -1, 2):
+                    _pose_of_triangles(own, (a, b, first_bit(third)), other, (i, j, as_int(k)), handedness, pose)
+                    agreeing = _count_agreeing(own, own_count, other, count, pose, tolerance)
+                    if agreeing > best:
+                        best = agreeing
+                        copy_values(pose, out, POSE_SIZE)
         if best >= AGREEING:
             return
 

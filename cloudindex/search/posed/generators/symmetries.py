@@ -23,7 +23,7 @@ from cloudindex.alignment.pose import (
 )
 from cloudindex.alignment.selection import Selection, keep_best, least_of
 from cloudindex.alignment.steps import MOST_BLOCKS, Freedom
-from cloudindex.alignment.surface import REACH, Surface, look_up
+from cloudindex.alignment.surface import Surface, look_up
 from cloudindex.alignment.surface_fit import fit_to_surface
 from cloudindex.base.cached import cached_property
 from cloudindex.distance.blocks import offset_of
@@ -36,11 +36,18 @@ from cloudindex.kernels.types import Blocks, Floats
 from cloudindex.kernels.vector import LANES
 from cloudindex.search.order import select
 from cloudindex.search.posed.problem import Clouds, Problem
-from cloudindex.search.posed.self_symmetry import COARSE_CELL, find_symmetries, sample_evenly, small_turns
+from cloudindex.search.posed.self_symmetry import (
+    COARSE_CELL,
+    find_symmetries,
+    sample_evenly,
+    self_distances,
+    small_turns,
+)
 
 NUDGE = 0.35  # Degrees. A dense round query tells turns apart that are too small for its surface to show.
-MATCHING = 0.5  # A cloud further than this share of the cutoff is another shape, and gets no starts.
-OTHER_SURFACE = 0.25  # Beyond this share after the first fits, samples are good enough to tell its poses apart.
+MATCHING = 0.07  # A cloud whose best pose is further than this share of the size is another shape.
+SAME_SURFACE = 2.5  # Times the query's distance to its own surface. For further clouds, samples tell poses apart.
+UNFITTED = 0.012  # The share of the size that fitting may yet gain. More fits more clouds in vain.
 MARGIN = 4.0  # The share by which a pose may trail the best on one block of points. More blocks narrow it.
 FINE_CELL = 0.005
 SAMPLED_BLOCKS = 128  # Of a cloud's points. The smallest feature that matters holds about ten of them.
@@ -59,8 +66,8 @@ class Round(NamedTuple):
 
 
 ROUNDS = (
-    Round(blocks=4, steps=0, kept=768),
-    Round(blocks=16, steps=0, kept=192),
+    Round(blocks=4, steps=0, kept=900),
+    Round(blocks=16, steps=0, kept=128),
     Round(blocks=16, steps=3, kept=32),
     Round(blocks=48, steps=3, kept=8),
     Round(blocks=SAMPLED_BLOCKS, steps=12, kept=KEPT, is_fine=True),
@@ -73,6 +80,7 @@ class _Sweep(NamedTuple):
     symmetries: np.ndarray
     is_free: np.ndarray
     size: float
+    same_surface: float
 
 
 @inline
@@ -131,32 +139,34 @@ def _sweep_all(
     poses, distinct = np.empty((len(sweep.symmetries), POSE_SIZE)), np.empty((ROUNDS[1].kept, POSE_SIZE))
     distances, spare = np.empty(len(poses)), np.empty(len(poses))
     base = scratch(np.float64, 12)
-    cutoff = REACH * sweep.coarse.cell
     for place in tasks(counter, len(best), 1):
         sample_evenly(clouds, place, SAMPLED_BLOCKS, points)
         least, greatest = clouds.scale_limits[place, 0], clouds.scale_limits[place, 1]
         freedom = Freedom(is_free=data(sweep.is_free), size=sweep.size, least_scale=least, greatest_scale=greatest)
-        if not _best_on_body(sweep, points, freedom, data(best[place]), best.shape[1], base) < MATCHING * cutoff:
+        if not _best_on_body(sweep, points, freedom, data(best[place]), best.shape[1], base) < MATCHING * sweep.size:
             continue
         _put_misfits_first(sweep.coarse, points, base, advance(points, SAMPLED_BLOCKS * BLOCK))
         count = len(poses)
         for number in range(count):
             compose(advance(data(sweep.symmetries), number * POSE_SIZE), base, advance(data(poses), number * POSE_SIZE))
         for one in ROUNDS:
-            if count <= one.kept and not one.is_fine:
+            if not one.steps and count <= one.kept // 2:
                 continue
             surface = sweep.fine if one.is_fine else sweep.coarse
             for number in range(count):
                 pose = advance(data(poses), number * POSE_SIZE)
                 distances[number] = fit_to_surface(surface, points, one.blocks, freedom, one.steps, pose)
-            if not one.steps:
-                count = _keep_least(poses, distances, count, one.kept, spare)
-                continue
             nearest = distances[least_of(data(distances), count)]
-            selection = Selection(most=one.kept, margin=1 + MARGIN / np.sqrt(one.blocks), part_size=np.inf)
-            count = keep_best(data(poses), data(distances), count, selection, data(distinct))
-            copy_values(data(distinct), data(poses), count * POSE_SIZE)
-            if one.blocks >= MOST_BLOCKS and not one.is_fine and nearest > OTHER_SURFACE * cutoff:
+            limit = sweep.same_surface + (0 if one.steps else UNFITTED * sweep.size)
+            is_other_shape = one.blocks > MOST_BLOCKS and not one.is_fine and nearest > limit
+            if one.steps or is_other_shape:
+                most = REFINED if is_other_shape else one.kept
+                selection = Selection(most=most, margin=1 + MARGIN / np.sqrt(one.blocks), part_size=np.inf)
+                count = keep_best(data(poses), data(distances), count, selection, data(distinct))
+                copy_values(data(distinct), data(poses), count * POSE_SIZE)
+            else:
+                count = _keep_least(poses, distances, count, min(one.kept, count // 3), spare)
+            if is_other_shape:
                 break
         else:
             is_match[place] = True
@@ -178,6 +188,20 @@ class Symmetries:
         return find_symmetries(self._problem)
 
     @cached_property
+    def _sweep(self) -> _Sweep:
+        problem = self._problem
+        fine = problem.surface(FINE_CELL * problem.size)
+        (own_distance,) = self_distances(problem, self._symmetries[:1], MOST_BLOCKS, 0)
+        return _Sweep(
+            coarse=problem.surface(COARSE_CELL * problem.size),
+            fine=fine._replace(patch_radius=1.5 * fine.patch_radius),
+            symmetries=self._symmetries,
+            is_free=self._is_free,
+            size=problem.size,
+            same_surface=(SAME_SURFACE * own_distance + FINE_CELL) * problem.size,
+        )
+
+    @cached_property
     def nudges(self) -> np.ndarray:
         """Small turns about the query's axis, if it is round and dense."""
         problem = self._problem
@@ -189,15 +213,10 @@ class Symmetries:
         problem = self._problem
         poses = np.full((len(rows), KEPT, POSE_SIZE), np.nan)
         if len(self._symmetries) > 1:
-            coarse, fine = problem.surface(COARSE_CELL * problem.size), problem.surface(FINE_CELL * problem.size)
-            fine = fine._replace(patch_radius=1.5 * fine.patch_radius)
-            sweep = _Sweep(
-                coarse=coarse, fine=fine, symmetries=self._symmetries, is_free=self._is_free, size=problem.size
-            )
             is_match = np.zeros(len(rows), bool)
             for run, clouds in problem.runs(rows, with_points=True):
                 run_parallel(
-                    problem.parameters.threads, _sweep_all, sweep, clouds, best[run], poses[run], is_match[run]
+                    problem.parameters.threads, _sweep_all, self._sweep, clouds, best[run], poses[run], is_match[run]
                 )
             self.matches.update(zip(rows[is_match].tolist(), poses[is_match], strict=True))
         return poses[:, :REFINED]
