@@ -69,7 +69,7 @@ ROUNDS = (
     Round(blocks=4, steps=0, kept=900),
     Round(blocks=16, steps=0, kept=128),
     Round(blocks=16, steps=3, kept=32),
-    Round(blocks=48, steps=3, kept=8),
+    Round(blocks=48, steps=4, kept=10, is_fine=True),
     Round(blocks=SAMPLED_BLOCKS, steps=12, kept=KEPT, is_fine=True),
 )
 
@@ -190,11 +190,11 @@ class Symmetries:
     @cached_property
     def _sweep(self) -> _Sweep:
         problem = self._problem
-        fine = problem.surface(FINE_CELL * problem.size)
+        coarse, fine = problem.surface(COARSE_CELL * problem.size), problem.surface(FINE_CELL * problem.size)
         (own_distance,) = self_distances(problem, self._symmetries[:1], MOST_BLOCKS, 0)
         return _Sweep(
-            coarse=problem.surface(COARSE_CELL * problem.size),
-            fine=fine._replace(patch_radius=1.5 * fine.patch_radius),
+            coarse=coarse,
+            fine=fine if fine is coarse else fine._replace(patch_radius=1.5 * fine.patch_radius),
             symmetries=self._symmetries,
             is_free=self._is_free,
             size=problem.size,
