@@ -9,7 +9,7 @@ import numpy as np
 from cloudindex.alignment.pose import POSE_SIZE
 from cloudindex.search.posed.plan import Plan, Stage
 from cloudindex.search.posed.problem import Problem
-from cloudindex.search.posed.refine import Refined, measure, refine
+from cloudindex.search.posed.refine import Refined, nearest_pose, refine
 
 
 class Hypotheses:
@@ -33,19 +33,12 @@ class Hypotheses:
 
     def measure(self, rows: np.ndarray) -> np.ndarray:
         """Take the rows through all stages, and keep the pose with the least exact distance, which it returns."""
-        problem = self._problem
         kept = self.after(len(self._plan.stages), rows).poses
         poses = np.hstack([kept, *(generator.poses(rows, kept) for generator in self._plan.unrefined)])
-        places, ranks = np.nonzero(~np.isnan(poses[:, :, 0]))
-        sums = measure(problem, rows[places], poses[places, ranks])
-        counts = problem.collection.column("counts")[rows[places]]
-        distances = np.full(poses.shape[:2], np.inf)
-        distances[places, ranks] = problem.parameters.objective.combine(len(problem.points), counts, sums)
-        distances[np.isnan(distances)] = np.inf
         slots = self._slots(rows)
         self._best.poses[slots] = np.nan
-        self._best.poses[slots, 0] = poses[np.arange(len(rows)), distances.argmin(axis=1)]
-        return distances.min(axis=1)
+        self._best.poses[slots, 0], distances = nearest_pose(self._problem, rows, poses)
+        return distances
 
     def _run_stage(self, stage: Stage, rows: np.ndarray, slots: np.ndarray) -> None:
         kept = self._best.poses[slots]

@@ -97,7 +97,7 @@ def plan_for(problem: Problem, clouds: int, is_near_as_stored: ByRow) -> Plan:
         plan = _for_part(problem, clouds, depth**2, symmetries)
     stages = [*plan.stages, Stage(FINAL)]
     stages = [stage._replace(refinement=_deepened(stage.refinement, depth)) for stage in stages]
-    return plan._replace(stages=stages, unrefined=(SymmetriesAgain(symmetries),))
+    return plan._replace(stages=stages, unrefined=(SymmetriesAgain(problem, symmetries),))
 
 
 def _for_whole_shape(

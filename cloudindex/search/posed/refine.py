@@ -253,10 +253,16 @@ def refine(problem: Problem, refinement: Refinement, rows: np.ndarray, starts: n
     return refined
 
 
-def measure(problem: Problem, rows: np.ndarray, poses: np.ndarray) -> np.ndarray:
-    """Each row's forward and backward sum under one pose, in float32 arithmetic."""
-    sums = np.zeros((len(rows), 2))
+def nearest_pose(problem: Problem, rows: np.ndarray, poses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of poses (rows, any, 12), each row's with the least distance, and that distance in float32 arithmetic."""
+    places, ranks = np.nonzero(~np.isnan(poses[:, :, 0]))
+    measured, own = rows[places], poses[places, ranks]
+    sums = np.zeros((len(measured), 2))
     query = _query_of(problem)
-    for run, clouds in problem.runs(rows, with_points=True):
-        run_parallel(problem.parameters.threads, _measure_all, query, clouds, poses[run], sums[run])
-    return sums
+    for run, clouds in problem.runs(measured, with_points=True):
+        run_parallel(problem.parameters.threads, _measure_all, query, clouds, own[run], sums[run])
+    counts = problem.collection.column("counts")[measured]
+    distances = np.full(poses.shape[:2], np.inf)
+    distances[places, ranks] = problem.parameters.objective.combine(len(problem.points), counts, sums)
+    distances[np.isnan(distances)] = np.inf
+    return poses[np.arange(len(rows)), distances.argmin(axis=1)], distances.min(axis=1)

@@ -12,7 +12,7 @@ from cloudindex.alignment.pose import (
     matrices_of,
 )
 from cloudindex.alignment.rotations import about_axes, about_z, covariance_changes, spread_evenly
-from cloudindex.alignment.steps import SCALE, UNKNOWNS, Freedom
+from cloudindex.alignment.steps import MOST_BLOCKS, SCALE, UNKNOWNS, Freedom
 from cloudindex.alignment.surface import Surface
 from cloudindex.alignment.surface_fit import fit_to_surface
 from cloudindex.distance.blocks import offset_of
@@ -118,6 +118,14 @@ def _with_those_that_fit(problem: Problem, found: np.ndarray, tried: np.ndarray)
     return both[_distinct(both, len(found), _least_trace(SAME_SYMMETRY))]
 
 
+def _fixed_point(problem: Problem, symmetries: np.ndarray, near: np.ndarray) -> np.ndarray:
+    """The point that the symmetries leave in its place. A feature moves the centroid away from it."""
+    poses = symmetries[1 : POLISHED // 2].copy()
+    weights = 1 / (self_distances(problem, poses, MOST_BLOCKS, 10) + 1e-4)
+    turns = (weights[:, None, None] * (np.eye(3) - matrices_of(poses))).reshape(-1, 3)
+    return near + np.linalg.lstsq(turns, (weights[:, None] * poses[:, SHIFT:]).ravel() - turns @ near, rcond=0.1)[0]
+
+
 def find_symmetries(problem: Problem) -> np.ndarray:
     """The poses under which the query nearly fits itself, the identity first."""
     found = as_poses(np.eye(3)[None], np.zeros(3))
@@ -132,9 +140,10 @@ def find_symmetries(problem: Problem) -> np.ndarray:
     found = _with_those_that_fit(problem, found, likely[_distinct(likely, 0, _least_trace(20))[:POLISHED]])
     if len(found) <= FEW * (1 + problem.alignment.mirror) and len(tried) > 2 * AXIAL_TURNS:
         return found
-    # A feature moves the centroid away from the point that the symmetries leave in its place.
-    turns = (np.eye(3) - matrices_of(found)).reshape(-1, 3)
-    centre += np.linalg.lstsq(turns, found[:, SHIFT:].ravel() - turns @ centre, rcond=0.1)[0]
+    for _ in range(2):
+        centre = _fixed_point(problem, found, centre)
+        found = _about(centre, matrices_of(found))
+    found = _with_those_that_fit(problem, found[:1], found[1:])
     tried = _about(centre, matrices)
     distances = self_distances(problem, tried, 2, 0)
     if np.count_nonzero(distances < SYMMETRIC) > EVEN_TURNS // 4:  # It is about a sphere.

@@ -36,6 +36,7 @@ from cloudindex.kernels.types import Blocks, Floats
 from cloudindex.kernels.vector import LANES
 from cloudindex.search.order import select
 from cloudindex.search.posed.problem import Clouds, Problem
+from cloudindex.search.posed.refine import Refinement, nearest_pose, refine
 from cloudindex.search.posed.self_symmetry import (
     COARSE_CELL,
     find_symmetries,
@@ -53,7 +54,10 @@ FINE_CELL = 0.005
 SAMPLED_BLOCKS = 128  # Of a cloud's points. The smallest feature that matters holds about ten of them.
 MISFIT_BLOCKS = 2  # The points that fit worst come first, since a feature is likely to be among them.
 KEPT = 6  # Poses that are measured exactly at the end. More settle closer calls, and take longer.
-REFINED = 2
+REFINED = 2  # Poses that go on through the stages.
+# Patches blur teeth and edges, so each of the kept poses is refined on the points. Fewer samples end further off.
+POLISH = Refinement(samples=512, iterations=4, kept=1)
+FINISH = Refinement(samples=4096, iterations=8, kept=1)  # Only the few points at its rim hold a plate in place.
 
 
 class Round(NamedTuple):
@@ -224,17 +228,26 @@ class Symmetries:
 
 @dataclass(frozen=True)
 class SymmetriesAgain:
-    """The poses that `Symmetries` found, which the noise of the stages since may have lost or led astray."""
+    """Settles among the poses that `Symmetries` found, which the noise of the stages since may have led astray."""
 
+    problem: Problem
     symmetries: Symmetries
 
     def poses(self, rows: np.ndarray, best: np.ndarray) -> np.ndarray:
-        missing = np.full((KEPT, POSE_SIZE), np.nan)
-        found = np.array([self.symmetries.matches.get(row, missing) for row in rows.tolist()]).reshape(
-            -1, KEPT, POSE_SIZE
-        )
-        if not len(self.symmetries.matches):
-            return found
-        turns = matrices_of(self.symmetries.nudges)
-        shifts = (turns @ found[:, :1, SHIFT:, None])[..., 0] + self.symmetries.nudges[:, SHIFT:]
-        return np.hstack([found, as_poses(turns @ matrices_of(found[:, :1]), shifts)])
+        problem = self.problem
+        settled = np.full((len(rows), 1, POSE_SIZE), np.nan)
+        is_match = np.array([row in self.symmetries.matches for row in rows.tolist()], bool)
+        if not is_match.any():
+            return settled
+        matched = rows[is_match]
+        found = np.array([self.symmetries.matches[row] for row in matched.tolist()])
+        places, ranks = np.nonzero(np.isfinite(found[:, :, 0]))
+        found[places, ranks] = refine(problem, POLISH, matched[places], found[places, ranks, None]).poses[:, 0]
+        chosen, _ = nearest_pose(problem, matched, np.hstack([best[is_match, :1], found]))
+        if len(nudges := self.symmetries.nudges):
+            turns = matrices_of(nudges)
+            shifts = (turns @ chosen[:, None, SHIFT:, None])[..., 0] + nudges[:, SHIFT:]
+            nudged = as_poses(turns @ matrices_of(chosen[:, None]), shifts)
+            chosen, _ = nearest_pose(problem, matched, np.hstack([chosen[:, None], nudged]))
+        settled[is_match] = refine(problem, FINISH, matched, chosen[:, None].copy()).poses
+        return settled
