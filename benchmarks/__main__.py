@@ -48,6 +48,7 @@ def main() -> None:
     )
     parser.add_argument("--count", type=int, help="scores: stored clouds to draw as queries; symmetric: parts a family")
     parser.add_argument("--seed", type=int, default=0, help="symmetric, halves: draws other parts")
+    parser.add_argument("--cut", type=float, help="recall: max_distance, in mean distances to the tenth neighbour")
     parser.add_argument("--peers", action="store_true", help="symmetric: also run Open3D")
     parser.add_argument("--scans", type=Path, help="views: a folder with collection/ and queries/ of real scans")
     parser.add_argument("--baseline", help="release: the Python of an environment with the other install")

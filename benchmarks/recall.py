@@ -25,7 +25,11 @@ def families(arguments: Namespace) -> Iterator[list[str]]:
             indexes = (
                 store(clouds, arguments.scratch / "family", metric, parts, arguments.threads) for metric in METRICS
             )
-            found = [shares for number, index in enumerate(indexes) for shares in recalls(index, queries[number::3])]
+            found = [
+                shares
+                for number, index in enumerate(indexes)
+                for shares in recalls(index, queries[number::3], cut=arguments.cut)
+            ]
             yield [name + ", grown by add" * (parts > 1), *cells(np.array(found))]
 
 

@@ -194,6 +194,7 @@ def evaluate(
     mirror: bool = False,
     progress: ProgressLike | None = None,
     labels: Labels | None = None,
+    max_distance: float | None = None,
 ) -> Report:
     """Measure the recall and the latency of a search, against the exact answers.
 
@@ -218,6 +219,8 @@ def evaluate(
         Also score the results against labels: each id's first folder, a mapping from id to label, or a data frame or
         a CSV or TSV file with columns of ids and labels. Without `queries` and `count` every stored cloud is then a
         query, and 100 of them give the recall. If all clouds have one label, there is a warning and no such scores.
+    max_distance : float, optional
+        As in `Index.search`.
 
     Returns
     -------

@@ -76,6 +76,7 @@ class Index(Contents):
         up: Up = "z",
         scale: bool = False,
         mirror: bool = False,
+        max_distance: float | None = None,
     ) -> Matches:
         """Find the k clouds nearest to a query, with their exact distances.
 
@@ -111,11 +112,15 @@ class Index(Contents):
             Also fit one scale, which keeps the moved cloud's size within a factor of 3 of the query's.
         mirror : bool
             Also allow a reflection.
+        max_distance : float, optional
+            No point counts for more than this, in the units of the distances. With `align`, the clouds may then
+            overlap only in part, and every stored cloud is read.
 
         Returns
         -------
         Matches
-            Nearest first. Ties go to the smaller id. With `align`, it has each cloud's transform.
+            Nearest first. Ties go to the smaller id. With `align`, it has each cloud's transform, and with
+            `max_distance` its overlap.
 
         Raises
         ------
@@ -156,6 +161,7 @@ class Index(Contents):
         up: Up = "z",
         scale: bool = False,
         mirror: bool = False,
+        max_distance: float | None = None,
     ) -> list[Matches]:
         """Search for several queries, side by side.
 
@@ -167,6 +173,8 @@ class Index(Contents):
             How many to return for each.
         exact, candidates, samples, rerank, direction, reduction, among, exclude, seed, align, up, scale, mirror
             As in `Index.search`.
+        max_distance : float, optional
+            Likewise.
 
         Returns
         -------
@@ -289,7 +297,11 @@ def _search(
         transforms = None
         if parameters.alignment:
             transforms = np.empty((0, 4, 4)) if found.transforms is None else ways_back[len(answers)] @ found.transforms
-        answers.append(Matches([snapshot.ids[row] for row in found.rows.tolist()], found.distances, transforms))
+        overlaps = found.overlaps
+        if overlaps is None and parameters.objective.metric.is_truncated:
+            overlaps = np.empty(0)
+        ids = [snapshot.ids[row] for row in found.rows.tolist()]
+        answers.append(Matches(ids, found.distances, transforms, overlaps))
     return answers
 
 

@@ -23,12 +23,15 @@ class Match(_Match):
     id : str
         The stored cloud.
     distance : float
-        Its exact distance to the query.
+        Its exact distance to the query. From `identify`, its cost of fit.
     transform : float64 array of shape (4, 4), or None
         With `align`, what moves the stored cloud onto the query.
+    overlap : float or None
+        With `max_distance`, and from `identify`: the share of the query's points that are that near the stored cloud.
     """
 
     transform: NDArray[np.float64] | None = None
+    overlap: float | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,15 +43,18 @@ class Matches:
     ids : list of str
         The stored clouds.
     distances : float64 array of shape (k,)
-        Their exact distances to the query.
+        Their exact distances to the query. From `identify`, their costs of fit.
     transforms : float64 array of shape (k, 4, 4), or None
         With `align`, what moves each stored cloud onto the query as it was given:
         `index[id] @ t[:d, :d].T + t[:d, 3]` for d-dimensional points.
+    overlaps : float64 array of shape (k,), or None
+        The share of the query's points within `max_distance`, or the `tolerance` of `identify`, of each placed cloud.
     """
 
     ids: list[str]
     distances: NDArray[np.float64]
     transforms: NDArray[np.float64] | None = None
+    overlaps: NDArray[np.float64] | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -63,19 +69,26 @@ class Matches:
     def __getitem__(self, rank: int | slice) -> "Match | Matches":
         posed = None if self.transforms is None else self.transforms[rank]
         if isinstance(rank, slice):
-            return Matches(self.ids[rank], self.distances[rank], posed)
+            overlaps = None if self.overlaps is None else self.overlaps[rank]
+            return Matches(self.ids[rank], self.distances[rank], posed, overlaps)
         match = Match(self.ids[rank], float(self.distances[rank]))
         match.transform = posed
+        match.overlap = None if self.overlaps is None else float(self.overlaps[rank])
         return match
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Matches) or list(self) != list(other):
             return False
-        return np.asarray(self.transforms).tolist() == np.asarray(other.transforms).tolist()
+        pairs = (self.transforms, other.transforms), (self.overlaps, other.overlaps)
+        return all(np.asarray(own).tolist() == np.asarray(theirs).tolist() for own, theirs in pairs)
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
         rows = [[str(rank), f"{match.distance:.6g}", match.id] for rank, match in enumerate(self, 1)]
-        return ["rank", "distance", "id"], rows
+        if self.overlaps is None:
+            return ["rank", "distance", "id"], rows
+        for row, overlap in zip(rows, self.overlaps, strict=True):
+            row.insert(2, f"{overlap:.1%}")
+        return ["rank", "distance", "overlap", "id"], rows
 
     def __repr__(self) -> str:
         return text_table(*self._table()) if self.ids else "No matches."

@@ -114,6 +114,7 @@ def chamfer(
     direction: Direction = "both",
     reduction: Reduction = "mean",
     weights: ArrayLike | tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    max_distance: float | None = None,
 ) -> float:
     """Compute the exact Chamfer distance between two clouds.
 
@@ -130,6 +131,8 @@ def chamfer(
     weights : array-like of shape (n,), or a pair of them, optional
         One weight for each point of `a` (of `b`, if the direction is backward), or a pair for both, of which one
         may be None. The mean is then the weighted mean.
+    max_distance : float, optional
+        No point counts for more than this: the truncated Chamfer distance. With "sqeuclidean" it is a square too.
 
     Returns
     -------
@@ -147,7 +150,7 @@ def chamfer(
     >>> cloudindex.chamfer([[0, 0]], [[3, 4]], metric="l2")
     10.0
     """
-    objective = check_objective(point_metric(metric), direction, reduction)
+    objective = check_objective(point_metric(metric), direction, reduction, max_distance)
     threads = thread_count(None)
     halves = list(_halves(a, b, objective, weights))
     # Small clouds cannot afford to wake the helpers for each step.

@@ -10,6 +10,7 @@ from cloudindex.base.cloud import check_dimension
 from cloudindex.base.metric import point_metric
 from cloudindex.base.options import check_integer
 from cloudindex.base.types import Align, CloudLike, Direction, Metric, Reduction, Up
+from cloudindex.distance.exact import BlockedCloud, share_within
 from cloudindex.pairs import chamfer
 from cloudindex.readers.base import Cloud, ReadOptions
 from cloudindex.readers.sources import one_cloud
@@ -29,10 +30,13 @@ class Registration:
         It moves `moving` onto `fixed`: `moving @ t[:d, :d].T + t[:d, 3]` for d-dimensional points.
     distance : float
         The exact Chamfer distance between `fixed` and the moved cloud.
+    overlap : float or None
+        With `max_distance`, the share of `fixed`'s points that are that near the moved cloud.
     """
 
     transform: NDArray[np.float64]
     distance: float
+    overlap: float | None = None
 
 
 def register(
@@ -47,6 +51,7 @@ def register(
     direction: Direction = "both",
     reduction: Reduction = "mean",
     seed: int = 0,
+    max_distance: float | None = None,
 ) -> Registration:
     """Find the pose that moves one cloud onto another, with no first guess.
 
@@ -68,11 +73,14 @@ def register(
         As in `chamfer(fixed, moved)`.
     seed : int
         Fixes all random choices.
+    max_distance : float, optional
+        No point counts for more than this, so the clouds may overlap only in part. For two scans, give two to four
+        times the spacing of their points.
 
     Returns
     -------
     Registration
-        The transform, and the distance that it reaches.
+        The transform, the distance that it reaches, and any overlap.
 
     Raises
     ------
@@ -92,11 +100,19 @@ def register(
     cloud = one_cloud(moving, "moving", reading)
     check_dimension(cloud.shape, "moving", query.shape[1], "fixed")
     parameters = search_parameters(options, point_metric(metric), query.shape[1], "none", threads=1)
+    pointwise = parameters.objective.metric
     if parameters.alignment is None:
         checked: Any = Cloud(query), Cloud(cloud)
-        return Registration(np.eye(4), chamfer(*checked, metric=metric, direction=direction, reduction=reduction))
-    backend = backend_for(query.shape[1], parameters.objective.metric, parameters.seed)
+        distance = chamfer(*checked, metric=metric, direction=direction, reduction=reduction, max_distance=max_distance)
+        if not pointwise.is_truncated:
+            return Registration(np.eye(4), distance)
+        overlap = share_within(BlockedCloud(query, "fixed"), BlockedCloud(cloud, "moving"), pointwise, 1)
+        return Registration(np.eye(4), distance, overlap)
+    backend = backend_for(query.shape[1], point_metric(metric), parameters.seed)
     collection = MemoryCollection(backend, [cloud], 1)
     found = pipeline.full_scan(backend.comparer(collection, np.arange(1), query, replace(parameters, deep=True)))
     assert found.transforms is not None
-    return Registration(found.transforms[0], float(found.distances[0]))
+    overlaps = found.overlaps
+    return Registration(
+        found.transforms[0], float(found.distances[0]), None if overlaps is None else float(overlaps[0])
+    )

@@ -27,9 +27,9 @@ def nearest(a, b, metric="l1"):
     return cKDTree(b).query(a, p=1 if metric == "l1" else 2)[0] ** (2 if metric == "sqeuclidean" else 1)
 
 
-def chamfer(a, b, metric="l1", direction="both", reduction="mean"):
+def chamfer(a, b, metric="l1", direction="both", reduction="mean", max_distance=None):
     halves = [(a, b)] * (direction != "backward") + [(b, a)] * (direction != "forward")
-    return sum(getattr(np, reduction)(nearest(*half, metric)) for half in halves)
+    return sum(getattr(np, reduction)(nearest(*half, metric).clip(0, max_distance)) for half in halves)
 
 
 def top(clouds, query, k, **options):

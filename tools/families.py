@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import cloudindex
+from cloudindex.base.metric import truncated
 from cloudindex.base.shapes import KINDS, shape
 from cloudindex.distance.objective import Objective
 from cloudindex.index import snapshot_of
@@ -156,11 +157,15 @@ def store(
     return index
 
 
-def full_scan(index: cloudindex.Index, query: np.ndarray, reduction: str = "mean") -> dict[str, np.ndarray]:
+def full_scan(
+    index: cloudindex.Index, query: np.ndarray, reduction: str = "mean", cutoff: float | None = None
+) -> dict[str, np.ndarray]:
     """Every stored cloud's distance, in each direction."""
     snapshot, halves = snapshot_of(index), []
     for forward in True, False:
-        objective = Objective(snapshot.backend.metric, forward, not forward, summed=reduction == "sum")
+        objective = Objective(
+            truncated(snapshot.backend.metric, cutoff), forward, not forward, summed=reduction == "sum"
+        )
         parameters = SearchParameters(objective, threads=2)
         comparer = snapshot.backend.comparer(
             snapshot, snapshot.rows, query.astype(np.result_type(query, "f4")), parameters
@@ -170,13 +175,18 @@ def full_scan(index: cloudindex.Index, query: np.ndarray, reduction: str = "mean
 
 
 def recalls(
-    index: cloudindex.Index, queries: list[np.ndarray], k: int = 10, reduction: str = "mean"
+    index: cloudindex.Index, queries: list[np.ndarray], k: int = 10, reduction: str = "mean", cut: float | None = None
 ) -> Iterator[list[float]]:
-    """For each query, the default search's recall in each direction. A result as near as the true k-th counts."""
+    """For each query, the default search's recall in each direction. A result as near as the true k-th counts.
+
+    With `cut`, `max_distance` is that many times the mean distance of a point in the k-th nearest cloud.
+    """
     row_of = snapshot_of(index).row_of
     for query in queries:
         shares = []
-        for direction, truth in full_scan(index, query, reduction).items():
-            found = [row_of[name] for name in index.search(query, k, direction=direction, reduction=reduction).ids]
+        cutoff = None if cut is None else cut * index.search(query, k).distances[-1] / 2 or 1
+        for direction, truth in full_scan(index, query, reduction, cutoff).items():
+            matches = index.search(query, k, direction=direction, reduction=reduction, max_distance=cutoff)
+            found = [row_of[name] for name in matches.ids]
             shares.append(float(np.sum(truth[found] <= np.sort(truth)[k - 1] * (1 + 1e-5)) / k))
         yield shares

@@ -6,8 +6,9 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import cloudindex
+from cloudindex.base.text import printable
 from cloudindex.cli import options as o
-from cloudindex.cli.output import check_format, show, show_csv
+from cloudindex.cli.output import check_format, say, show, show_csv
 from cloudindex.errors import OptionError
 
 
@@ -22,6 +23,7 @@ def distance(
     up: o.Up = "z",
     scale: o.Scale = False,
     mirror: o.Mirror = False,
+    max_distance: o.MaxDistance = None,
     samples: Annotated[int | None, Option(min=1, help="Estimate, from this many samples a direction.")] = None,
     eps: Annotated[float | None, Option(help="Estimate, within 1 ± eps with 99% probability.")] = None,
     mesh_points: o.MeshPoints = 8192,
@@ -43,23 +45,27 @@ def distance(
     check_dimension(given[1].shape, b, given[0].shape[1], a)
     clouds: list[Any] = [Cloud(normalized(points, normalize)) for points in given]
     pose = o.pose_options(align, up, scale, mirror)
+    how: dict[str, Any] = {"metric": metric, "direction": direction, "reduction": reduction}
+    if max_distance is not None and (samples is not None or eps is not None):
+        raise OptionError("--max-distance gives an exact distance. Leave out --samples and --eps.")
     if alignment := check_alignment(**pose, dimension=given[0].shape[1], normalize=normalize):
         if samples is not None or eps is not None:
             raise OptionError("--align gives an exact distance for its pose. Leave out --samples and --eps.")
         pose["scale"] = alignment.scale
-        best = cloudindex.register(*clouds, **pose, metric=metric, direction=direction, reduction=reduction, seed=seed)
+        best = cloudindex.register(*clouds, **pose, **how, seed=seed, max_distance=max_distance)
         fixed, moving = (denormalizing(points, normalize) for points in given)
         transform = (fixed @ best.transform @ np.linalg.inv(moving) + 0.0).tolist()
         rows = "".join("\n" + " ".join(f"{value:23.16g}" for value in row) for row in transform)
-        show(as_json, {"distance": best.distance, "transform": transform}, f"{best.distance:.7g}{rows}")
+        data = {"distance": best.distance, "transform": transform}
+        show(as_json, data if best.overlap is None else data | {"overlap": best.overlap}, f"{best.distance:.7g}{rows}")
+        if best.overlap is not None and not as_json:
+            say(f"{best.overlap:.1%} of the points of {printable(a)} are within {max_distance:g} of the other cloud.")
         return
     if samples is None and eps is None:
-        value = cloudindex.chamfer(*clouds, metric=metric, direction=direction, reduction=reduction)
+        value = cloudindex.chamfer(*clouds, **how, max_distance=max_distance)
         show(as_json, {"distance": value}, f"{value:.7g}")
         return
-    found = cloudindex.estimate_chamfer(
-        *clouds, samples=samples, eps=eps, seed=seed, metric=metric, direction=direction, reduction=reduction
-    )
+    found = cloudindex.estimate_chamfer(*clouds, samples=samples, eps=eps, seed=seed, **how)
     facts = asdict(found)
     show(as_json, {"distance": facts.pop("value")} | facts, f"{found.value:.7g} ± {found.stderr:.2g}")
 

@@ -37,6 +37,10 @@ Samples = Annotated[int | None, Option(min=1, help="Samples a direction.", show_
 Rerank = Annotated[int | None, Option(min=1, help="Clouds to measure exactly.", show_default="adaptive")]
 Among = Annotated[list[str] | None, Option(metavar="ID", help="Only these ids or globs. May be repeated.")]
 Without = Annotated[list[str] | None, Option(metavar="ID", help="Not these ids or globs. May be repeated.")]
+MaxDistance = Annotated[
+    float | None,
+    Option(metavar="DISTANCE", help="No point counts for more than this. With --align, clouds may overlap in part."),
+]
 Plot = Annotated[str | None, Option(metavar="FILE", help="Draw a picture, as .png or .svg.")]
 
 Align = Annotated[

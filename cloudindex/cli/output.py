@@ -30,8 +30,9 @@ def show(as_json: bool, data: Any, text: object) -> None:
 
 
 def fields_of(item: Any) -> dict[str, Any]:
-    """A match or a pair for JSON, with its transform if it has one."""
-    return item._asdict() | ({} if item.transform is None else {"transform": item.transform.tolist()})
+    """A match or a pair for JSON, with those of its further attributes that it has."""
+    further = {name: value for name, value in vars(item).items() if value is not None}
+    return item._asdict() | further | ({} if item.transform is None else {"transform": item.transform.tolist()})
 
 
 def say(text: str) -> None:

@@ -143,7 +143,9 @@ def _merged(shares: _Shares, parts: list[SearchResult]) -> SearchResult:
     nearest, distances = nearest_first(rows, distances, shares.snapshot.ids, k)
     posed = [part.transforms for part in parts if part.transforms is not None]
     transforms = np.concatenate(posed)[nearest] if posed else None
-    return SearchResult(rows[nearest], distances, ranked[order], estimates[order], transforms)
+    shared = [part.overlaps for part in parts if part.overlaps is not None]
+    overlaps = np.concatenate(shared)[nearest] if shared else None
+    return SearchResult(rows[nearest], distances, ranked[order], estimates[order], transforms, overlaps)
 
 
 class _Batch:
@@ -163,13 +165,14 @@ class _Batch:
             members = self._shares.members[share]
             for slot, values in reply.bests.items():
                 bests[slot][share] = values
-            for slot, (rows, distances, ranked, estimates, *posed) in reply.found.items():
+            for slot, (rows, distances, ranked, estimates, transforms, overlaps) in reply.found.items():
                 found = SearchResult(
                     members[rows],
                     np.array(distances),
                     members[ranked],
                     np.array(estimates),
-                    *(np.reshape(part, (-1, 4, 4)) for part in posed),
+                    None if transforms is None else np.reshape(transforms, (-1, 4, 4)),
+                    None if overlaps is None else np.array(overlaps),
                 )
                 self._parts[slot].append(found)
         others = _others_best(bests, self._shares.parameters.depth)

@@ -65,13 +65,13 @@ class ShareRequest:
 
 @dataclass
 class ShareReply:
-    """By slot: the best values of the searches that go on, and the fields of `Found` for those that have ended.
+    """By slot: the best values of the searches that go on, and the fields of `SearchResult` for those that have ended.
 
     They are lists, since Dask's cost is by the array.
     """
 
     bests: dict[int, list[float]] = field(default_factory=dict)
-    found: dict[int, list[list[Any]]] = field(default_factory=dict)
+    found: dict[int, list[Any]] = field(default_factory=dict)
 
 
 class _Cache:
@@ -163,7 +163,7 @@ class _Batch:
                     values = running.send(np.array(others[slot])) if others else next(running)
                 reply.bests[slot] = np.sort(values)[: self._parameters.depth].tolist()
             except StopIteration as end:
-                reply.found[slot] = [part.tolist() for part in end.value if part is not None]
+                reply.found[slot] = [None if part is None else part.tolist() for part in end.value]
 
         list(ordered_map(advance, list(others or self._running), self._side_by_side))
         if import_extra("psutil", "executor").Process().memory_info().rss > USABLE * _memory_limit():

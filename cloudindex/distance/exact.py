@@ -109,7 +109,10 @@ def neighbours(points: np.ndarray, b: BlockedCloud, metric: PointMetric, threads
 def block_distances(
     a: BlockedCloud, b: BlockedCloud, metric: PointMetric, threads: int
 ) -> Iterator[tuple[slice, Any, np.ndarray]]:
-    """For each block of `a`: its rows, an order of them, and their distances to `b` in that order."""
+    """For each block of `a`: its rows, an order of them, and their distances to `b` in that order.
+
+    A distance beyond the metric's cutoff may be any that is.
+    """
     for start, points in a.blocks():
         rows = slice(start, start + len(points))
         if a.shape[1] <= SPATIAL and not b.streamed:
@@ -124,7 +127,14 @@ def summed_distance(
     a: BlockedCloud, b: BlockedCloud, weights: np.ndarray | None, metric: PointMetric, threads: int
 ) -> float:
     """The sum over `a` of each point's weight, or 1, times its distance to `b`."""
-    return sum(
-        float((distances if weights is None else distances * weights[rows][order]).sum(dtype=np.float64))
-        for rows, order, distances in block_distances(a, b, metric, threads)
-    )
+    result = 0.0
+    for rows, order, distances in block_distances(a, b, metric, threads):
+        counted = np.minimum(distances, metric.cutoff) if metric.is_truncated else distances
+        result += float((counted if weights is None else counted * weights[rows][order]).sum(dtype=np.float64))
+    return result
+
+
+def share_within(a: BlockedCloud, b: BlockedCloud, metric: PointMetric, threads: int) -> float:
+    """The share of `a`'s points that are no further from `b` than the metric's cutoff."""
+    blocks = block_distances(a, b, metric, threads)
+    return sum(int(np.count_nonzero(distances <= metric.cutoff)) for _, _, distances in blocks) / len(a)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cloudindex.base.metric import PointMetric
+from cloudindex.base.metric import PointMetric, truncated
 from cloudindex.base.options import DIRECTIONS, REDUCTIONS, check_choice
 from cloudindex.kernels.jit import kernel
 
@@ -18,6 +18,11 @@ class Objective(NamedTuple):
     backward: bool = True
     summed: bool = False
     """Whether a direction is the sum over its points, and not their mean."""
+
+    @property
+    def compares_wholes(self) -> bool:
+        """Whether all points of both clouds count in full, so that near clouds have like centres and extents."""
+        return self.forward and self.backward and not self.metric.is_truncated
 
     def fractions(self, query_count: int, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`weights` as whole numerators (clouds, 2) over denominators. With one division, equal means are equal."""
@@ -47,11 +52,11 @@ def _fractions(objective: Objective, query_count: int, counts: np.ndarray) -> tu
     return numerators, denominators
 
 
-def check_objective(metric: PointMetric, direction: Any, reduction: Any) -> Objective:
+def check_objective(metric: PointMetric, direction: Any, reduction: Any, max_distance: Any = None) -> Objective:
     """The objective that a user's options ask for."""
     check_choice("direction", direction, DIRECTIONS)
     return Objective(
-        metric=metric,
+        metric=truncated(metric, max_distance),
         forward=direction != "backward",
         backward=direction != "forward",
         summed=check_choice("reduction", reduction, REDUCTIONS) == "sum",

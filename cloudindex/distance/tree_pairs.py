@@ -7,6 +7,7 @@ from cloudindex.distance.blocks import offset_of, point_at, point_lengths
 from cloudindex.distance.tree import BLOCK, Tree
 from cloudindex.distance.tree_search import (
     WAVE,
+    longest_length,
     nearest_to_blocks,
     nearest_to_points,
 )
@@ -27,12 +28,12 @@ def useful_threads(threads: int, points: int) -> int:
 
 
 def tree_distances(a: Tree, b: Tree, metric: PointMetric, threads: int = 1) -> np.ndarray:
-    """Each point of `a`'s distance to `b`, in the order of `a.rows`."""
+    """Each point of `a`'s distance to `b`, in the order of `a.rows`. One beyond the cutoff may be any that is."""
     out = np.empty(len(a.blocks) * LANES, a.blocks.dtype)
     for first in range(0, len(out), POINTS_A_CALL):
         source = a.blocks[first // LANES : (first + POINTS_A_CALL) // LANES]
         part = out[first : first + POINTS_A_CALL]
-        target = b.blocks, b.boxes, len(b.rows), metric.is_l1
+        target = b.blocks, b.boxes, len(b.rows), metric
         run_parallel(useful_threads(threads, len(part)), _block_distances, source, *target, part)
     lengths = out[: len(a.rows)].astype(np.float64, copy=False)
     return np.sqrt(lengths, out=lengths) if metric.is_l2 else lengths
@@ -57,13 +58,13 @@ def _block_distances(
     blocks: np.ndarray,
     boxes: np.ndarray,
     count: int,
-    l1: bool,
+    metric: PointMetric,
     out: np.ndarray,
 ) -> None:
     tree = data(blocks), data(boxes), count
     for first in tasks(counter, len(source), WAVE):
         points, lengths = advance(data(source), first * BLOCK), advance(data(out), first * LANES)
-        nearest_to_blocks(tree, points, min(len(source) - first, WAVE), l1, lengths)
+        nearest_to_blocks(tree, points, min(len(source) - first, WAVE), metric.is_l1, longest_length(metric), lengths)
 
 
 @kernel

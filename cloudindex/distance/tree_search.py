@@ -310,8 +310,11 @@ def nearest_to_points(
 
 
 @helper
-def nearest_to_blocks(tree: Any, points: Floats, size: int, l1: bool, lengths: Floats) -> None:
-    """The length to the nearest neighbour of each point in up to WAVE blocks of nearby points."""
+def nearest_to_blocks(tree: Any, points: Floats, size: int, l1: bool, longest: float, lengths: Floats) -> None:
+    """The length to the nearest neighbour of each point in up to WAVE blocks of nearby points.
+
+    One that is beyond `longest` may be given as that, which spares the search for it.
+    """
     lows, highs, centres = scratch(points, 96), scratch(points, 96), scratch(points, 96)
     homes, slots, unused = scratch(np.int32, 32), scratch(np.int64, 32), scratch(np.int32, 16)
     for slot in range(size):
@@ -320,7 +323,7 @@ def nearest_to_blocks(tree: Any, points: Floats, size: int, l1: bool, lengths: F
             at = offset_of(slot) + axis * LANES
             lows[at], highs[at] = least(values), greatest(values)
             centres[at] = (lows[at] + highs[at]) / 2
-        store(lengths, slot * LANES, values * 0 + np.inf)
+        store(lengths, slot * LANES, values * 0 + longest)
     _find_homes(tree, centres, size, l1, homes)
     together = 0
     for slot in range(size):
@@ -335,6 +338,12 @@ def nearest_to_blocks(tree: Any, points: Floats, size: int, l1: bool, lengths: F
             slots[together] = slot
             together = together + 1
     _search(tree, (points, lows, highs, lengths, homes, False), slots, together, l1)
+
+
+@inline
+def longest_length(metric: PointMetric) -> float:
+    """A length that is beyond the metric's cutoff, also in float32."""
+    return (metric.cutoff * metric.cutoff if metric.is_l2 else metric.cutoff) * 1.001 + 1e-37
 
 
 @helper
@@ -352,11 +361,11 @@ def distance_sums(
         for slot in range(wave):
             gather_blocks(advance(source, chosen[first + slot] * BLOCK), 0, 1, shift, advance(points, slot * BLOCK))
             prefetch_block(source, chosen[min(first + WAVE + slot, size - 1)])
-        nearest_to_blocks(tree, points, wave, metric.is_l1, found)
+        nearest_to_blocks(tree, points, wave, metric.is_l1, longest_length(metric), found)
         for slot in range(wave):
             lengths = widen(load(found, slot * LANES))
             block = chosen[first + slot]
-            sums[block] = block_sum(sqrt(lengths) if metric.is_l2 else lengths, block, count)
+            sums[block] = block_sum(minimum(sqrt(lengths) if metric.is_l2 else lengths, metric.cutoff), block, count)
 
 
 @helper

@@ -9,7 +9,7 @@ import numpy as np
 
 from cloudindex.base.cloud import Record
 from cloudindex.base.metric import L2
-from cloudindex.distance.exact import BlockedCloud, neighbours, summed_distance
+from cloudindex.distance.exact import BlockedCloud, neighbours, share_within, summed_distance
 from cloudindex.kernels.jit import kernel
 from cloudindex.search.collection import Collection
 from cloudindex.search.parameters import SearchParameters
@@ -105,6 +105,16 @@ class Comparer(ABC):
     def transforms(self, rows: np.ndarray) -> np.ndarray | None:
         """What moves each measured row onto the query, as (clouds, 4, 4), or None if clouds stay as they lie."""
         return None
+
+    def overlaps(self, rows: np.ndarray) -> np.ndarray | None:
+        """The share of the query's points within the cutoff of each measured row, or None if there is no cutoff."""
+        if not self.metric.is_truncated:
+            return None
+        shares = np.empty(len(rows))
+        for place, row in enumerate(rows.tolist()):
+            query, cloud = (BlockedCloud(points, "a cloud") for points in self.precise_pair(row))
+            shares[place] = share_within(query, cloud, self.metric, self.parameters.threads)
+        return shares
 
     def point_rounding(self, rows: np.ndarray) -> np.ndarray:
         """How far float32 may move one point's unsquared distance, for each cloud."""

@@ -23,6 +23,7 @@ DEFAULTS = {
     "up": "z",
     "scale": False,
     "mirror": False,
+    "max_distance": None,
 }
 """Every option by its public name, with its value for a call that does not offer it."""
 
@@ -82,7 +83,7 @@ def search_parameters(
             "better. Leave out exact. Each distance is still exact for its transform."
         )
     return SearchParameters(
-        objective=check_objective(metric, given["direction"], given["reduction"]),
+        objective=check_objective(metric, given["direction"], given["reduction"], given["max_distance"]),
         k=min(check_integer("k", given["k"], most=10**100), 1 << 40),
         exact=exact,
         candidates=count("candidates"),

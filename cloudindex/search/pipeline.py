@@ -92,7 +92,7 @@ def finish(candidates: Candidates) -> SearchResult:
         more, found = comparer.within(max(candidates.limit(), comparer.copy_distance()), rows)
         rows, distances = np.concatenate([rows, more]), np.concatenate([distances, found])
     rows, distances = _top_k(comparer, rows, distances, candidates.others)
-    return SearchResult(rows, distances, *candidates.ranked(), comparer.transforms(rows))
+    return SearchResult(rows, distances, *candidates.ranked(), comparer.transforms(rows), comparer.overlaps(rows))
 
 
 def range_search(comparer: Comparer, radius: float) -> SearchResult:
@@ -109,7 +109,9 @@ def range_search(comparer: Comparer, radius: float) -> SearchResult:
 def full_scan(comparer: Comparer) -> SearchResult:
     """The k nearest of the comparer's rows by measuring every one."""
     nearest, distances = _top_k(comparer, comparer.rows, comparer.measure(comparer.rows), NO_OTHERS)
-    return SearchResult(nearest, distances, nearest, distances, comparer.transforms(nearest))
+    return SearchResult(
+        nearest, distances, nearest, distances, comparer.transforms(nearest), comparer.overlaps(nearest)
+    )
 
 
 def _screen_is_deep_enough(candidates: Candidates) -> bool:

@@ -18,6 +18,8 @@ class SearchResult(NamedTuple):
     estimates: np.ndarray
     transforms: np.ndarray | None = None
     """With alignment, what moves each of `rows` onto the query."""
+    overlaps: np.ndarray | None = None
+    """With a cutoff, the share of the query's points that are within it of each of `rows`."""
 
 
 def empty_result() -> SearchResult:

@@ -25,7 +25,7 @@ STYLES = {
 }
 
 
-@settings(max_examples=150)
+@settings(max_examples=250)
 @given(
     seed=st.integers(0, 1000),
     dimension=st.sampled_from([1, 2, 3, 3, 3, 6]),
@@ -35,19 +35,23 @@ STYLES = {
     metric=st.sampled_from(METRICS),
     direction=st.sampled_from(DIRECTIONS),
     table_rows=st.sampled_from([64, 1600]),
+    cut=st.sampled_from([None, None, 0.1, 0.7, 1.5]),
 )
-def test_no_lower_bound_exceeds_the_true_distance(seed, dimension, styles, sizes, place, metric, direction, table_rows):
+def test_no_lower_bound_exceeds_the_true_distance(
+    seed, dimension, styles, sizes, place, metric, direction, table_rows, cut
+):
     rng = np.random.default_rng(seed)
     query, cloud = (
         STYLES[style](rng.normal(size=(size, dimension)), rng) + place
         for style, size in zip(styles, sizes, strict=True)
     )
     backend, rows = backend_for(dimension, point_metric(metric), seed), np.array([0])
-    parameters = SearchParameters(check_objective(backend.metric, direction, "mean"))
+    cutoff = cut and (cut * reference.chamfer(query, cloud, metric, "forward") or 1)
+    parameters = SearchParameters(check_objective(backend.metric, direction, "mean", cutoff))
 
     with mock.patch.object(spatial, "table_rows", return_value=table_rows):
         comparer = backend.comparer(MemoryCollection(backend, [cloud], 1), rows, query, parameters)
-    truth = reference.chamfer(query, cloud, metric, direction)
+    truth = reference.chamfer(query, cloud, metric, direction, max_distance=cutoff)
     ceiling = truth * (1 + 1e-5) + comparer.rounding_error(rows, truth)[0]
     lower_bounds = comparer.lower_bounds(rows, np.inf)
     assert lower_bounds.sum() <= ceiling

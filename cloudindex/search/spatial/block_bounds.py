@@ -11,7 +11,7 @@ from cloudindex.hashing.table_bounds import cell_bounds, corner_bounds, corner_s
 from cloudindex.kernels.jit import helper, inline
 from cloudindex.kernels.memory import advance, data, pointer, scratch
 from cloudindex.kernels.types import Floats, Integers, Lanes, Point
-from cloudindex.kernels.vector import LANES, load, maximum, muladd, spread, store, total, widen
+from cloudindex.kernels.vector import LANES, load, maximum, minimum, muladd, reciprocal, spread, store, total, widen
 from cloudindex.search.spatial.layout import (
     BALLS,
     BALLS_ROW,
@@ -78,6 +78,19 @@ def _bounds(outside: Lanes, inside: Lanes, slack: float, metric: PointMetric) ->
 
 
 @inline
+def _truncated_ball_bounds(outside: Lanes, inside: Lanes, radius: Lanes, slack: float, metric: PointMetric) -> Any:
+    """Bounds on the mean truncated distance of a ball's points, from the two parts of the centre's bound.
+
+    A point's truncated distance falls no faster than in a straight line from the centre's, truncated, to 0 at the
+    centre's whole distance. That is linear in the point's radius, so the mean radius may stand for all.
+    """
+    centre = maximum(joined(maximum(inside, 0), outside, metric.is_l1) * ROUNDING_MARGIN - slack, 0)
+    reach = np.sqrt(metric.cutoff) if metric.is_squared else metric.cutoff
+    kept = maximum(1 - radius * (2 - ROUNDING_MARGIN) * reciprocal(maximum(centre, 1e-30)), 0) * ROUNDING_MARGIN
+    return in_units(minimum(centre, reach) * kept, metric)
+
+
+@inline
 def block_bounds_of(sums: np.ndarray, parts: np.ndarray, side: int) -> Any:
     """Each block's bound on its summed distance, the two parts of its centre's bound, and its biases.
 
@@ -90,8 +103,8 @@ def block_bounds_of(sums: np.ndarray, parts: np.ndarray, side: int) -> Any:
 
 @inline
 def has_biases(target: Any, metric: PointMetric) -> bool:
-    """Whether points are looked up by their block's biases."""
-    return metric.is_l1 and pointer(target[1][0], np.float32)[PARTIAL] == 0
+    """Whether points are looked up by their block's biases, which gives only their sum, and so no truncation."""
+    return metric.is_l1 and metric.cutoff == np.inf and pointer(target[1][0], np.float32)[PARTIAL] == 0
 
 
 @helper
@@ -134,8 +147,10 @@ def by_ball(
             beyond = load(outside, at)
             within = load(inside, at)
             sizes = ball_sizes(row, count, radius)
-            # The mean distance is at least the centre's less the mean radius, and so for squares.
-            bounds = _bounds(beyond, muladd(radius, 2 * ROUNDING_MARGIN - 3, within), slack, metric) * sizes
+            if metric.cutoff < np.inf:
+                bounds = _truncated_ball_bounds(beyond, within, radius, slack, metric) * sizes
+            else:  # The mean distance is at least the centre's less the mean radius, and so for squares.
+                bounds = _bounds(beyond, muladd(radius, 2 * ROUNDING_MARGIN - 3, within), slack, metric) * sizes
             store(sums, at, widen(bounds))
             subtotal = subtotal + bounds
             seen = muladd(in_units(beyond + slack, metric), sizes, seen)

@@ -49,6 +49,8 @@ class SpatialComparer(BoundedComparer):
         self._have_fine_tables = layout.fine_rows(max(some)) > 0
         table = table_rows(sum(some) * len(rows) // len(some), metric, parameters.exact)
         super().__init__(collection, rows, points, prepare(points, metric, seed, table), parameters)
+        # Outlines and centres rely on the distance to a box being convex, which a truncated one is not.
+        self._has_outlines = collection.is_local and not metric.is_truncated
         self._origins = collection.column("origins")
         self._query = handle_of(self._record), self._record["origins"][0], metric
         self._is_unrounded = _is_unrounded(self._record.__getitem__) and collection.derived(
@@ -63,12 +65,8 @@ class SpatialComparer(BoundedComparer):
             yield part, (handles, origins, *self._query, weights)
 
     def screen_steps(self) -> list[ScreenStep]:
-        """Signatures, which say little about one direction alone; sketches; then the fine tables."""
-        first = (
-            [ScreenStep(self._by_signature, in_units=False)]
-            if self.objective.forward and self.objective.backward
-            else []
-        )
+        """Signatures, if whole shapes are compared; sketches; then the fine tables."""
+        first = [ScreenStep(self._by_signature, in_units=False)] if self.objective.compares_wholes else []
         last = (
             [ScreenStep(self._by_table, 64, 2, audited=16)] if self.objective.forward and self._have_fine_tables else []
         )
@@ -127,12 +125,12 @@ class SpatialComparer(BoundedComparer):
         return distances, lost
 
     def lower_bounds(self, rows: np.ndarray, limit: float) -> np.ndarray:
-        """From outlines, or from the sketches where those are all that is at hand."""
-        if self.collection.is_local:
+        """From outlines, or else over a network from the sketches, which spares requests."""
+        if self._has_outlines:
             return outline_bounds(self.collection, rows, self._record, self.parameters, limit * 1.01)
         out = np.zeros(len(rows))
         scale = 1 if self.objective.summed else self.count
-        if self.objective.forward:
+        if self.objective.forward and not self.collection.is_local:
             stored = self.collection.addresses("sketches"), self._origins
             run_parallel(
                 self.parameters.threads, bounds.sketch_bounds, *stored, rows, *self._query, limit * scale * 1.01, out
@@ -142,7 +140,7 @@ class SpatialComparer(BoundedComparer):
     def measure_within(self, rows: np.ndarray, lower_bounds: np.ndarray, limits: np.ndarray) -> np.ndarray:
         """Exact distances of the clouds that no bound rules out."""
         has_strays = self._record["grids"].view(np.float32)[0, PARTIAL]
-        if has_strays or not (self.objective.backward and self.collection.is_local):
+        if has_strays or not (self.objective.backward and self._has_outlines):
             return self._by_blocks(rows, lower_bounds, limits)
         raised = lower_bounds.copy()
         parameters = self.parameters
@@ -166,9 +164,7 @@ class SpatialComparer(BoundedComparer):
         for part, (*clouds, weights) in self._batches(rows, PROOF_POINTS_A_CALL):
             sums = np.divide(lower_bounds[part], weights, out=np.zeros_like(weights), where=weights > 0)
             known = numerators[part], sums, limits[part] * denominators[part] * (1 + 1e-12)
-            run_parallel(
-                self.parameters.threads, bounds.measure_within, *clouds, *known, self.collection.is_local, out[part]
-            )
+            run_parallel(self.parameters.threads, bounds.measure_within, *clouds, *known, self._has_outlines, out[part])
         return out / denominators
 
     def point_rounding(self, rows: np.ndarray) -> np.ndarray:

@@ -128,7 +128,7 @@ def _estimate(
         nearest_to_points(tree, points, size, l1, False, lengths, found)
         for slot in range(size):
             distance = np.float64(lengths[slot])
-            value = (np.sqrt(distance) if metric.is_l2 else distance) * scales[slot]
+            value = min(np.sqrt(distance) if metric.is_l2 else distance, metric.cutoff) * scales[slot]
             # With one draw a stratum, neighbouring strata stand in for repeated draws.
             scatter += (value - previous) ** 2 if first + slot else 0.0
             result = result + value

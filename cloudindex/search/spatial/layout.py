@@ -167,8 +167,8 @@ def ball_sizes(row: int, count: int, like: Lanes) -> Any:
 
 @inline
 def in_units(distances: Lanes, metric: PointMetric) -> Any:
-    """Unsquared distances in the metric's own units."""
-    return distances * distances if metric.is_squared else distances
+    """Unsquared distances in the metric's own units, up to its cutoff."""
+    return minimum(distances * distances if metric.is_squared else distances, metric.cutoff)
 
 
 @inline

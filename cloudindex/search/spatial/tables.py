@@ -120,7 +120,7 @@ def _search_l2(header: Any, tree: Any, field: Any) -> None:
                 corners[3 * size + 2] = k
                 size += 1
                 if size == WAVE or (i + 2 >= nx and j + 2 >= ny and k + 4 >= nz):
-                    nearest_to_blocks(tree, points, size, False, found)
+                    nearest_to_blocks(tree, points, size, False, np.inf, found)
                     for place in range(size * LANES):
                         first = advance(corners, 3 * (place >> 4))
                         lane = place & 15

@@ -174,11 +174,13 @@ class VectorComparer(BoundedComparer):
             else:
                 crude = self._crude_forward(centres, cells, radii)
             crude = np.nan_to_num(crude.astype(np.float64)).clip(0) ** (2 if self.metric.is_squared else 1)
+            crude = np.minimum(crude, self.metric.cutoff)
             if crude.any():
                 order = np.argsort(crude)
                 marks = (np.arange(samples) + draws_for(self.parameters.seed, samples)[side, :, 0]) / samples
                 drawn = order[draw((crude * times)[order], marks)]
                 found = brute_force_neighbours(source[drawn], target, self.metric, self.parameters.threads)[0]
+                found = np.minimum(found, self.metric.cutoff)
                 half = summarise(float((crude * times).sum()), found / crude[drawn], stratified=True)
                 value = value + weight * half.value
                 variance = variance + weight**2 * half.variance
@@ -247,7 +249,7 @@ class VectorComparer(BoundedComparer):
         lanes = in_lanes(self._points, LANES)
         trusted = trusted_share(self._dimension)
         squares = np.einsum("cal,cal->cl", lanes, lanes).ravel() * trusted - np.float32(1e-30)
-        return np.full(len(self._counts), np.nan), (lanes, squares, self._weights, trusted, self.metric.is_l2)
+        return np.full(len(self._counts), np.nan), (lanes, squares, self._weights, trusted, self.metric)
 
     def _by_products(self, rows: np.ndarray) -> np.ndarray:
         bounds, query = self._products

@@ -32,12 +32,12 @@ def _lowest(found: Any) -> Any:
 
 
 @inline
-def _weighted(best: Any, weights: Floats, chunk: int, root: bool, square: bool) -> float:
+def _weighted(best: Any, weights: Floats, chunk: int, root: bool, square: bool, cutoff: float) -> float:
     result = 0.0
     for part in range(4):
         values = widen(maximum(best[part], 0))
         values = sqrt(values) if root else values * values if square else values
-        result += total(values * widen(load(weights, chunk * WIDTH + part * LANES)))
+        result += total(minimum(values, cutoff) * widen(load(weights, chunk * WIDTH + part * LANES)))
     return result
 
 
@@ -92,12 +92,17 @@ def by_cells(
                     lower_bytes(best, advance(rows, min(as_int(own[point]), last) * WIDTH), less)
                 a, b, c, d = load_wide(best, 0)
                 forward += _weighted(
-                    (a * quantum, b * quantum, c * quantum, d * quantum), data(weights), chunk, False, metric.is_squared
+                    (a * quantum, b * quantum, c * quantum, d * quantum),
+                    data(weights),
+                    chunk,
+                    False,
+                    metric.is_squared,
+                    metric.cutoff,
                 )
             for point in range(counts[place]):
                 distance = closest[np.uint64(min(as_int(own[point]), last))]
                 distance = max(distance - radius[point] * 1.0001, 0.0) if bound else distance
-                backward += distance * distance if metric.is_squared else distance
+                backward += min(distance * distance if metric.is_squared else distance, metric.cutoff)
             out[place, 0] = forward
             out[place, 1] = backward
 
@@ -112,7 +117,7 @@ def _keep_nearest(nearest: Floats, point: int, chunk: int, found: Any) -> None:
 def _backward(nearest: Floats, count: int, metric: PointMetric) -> float:
     result = 0.0
     for point in range(count):
-        result += np.sqrt(np.float64(nearest[point])) if metric.is_l2 else nearest[point]
+        result += min(np.sqrt(np.float64(nearest[point])) if metric.is_l2 else nearest[point], metric.cutoff)
     return result
 
 
@@ -144,7 +149,7 @@ def by_codes(
                     a, b, c, d = a + more[0], b + more[1], c + more[2], d + more[3]
                 best = lower(best, (a, b, c, d))
                 _keep_nearest(data(nearest), point, chunk, (a, b, c, d))
-            forward += _weighted(best, data(weights), chunk, metric.is_l2, False)
+            forward += _weighted(best, data(weights), chunk, metric.is_l2, False, metric.cutoff)
         out[place, 0], out[place, 1] = forward, _backward(data(nearest), counts[place], metric)
 
 
@@ -178,5 +183,5 @@ def by_points(
                     lengths = load_wide(found, (point - first) * WIDTH)
                     best = lower(best, lengths)
                     _keep_nearest(data(nearest), point, chunk, lengths)
-            forward += _weighted(best, data(weights), chunk, metric.is_l2, False)
+            forward += _weighted(best, data(weights), chunk, metric.is_l2, False, metric.cutoff)
         out[place, 0], out[place, 1] = forward, _backward(data(nearest), count, metric)

@@ -5,6 +5,7 @@ BLAS would serve only clouds that lie together, and leave the minima to further 
 
 import numpy as np
 
+from cloudindex.base.metric import PointMetric
 from cloudindex.kernels.jit import inline, kernel
 from cloudindex.kernels.memory import advance, data, keep_alive, pointer, prefetch, scratch
 from cloudindex.kernels.tasks import tasks
@@ -59,7 +60,7 @@ def by_products(
     squares: np.ndarray,
     weights: np.ndarray,
     trusted: float,
-    root: bool,
+    metric: PointMetric,
     out: np.ndarray,
 ) -> None:
     """Bounds on each cloud's two sums. The query is (chunks, d, 16), and its `squares` are cut to the trusted share."""
@@ -98,9 +99,10 @@ def by_products(
                         store(nearest, row * LANES, minimum(lengths, load(nearest, row * LANES)))
                 for row in range(size):
                     length = least(load(nearest, row * LANES))
-                    backward += np.sqrt(length) if root else length
+                    backward += min(np.sqrt(length) if metric.is_l2 else length, metric.cutoff)
             for at in range(0, len(squares), LANES):
-                forward += total((sqrt(load(best, at)) if root else load(best, at)) * load(data(weights), at))
+                distances = sqrt(load(best, at)) if metric.is_l2 else load(best, at)
+                forward += total(minimum(distances, metric.cutoff) * load(data(weights), at))
             out[place, 0] = forward
             out[place, 1] = backward
     keep_alive(buffer)
