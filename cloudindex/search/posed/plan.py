@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cloudindex.search.posed.generators import Generator
+from cloudindex.search.posed.generators.all_rotations import AllRotations
 from cloudindex.search.posed.generators.boxes import Whole
 from cloudindex.search.posed.generators.copies import Copies
 from cloudindex.search.posed.generators.frames import AsStored, PrincipalFrames
@@ -110,9 +111,10 @@ def _for_whole_shape(
     less_likely = PrincipalFrames(problem, signatures, range(likeliest.ranks.stop, STARTS * breadth))
     copies = Copies(problem)
     landmarks = Landmarks(problem)
+    all_rotations = AllRotations(problem, signatures, symmetries)
     # Principal frames can differ between clouds that are near as they lie, and probes cannot tell a copy from a twin.
-    exempt_from_filters = None if for_radius else is_near_as_stored
-    exempt_from_probes = copies.are_possible if for_radius else None
+    exempt_from_filters = _any_of(all_rotations.apply_to, *(() if for_radius else (is_near_as_stored,)))
+    exempt_from_probes = _any_of(all_rotations.apply_to, *((copies.are_possible,) if for_radius else ()))
     return Plan(
         filters=[
             Filter(signatures.by_invariants, exempt=exempt_from_filters),
@@ -122,11 +124,15 @@ def _for_whole_shape(
             Stage(PREVIEW, (likeliest, AsStored(problem)), PREVIEWED * length, exempt_from_probes),
             Stage(PREVIEW, (less_likely,)),
             Stage(ON_PROBES, (), STARTED * length, exempt_from_probes),
-            Stage(ROUGH, (copies, landmarks, symmetries) if for_radius else (copies, symmetries), 0),
+            Stage(ROUGH, (copies, symmetries, all_rotations, *([landmarks] * for_radius)), 0),
             Stage(CLOSE, () if for_radius else (landmarks,)),
         ],
         lists_grow=not for_radius,
     )
+
+
+def _any_of(*tests: ByRow) -> ByRow:
+    return lambda rows: np.logical_or.reduce([test(rows) for test in tests])
 
 
 def _for_part(problem: Problem, clouds: int, breadth: int, symmetries: Symmetries) -> Plan:

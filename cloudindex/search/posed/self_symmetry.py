@@ -93,7 +93,8 @@ def _least_trace(degrees: float) -> float:
     return 1 + 2 * np.cos(np.radians(degrees))
 
 
-def _about(centre: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+def about(centre: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """The poses that turn about a point."""
     return as_poses(matrices, centre - np.einsum("rab,b->ra", matrices, centre))
 
 
@@ -133,7 +134,7 @@ def find_symmetries(problem: Problem) -> np.ndarray:
         return found
     matrices = _keeping_covariance(problem)
     centre = np.array([column.mean(dtype=np.float64) for column in problem.bulk.T])
-    tried = _about(centre, matrices)
+    tried = about(centre, matrices)
     distances = self_distances(problem, tried, 2, 0)
     order = distances.argsort()[: 8 * POLISHED]
     likely = tried[order[distances[order] < 2 * SYMMETRIC]]
@@ -142,9 +143,9 @@ def find_symmetries(problem: Problem) -> np.ndarray:
         return found
     for _ in range(2):
         centre = _fixed_point(problem, found, centre)
-        found = _about(centre, matrices_of(found))
+        found = about(centre, matrices_of(found))
     found = _with_those_that_fit(problem, found[:1], found[1:])
-    tried = _about(centre, matrices)
+    tried = about(centre, matrices)
     distances = self_distances(problem, tried, 2, 0)
     if np.count_nonzero(distances < SYMMETRIC) > EVEN_TURNS // 4:  # It is about a sphere.
         return np.concatenate([found, tried[distances < 2 * SYMMETRIC]])
@@ -152,7 +153,7 @@ def find_symmetries(problem: Problem) -> np.ndarray:
     found = _with_those_that_fit(problem, found, tried[order[distances[order] < SYMMETRIC]])
     # Symmetries form a group, so their products fill the gaps.
     first, second = matrices_of(found)[np.random.default_rng(0).integers(len(found), size=(2, 4 * POLISHED))]
-    found = _with_those_that_fit(problem, found, _about(centre, first @ second))
+    found = _with_those_that_fit(problem, found, about(centre, first @ second))
     # A cloud's best pose may be half a tooth off, and so needs the turns between the symmetries too.
     is_gear = len(found) > FEW and len(tried) <= 2 * AXIAL_TURNS
     return np.concatenate([found, tried]) if is_gear else found
@@ -170,4 +171,4 @@ def small_turns(symmetries: np.ndarray, degrees: np.ndarray) -> np.ndarray:
     centre = np.linalg.lstsq(np.eye(3) - matrix, symmetries[chosen, SHIFT:], rcond=1e-6)[0]
     cross = (matrix - matrix.T) * np.sqrt(2) / np.linalg.norm(matrix - matrix.T)
     angles = np.radians(degrees)[:, None, None]
-    return _about(centre, np.eye(3) + np.sin(angles) * cross + (1 - np.cos(angles)) * (cross @ cross))
+    return about(centre, np.eye(3) + np.sin(angles) * cross + (1 - np.cos(angles)) * (cross @ cross))

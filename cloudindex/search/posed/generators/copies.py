@@ -20,7 +20,7 @@ from cloudindex.search.posed.problem import Clouds, Problem
 ALIKE = 0.004  # A copy's variances differ by less than this share of their sum. More allows noise, and costs time.
 
 
-class _Moments(NamedTuple):
+class Moments(NamedTuple):
     """One row a cloud."""
 
     means: np.ndarray
@@ -48,7 +48,8 @@ def _sum_moments(clouds: Clouds, means: np.ndarray, covariances: np.ndarray) -> 
             covariances[place, entry // 3, entry % 3] = value / count
 
 
-def _moments(clouds: Clouds, turning: Turning) -> _Moments:
+def moments_of(clouds: Clouds, turning: Turning) -> Moments:
+    """Those of all points of some clouds."""
     count = len(clouds.counts)
     means, covariances = np.empty((count, 3)), np.empty((count, 3, 3))
     _sum_moments(clouds, means, covariances)
@@ -58,7 +59,7 @@ def _moments(clouds: Clouds, turning: Turning) -> _Moments:
     variances[:, : turning.axes], vectors = np.linalg.eigh(covariances[:, : turning.axes, : turning.axes])
     axes[:, :, : turning.axes] = turning.basis[:, : turning.axes] @ vectors
     axes[:, :, 0] *= np.linalg.det(axes)[:, None]
-    return _Moments(means=means, axes=axes, variances=variances)
+    return Moments(means=means, axes=axes, variances=variances)
 
 
 class Copies:
@@ -71,8 +72,8 @@ class Copies:
         self._signs = signs[problem.alignment.mirror | (signs.prod(axis=1) > 0)]
 
     @cached_property
-    def _own(self) -> _Moments:
-        return _moments(self._problem.query_cloud, self._problem.alignment.turning(stored=False))
+    def _own(self) -> Moments:
+        return moments_of(self._problem.query_cloud, self._problem.alignment.turning(stored=False))
 
     def are_possible(self, rows: np.ndarray) -> np.ndarray:
         """Whether each row may be a copy."""
@@ -84,10 +85,10 @@ class Copies:
             places = np.flatnonzero(self._problem.collection.column("counts")[rows] == len(self._problem.points))
             for run, clouds in self._problem.runs(rows[places], with_points=True):
                 with np.errstate(all="ignore"):
-                    poses[places[run]] = self._poses_of(_moments(clouds, self._turning))
+                    poses[places[run]] = self._poses_of(moments_of(clouds, self._turning))
         return poses
 
-    def _poses_of(self, theirs: _Moments) -> np.ndarray:
+    def _poses_of(self, theirs: Moments) -> np.ndarray:
         own = self._own
         total = own.variances.sum()
         squares = total / theirs.variances.sum(axis=1) if self._problem.alignment.scale else np.ones(len(theirs.means))

@@ -1,0 +1,88 @@
+"""Starts for a query that spreads alike in all directions and yet is not symmetric, such as a cluster or an urchin.
+
+Its principal axes are chance, so they say nothing of a cloud's rotation. All rotations are tried instead, which is
+affordable because few clouds have the moments of such a query.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from cloudindex.alignment.pose import POSE_SIZE, as_poses
+from cloudindex.alignment.rotations import spread_evenly
+from cloudindex.alignment.steps import MOST_BLOCKS
+from cloudindex.base.cached import cached_property
+from cloudindex.search.posed.generators.copies import Moments, moments_of
+from cloudindex.search.posed.generators.sweep import KEPT, Sweep
+from cloudindex.search.posed.generators.symmetries import Symmetries
+from cloudindex.search.posed.problem import Problem
+from cloudindex.search.posed.self_symmetry import about, self_distances
+from cloudindex.search.posed.signatures import Signatures
+
+ROTATIONS = 30_000  # Most rotations are within 4 degrees of one of these. Fewer miss thin spikes.
+ISOTROPIC = 0.12  # The variances differ by less than this share of their sum. More slows boxy furniture.
+REGULAR = 12  # A query with this many close symmetries, as a cube has, is placed from any start.
+CLOSE = 0.02  # Of the query's size.
+LIKE_INVARIANTS = 0.06  # Two samplings of a shape have nearer invariants than this.
+LIKE_VARIANCES = 0.03  # And variances that differ by less than this share of their sum.
+
+
+@cache
+def _rotations(mirror: bool) -> np.ndarray:
+    rotations = spread_evenly(ROTATIONS)
+    return np.concatenate([rotations, -rotations]) if mirror else rotations
+
+
+class AllRotations:
+    """The best of all rotations, for the clouds that may be another sampling of such a query."""
+
+    def __init__(self, problem: Problem, signatures: Signatures, symmetries: Symmetries) -> None:
+        self._problem = problem
+        self._signatures = signatures
+        self._symmetries = symmetries
+        self._turning = problem.alignment.turning(stored=False)
+
+    @cached_property
+    def _is_needed(self) -> bool:
+        variances = self._problem.query.deviations[0] ** 2
+        if self._turning.axes < 3 or not np.ptp(variances) < ISOTROPIC * variances.sum():
+            return False
+        distances = self_distances(self._problem, self._symmetries.turns[: 4 * REGULAR], MOST_BLOCKS, 0)
+        return np.count_nonzero(distances < distances[0] + CLOSE) < REGULAR
+
+    @cached_property
+    def _own(self) -> Moments:
+        return moments_of(self._problem.query_cloud, self._turning)
+
+    @cached_property
+    def _sweep(self) -> Sweep:
+        turns = about(self._own.means[0], _rotations(self._problem.alignment.mirror))
+        return self._symmetries.sweep._replace(turns=turns, is_blind=True)
+
+    def _starts(self, rows: np.ndarray) -> np.ndarray:
+        """Centroid on centroid, or NaN for a cloud that is not like the query."""
+        problem = self._problem
+        starts = np.full((len(rows), 1, POSE_SIZE), np.nan)
+        places = np.flatnonzero(self._signatures.by_invariants(rows) < LIKE_INVARIANTS) if self._is_needed else rows[:0]
+        for run, clouds in problem.runs(rows[places], with_points=True):
+            theirs = moments_of(clouds, self._turning)
+            total = self._own.variances.sum()
+            with np.errstate(all="ignore"):
+                squares = total / theirs.variances.sum(axis=1, keepdims=True) if problem.alignment.scale else 1
+                changes = np.abs(theirs.variances * squares - self._own.variances).max(axis=1, keepdims=True)
+                scales = np.where(changes < LIKE_VARIANCES * total, np.sqrt(squares), np.nan)
+            starts[places[run], 0] = as_poses(np.eye(3) * scales[:, None], self._own.means - theirs.means * scales)
+        return starts
+
+    def apply_to(self, rows: np.ndarray) -> np.ndarray:
+        """Whether each row gets poses. Its signature and its probes then say nothing."""
+        return ~np.isnan(self._starts(rows)[:, 0, 0]) if self._is_needed else np.zeros(len(rows), bool)
+
+    def poses(self, rows: np.ndarray, best: np.ndarray) -> np.ndarray:
+        if not self._is_needed:
+            return np.empty((len(rows), 0, POSE_SIZE))
+        starts = self._starts(rows)
+        poses = np.full((len(rows), KEPT, POSE_SIZE), np.nan)
+        if (is_alike := ~np.isnan(starts[:, 0, 0])).any():
+            poses[is_alike] = self._symmetries.swept(self._sweep, rows[is_alike], starts[is_alike])
+        return poses
