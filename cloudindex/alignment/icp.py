@@ -15,6 +15,7 @@ from cloudindex.alignment.steps import FIRST_SHIFT, SCALE, UNKNOWNS, Freedom, No
 from cloudindex.base.metric import PointMetric
 from cloudindex.distance.blocks import NO_SHIFT, length, load_block
 from cloudindex.distance.tree import BLOCK
+from cloudindex.distance.tree_search import longest_length
 from cloudindex.kernels.jit import as_int, helper
 from cloudindex.kernels.memory import scratch
 from cloudindex.kernels.vector import (
@@ -24,6 +25,7 @@ from cloudindex.kernels.vector import (
     lane_numbers,
     load,
     maximum,
+    minimum,
     muladd,
     reciprocal,
     spread,
@@ -65,7 +67,7 @@ def _fit(pairs: Correspondences, metric: PointMetric) -> Fit:
         u, v, w = load_block(pairs.fixed, block, NO_SHIFT)
         weights = load(pairs.weights, block * LANES)
         residuals = length(x - u, y - v, z - w, metric.is_l1)
-        residuals = sqrt(residuals) if metric.is_l2 else residuals
+        residuals = minimum(sqrt(residuals) if metric.is_l2 else residuals, metric.cutoff)
         block_sum = np.float64(total(residuals * weights))
         distance += block_sum
         # With one sample a stratum, neighbouring strata stand in for repeated draws. The scaling prevents overflow.
@@ -95,10 +97,13 @@ def _fill_equations(
             a, b, c = load(pairs.moved, at_a), load(pairs.moved, at_b), load(pairs.moved, at_c)
             residual = (c - load(pairs.fixed, at_c)) * unit
             weight = load(pairs.weights, block * LANES)
+            u, v = (a - load(pairs.fixed, at_a)) * unit, (b - load(pairs.fixed, at_b)) * unit
+            if metric.cutoff < np.inf:
+                longest = longest_length(metric) * (unit if metric.is_l1 else unit * unit)
+                weight = if_below(length(residual, u, v, metric.is_l1), longest, weight, 0)
             if metric.is_l1:
                 weight = weight * reciprocal(maximum(absolute(residual), least))
             elif metric.is_l2:
-                u, v = (a - load(pairs.fixed, at_a)) * unit, (b - load(pairs.fixed, at_b)) * unit
                 weight = weight * reciprocal(maximum(sqrt(length(residual, u, v, False)), least))
             a, b, c = a * unit, b * -unit, c * unit
             ta, tb, tc = weight * a, weight * b, weight * c

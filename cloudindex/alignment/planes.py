@@ -51,6 +51,26 @@ def least_direction(first: Point, second: Point, third: Point) -> tuple[Point, f
     return (normal[0] * unit, normal[1] * unit, normal[2] * unit), flatness
 
 
+@inline
+def covariance_of_sums(sums: Floats) -> tuple[Point, Point, Point]:
+    """From the count, the sums and the sums of products of some points. Its trace is 1, or else it is NaN."""
+    count = sums[0]
+    x, y, z = sums[1] / count, sums[2] / count, sums[3] / count
+    xx, xy, xz = sums[4] / count - x * x, sums[5] / count - x * y, sums[6] / count - x * z
+    yy, yz, zz = sums[7] / count - y * y, sums[8] / count - y * z, sums[9] / count - z * z
+    unit = 1 / (xx + yy + zz) if count >= 4 and xx + yy + zz > 1e-6 else np.nan
+    return (xx * unit, xy * unit, xz * unit), (xy * unit, yy * unit, yz * unit), (xz * unit, yz * unit, zz * unit)
+
+
+@helper
+def normal_of_sums(sums: Floats, is_flat: bool) -> tuple[Point, float]:
+    """The normal and the flatness for such sums. The normals of a cloud in two dimensions lie in its plane."""
+    first, second, third = covariance_of_sums(sums)
+    if is_flat:
+        return least_direction((first[0] / 2, first[1] / 2, 0.0), (second[0] / 2, second[1] / 2, 0.0), (0.0, 0.0, 0.5))
+    return least_direction(first, second, third)
+
+
 @helper
 def fill_normal(points: Blocks, count: int, normals: Floats, patch: int) -> None:
     """The normal of up to 16 points of one block, with a weight from 0 to 1 for how flat they lie."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cloudindex.alignment.planes import cross, dot, least_direction
+from cloudindex.alignment.planes import covariance_of_sums, cross, dot, normal_of_sums
 from cloudindex.distance.blocks import NO_SHIFT, length, load_block
 from cloudindex.distance.tree import BLOCK
 from cloudindex.kernels.jit import as_int, helper, inline, kernel
@@ -38,8 +38,9 @@ THIN = 0.05  # A direction with this share of a patch's variance counts a third 
 # A cell holds its squared distance to the nearest patch times a multiple of this, plus that patch's number.
 NUMBERS = MOST_PATCHES + 1
 EMPTY = 1023 * NUMBERS
-# A patch's row: its centre, the upper half of the matrix of its squared distance, its normal, and how flat it is.
-CENTRE, WEIGHTS, NORMAL, FLATNESS = 0, 3, 9, 12
+# A patch's row: the upper half of the matrix of its squared distance, its centre, its normal, how flat it is,
+# and what it is worth to a cloud that overlaps it.
+WEIGHTS, CENTRE, NORMAL, FLATNESS, WORTH = 0, 6, 9, 12, 13
 
 
 class Surface(NamedTuple):
@@ -57,7 +58,7 @@ class Surface(NamedTuple):
         return REACH * self.cell
 
 
-def build_surface(points: np.ndarray, cell: float) -> Surface:
+def build_surface(points: np.ndarray, cell: float, is_flat: bool) -> Surface:
     """Of float32 points (n, 3) without far strays. The cells grow if there would be too many."""
     low, high = np.array([(column.min(), column.max()) for column in points.T], np.float64).T
     cell = max(cell, 1e-6 * np.abs([low, high]).max(), 1e-15)
@@ -66,7 +67,7 @@ def build_surface(points: np.ndarray, cell: float) -> Surface:
         if shape.prod(dtype=np.float64) <= MOST_CELLS:
             cells = np.zeros(shape.prod() + LANES, np.float32)[:-LANES].reshape(shape)  # Vectors reach past its end.
             start = low - (REACH + 0.5) * cell
-            patches = _fill(np.ascontiguousarray(points), start, cell, cells)
+            patches = _fill(np.ascontiguousarray(points), start, cell, is_flat, cells)
             if len(patches):
                 return Surface(start=start, cell=float(cell), cells=cells, patches=patches)
         cell *= 1.1
@@ -78,18 +79,13 @@ def _product(rows: tuple[Point, Point, Point], vector: Point) -> Point:
 
 
 @helper
-def _describe_patch(sums: Floats, patch: Floats) -> None:
+def _describe_patch(sums: Floats, is_flat: bool, patch: Floats) -> None:
     """From the count, the sums and the sums of products of the points around it."""
-    count = sums[0]
-    x, y, z = sums[1] / count, sums[2] / count, sums[3] / count
-    xx, xy, xz = sums[4] / count - x * x, sums[5] / count - x * y, sums[6] / count - x * z
-    yy, yz, zz = sums[7] / count - y * y, sums[8] / count - y * z, sums[9] / count - z * z
-    if count < 4 or not xx + yy + zz > 1e-6:
+    (xx, xy, xz), (_, yy, yz), (_, _, zz) = covariance_of_sums(sums)
+    patch[WORTH] = 1
+    if not xx < np.inf:
         return
-    unit = 1 / (xx + yy + zz)
-    xx, xy, xz, yy, yz, zz = xx * unit, xy * unit, xz * unit, yy * unit, yz * unit, zz * unit
-    normal, patch[FLATNESS] = least_direction((xx, xy, xz), (xy, yy, yz), (xz, yz, zz))
-    patch[NORMAL], patch[NORMAL + 1], patch[NORMAL + 2] = normal
+    (patch[NORMAL], patch[NORMAL + 1], patch[NORMAL + 2]), patch[FLATNESS] = normal_of_sums(sums, is_flat)
     # The cube of THIN / (THIN + covariance) has weights near 1 in thin directions, and near 0 in the others.
     a, b, c = (xx + THIN, xy, xz), (xy, yy + THIN, yz), (xz, yz, zz + THIN)
     inverse = cross(b, c), cross(c, a), cross(a, b)
@@ -103,7 +99,7 @@ def _describe_patch(sums: Floats, patch: Floats) -> None:
 
 
 @kernel
-def _fill(points: np.ndarray, start: np.ndarray, cell: float, cells: np.ndarray) -> np.ndarray:
+def _fill(points: np.ndarray, start: np.ndarray, cell: float, is_flat: bool, cells: np.ndarray) -> np.ndarray:
     """Fill the cells, and return the patches: one for each cell that has points. If those are too many, none."""
     sums = np.empty((min(len(points), MOST_PATCHES) + 1, LANES))
     sums[0] = 0
@@ -124,7 +120,7 @@ def _fill(points: np.ndarray, start: np.ndarray, cell: float, cells: np.ndarray)
         for entry, value in enumerate((1.0, x, y, z, x * x, x * y, x * z, y * y, y * z, z * z)):
             own[entry] += value
     patches = np.zeros((count + 1, LANES), np.float32)
-    patches[0, :3] = 1e18
+    patches[0, CENTRE:NORMAL] = 1e18
     around = scratch(np.float64, 16)
     for number in range(1, count + 1):
         x, y, z = (
@@ -132,7 +128,7 @@ def _fill(points: np.ndarray, start: np.ndarray, cell: float, cells: np.ndarray)
             sums[number, 2] / sums[number, 0],
             sums[number, 3] / sums[number, 0],
         )
-        patches[number, 0], patches[number, 1], patches[number, 2] = (
+        patches[number, CENTRE], patches[number, CENTRE + 1], patches[number, CENTRE + 2] = (
             start[0] + x * cell,
             start[1] + y * cell,
             start[2] + z * cell,
@@ -143,7 +139,7 @@ def _fill(points: np.ndarray, start: np.ndarray, cell: float, cells: np.ndarray)
                 for k in range(as_int(z) - 1, as_int(z) + 2):
                     total += load(data(sums), as_int(cells[i, j, k]) * LANES)
         store(around, 0, total)
-        _describe_patch(around, advance(data(patches), number * LANES))
+        _describe_patch(around, is_flat, advance(data(patches), number * LANES))
     for at in range(cells.size + LANES):
         data(cells)[at] = EMPTY
     for number in range(1, count + 1):
@@ -172,8 +168,8 @@ def _claim_cells(x: float, y: float, z: float, number: int, cells: np.ndarray) -
 
 
 @inline
-def nearest_patches(surface: Surface, points: Blocks, block: int, fields: int, out: Floats) -> None:
-    """The first fields of the patch that is nearest to each point of a block, as (fields, 16)."""
+def nearest_patches(surface: Surface, points: Blocks, block: int, first: int, end: int, out: Floats) -> None:
+    """A range of the fields of the patch that is nearest to each point of a block, as (fields, 16)."""
     offsets = scratch(np.int32, 16)
     place = load(points, 0) * 0
     for axis in range(3):
@@ -183,8 +179,8 @@ def nearest_patches(surface: Surface, points: Blocks, block: int, fields: int, o
     store_whole(offsets, 0, place)
     for lane in range(LANES):
         patch = advance(data(surface.patches), (as_int(data(surface.cells)[offsets[lane]]) & MOST_PATCHES) * LANES)
-        for field in range(fields):
-            out[field * LANES + lane] = patch[field]
+        for field in range(end - first):
+            out[field * LANES + lane] = patch[first + field]
 
 
 @helper
@@ -193,11 +189,11 @@ def look_up(surface: Surface, points: Blocks, blocks: int, distances: Floats, sl
     found = scratch(np.float32, 144)
     cutoff = REACH * surface.cell
     for block in range(blocks):
-        nearest_patches(surface, points, block, NORMAL, found)
+        nearest_patches(surface, points, block, 0, NORMAL, found)
         x, y, z = load_block(points, block, NO_SHIFT)
-        x, y, z = x - load(found, 0), y - load(found, 16), z - load(found, 32)
-        xx, xy, xz = load_block(found, 1, NO_SHIFT)
-        yy, yz, zz = load_block(found, 2, NO_SHIFT)
+        x, y, z = x - load(found, 96), y - load(found, 112), z - load(found, 128)
+        xx, xy, xz = load_block(found, 0, NO_SHIFT)
+        yy, yz, zz = load_block(found, 1, NO_SHIFT)
         u, v, w = xx * x + xy * y + xz * z, xy * x + yy * y + yz * z, xz * x + yz * y + zz * z
         across = maximum(sqrt(maximum(x * u + y * v + z * w, 0)), 1e-6 * cutoff)
         apart = sqrt(length(x, y, z, False))

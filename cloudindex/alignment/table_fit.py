@@ -12,9 +12,22 @@ from cloudindex.hashing.table import QUANTUM, STEP, clamp, edges_at, ends_of, pl
 from cloudindex.kernels.jit import helper, inline
 from cloudindex.kernels.memory import pointer, scratch
 from cloudindex.kernels.types import Address, Blocks, Floats, Lanes
-from cloudindex.kernels.vector import LANES, load, maximum, muladd, reciprocal, spread, sqrt, store, total
+from cloudindex.kernels.vector import (
+    LANES,
+    if_below,
+    load,
+    maximum,
+    minimum,
+    muladd,
+    reciprocal,
+    spread,
+    sqrt,
+    store,
+    total,
+)
 
 BLUR = 0.15  # About this share of a cell is what a table adds to the distance of a point near its cloud.
+LEAST_REACH = 1.5  # Cells. With less, a start that is a little off has nothing to pull it in.
 DAMPING = 0.02  # Keeps a step short along surfaces, where the distance does not change. More slows the fit.
 SETTLED = 0.01  # A step that gains less than this share is the last.
 RETREAT = 0.4  # The share of a step that is tried after the whole one has failed.
@@ -26,6 +39,8 @@ class CentredTable(NamedTuple):
     address: Address
     size: int
     centre: Floats
+    reach: float
+    """A point that is further from the cloud than this counts no more, and does not pull."""
 
 
 @inline
@@ -33,6 +48,12 @@ def blur_of(table: CentredTable) -> float:
     """What the table adds to the distance of a point near its cloud."""
     header = pointer(table.address, np.float32)
     return BLUR * (np.float64(header[STEP]) + header[STEP + 1] + header[STEP + 2]) / 3
+
+
+@inline
+def cutoff_of(table: CentredTable) -> float:
+    """Its reach, or as near to that as the table can tell."""
+    return max(table.reach, LEAST_REACH / BLUR * blur_of(table))
 
 
 @inline
@@ -74,13 +95,20 @@ def _look_up(table: CentredTable, points: Blocks, blocks: int, unit: float, dist
 
 @helper
 def _fill_equations(
-    points: Blocks, blocks: int, distances: Floats, slopes: Blocks, unit: float, blur: float, out: NormalEquations
+    points: Blocks,
+    blocks: int,
+    distances: Floats,
+    slopes: Blocks,
+    unit: float,
+    blur: float,
+    cutoff: float,
+    out: NormalEquations,
 ) -> None:
     """Those of a step that sends the distances to `blur`, with weights that turn squares into distances."""
     weights = scratch(np.float32, 128)
     mass = 0.0
     for at in range(0, blocks * LANES, LANES):
-        store(weights, at, reciprocal(maximum(load(distances, at), 4 * blur)))
+        store(weights, at, if_below(load(distances, at), cutoff, reciprocal(maximum(load(distances, at), 4 * blur)), 0))
         store(distances, at, load(distances, at) - blur)
         mass += total(load(weights, at))
     clear(out)
@@ -102,6 +130,7 @@ def fit_to_table(
     trial = scratch(np.float64, 12)
     copy_values(pose, trial, POSE_SIZE)
     blur = blur_of(table) / freedom.size
+    cutoff = cutoff_of(table) / freedom.size
     best = np.inf
     has_improved = True
     for number in range(steps + 1):
@@ -109,7 +138,7 @@ def fit_to_table(
         _look_up(table, moved, blocks, 1 / freedom.size, distances, slopes)
         sums = spread(np.float32(0))
         for block in range(blocks):
-            sums += load(distances, block * LANES)
+            sums += minimum(load(distances, block * LANES), cutoff)
         distance = max(total(sums) / (blocks * LANES) - blur, 0.1 * blur) * freedom.size / scale_of(trial)
         is_done = best * (1 - SETTLED) < distance < best or not (distance < best or has_improved)
         has_improved = distance < best
@@ -119,7 +148,7 @@ def fit_to_table(
         if is_done or number == steps or best == np.inf or (number > 0 and best > hopeless):
             break
         if has_improved:
-            _fill_equations(moved, blocks, distances, slopes, 1 / freedom.size, blur, equations)
+            _fill_equations(moved, blocks, distances, slopes, 1 / freedom.size, blur, cutoff, equations)
             solve(equations, freedom.is_free, step)
         take_step(step, 1.0 if has_improved else RETREAT, freedom, pose, trial)
     return best

@@ -15,8 +15,9 @@ from cloudindex.search.posed.generators.boxes import Whole
 from cloudindex.search.posed.generators.copies import Copies
 from cloudindex.search.posed.generators.frames import AsStored, PrincipalFrames
 from cloudindex.search.posed.generators.landmarks import Landmarks
+from cloudindex.search.posed.generators.pairs import Overlaps, PairSettings, PointPairs
 from cloudindex.search.posed.generators.part import prepare_part
-from cloudindex.search.posed.generators.parts import CloudsInQuery, Perturbations, Placings, QueryInClouds
+from cloudindex.search.posed.generators.parts import CloudsInQuery, Perturbations, Placer, QueryInClouds
 from cloudindex.search.posed.generators.placing import PlacingSettings
 from cloudindex.search.posed.generators.symmetries import Symmetries, SymmetriesAgain
 from cloudindex.search.posed.problem import Problem
@@ -30,6 +31,8 @@ PREVIEW = Refinement(samples=48, kept=5, on_probes=True)
 ON_PROBES = Refinement(samples=128, on_probes=True)
 ROUGH = Refinement(samples=128)
 CLOSE = Refinement(samples=320, kept=2)
+OVERLAPPING = Refinement(samples=384, kept=3)  # Only the few samples in the overlap tell poses apart.
+CLOSER = Refinement(samples=640, kept=2)
 FINAL = Refinement(samples=1024, iterations=6, kept=1)
 
 ROTATIONS = 96  # Under which signatures are compared. More suit round and square shapes, and slow that step.
@@ -40,12 +43,19 @@ QUICK_PLACING = PlacingSettings(rotations=12, shifts=2, scales=1, fitted=3, step
 THOROUGH_PLACING = PlacingSettings(rotations=64, shifts=3, scales=2, fitted=10, steps=8, kept=3)
 DEEP_PLACING = PlacingSettings(rotations=500, shifts=5, scales=3, fitted=32, steps=12, kept=8)
 
+QUICK_PAIRS = PairSettings(references=0.04, winners=1, fitted=2, kept=1)
+THOROUGH_PAIRS = PairSettings(references=0.25, winners=1, fitted=8, kept=3)
+DEEP_PAIRS = PairSettings(references=1.0, winners=2, fitted=40, kept=8)
+MILD_CUTOFF = 0.3  # Of the query's size. Beyond it most points of a like shape count, so shapes compare as wholes.
+
 # The clouds that each step scores beyond those that it passes on. More lose fewer neighbours, and take longer.
 SIGNED = 3000
 PREVIEWED = 500
 STARTED = 110
 PLACED = 430
 PLACED_AND_SAMPLED = 100
+PAIRED = 250
+PAIRED_SHARE = 0.05
 DEEPLY_PLACED = 30  # Up to this many, parts get the deep search. That takes as long as a search of thousands.
 SIGNED_SHARE = 0.1  # Of the collection, on top of those.
 PLACED_SHARE = 0.02
@@ -89,10 +99,13 @@ def plan_for(problem: Problem, clouds: int, is_near_as_stored: ByRow) -> Plan:
     """The plan of a search among so many clouds."""
     parameters = problem.parameters
     is_whole = parameters.objective.forward and parameters.objective.backward
-    is_deep = parameters.deep or (not is_whole and clouds <= DEEPLY_PLACED)
+    is_overlap = parameters.objective.metric.reach < MILD_CUTOFF * problem.size
+    is_deep = parameters.deep or ((is_overlap or not is_whole) and clouds <= DEEPLY_PLACED)
     depth = DEPTH if is_deep else 1
     symmetries = Symmetries(problem)
-    if is_whole:
+    if is_overlap:
+        plan = _for_overlap(problem, clouds, depth**2, symmetries)
+    elif is_whole:
         plan = _for_whole_shape(problem, clouds, depth**2, symmetries, is_near_as_stored)
     else:
         plan = _for_part(problem, clouds, depth**2, symmetries)
@@ -137,15 +150,7 @@ def _any_of(*tests: ByRow) -> ByRow:
 
 def _for_part(problem: Problem, clouds: int, breadth: int, symmetries: Symmetries) -> Plan:
     length = breadth * (WITH_SCALE if problem.alignment.scale else 1)
-    placings: Callable[[PlacingSettings, Sequence[Generator]], Placings]
-    if problem.parameters.objective.forward:
-        part = prepare_part(problem.points, problem.alignment, problem.parameters.seed)
-        placings = partial(QueryInClouds, problem, part=part)
-        axes = part.axes
-    else:
-        whole = Whole(problem)
-        placings = partial(CloudsInQuery, problem, whole=whole)
-        axes = whole.target.boxes.axes[0]
+    placings, axes = _placings(problem)
     signatures = Signatures(problem, ROTATIONS * breadth // 2)
     likeliest = PrincipalFrames(problem, signatures, range(breadth)), AsStored(problem)
     likely = PrincipalFrames(problem, signatures, range(PREVIEWED_STARTS * breadth)), AsStored(problem)
@@ -160,6 +165,33 @@ def _for_part(problem: Problem, clouds: int, breadth: int, symmetries: Symmetrie
             Stage(CLOSE),
         ],
         lists_grow=False,  # They would without end for a bare plane, which fits most clouds alike.
+    )
+
+
+def _placings(problem: Problem) -> tuple[Callable[[PlacingSettings, Sequence[Generator]], Placer], np.ndarray]:
+    """What places the parts in the wholes, and the query's plane axes."""
+    objective = problem.parameters.objective
+    if objective.forward:
+        part = prepare_part(problem.points, problem.alignment, objective.metric.reach, problem.parameters.seed)
+        return partial(QueryInClouds, problem, part=part), part.axes
+    whole = Whole(problem)
+    return partial(CloudsInQuery, problem, whole=whole), whole.target.boxes.axes[0]
+
+
+def _for_overlap(problem: Problem, clouds: int, breadth: int, symmetries: Symmetries) -> Plan:
+    placings, _ = _placings(problem)
+    signatures = Signatures(problem, ROTATIONS)
+    likely = PrincipalFrames(problem, signatures, range(PREVIEWED_STARTS * breadth)), AsStored(problem)
+    pairs = partial(PointPairs, problem, overlaps=Overlaps(problem), backward=problem.parameters.objective.backward)
+    quick = pairs(QUICK_PAIRS, (placings(QUICK_PLACING, likely), *likely))
+    thorough = pairs(DEEP_PAIRS if breadth > 1 else THOROUGH_PAIRS, (placings(THOROUGH_PLACING, likely), *likely))
+    return Plan(
+        filters=[
+            Filter(quick.distances),
+            Filter(thorough.remembered_distances, PAIRED * breadth + PAIRED_SHARE * clouds),
+        ],
+        stages=[Stage(OVERLAPPING, (thorough, *likely), 0), Stage(CLOSER, (symmetries,))],
+        lists_grow=False,
     )
 
 

@@ -95,7 +95,7 @@ class Problem:
         points = self.bulk[:: len(self.bulk) // MOST_SURFACE_POINTS + 1]
         cell = max(CELL_SPACINGS * self.spacing * np.sqrt(len(self.bulk) / len(points)), least_cell)
         if cell not in self._surfaces:
-            self._surfaces[cell] = build_surface(points, cell)
+            self._surfaces[cell] = build_surface(points, cell, self.alignment.turning(stored=False).is_flat)
         return self._surfaces[cell]
 
     def nearest_allowed(self, rows: np.ndarray, poses: np.ndarray) -> np.ndarray:
@@ -146,15 +146,16 @@ class Problem:
         if with_points:
             costs = (counts[rows] + len(self.points)) / POINTS_A_CALL
             for run, addresses in batches(self.collection, rows, ("points",), costs, self.parameters.threads):
-                yield run, self._clouds(rows[run], addresses.ravel())
+                yield run, self.clouds(rows[run])._replace(points=addresses.ravel())
         else:
             for start in range(0, len(rows), CLOUDS_A_CALL):
                 run = slice(start, start + CLOUDS_A_CALL)
-                yield run, self._clouds(rows[run], np.zeros_like(rows[run]))
+                yield run, self.clouds(rows[run])
 
-    def _clouds(self, rows: np.ndarray, addresses: np.ndarray) -> Clouds:
+    def clouds(self, rows: np.ndarray) -> Clouds:
+        """Some rows, without their points."""
         return Clouds(
-            points=addresses,
+            points=np.zeros_like(rows),
             counts=self.collection.column("counts")[rows],
             sketches=self.stored.sketches[rows],
             stored_sketches=self.stored.stored_sketches[rows],

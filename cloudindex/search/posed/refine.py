@@ -146,10 +146,11 @@ def _refine_all(
         tolerance=TOLERANCE / refinement.samples,
         smoothing=SMOOTHING / np.sqrt(refinement.samples),
     )
+    is_whole = objective.forward and objective.backward and objective.metric.cutoff == np.inf
     selection = Selection(
         most=refinement.kept,
         margin=1 + MARGIN * refinement.leniency / refinement.samples,
-        part_size=np.inf if objective.forward and objective.backward else query.cloud.sizes[0],
+        part_size=np.inf if is_whole else query.cloud.sizes[0],
     )
     floats = 2 * (refinement.samples // LANES + 2) * BLOCK
     pair_buffer = np.empty(5 * floats + LANES, np.float32)

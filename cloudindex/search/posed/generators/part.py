@@ -31,6 +31,8 @@ class Part(NamedTuple):
     """Blocks, each of which is spread over the whole part."""
     size: float
     """Its root-mean-square radius, without strays."""
+    reach: float
+    """A probe that is further than this from a cloud belongs to something else."""
     axes: np.ndarray
     """Its plane axes, as columns."""
     rotations: np.ndarray
@@ -135,7 +137,7 @@ def _even_probes(ordered: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.ascontiguousarray(ordered[rows].mT)
 
 
-def prepare_part(points: np.ndarray, alignment: Alignment, seed: int) -> Part:
+def prepare_part(points: np.ndarray, alignment: Alignment, reach: float, seed: int) -> Part:
     """Of a cloud near the origin. If it has surroundings, each rotation comes again with the box that lacks them."""
     rng = np.random.default_rng(seed)
     cloud = np.zeros((min(len(points), SAMPLED), 3), np.float32)
@@ -157,6 +159,7 @@ def prepare_part(points: np.ndarray, alignment: Alignment, seed: int) -> Part:
     return Part(
         probes=_even_probes(unblock(tree.blocks, len(cloud)), rng),
         size=size,
+        reach=float(reach),
         axes=axes,
         rotations=rotations,
         lows=np.ascontiguousarray(lows),

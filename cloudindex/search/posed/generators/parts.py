@@ -29,7 +29,9 @@ PERTURBATION = 0.06  # The least shift of `Perturbations`, as a share of the que
 ROTATIONS_A_CALL = 50_000  # Between two returns to Python, where Ctrl-C is noticed.
 
 
-class _Placed(NamedTuple):
+class Placed(NamedTuple):
+    """Each cloud's best poses, and a rough distance under the first."""
+
     poses: np.ndarray
     distances: np.ndarray
 
@@ -59,13 +61,13 @@ def _place_query(
     clouds: Clouds,
     grids: np.ndarray,
     others: np.ndarray,
-    out: _Placed,
+    out: Placed,
 ) -> None:
     sizes = work_sizes(part.lows.shape[1], settings, others.shape[1])
     singles, doubles = np.empty(sizes[0], np.float32), np.empty(sizes[1])
     for place in tasks(counter, len(rows), 1):
         least, greatest = 1 / clouds.scale_limits[place, 1], 1 / clouds.scale_limits[place, 0]
-        site = site_of(clouds, place, grids, boxes, rows[place], least, greatest, part.size, is_free)
+        site = site_of(clouds, place, grids, boxes, rows[place], least, greatest, part, is_free)
         for line in range(0, min(site.table.size, 1 << 14), 64):
             prefetch(pointer(site.table.address, np.uint8), line)
         starts, found = others[place], out.poses[place]
@@ -89,7 +91,7 @@ def _place_clouds(
     clouds: Clouds,
     axes: np.ndarray,
     others: np.ndarray,
-    out: _Placed,
+    out: Placed,
 ) -> None:
     """A stored cloud's probes stand for it."""
     sizes = work_sizes(len(turns.penalties), settings, others.shape[1])
@@ -111,6 +113,7 @@ def _place_clouds(
         part = Part(
             probes=spread_out,
             size=clouds.sizes[place],
+            reach=np.inf,
             axes=axes[place],
             rotations=turns.rotations,
             lows=lows,
@@ -118,7 +121,7 @@ def _place_clouds(
             penalties=turns.penalties,
         )
         least, greatest = clouds.scale_limits[place, 0], clouds.scale_limits[place, 1]
-        site = site_of(query.cloud, 0, query.grids, query.boxes, 0, least, greatest, part.size, is_free)
+        site = site_of(query.cloud, 0, query.grids, query.boxes, 0, least, greatest, part, is_free)
         starts, found = data(others[place]), data(out.poses[place])
         distance = best_placings(part, site, settings, starts, others.shape[1], data(singles), data(doubles), found)
         out.distances[place] = distance * scale_of(found) if distance < np.inf else np.inf
@@ -126,23 +129,23 @@ def _place_clouds(
     keep_alive(doubles)
 
 
-class Placings(ABC):
-    """The part's box in the corners of each cloud's. The poses of `others` compete, since it may show it all."""
+class Placer(ABC):
+    """A generator that also scores each cloud, and so can screen. The poses of `others` compete with its own."""
 
-    def __init__(self, problem: Problem, settings: PlacingSettings, others: Sequence[Generator]) -> None:
+    def __init__(self, problem: Problem, others: Sequence[Generator], kept: int, clouds_a_call: int) -> None:
         self.problem = problem
-        self.settings = settings
         self._others = others
+        self._kept = kept
+        self._clouds_a_call = clouds_a_call
         self._known: dict[int, np.ndarray] = {}
 
     @abstractmethod
-    def _fill(self, rows: np.ndarray, clouds: Clouds, others: np.ndarray, out: _Placed) -> None:
+    def _fill(self, rows: np.ndarray, others: np.ndarray, out: Placed) -> None:
         """Place one run of rows."""
 
     def distances(self, rows: np.ndarray) -> np.ndarray:
-        """The rough distance under each row's best placing."""
-        step = ROTATIONS_A_CALL // self.settings.rotations + 1
-        return np.concatenate([self._place(rows[start : start + step])[1] for start in range(0, len(rows), step)])
+        """The rough distance under each row's best pose."""
+        return self._place(rows).distances
 
     def remembered_distances(self, rows: np.ndarray) -> np.ndarray:
         """Like `distances`, for a short list whose poses will be asked for."""
@@ -155,46 +158,50 @@ class Placings(ABC):
             self.remembered_distances(np.array(unknown))
         return np.array([self._known[row] for row in rows.tolist()])
 
-    def _place(self, rows: np.ndarray) -> _Placed:
-        others = np.hstack([other.poses(rows, np.empty(0)) for other in self._others])
-        placed = _Placed(poses=np.empty((len(rows), self.settings.kept, POSE_SIZE)), distances=np.empty(len(rows)))
-        for run, clouds in self.problem.runs(rows, with_points=False):
-            self._fill(rows[run], clouds, others[run], _Placed(placed.poses[run], placed.distances[run]))
-        failed = placed.distances == np.inf  # The table of a single point has no scale to fit by.
-        placed.poses[failed, 0] = others[failed, 0]
+    def _place(self, rows: np.ndarray) -> Placed:
+        placed = Placed(poses=np.empty((len(rows), self._kept, POSE_SIZE)), distances=np.empty(len(rows)))
+        for start in range(0, len(rows), self._clouds_a_call):
+            run = slice(start, start + self._clouds_a_call)
+            out = Placed(placed.poses[run], placed.distances[run])
+            others = np.hstack([other.poses(rows[run], np.empty(0)) for other in self._others])
+            self._fill(rows[run], others, out)
+            failed = out.distances == np.inf  # A single point has neither a scale to fit by nor a normal.
+            out.poses[failed, 0] = others[failed, 0]
         return placed
 
 
-class QueryInClouds(Placings):
-    """For the forward direction, in which the query is the part."""
+class QueryInClouds(Placer):
+    """For the forward direction: the query's box in the corners of each cloud's."""
 
     def __init__(self, problem: Problem, settings: PlacingSettings, others: Sequence[Generator], part: Part) -> None:
-        super().__init__(problem, settings, others)
+        super().__init__(problem, others, settings.kept, ROTATIONS_A_CALL // settings.rotations + 1)
+        self._settings = settings
         self._part = part
 
-    def _fill(self, rows: np.ndarray, clouds: Clouds, others: np.ndarray, out: _Placed) -> None:
+    def _fill(self, rows: np.ndarray, others: np.ndarray, out: Placed) -> None:
         problem = self.problem
-        shared = self._part, self.settings, problem.alignment.free_parameters(stored=True), plane_boxes(problem, rows)
+        shared = self._part, self._settings, problem.alignment.free_parameters(stored=True), plane_boxes(problem, rows)
         for run, grids in local_addresses(problem.collection, rows, "grids"):
-            own = rows[run], Clouds(*(column[run] for column in clouds)), grids, others[run]
-            placed = _Placed(out.poses[run], out.distances[run])
+            own = rows[run], problem.clouds(rows[run]), grids, others[run]
+            placed = Placed(out.poses[run], out.distances[run])
             run_parallel(problem.parameters.threads, _place_query, *shared, *own, placed)
 
 
-class CloudsInQuery(Placings):
-    """For the backward direction, in which the stored clouds are the parts."""
+class CloudsInQuery(Placer):
+    """For the backward direction: each cloud's box in the corners of the query's."""
 
     def __init__(self, problem: Problem, settings: PlacingSettings, others: Sequence[Generator], whole: Whole) -> None:
-        super().__init__(problem, settings, others)
+        super().__init__(problem, others, settings.kept, ROTATIONS_A_CALL // settings.rotations + 1)
+        self._settings = settings
         rotations = part_rotations(problem.alignment)
         self._whole = whole
         self._turns = _Turns(rotations=rotations, entries=by_entry(rotations), penalties=penalties_of(rotations))
 
-    def _fill(self, rows: np.ndarray, clouds: Clouds, others: np.ndarray, out: _Placed) -> None:
+    def _fill(self, rows: np.ndarray, others: np.ndarray, out: Placed) -> None:
         problem = self.problem
-        shared = self._whole.target, self._turns, self.settings, problem.alignment.free_parameters(stored=False)
+        shared = self._whole.target, self._turns, self._settings, problem.alignment.free_parameters(stored=False)
         axes = plane_boxes(problem, rows).axes[rows]
-        run_parallel(problem.parameters.threads, _place_clouds, *shared, clouds, axes, others, out)
+        run_parallel(problem.parameters.threads, _place_clouds, *shared, problem.clouds(rows), axes, others, out)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import numpy as np
 from cloudindex.alignment.pose import POSE_SIZE, SHIFT, Pose, compose, copy_values, move, scale_of
 from cloudindex.alignment.selection import Selection, keep_best, least_of
 from cloudindex.alignment.steps import MOST_BLOCKS, Freedom
-from cloudindex.alignment.table_fit import CentredTable, blur_of, fit_to_table
+from cloudindex.alignment.table_fit import CentredTable, blur_of, cutoff_of, fit_to_table
 from cloudindex.base.metric import L2
 from cloudindex.distance.tree import BLOCK, select_kth
 from cloudindex.hashing.table import RUN
@@ -90,6 +90,7 @@ def _best_shift(site: Site, points: Blocks, first: Floats, last: Floats, most: i
         tries = 1.5 + abs(last[axis] - first[axis]) / (SLIDE * site.freedom.size)
         counts[axis] = as_int(tries) if 1 <= tries < most else most
     best = np.inf
+    cutoff = cutoff_of(site.table)
     every = counts[0] * counts[1] * counts[2]
     for start in range(0, every, RUN // TRIED_BLOCKS):
         size = min(every - start, RUN // TRIED_BLOCKS)
@@ -107,7 +108,9 @@ def _best_shift(site: Site, points: Blocks, first: Floats, last: Floats, most: i
                 store(batch, slot * TRIED_BLOCKS * BLOCK + line * LANES, shifted)
         look_up((site.table.address, site.table.size, site.coarse_table), batch, size * TRIED_BLOCKS, L2, True, found)
         for slot in range(size):
-            distance = total(load(found, 2 * slot * LANES) + load(found, (2 * slot + 1) * LANES)) / (2 * LANES)
+            distance = total(
+                minimum(load(found, 2 * slot * LANES), cutoff) + minimum(load(found, (2 * slot + 1) * LANES), cutoff)
+            ) / (2 * LANES)
             if distance < best:
                 best = distance
                 copy_values(advance(shifts, 3 * slot), out, 3)
@@ -170,7 +173,7 @@ def site_of(
     row: int,
     least: float,
     greatest: float,
-    part_size: float,
+    part: Part,
     is_free: np.ndarray,
 ) -> Site:
     """One of some clouds, for a part that may be scaled between two limits. `row` is its place in `boxes`."""
@@ -180,9 +183,14 @@ def site_of(
         size = fine_rows(clouds.counts[place]) * 64
     low, high = advance(data(boxes.lows), 3 * row), advance(data(boxes.highs), 3 * row)
     diagonal = np.sqrt((high[0] - low[0]) ** 2 + (high[1] - low[1]) ** 2 + (high[2] - low[2]) ** 2)
-    radius = max(diagonal / 2, part_size * least / 2, 1e-30)
+    radius = max(diagonal / 2, part.size * least / 2, 1e-30)
     return Site(
-        table=CentredTable(address=table, size=size, centre=advance(data(clouds.centres), 3 * place)),
+        table=CentredTable(
+            address=table,
+            size=size,
+            centre=advance(data(clouds.centres), 3 * place),
+            reach=part.reach * np.sqrt(least * greatest),
+        ),
         coarse_table=coarse,
         axes=advance(data(boxes.axes), 9 * row),
         low=low,

@@ -1,0 +1,154 @@
+"""Thins a cloud to one oriented point for each cell of a grid, which evens out its density."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cloudindex.alignment.planes import normal_of_sums
+from cloudindex.alignment.pose import SHIFT, Pose
+from cloudindex.distance.blocks import offset_of, point_at
+from cloudindex.kernels.jit import as_int, helper, inline, kernel
+from cloudindex.kernels.memory import advance, data, scratch
+from cloudindex.kernels.types import Blocks, Floats, Integers
+from cloudindex.kernels.vector import LANES, load, store
+
+GOLDEN = 0.6180339887
+MOST_PATCHES = 8192
+SLOT_BITS = 14
+SIDE = 1 << 20  # Cells along each axis.
+ENOUGH = 12  # Points for a normal. With fewer in the eight nearest cells, all 27 are taken, which blurs it.
+
+
+class Patches(NamedTuple):
+    """Oriented points, in an order in which any first few are spread evenly. The last block repeats the first ones."""
+
+    points: Blocks
+    normals: Blocks
+    """Their signs are arbitrary."""
+    flatness: Floats
+    """From 0 to 1: how far a normal can be trusted."""
+    count: int
+
+
+class PatchWork(NamedTuple):
+    """One thread's room for the patches of one cloud at a time."""
+
+    keys: np.ndarray
+    numbers: np.ndarray
+    sums: np.ndarray
+    patches: np.ndarray
+
+
+@inline
+def patches_in(array: np.ndarray, count: int) -> Patches:
+    """Those in an array of 7 rows: three for the blocks of points, three for the normals, and the flatness."""
+    start = data(array)
+    width = array.shape[1]
+    return Patches(points=start, normals=advance(start, 3 * width), flatness=advance(start, 6 * width), count=count)
+
+
+@inline
+def _slot_of(keys: Integers, key: int) -> int:
+    """Where a key is in the hash table, or where it would go."""
+    slot = as_int(np.uint64(key) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(64 - SLOT_BITS))
+    while keys[slot] != key and keys[slot]:
+        slot = (slot + 1) & ((1 << SLOT_BITS) - 1)
+    return slot
+
+
+@inline
+def _key_of(x: float, y: float, z: float) -> int:
+    return (as_int(np.floor(x)) + SIDE << 42) + (as_int(np.floor(y)) + SIDE << 21) + as_int(np.floor(z)) + SIDE
+
+
+@helper
+def _sum_cells(source: Blocks, count: int, taken: int, centre: Floats, pose: Pose, cell: float, work: PatchWork) -> int:
+    """Sum the moments of each cell's points, in units of cells. Cell 0 stays empty. Counts the others."""
+    keys, numbers, sums = data(work.keys), data(work.numbers), data(work.sums)
+    for slot in range(1 << SLOT_BITS):
+        keys[slot] = 0
+        numbers[slot] = 0
+    cells = 0
+    for entry in range(LANES):
+        sums[entry] = 0
+    unit = 1 / cell
+    step = count / taken
+    for number in range(taken):
+        a, b, c = point_at(source, as_int(number * step))
+        u, v, w = a - centre[0], b - centre[1], c - centre[2]
+        x = (pose[0] * u + pose[1] * v + pose[2] * w + pose[SHIFT]) * unit
+        y = (pose[3] * u + pose[4] * v + pose[5] * w + pose[SHIFT + 1]) * unit
+        z = (pose[6] * u + pose[7] * v + pose[8] * w + pose[SHIFT + 2]) * unit
+        if not abs(x) + abs(y) + abs(z) < SIDE - 2:
+            continue
+        key = _key_of(x, y, z)
+        slot = _slot_of(keys, key)
+        if not keys[slot]:
+            if cells == MOST_PATCHES:
+                continue
+            cells += 1
+            keys[slot] = key
+            numbers[slot] = cells
+            store(sums, cells * LANES, load(sums, 0))
+        own = advance(sums, numbers[slot] * LANES)
+        for entry, value in enumerate((1.0, x, y, z, x * x, x * y, x * z, y * y, y * z, z * z)):
+            own[entry] += value
+    return cells
+
+
+@inline
+def _sum_around(work: PatchWork, x: float, y: float, z: float, side: int, out: Floats) -> None:
+    """The moments of the cube of side x side x side cells whose middle is nearest to a point."""
+    first = _key_of(x - (side - 1) / 2, y - (side - 1) / 2, z - (side - 1) / 2)
+    sums = load(data(work.sums), 0)
+    for i in range(side):
+        for j in range(side):
+            for k in range(side):
+                slot = _slot_of(data(work.keys), first + (i << 42) + (j << 21) + k)
+                sums += load(data(work.sums), data(work.numbers)[slot] * LANES)
+    store(out, 0, sums)
+
+
+@inline
+def _spreading_stride(count: int) -> int:
+    """A stride near the golden share of `count` that visits every number."""
+    stride = as_int(count * GOLDEN)
+    while True:
+        stride += 1
+        a, b = stride, count
+        while b:
+            a, b = b, a % b
+        if a == 1:
+            return stride
+
+
+@helper
+def fill_patches(
+    source: Blocks, count: int, taken: int, centre: Floats, pose: Pose, cell: float, is_flat: bool, work: PatchWork
+) -> Patches:
+    """Those of `taken` of a cloud's points, which are measured from `centre` and then moved by a pose."""
+    patches = patches_in(work.patches, _sum_cells(source, count, taken, centre, pose, cell, work))
+    around = scratch(np.float64, 16)
+    stride = _spreading_stride(patches.count) if patches.count else 0
+    for place in range((patches.count + LANES - 1) & -LANES):
+        own = advance(data(work.sums), (place * stride % patches.count + 1) * LANES)
+        x, y, z = own[1] / own[0], own[2] / own[0], own[3] / own[0]
+        _sum_around(work, x, y, z, 2, around)
+        if around[0] < ENOUGH:
+            _sum_around(work, x, y, z, 3, around)
+        normal, patches.flatness[place] = normal_of_sums(around, is_flat)
+        for axis, value in enumerate((x, y, z)):
+            patches.points[offset_of(place) + axis * LANES] = value * cell
+            patches.normals[offset_of(place) + axis * LANES] = normal[axis]
+    return patches
+
+
+@kernel
+def patch_work() -> PatchWork:
+    """Allocates, so the kernel that calls it must keep the arrays alive."""
+    return PatchWork(
+        keys=np.empty(1 << SLOT_BITS, np.int64),
+        numbers=np.empty(1 << SLOT_BITS, np.int16),
+        sums=np.empty((MOST_PATCHES + 1, LANES)),
+        patches=np.empty((7, MOST_PATCHES), np.float32),
+    )
