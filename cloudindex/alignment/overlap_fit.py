@@ -4,6 +4,8 @@ A point earns credit from 0 to 1: for lying near the plane of its nearest patch,
 way. Points without credit do not pull, so the parts that the two do not share leave the pose alone.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from cloudindex.alignment.patches import Patches
@@ -32,6 +34,15 @@ DISAGREEING = 0.6  # The cosine for none.
 DAMPING = 0.002  # Keeps a fit from sliding along a plane by chance.
 
 
+class Shared(NamedTuple):
+    """What some points share with a surface."""
+
+    credit: float
+    """Their mean credit, each times the worth of its patch."""
+    purity: float
+    """That over what it would be if all that lie over a nearby patch lay on it. Surfaces that cross have little."""
+
+
 @inline
 def _ramp(values: Lanes, none: float, full: float) -> Lanes:
     return minimum(maximum((values - none) * (1 / (full - none)), 0), 1)
@@ -40,15 +51,15 @@ def _ramp(values: Lanes, none: float, full: float) -> Lanes:
 @helper
 def _credit(
     surface: Surface, patches: Patches, blocks: int, pose: Pose, width: float, size: float, out: NormalEquations
-) -> float:
-    """The mean credit of some blocks. With a `size`, it also fills the equations of a step."""
+) -> Shared:
+    """Measure some blocks. With a `size`, it also fills the equations of a step."""
     moved, turned, slopes = scratch(np.float32, 384), scratch(np.float32, 384), scratch(np.float32, 384)
     residuals, weights, found = scratch(np.float32, 128), scratch(np.float32, 128), scratch(np.float32, 128)
     turn = scratch(np.float64, 12)
     for entry in range(POSE_SIZE):
         turn[entry] = pose[entry] / scale_of(pose) if entry < SHIFT else 0
     clear(out)
-    credit = mass = 0.0
+    credit = covered = mass = 0.0
     for first in range(0, blocks, MOST_BLOCKS):
         count = min(blocks - first, MOST_BLOCKS)
         move(advance(patches.points, first * BLOCK), count, pose, moved)
@@ -63,9 +74,12 @@ def _credit(
             along = sqrt(maximum(length(x, y, z, False) - across * across, 0)) * (1 / surface.cell)
             trust = load(found, (FLATNESS - CENTRE) * LANES) * load(patches.flatness, (first + block) * LANES)
             facing = _ramp(absolute(a * u + b * v + c * w), DISAGREEING, AGREEING)
-            near = maximum(1 - across * across * (1 / width**2), 0) * _ramp(along, 1.5 * OVER_PATCH, OVER_PATCH)
-            earned = near * (facing + (0.5 - facing) * (1 - sqrt(trust)))
+            over = _ramp(along, 1.5 * OVER_PATCH, OVER_PATCH) * if_below(0.5, a * a + b * b + c * c, 1, 0)
+            near = maximum(1 - across * across * (1 / width**2), 0) * over
+            doubt = 1 - sqrt(trust)
+            earned = near * (facing + (0.5 - facing) * doubt)
             credit += total(earned * load(found, (WORTH - CENTRE) * LANES))
+            covered += total(over * (1 - 0.5 * doubt) * load(found, (WORTH - CENTRE) * LANES))
             if size:
                 store(weights, block * LANES, earned * near)
                 store(residuals, block * LANES, if_below(0, earned, across * (1 / size), 0))
@@ -75,7 +89,7 @@ def _credit(
         if size:
             add_residuals(moved, count, residuals, slopes, weights, 1 / size, out)
     damp(out, DAMPING * mass)
-    return credit / (blocks * LANES)
+    return Shared(credit=credit / (blocks * LANES), purity=credit / (covered + 1))
 
 
 @helper
@@ -87,17 +101,16 @@ def fit_overlap(
     steps: int,
     widths: tuple[float, float],
     pose: Pose,
-) -> float:
-    """Improve a pose, while the distance that earns credit narrows from one width to the other. Returns the mean."""
+) -> Shared:
+    """Improve a pose, while the distance that earns credit narrows from one width to the other."""
     equations = NormalEquations(matrix=scratch(np.float64, 49), gradient=scratch(np.float64, 7))
     step = scratch(np.float64, 7)
     trial = scratch(np.float64, 12)
     wide, narrow = widths
     for number in range(steps):
-        if not _credit(
-            surface, patches, blocks, pose, wide * (narrow / wide) ** (number / steps), freedom.size, equations
-        ):
-            return 0.0
+        width = wide * (narrow / wide) ** (number / steps)
+        if not _credit(surface, patches, blocks, pose, width, freedom.size, equations).credit:
+            break
         solve(equations, freedom.is_free, step)
         take_step(step, 1.0, freedom, pose, trial)
         copy_values(trial, pose, POSE_SIZE)

@@ -8,7 +8,7 @@ from cloudindex.alignment.planes import normal_of_sums
 from cloudindex.alignment.pose import SHIFT, Pose
 from cloudindex.distance.blocks import offset_of, point_at
 from cloudindex.kernels.jit import as_int, helper, inline, kernel
-from cloudindex.kernels.memory import advance, data, scratch
+from cloudindex.kernels.memory import advance, data, keep_alive, scratch
 from cloudindex.kernels.types import Blocks, Floats, Integers
 from cloudindex.kernels.vector import LANES, load, store
 
@@ -145,10 +145,19 @@ def fill_patches(
 
 @kernel
 def patch_work() -> PatchWork:
-    """Allocates, so the kernel that calls it must keep the arrays alive."""
+    """The kernel that calls it must end with `keep_work`."""
     return PatchWork(
         keys=np.empty(1 << SLOT_BITS, np.int64),
         numbers=np.empty(1 << SLOT_BITS, np.int16),
         sums=np.empty((MOST_PATCHES + 1, LANES)),
         patches=np.empty((7, MOST_PATCHES), np.float32),
     )
+
+
+@inline
+def keep_work(work: PatchWork) -> None:
+    """Call it after the last use of any patches."""
+    keep_alive(work.keys)
+    keep_alive(work.numbers)
+    keep_alive(work.sums)
+    keep_alive(work.patches)

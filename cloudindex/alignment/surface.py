@@ -73,6 +73,19 @@ def build_surface(points: np.ndarray, cell: float, is_flat: bool) -> Surface:
         cell *= 1.1
 
 
+def patches_at(surface: Surface, points: np.ndarray) -> np.ndarray:
+    """The rows of the patches that are nearest to some points (n, 3)."""
+    cells = ((points - surface.start) / surface.cell).clip(0, np.array(surface.cells.shape) - 1).astype(np.int64)
+    return surface.patches[surface.cells[tuple(cells.T)].astype(np.int64) & MOST_PATCHES]
+
+
+def own_residuals(surface: Surface, points: np.ndarray) -> np.ndarray:
+    """How far a sample of the surface's points is from the planes of its patches, by noise and by curvature."""
+    points = points[:: len(points) // 2048 + 1]
+    patches = patches_at(surface, points)
+    return np.abs(((points - patches[:, CENTRE:NORMAL]) * patches[:, NORMAL:FLATNESS]).sum(axis=1))
+
+
 @inline
 def _product(rows: tuple[Point, Point, Point], vector: Point) -> Point:
     return dot(rows[0], vector), dot(rows[1], vector), dot(rows[2], vector)

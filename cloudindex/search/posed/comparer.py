@@ -35,7 +35,7 @@ class PosedComparer(Comparer):
         super().__init__(collection, rows, points, self._problem.record, parameters)
         self._points = points
         self._seed = seed
-        self._plan = plan_for(self._problem, round(len(rows) / parameters.fraction), self._is_near_as_stored)
+        self._plan = plan_for(self._problem, rows, self._is_near_as_stored)
         self._hypotheses = Hypotheses(self._problem, self._plan)
         self._screened = max(done for done, stage in enumerate(self._plan.stages, 1) if stage.clouds is not None)
         self._unmoved: set[int] = set()

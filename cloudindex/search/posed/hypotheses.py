@@ -43,6 +43,8 @@ class Hypotheses:
     def _run_stage(self, stage: Stage, rows: np.ndarray, slots: np.ndarray) -> None:
         kept = self._best.poses[slots]
         starts = np.hstack([kept, *(generator.poses(rows, kept) for generator in stage.generators)])
+        if stage.replaces:
+            starts[stage.replaces(rows), : kept.shape[1]] = np.nan
         refined = refine(self._problem, stage.refinement, rows, starts)
         self._best.poses[slots] = np.nan
         self._best.poses[slots, : stage.refinement.kept] = refined.poses

@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from cloudindex.search.posed.generators import Generator
 from cloudindex.search.posed.generators.all_rotations import AllRotations
 from cloudindex.search.posed.generators.boxes import Whole
+from cloudindex.search.posed.generators.coincidence import Coincidence
 from cloudindex.search.posed.generators.copies import Copies
 from cloudindex.search.posed.generators.frames import AsStored, PrincipalFrames
 from cloudindex.search.posed.generators.landmarks import Landmarks
@@ -43,9 +44,11 @@ QUICK_PLACING = PlacingSettings(rotations=12, shifts=2, scales=1, fitted=3, step
 THOROUGH_PLACING = PlacingSettings(rotations=64, shifts=3, scales=2, fitted=10, steps=8, kept=3)
 DEEP_PLACING = PlacingSettings(rotations=500, shifts=5, scales=3, fitted=32, steps=12, kept=8)
 
+PATCHES = 500  # Of the query. More find smaller overlaps, and the votes cost their cube.
 QUICK_PAIRS = PairSettings(references=0.04, winners=1, fitted=2, kept=1)
 THOROUGH_PAIRS = PairSettings(references=0.25, winners=1, fitted=8, kept=3)
-DEEP_PAIRS = PairSettings(references=1.0, winners=2, fitted=40, kept=8)
+DEEP_PAIRS = PairSettings(references=0.6, winners=2, fitted=50, kept=8)
+TIGHT_CUTOFF = 0.125  # Of the query's size. Below it, a pose in which the surfaces coincide wins over a nearer one.
 MILD_CUTOFF = 0.3  # Of the query's size. Beyond it most points of a like shape count, so shapes compare as wholes.
 
 # The clouds that each step scores beyond those that it passes on. More lose fewer neighbours, and take longer.
@@ -82,6 +85,8 @@ class Stage(NamedTuple):
     clouds: float | None = None
     """If it is a step of the screen, how many more it scores than it passes on. Later stages give the estimates."""
     exempt: ByRow | None = None
+    replaces: ByRow | None = None
+    """Tells the rows for which the generators' poses take the place of those that were kept."""
 
 
 class Plan(NamedTuple):
@@ -95,20 +100,21 @@ class Plan(NamedTuple):
     """Their poses are measured exactly as they are, beside those that the last stage kept."""
 
 
-def plan_for(problem: Problem, clouds: int, is_near_as_stored: ByRow) -> Plan:
-    """The plan of a search among so many clouds."""
+def plan_for(problem: Problem, rows: np.ndarray, is_near_as_stored: ByRow) -> Plan:
+    """The plan of a search among some rows."""
     parameters = problem.parameters
+    clouds = round(len(rows) / parameters.fraction)
     is_whole = parameters.objective.forward and parameters.objective.backward
     is_overlap = parameters.objective.metric.reach < MILD_CUTOFF * problem.size
     is_deep = parameters.deep or ((is_overlap or not is_whole) and clouds <= DEEPLY_PLACED)
     depth = DEPTH if is_deep else 1
     symmetries = Symmetries(problem)
-    if is_overlap:
-        plan = _for_overlap(problem, clouds, depth**2, symmetries)
-    elif is_whole:
+    if is_whole:
         plan = _for_whole_shape(problem, clouds, depth**2, symmetries, is_near_as_stored)
     else:
         plan = _for_part(problem, clouds, depth**2, symmetries)
+    if is_overlap:
+        plan = _with_overlaps(plan, problem, rows, clouds, depth**2)
     stages = [*plan.stages, Stage(FINAL)]
     stages = [stage._replace(refinement=_deepened(stage.refinement, depth)) for stage in stages]
     return plan._replace(stages=stages, unrefined=(SymmetriesAgain(problem, symmetries),))
@@ -178,21 +184,45 @@ def _placings(problem: Problem) -> tuple[Callable[[PlacingSettings, Sequence[Gen
     return partial(CloudsInQuery, problem, whole=whole), whole.target.boxes.axes[0]
 
 
-def _for_overlap(problem: Problem, clouds: int, breadth: int, symmetries: Symmetries) -> Plan:
-    placings, _ = _placings(problem)
-    signatures = Signatures(problem, ROTATIONS)
-    likely = PrincipalFrames(problem, signatures, range(PREVIEWED_STARTS * breadth)), AsStored(problem)
-    pairs = partial(PointPairs, problem, overlaps=Overlaps(problem), backward=problem.parameters.objective.backward)
-    quick = pairs(QUICK_PAIRS, (placings(QUICK_PLACING, likely), *likely))
-    thorough = pairs(DEEP_PAIRS if breadth > 1 else THOROUGH_PAIRS, (placings(THOROUGH_PLACING, likely), *likely))
+def _with_overlaps(plan: Plan, problem: Problem, rows: np.ndarray, clouds: int, breadth: int) -> Plan:
+    """Adds point pairs. The clouds that they find to overlap most pass the steps that compare wholes."""
+    parameters = problem.parameters
+    overlaps = Overlaps(problem, PATCHES * min(breadth, DEPTH))
+    pairs = partial(
+        PointPairs, problem, others=(AsStored(problem),), overlaps=overlaps, backward=parameters.objective.backward
+    )
+    quick = pairs(QUICK_PAIRS)
+    thorough = pairs(DEEP_PAIRS if breadth > 1 else THOROUGH_PAIRS)
+
+    @cache
+    def leaders() -> np.ndarray:
+        listed = least_rows(
+            rows, quick.distances, int((PAIRED + PAIRED_SHARE * clouds) * parameters.fraction) + parameters.depth
+        )
+        return least_rows(listed, thorough.remembered_distances, parameters.depth)
+
+    def or_leader(exempt: ByRow | None) -> ByRow:
+        return _any_of(lambda own: np.isin(own, leaders()), *filter(None, [exempt]))
+
+    paired = Stage(OVERLAPPING, (thorough,), 0)
+    if parameters.objective.metric.reach < TIGHT_CUTOFF * problem.size:
+        coincidence = Coincidence(problem, overlaps, thorough)
+        paired = paired._replace(generators=(coincidence,), replaces=coincidence.stands_alone)
+    *screening, last = plan.stages
     return Plan(
-        filters=[
-            Filter(quick.distances),
-            Filter(thorough.remembered_distances, PAIRED * breadth + PAIRED_SHARE * clouds),
+        filters=[step._replace(exempt=or_leader(step.exempt)) for step in plan.filters],
+        stages=[
+            *(stage._replace(exempt=or_leader(stage.exempt)) for stage in screening),
+            paired,
+            last._replace(refinement=CLOSER),
         ],
-        stages=[Stage(OVERLAPPING, (thorough, *likely), 0), Stage(CLOSER, (symmetries,))],
         lists_grow=False,
     )
+
+
+def least_rows(rows: np.ndarray, score: ByRow, count: int) -> np.ndarray:
+    """The rows with the least scores, in the order of their numbers. If all are wanted, none is scored."""
+    return rows if len(rows) <= count else np.sort(rows[score(rows).argsort(kind="stable")[:count]])
 
 
 def _affordable_placing(clouds: int) -> PlacingSettings:

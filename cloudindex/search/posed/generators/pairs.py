@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cloudindex.alignment.overlap_fit import fit_overlap
-from cloudindex.alignment.patches import MOST_PATCHES, Patches, fill_patches, patch_work
+from cloudindex.alignment.patches import MOST_PATCHES, Patches, fill_patches, keep_work, patch_work
 from cloudindex.alignment.point_pairs import ANGLE_BINS, PairTable, pair_table, reference_count, take_winner, vote
 from cloudindex.alignment.pose import POSE_SIZE, Pose, as_poses, compose, invert, scale_of, set_identity
 from cloudindex.alignment.selection import Selection, keep_best
 from cloudindex.alignment.steps import Freedom
-from cloudindex.alignment.surface import Surface
+from cloudindex.alignment.surface import FLATNESS, NORMAL, WORTH, Surface
 from cloudindex.distance.tree import build_tree
 from cloudindex.kernels.jit import as_int, helper, kernel
 from cloudindex.kernels.memory import data, keep_alive, pointer, scratch
@@ -24,12 +24,15 @@ from cloudindex.search.posed.generators import Generator
 from cloudindex.search.posed.generators.parts import Placed, Placer
 from cloudindex.search.posed.problem import Clouds, Problem
 
-PATCHES = 500  # Of the query. More find smaller overlaps, and each reference's votes cost the square.
 POINTS_A_PATCH = 12  # Taken from a cloud. More steady its normals.
 FLAT = 0.3  # A patch that is less flat has no normal to be a reference by.
 SURFACE_CELL = 0.6  # Of the patches' cell. Less is sharper, and needs nearer starts.
 WIDE, NARROW = 1.2, 0.25  # The distances across a surface that earn credit, in cells: for a vote's pose, and at last.
 SCALES = (1.0, 0.8, 1.25)  # With `scale`, votes are cast at these ratios of the sizes, and at a scale of 1.
+ALIKE = 0.95  # The cosine between normals that face the same way.
+RARE = 0.04  # The share of a surface that faces one way if it is round. Rarer normals are worth no more.
+FIRST_BLOCKS = 12  # Of patches that judge a vote's pose. With fewer, a small overlap is lost in the noise.
+MOST_VOTERS = 2500  # Patches in a table, whose size is their square.
 VOTES_A_CALL = 4000  # References between two returns to Python, where Ctrl-C is noticed.
 
 
@@ -73,6 +76,7 @@ def thin_to_patches(blocks: np.ndarray, count: int, cell: float, is_flat: bool) 
     set_identity(identity)
     patches = fill_patches(data(blocks), count, min(count, 60_000), data(origin), identity, cell, is_flat, work)
     keep_alive(origin)
+    keep_work(work)
     return work.patches, patches.count
 
 
@@ -80,11 +84,10 @@ def thin_to_patches(blocks: np.ndarray, count: int, cell: float, is_flat: bool) 
 def _cost(search: _Search, patches: Patches, blocks: int, freedom: Freedom, steps: int, pose: Pose) -> float:
     """Fit a pose of some patches. The less surface they share with the query, the higher its cost."""
     query = search.query
-    widths = WIDE * query.table.cell, (NARROW if steps > 2 else (NARROW + WIDE) / 3) * query.table.cell
+    widths = WIDE * query.table.cell, (NARROW if steps > 2 else 2 * NARROW) * query.table.cell
     shared = fit_overlap(query.surface, patches, min(blocks, (patches.count + 15) >> 4), freedom, steps, widths, pose)
-    cost = search.forward * (1 - shared * patches.count * scale_of(pose) ** 2 / query.area) + search.backward * (
-        1 - shared
-    )
+    gain = search.forward * patches.count * scale_of(pose) ** 2 / query.area + search.backward
+    cost = 2 - gain * shared.credit * shared.purity**2
     return 1 + cost if abs(cost) < np.inf else np.inf
 
 
@@ -122,7 +125,7 @@ def _find_overlaps(
                 continue
             least, greatest = clouds.scale_limits[place, 0] / scale, clouds.scale_limits[place, 1] / scale
             freedom = Freedom(is_free=data(search.is_free), size=size, least_scale=least, greatest_scale=greatest)
-            few = 4 * (patches.count // (table.count + 1) + 1)
+            few = FIRST_BLOCKS * (patches.count // (table.count + 1) + 1)
             count = 0
             wanted = as_int(np.ceil(settings.references * patches.count)) * settings.winners
             for patch in range(patches.count if table.count else 0):
@@ -141,7 +144,7 @@ def _find_overlaps(
                 compose(data(others[place, other]), undo, data(fitted[done]))
                 done += scale_of(data(fitted[done])) < np.inf
             for slot in range(first, done):
-                costs[slot] = _cost(search, patches, 8 * few, freedom, 5, data(fitted[slot]))
+                costs[slot] = _cost(search, patches, 3 * few, freedom, 5, data(fitted[slot]))
                 compose(data(fitted[slot]), attempt, data(fitted[slot]))
         costs[done] = out.distances[place] = np.inf
         for cost in costs[:done]:
@@ -151,23 +154,31 @@ def _find_overlaps(
     for array in keys, angles:
         keep_alive(array)
     keep_alive(votes)
-    keep_alive(work.keys)
-    keep_alive(work.numbers)
-    keep_alive(work.sums)
-    keep_alive(work.patches)
+    keep_work(work)
+
+
+def by_rarity(patches: np.ndarray) -> np.ndarray:
+    """A surface's patches, worth the less the more of them face the same way. Floors and walls fit in many poses."""
+    normals = patches[:, NORMAL:FLATNESS]
+    alike = (np.abs(normals @ normals[1 :: len(normals) // 256 + 1].T) > ALIKE).mean(axis=1)
+    worth = 1 / np.maximum(alike, RARE)
+    patches = patches.copy()
+    patches[:, WORTH] = worth / worth.mean()
+    return patches
 
 
 class Overlaps:
     """The query's tables. A cloud of another size needs other cells, so that both have enough patches."""
 
-    def __init__(self, problem: Problem, voters: np.ndarray | None = None) -> None:
+    def __init__(self, problem: Problem, patches: int, voters: np.ndarray | None = None) -> None:
         self._problem = problem
         self._turning = problem.alignment.turning(stored=False)
         self._voters = build_tree(problem.bulk if voters is None else voters)
         self._known: dict[int, Overlap] = {}
-        self._cell = max(0.2 * problem.size, 1e-30)
+        self.patches = patches
+        self.cell = max(0.2 * problem.size, 1e-30)
         for _ in range(3):
-            self._cell = max(self._cell * np.sqrt(max(self._patches(self._cell)[1], 1) / PATCHES), problem.spacing)
+            self.cell = max(self.cell * np.sqrt(max(self._patches(self.cell)[1], 1) / patches), problem.spacing)
 
     def _patches(self, cell: float) -> tuple[np.ndarray, int]:
         return thin_to_patches(self._voters.blocks, len(self._voters.rows), cell, self._turning.is_flat)
@@ -182,15 +193,16 @@ class Overlaps:
     def at(self, level: int) -> Overlap:
         """The query for clouds of one level."""
         if level not in self._known:
-            cell = self._cell * 2 ** (level / 2)
+            cell = self.cell * 2 ** (level / 2)
             patches, count = self._patches(cell)
             up = self._turning.basis[:, 2] * (self._turning.axes < 3)
-            table = pair_table(patches, min(count, 5 * PATCHES) if self._turning.axes else 0, cell, up)
+            table = pair_table(patches, min(count, MOST_VOTERS) if self._turning.axes else 0, cell, up)
             self._known[level] = Overlap(table=table, surface=self._surface(cell), area=float(max(count, 1)))
         return self._known[level]
 
     def _surface(self, cell: float) -> Surface:
-        return self._problem.surface(SURFACE_CELL * cell)
+        surface = self._problem.surface(SURFACE_CELL * cell)
+        return surface._replace(patches=by_rarity(surface.patches))
 
 
 class PointPairs(Placer):
@@ -199,7 +211,9 @@ class PointPairs(Placer):
     def __init__(
         self, problem: Problem, settings: PairSettings, others: Sequence[Generator], overlaps: Overlaps, backward: float
     ) -> None:
-        super().__init__(problem, others, settings.kept, int(VOTES_A_CALL / (settings.references * PATCHES + 10)) + 1)
+        super().__init__(
+            problem, others, settings.kept, int(VOTES_A_CALL / (settings.references * overlaps.patches + 10)) + 1
+        )
         self._settings = settings
         self._overlaps = overlaps
         self._backward = backward
