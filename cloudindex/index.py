@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.base.cloud import denormalizing
-from cloudindex.base.options import (
-    is_path,
-)
+from cloudindex.base.cloud import SPATIAL, denormalizing
+from cloudindex.base.metric import check_positive
+from cloudindex.base.options import ALIGNMENTS, check_choice, is_path
 from cloudindex.base.progress import no_progress
 from cloudindex.base.text import counted, html_table, printable
 from cloudindex.base.types import (
@@ -28,10 +27,12 @@ from cloudindex.collection.queries import Query
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.contents import Contents
 from cloudindex.duplicates import Duplicates, find_duplicates
-from cloudindex.errors import DamageError
+from cloudindex.errors import ArgumentError, DamageError
+from cloudindex.kernels.threads import thread_team
 from cloudindex.matches import Matches
 from cloudindex.readers.sources import named_clouds, one_cloud
 from cloudindex.runners.interface import Runner
+from cloudindex.search.crops.identify import identify
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.store import manifest as manifests
 from cloudindex.store.locate import locate
@@ -199,6 +200,71 @@ class Index(Contents):
         named = ((f"query {name!r}", points) for name, points in clouds)
         return _search(snapshot, self._runner, named, snapshot.select(among, exclude), parameters)
 
+    def identify(
+        self,
+        scan: CloudLike,
+        k: int = 5,
+        *,
+        align: Align = "rigid",
+        up: Up = "z",
+        tolerance: float | None = None,
+        among: Strings | None = None,
+        exclude: Strings | None = None,
+        seed: int = 0,
+    ) -> Matches:
+        """Find the stored models that best explain a cluttered crop of a scan, and where they lie in it.
+
+        The crop should hold one whole object. It may also hold a floor, walls and bits of other things.
+
+        Parameters
+        ----------
+        scan : array-like of shape (n, 3), or path
+            The crop, in the units of the stored models.
+        k : int
+            How many to return.
+        align : {"rigid", "upright"}
+            Any rotation and shift, or a shift and a turn about the up axis, which is faster and surer.
+        up : {"x", "y", "z"}, or a pair of them
+            The up axis for "upright": one for both, or the scan's and the stored models'.
+        tolerance : float, optional
+            How far a point may lie from its surface. By default it follows from the crop's size, noise and spacing.
+        among, exclude, seed
+            As in `search`.
+
+        Returns
+        -------
+        Matches
+            Best first, with `transforms` and `overlaps`. Their `distances` are costs of fit from 0 to 1.
+
+        Raises
+        ------
+        CloudIndexError
+            As in `search`, and if the index is normalised or not 3-D, or the crop holds nothing but a plane.
+
+        Examples
+        --------
+        >>> import tempfile, numpy as np, cloudindex
+        >>> ball = np.random.default_rng(0).normal(size=(4000, 3))
+        >>> ball /= np.linalg.norm(ball, axis=1, keepdims=True)
+        >>> index = cloudindex.build({"ball": ball, "egg": ball * (1, 1, 1.5)}, tempfile.mkdtemp())
+        >>> floor = np.array([(x, y, -1) for x in np.linspace(-1.3, 1.3, 40) for y in np.linspace(-1.3, 1.3, 40)])
+        >>> index.identify(np.vstack([ball[ball[:, 0] > 0], floor]) + 5).ids
+        ['ball', 'egg']
+        """
+        snapshot = self._snapshot
+        _check_identifiable(snapshot)
+        check_choice("align", align, ALIGNMENTS)
+        parameters = snapshot.search_parameters(locals(), self._runner.threads)
+        tolerance = None if tolerance is None else check_positive("tolerance", tolerance)
+        name = str(scan) if is_path(scan) else "scan"
+        points = snapshot.normalize_query(one_cloud(scan, "scan", snapshot.read_options()), name)
+        if not len(rows := snapshot.select(among, exclude)):
+            return Matches([], np.empty(0), np.empty((0, 4, 4)), np.empty(0))
+        with thread_team(parameters.threads):
+            found = identify(snapshot, rows, points, name, tolerance, parameters)
+        ids = [snapshot.ids[row] for row in found.rows.tolist()]
+        return Matches(ids, found.distances, found.transforms, found.overlaps)
+
     def duplicates(
         self,
         threshold: float,
@@ -273,6 +339,20 @@ def runner_of(index: Index) -> Runner:
 def summary_of(index: Index) -> dict[str, Any]:
     """What the index's last build or add took."""
     return index._summary
+
+
+def _check_identifiable(snapshot: Snapshot) -> None:
+    name, manifest = snapshot.storage.name, snapshot.manifest
+    if manifest.dimension != SPATIAL:
+        raise ArgumentError(
+            f"identify works in 3 dimensions, but {name} has {manifest.dimension}. Build the index from x, y and z "
+            "alone, or use search with max_distance."
+        )
+    if manifest.settings.normalize != "none":
+        raise ArgumentError(
+            f"identify works in the scan's units, but {name} is normalised, so its models have lost their sizes. "
+            "Build an index without normalize, from models in the units of the scan."
+        )
 
 
 def _search(

@@ -29,6 +29,10 @@ AZIMUTH, ELEVATION = np.radians(-55), np.radians(22)
 # Each turns the up axis into z, and keeps the handedness.
 TURNS: dict[str, Any] = {"x": [[0, 1, 0], [0, 0, 1], [1, 0, 0]], "y": [[0, 0, 1], [1, 0, 0], [0, 1, 0]], "z": np.eye(3)}
 PAPER = 30, 0.98
+QUERY = np.array([0.2, 0.23, 0.27])
+MODEL = np.array([0.95, 0.62, 0.1])
+EXPLAINED = np.array([0.0, 0.33, 0.72])
+UNEXPLAINED = np.array([0.66, 0.68, 0.7])
 
 
 def check_target(path: Any) -> None:
@@ -98,10 +102,37 @@ def _draw(axes: Any, seen: np.ndarray, colours: np.ndarray) -> None:
     axes.scatter(*seen[order, :2].T, c=colours[order].clip(0, 1), s=size, linewidths=0, rasterized=True)
 
 
+def _overlaid(query: np.ndarray, cloud: np.ndarray, overlap: float) -> tuple[np.ndarray, np.ndarray]:
+    """The points of both, and colours that show which share of the query the cloud explains."""
+    is_explained = nearest_points(query, cloud, metric="l2")[0].argsort().argsort() < overlap * len(query)
+    cloud = cloud[: max(len(query), MOST_POINTS // 4)]
+    colours = np.where(is_explained[:, None], EXPLAINED, UNEXPLAINED), np.tile(MODEL, (len(cloud), 1))
+    return np.vstack([query, cloud]), np.vstack(colours)
+
+
+def _panels(panels: list[tuple[np.ndarray, np.ndarray]], titles: list[str]) -> Any:
+    """A figure of some clouds as they are seen, with their colours, all to one scale."""
+    low, high = np.quantile(np.concatenate([points[:, :2] for points, _ in panels]), [0.0002, 0.9998], axis=0)
+    middle = (low + high) / 2
+    reach = (high - low).max() * 0.54 or 1.0
+    rows = -(-len(panels) // 6)
+    columns = -(-len(panels) // rows)
+    figure = _figure(figsize=(2.2 * columns + 0.9, 2.8 * rows + 0.1))
+    for place, (panel, title) in enumerate(zip(panels, titles, strict=True), 1):
+        axes = figure.add_subplot(rows, columns, place, aspect="equal")
+        _draw(axes, *panel)
+        axes.set(xlim=(middle[0] - reach, middle[0] + reach), ylim=(middle[1] - reach, middle[1] + reach))
+        axes.set_title(title, fontsize=9, parse_math=False, usetex=False)
+        axes.set_axis_off()
+    return figure
+
+
 def plot_matches(
     index: Index, query: CloudLike, matches: Matches, path: PathLike | None = None, *, up: Up = "z"
 ) -> Figure:
     """Draw a query beside its first 35 matches, coloured by each point's distance to the query.
+
+    Matches with overlaps, as from `identify`, are drawn within the query, whose colours show the points they explain.
 
     Parameters
     ----------
@@ -148,27 +179,27 @@ def plot_matches(
     if shown.transforms is not None:
         transforms = np.linalg.inv(denormalizing(given, settings.normalize)) @ shown.transforms
         clouds = list(map(transformed, clouds, transforms))
-    distances = [nearest_points(cloud, own, metric=metric)[0] for cloud in clouds]
-    seen = [(cloud - own.mean(axis=0, dtype=np.float64)) @ view for cloud in (_thinned(own), *clouds)]
-    low, high = np.quantile(np.concatenate(seen)[:, :2], [0.0002, 0.9998], axis=0)
-    middle = (low + high) / 2
-    reach = (high - low).max() * 0.54 or 1.0
-    rows = -(-len(seen) // 6)
-    columns = -(-len(seen) // rows)
-    figure = _figure(figsize=(2.2 * columns + 0.9, 2.8 * rows + 0.1))
-    top = float(np.quantile(np.concatenate([[0.0], *distances]), 0.99)) or 1.0
-    scale = import_extra("matplotlib.cm", "A picture").ScalarMappable(cmap="plasma")
-    scale.set_clim(0, top)
+    centre = own.mean(axis=0, dtype=np.float64)
     titles = [f"query\n{_title(Path(query).name) if is_path(query) else ''}"]
     titles += [f"{_title(match.id)}\n{match.distance:.4g}" for match in shown]
-    colours = [np.array([0.2, 0.23, 0.27]), *map(scale.to_rgba, distances)]
-    for place, (points, colour, title) in enumerate(zip(seen, colours, titles, strict=True), 1):
-        axes = figure.add_subplot(rows, columns, place, aspect="equal")
-        _draw(axes, points, colour)
-        axes.set(xlim=(middle[0] - reach, middle[0] + reach), ylim=(middle[1] - reach, middle[1] + reach))
-        axes.set_title(title, fontsize=9, parse_math=False, usetex=False)
-        axes.set_axis_off()
-    figure.colorbar(scale, ax=figure.axes, extend="max", shrink=0.8, pad=0.01, label=f"{metric} distance to the query")
+    panels = [(_thinned(own), QUERY)]
+    if shown.overlaps is None:
+        distances = [nearest_points(cloud, own, metric=metric)[0] for cloud in clouds]
+        scale = import_extra("matplotlib.cm", "A picture").ScalarMappable(cmap="plasma")
+        scale.set_clim(0, float(np.quantile(np.concatenate([[0.0], *distances]), 0.99)) or 1.0)
+        panels += zip(clouds, map(scale.to_rgba, distances), strict=True)
+    else:
+        panels += [_overlaid(_thinned(own), *pair) for pair in zip(clouds, shown.overlaps, strict=True)]
+        titles[1:] = [f"{title}, explains {share:.0%}" for title, share in zip(titles[1:], shown.overlaps, strict=True)]
+    figure = _panels([((points - centre) @ view, colours) for points, colours in panels], titles)
+    if shown.overlaps is None:
+        label = f"{metric} distance to the query"
+        figure.colorbar(scale, ax=figure.axes, extend="max", shrink=0.8, pad=0.01, label=label)
+    else:
+        patch = import_extra("matplotlib.patches", "A picture").Patch
+        keys = {"the stored cloud": MODEL, "the query, explained": EXPLAINED, "the query, not explained": UNEXPLAINED}
+        handles = [patch(color=colour, label=label) for label, colour in keys.items()]
+        figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False, fontsize=9)
     return _saved(figure, path)
 
 

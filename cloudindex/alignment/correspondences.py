@@ -79,7 +79,7 @@ def _match_in_list(samples: Blocks, blocks: int, target: Target, out: Blocks) ->
 
 
 @helper
-def _match_in_tree(
+def match_in_tree(
     samples: Blocks,
     blocks: int,
     target: Target,
@@ -89,6 +89,7 @@ def _match_in_tree(
     homes: Integers,
     out: Blocks,
 ) -> None:
+    """Copy each sample's nearest neighbour to `out`. `homes` get their blocks, and may come with guesses."""
     tree = target.points, target.lookup, target.size
     lengths = scratch(np.float32, 32)
     for block in range(0, blocks if searching else 0, 2):
@@ -122,7 +123,7 @@ def match(pairs: Correspondences, pose: Pose, l1: bool, searching: bool, has_hom
         samples = advance(pairs.moved, first * BLOCK)
         out = advance(pairs.fixed if is_backward else pairs.moving, first * BLOCK)
         if target.has_tree:
-            _match_in_tree(samples, blocks, target, l1, searching, has_homes, advance(pairs.homes, first * LANES), out)
+            match_in_tree(samples, blocks, target, l1, searching, has_homes, advance(pairs.homes, first * LANES), out)
         else:
             _match_in_list(samples, blocks, target, out)
     move(pairs.moving, forward, pose, pairs.moved)

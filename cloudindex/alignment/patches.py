@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cloudindex.alignment.planes import normal_of_sums
-from cloudindex.alignment.pose import SHIFT, Pose
+from cloudindex.alignment.planes import covariance_of_sums, normal_of_sums
+from cloudindex.alignment.pose import SHIFT, Pose, set_identity
 from cloudindex.distance.blocks import offset_of, point_at
+from cloudindex.distance.tree import build_tree, unblock
 from cloudindex.kernels.jit import as_int, helper, inline, kernel
 from cloudindex.kernels.memory import advance, data, keep_alive, scratch
 from cloudindex.kernels.types import Blocks, Floats, Integers
@@ -16,7 +17,10 @@ GOLDEN = 0.6180339887
 MOST_PATCHES = 8192
 SLOT_BITS = 14
 SIDE = 1 << 20  # Cells along each axis.
-ENOUGH = 12  # Points for a normal. With fewer in the eight nearest cells, all 27 are taken, which blurs it.
+ENOUGH = 10  # Points for a normal. With fewer in the eight nearest cells, more cells are taken, which blurs it.
+LINE = (
+    0.07  # So they are where the points lie along a line, as in a scan at a grazing angle: about the second variance.
+)
 
 
 class Patches(NamedTuple):
@@ -110,6 +114,12 @@ def _sum_around(work: PatchWork, x: float, y: float, z: float, side: int, out: F
 
 
 @inline
+def _spreads_two_ways(sums: Floats) -> bool:
+    (xx, xy, xz), (_, yy, yz), (_, _, zz) = covariance_of_sums(sums)
+    return xx * yy + xx * zz + yy * zz - xy * xy - xz * xz - yz * yz > LINE
+
+
+@inline
 def _spreading_stride(count: int) -> int:
     """A stride near the golden share of `count` that visits every number."""
     stride = as_int(count * GOLDEN)
@@ -133,9 +143,10 @@ def fill_patches(
     for place in range((patches.count + LANES - 1) & -LANES):
         own = advance(data(work.sums), (place * stride % patches.count + 1) * LANES)
         x, y, z = own[1] / own[0], own[2] / own[0], own[3] / own[0]
-        _sum_around(work, x, y, z, 2, around)
-        if around[0] < ENOUGH:
-            _sum_around(work, x, y, z, 3, around)
+        for side in 2, 3, 5:
+            _sum_around(work, x, y, z, side, around)
+            if around[0] >= ENOUGH and (is_flat or _spreads_two_ways(around)):
+                break
         normal, patches.flatness[place] = normal_of_sums(around, is_flat)
         for axis, value in enumerate((x, y, z)):
             patches.points[offset_of(place) + axis * LANES] = value * cell
@@ -161,3 +172,22 @@ def keep_work(work: PatchWork) -> None:
     keep_alive(work.numbers)
     keep_alive(work.sums)
     keep_alive(work.patches)
+
+
+@kernel
+def thin_to_patches(blocks: np.ndarray, count: int, cell: float, is_flat: bool) -> tuple[np.ndarray, int]:
+    """The patches of a tree's points as `patches_in` takes them, and their number."""
+    work = patch_work()
+    origin, identity = np.zeros(3), scratch(np.float64, 12)
+    set_identity(identity)
+    patches = fill_patches(data(blocks), count, min(count, 60_000), data(origin), identity, cell, is_flat, work)
+    keep_alive(origin)
+    keep_work(work)
+    return work.patches, patches.count
+
+
+def thin(points: np.ndarray, cell: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The patches of float32 points (n, 3), as plain arrays of points, normals and flatness."""
+    array, count = thin_to_patches(build_tree(points).blocks, len(points), cell, False)
+    even, normals = (unblock(array[row : row + 3].reshape(-1, 3, LANES), count) for row in (0, 3))
+    return np.ascontiguousarray(even), np.ascontiguousarray(normals), array[6, :count].copy()

@@ -155,3 +155,22 @@ def depth_view(surface: np.ndarray, rng: np.random.Generator, pixels: int = 80) 
     numbers = cells[:, 0] * (pixels + 1) + cells[:, 1]
     order = np.lexsort((-(surface @ towards), numbers))
     return surface[order[np.diff(numbers[order], prepend=-1) > 0]]
+
+
+def cluttered_view(
+    surface: np.ndarray, neighbours: list[np.ndarray], rng: np.random.Generator, pixels: int = 90, noise: float = 0.004
+) -> np.ndarray:
+    """A noisy depth view of a dense cloud in the unit sphere, on a floor among others, cut out by a larger sphere."""
+    low, high = surface.min(axis=0), surface.max(axis=0)
+    scene = [surface, np.column_stack([rng.uniform(-1.3, 1.3, (30 * pixels**2, 2)), np.full(30 * pixels**2, low[2])])]
+    for neighbour in neighbours:
+        axis, side = rng.integers(2), rng.choice([-1, 1])
+        placed = neighbour * rng.uniform(0.5, 0.9)
+        placed[:, 2] += low[2] - placed[:, 2].min()
+        gap = rng.uniform(0, 0.2)
+        placed[:, axis] += side * (max(side * low[axis], side * high[axis]) + gap - (side * placed[:, axis]).min())
+        placed[:, 1 - axis] += rng.uniform(-0.7, 0.7)
+        scene.append(placed)
+    points = np.concatenate(scene)
+    view = depth_view(points[np.linalg.norm(points, axis=1) < 1.2], rng, pixels)
+    return view + rng.normal(0, noise, view.shape)

@@ -16,18 +16,22 @@ from cloudindex.errors import CloudIndexError
 POINTS = 4096
 QUERIES = 45
 TURN = 3  # The seed of a pose in which a chair is easy to make out.
+SCENE = 4  # The seed of a scan in which it is, too.
+SURFACE_POINTS = 150_000
 PICTURE = "cloudindex-demo.png"
 
 
 def demo(
     clouds: Annotated[int, Option(min=1, help="Shapes to generate.")] = 3000,
-    plot: Annotated[str, Option(metavar="FILE", help="The picture, if Matplotlib is installed.")] = PICTURE,
+    plot: Annotated[
+        str, Option(metavar="FILE", help="The first of two pictures, if Matplotlib is installed.")
+    ] = PICTURE,
     as_json: o.Json = False,
 ) -> None:
-    """Generate shapes, index them, search and evaluate. It downloads nothing."""
+    """Generate shapes, index them, search, evaluate and identify a scan. It downloads nothing."""
     import numpy as np
 
-    from cloudindex.base.shapes import shapes, turned
+    from cloudindex.base.shapes import cluttered_view, shape, shapes, turned
     from cloudindex.index import summary_of
     from cloudindex.indexing.summary import summary_text
 
@@ -43,11 +47,25 @@ def demo(
         took = (time.perf_counter() - started) * 1000
         say(f"Searching for {QUERIES} new shapes as they lie, and checking the answers against an exact search.")
         report = cloudindex.evaluate(index, queries, progress=True)
-        data = {"clouds": len(index), "matches": list(map(fields_of, matches)), "report": report.to_dict()}
-        show(as_json, data, f"\nNearest to a new chair, turned at random, in {took:.1f} ms:\n{matches}\n\n{report}")
+        say("Adding a chair, and identifying a scan of it that also shows a floor and other furniture.")
+        rng = np.random.default_rng(SCENE)
+        chair, *neighbours = (shape(kind, SURFACE_POINTS, rng) for kind in ("chair", "sofa", "table"))
+        index.add({"chair/scanned": chair[:POINTS]})
+        scan = cluttered_view(chair[POINTS:], neighbours, rng)
+        models = index.identify(scan, k=3, align="upright")
+        data = {
+            "clouds": clouds,
+            "matches": list(map(fields_of, matches)),
+            "report": report.to_dict(),
+            "identified": list(map(fields_of, models)),
+        }
+        nearest = f"Nearest to a new chair, turned at random, in {took:.1f} ms:\n{matches}"
+        show(as_json, data, f"\n{nearest}\n\n{report}\n\nThe models that explain the scan best:\n{models}")
         try:
             cloudindex.plot_matches(index, query, matches, plot)
-            say(f"Wrote {printable(plot)}.")
+            second = Path(plot).with_stem(f"{Path(plot).stem}-scan")
+            cloudindex.plot_matches(index, scan, models, second)
+            say(f"Wrote {printable(plot)} and {printable(str(second))}.")
         except CloudIndexError as error:
             if plot != PICTURE:
                 raise

@@ -25,6 +25,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "demo": demo.demo,
     "build": manage.build,
     "search": search.search,
+    "identify": search.identify,
     "eval": search.evaluate,
     "info": manage.info,
     "add": manage.add,

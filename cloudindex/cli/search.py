@@ -1,7 +1,7 @@
 """The commands that search an index."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
@@ -17,6 +17,34 @@ def _check_picture(path: str | None) -> None:
         from cloudindex.plot import check_target
 
         check_target(path)
+
+
+def _queries(source: "cloudindex.Index", files: list[str], columns: str | None) -> list[Any]:
+    """The files as the Python calls take them."""
+    from cloudindex.index import snapshot_of
+    from cloudindex.readers.base import Cloud
+
+    if columns is None:
+        return list(files)
+    stored = vars(snapshot_of(source).manifest.settings)
+    reading = {name: stored[name] for name in ("mesh_points", "seed", "organised", "drop_zeros")}
+    return [Cloud(cloudindex.read_cloud(file, columns=columns, **reading)) for file in files]
+
+
+def _show_answers(files: list[str], answers: list["cloudindex.Matches"], as_json: bool) -> None:
+    pairs = list(zip(files, answers, strict=True))
+    data = [{"query": file, "matches": list(map(fields_of, matches))} for file, matches in pairs]
+    show(as_json, data, "\n\n".join(f"{printable(file)}\n{matches}" for file, matches in pairs))
+
+
+def _draw_answers(
+    source: "cloudindex.Index", queries: list[Any], answers: list["cloudindex.Matches"], plot: str | None, up: Any
+) -> None:
+    for number, (query, matches) in enumerate(zip(queries, answers, strict=True), 1):
+        if plot is not None:
+            path = Path(plot).with_stem(f"{Path(plot).stem}-{number}") if len(queries) > 1 else Path(plot)
+            cloudindex.plot_matches(source, query, matches, path, up=up)
+            say(f"Wrote {printable(str(path))}.")
 
 
 def search(
@@ -47,23 +75,40 @@ def search(
     options = o.search_options(locals())
     _check_picture(plot)
     with opened(index, threads, scheduler) as source:
-        queries: list[Any] = list(files)
-        if columns is not None:
-            from cloudindex.index import snapshot_of
-            from cloudindex.readers.base import Cloud
-
-            stored = vars(snapshot_of(source).manifest.settings)
-            reading = {name: stored[name] for name in ("mesh_points", "seed", "organised", "drop_zeros")}
-            queries = [Cloud(cloudindex.read_cloud(file, columns=columns, **reading)) for file in files]
+        queries = _queries(source, files, columns)
         answers = source.search_many(list(zip(files, queries, strict=True)), **options)
-    pairs = list(zip(files, answers, strict=True))
-    data = [{"query": file, "matches": list(map(fields_of, matches))} for file, matches in pairs]
-    show(as_json, data, "\n\n".join(f"{printable(file)}\n{matches}" for file, matches in pairs))
-    for number, (query, matches) in enumerate(zip(queries, answers, strict=True), 1):
-        if plot is not None:
-            path = Path(plot).with_stem(f"{Path(plot).stem}-{number}") if len(files) > 1 else Path(plot)
-            cloudindex.plot_matches(source, query, matches, path, up=options["up"])
-            say(f"Wrote {printable(str(path))}.")
+    _show_answers(files, answers, as_json)
+    _draw_answers(source, queries, answers, plot, options["up"])
+
+
+def identify(
+    index: o.IndexPath,
+    files: Annotated[list[str], Argument(metavar="FILE...", help="Crops of scans, each around one object.")],
+    k: o.K = 5,
+    align: Annotated[
+        Literal["rigid", "upright"], Option(help="Any rotation and shift, or only turns about the up axis.")
+    ] = "rigid",
+    up: o.Up = "z",
+    tolerance: Annotated[
+        float | None, Option(help="How far a point may lie from its surface.", show_default="from the scan")
+    ] = None,
+    among: o.Among = None,
+    exclude: o.Without = None,
+    columns: o.Columns = None,
+    plot: o.Plot = None,
+    seed: o.Seed = 0,
+    threads: o.Threads = None,
+    as_json: o.Json = False,
+) -> None:
+    """Find which stored model each cluttered crop shows. --json also gives where it lies."""
+    options: dict[str, Any] = {"tolerance": tolerance, "among": among, "exclude": exclude, "seed": seed}
+    axes = o.pose_options(align, up, False, False)["up"]
+    _check_picture(plot)
+    source = cloudindex.open(index, threads=threads)
+    scans = _queries(source, files, columns)
+    answers = [source.identify(scan, k, align=align, up=axes, **options) for scan in scans]
+    _show_answers(files, answers, as_json)
+    _draw_answers(source, scans, answers, plot, axes)
 
 
 def evaluate(

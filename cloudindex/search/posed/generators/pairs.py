@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cloudindex.alignment.overlap_fit import fit_overlap
-from cloudindex.alignment.patches import MOST_PATCHES, Patches, fill_patches, keep_work, patch_work
+from cloudindex.alignment.patches import MOST_PATCHES, Patches, fill_patches, keep_work, patch_work, thin_to_patches
 from cloudindex.alignment.point_pairs import ANGLE_BINS, PairTable, pair_table, reference_count, take_winner, vote
-from cloudindex.alignment.pose import POSE_SIZE, Pose, as_poses, compose, invert, scale_of, set_identity
+from cloudindex.alignment.pose import POSE_SIZE, Pose, as_poses, compose, invert, scale_of
 from cloudindex.alignment.selection import Selection, keep_best
 from cloudindex.alignment.steps import Freedom
 from cloudindex.alignment.surface import FLATNESS, NORMAL, WORTH, Surface
@@ -40,7 +40,7 @@ class PairSettings(NamedTuple):
     """How hard an overlap is searched for."""
 
     references: float
-    """The share of a cloud's patches that vote. An overlap should hold several."""
+    """The share of a cloud's patches that vote, or of twice the query's if that is less. An overlap should hold several."""
     winners: int
     """Poses for each reference."""
     fitted: int
@@ -52,6 +52,10 @@ class Overlap(NamedTuple):
 
     table: PairTable
     surface: Surface
+    is_scan: bool
+    """Whether the clouds are like it. Else it is a crop, whose clutter crosses even the right model."""
+    narrow: float
+    """The distance across the surface that earns credit in the end."""
     area: float
     """In patches, each counted by its worth."""
 
@@ -68,26 +72,14 @@ class _Search(NamedTuple):
     """Likewise for the cloud."""
 
 
-@kernel
-def thin_to_patches(blocks: np.ndarray, count: int, cell: float, is_flat: bool) -> tuple[np.ndarray, int]:
-    """The patches of a tree's points as `patches_in` takes them, and their number."""
-    work = patch_work()
-    origin, identity = np.zeros(3), scratch(np.float64, 12)
-    set_identity(identity)
-    patches = fill_patches(data(blocks), count, min(count, 60_000), data(origin), identity, cell, is_flat, work)
-    keep_alive(origin)
-    keep_work(work)
-    return work.patches, patches.count
-
-
 @helper
 def _cost(search: _Search, patches: Patches, blocks: int, freedom: Freedom, steps: int, pose: Pose) -> float:
     """Fit a pose of some patches. The less surface they share with the query, the higher its cost."""
     query = search.query
-    widths = WIDE * query.table.cell, (NARROW if steps > 2 else 2 * NARROW) * query.table.cell
+    widths = WIDE * query.table.cell, max(query.narrow, 0 if steps > 2 else 2 * NARROW * query.table.cell)
     shared = fit_overlap(query.surface, patches, min(blocks, (patches.count + 15) >> 4), freedom, steps, widths, pose)
     gain = search.forward * patches.count * scale_of(pose) ** 2 / query.area + search.backward
-    cost = 2 - gain * shared.credit * shared.purity**2
+    cost = 2 - gain * shared.credit * shared.purity ** (2 if query.is_scan else 0)
     return 1 + cost if abs(cost) < np.inf else np.inf
 
 
@@ -127,7 +119,7 @@ def _find_overlaps(
             freedom = Freedom(is_free=data(search.is_free), size=size, least_scale=least, greatest_scale=greatest)
             few = FIRST_BLOCKS * (patches.count // (table.count + 1) + 1)
             count = 0
-            wanted = as_int(np.ceil(settings.references * patches.count)) * settings.winners
+            wanted = as_int(np.ceil(settings.references * min(patches.count, 2 * table.count))) * settings.winners
             for patch in range(patches.count if table.count else 0):
                 if count < wanted and patches.flatness[patch] > FLAT:
                     vote(table, patches, patch, data(keys), data(angles), data(votes))
@@ -168,14 +160,18 @@ def by_rarity(patches: np.ndarray) -> np.ndarray:
 
 
 class Overlaps:
-    """The query's tables. A cloud of another size needs other cells, so that both have enough patches."""
+    """The query's tables. A cloud of another size needs other cells, so that both have enough patches.
 
-    def __init__(self, problem: Problem, patches: int, voters: np.ndarray | None = None) -> None:
+    A crop comes with the least distance across its surface that earns credit.
+    """
+
+    def __init__(self, problem: Problem, patches: int, crop_width: float | None = None) -> None:
         self._problem = problem
         self._turning = problem.alignment.turning(stored=False)
-        self._voters = build_tree(problem.bulk if voters is None else voters)
+        self._voters = build_tree(problem.bulk)
         self._known: dict[int, Overlap] = {}
         self.patches = patches
+        self._crop_width = crop_width
         self.cell = max(0.2 * problem.size, 1e-30)
         for _ in range(3):
             self.cell = max(self.cell * np.sqrt(max(self._patches(self.cell)[1], 1) / patches), problem.spacing)
@@ -197,12 +193,18 @@ class Overlaps:
             patches, count = self._patches(cell)
             up = self._turning.basis[:, 2] * (self._turning.axes < 3)
             table = pair_table(patches, min(count, MOST_VOTERS) if self._turning.axes else 0, cell, up)
-            self._known[level] = Overlap(table=table, surface=self._surface(cell), area=float(max(count, 1)))
+            self._known[level] = Overlap(
+                table=table,
+                surface=self._surface(cell),
+                narrow=max(NARROW * cell, self._crop_width or 0),
+                is_scan=self._crop_width is None,
+                area=float(max(count, 1)),
+            )
         return self._known[level]
 
     def _surface(self, cell: float) -> Surface:
         surface = self._problem.surface(SURFACE_CELL * cell)
-        return surface._replace(patches=by_rarity(surface.patches))
+        return surface._replace(patches=by_rarity(surface.patches)) if self._crop_width is None else surface
 
 
 class PointPairs(Placer):

@@ -1,5 +1,6 @@
 """Prepares a query that is part of a shape: a few even probes of its surface, and its box under each rotation."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +44,7 @@ class Part(NamedTuple):
     penalties: np.ndarray
 
 
-def _without_strays(points: np.ndarray) -> np.ndarray:
+def without_isolated(points: np.ndarray) -> np.ndarray:
     """Those points that have a neighbour nearby in both of the other thirds of the points."""
     if len(points) < 150:
         return points
@@ -137,21 +138,30 @@ def _even_probes(ordered: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.ascontiguousarray(ordered[rows].mT)
 
 
-def prepare_part(points: np.ndarray, alignment: Alignment, reach: float, seed: int) -> Part:
-    """Of a cloud near the origin. If it has surroundings, each rotation comes again with the box that lacks them."""
+def prepare_part(
+    points: np.ndarray, alignment: Alignment, reach: float, seed: int, outlines: Sequence[np.ndarray] = ()
+) -> Part:
+    """Of a cloud near the origin.
+
+    Each rotation comes once for each of the `outlines`, which are ever smaller guesses at the object's points. Without
+    any, they are the cloud, and the cloud without its surroundings.
+    """
     rng = np.random.default_rng(seed)
     cloud = np.zeros((min(len(points), SAMPLED), 3), np.float32)
     cloud[:, : points.shape[1]] = points[rng.choice(len(points), len(cloud), replace=False)]
-    cloud = _without_strays(cloud)
+    cloud = without_isolated(cloud)
     size = max(float(np.sqrt(cloud.var(axis=0, dtype=np.float64).sum())), 1e-30)
     cloud = _thinned(cloud, VOXEL * size)
     tree = build_tree(cloud)
     turning = alignment.turning(stored=False)
     axes = _plane_axes(tree.blocks, turning)
-    whole = np.einsum("pa,ab->pb", cloud, axes).astype(np.float32)
-    floor_axes = range(0) if turning.is_flat else range(2 if alignment.up else 0, 3)
-    bare = _without_surroundings(whole, FLOOR * size, floor_axes)
-    versions = [whole, bare] if _volume(bare, FLOOR * size) < 0.7 * _volume(whole, FLOOR * size) else [whole]
+    versions, *smaller = ([np.einsum("pa,ab->pb", own, axes).astype(np.float32)] for own in outlines or [cloud])
+    if not outlines:
+        floor_axes = range(0) if turning.is_flat else range(2 if alignment.up else 0, 3)
+        smaller = [[_without_surroundings(versions[0], FLOOR * size, floor_axes)]]
+    for (own,) in smaller:
+        if _volume(own, FLOOR * size) < 0.8 * _volume(versions[-1], FLOOR * size):
+            versions.append(own)
     rotations = part_rotations(alignment)
     corners = [_corners(np.ascontiguousarray(own), by_entry(rotations))[:, :, :-LANES] for own in versions]
     lows, highs = np.pad(np.dstack(corners), ((0, 0), (0, 0), (0, LANES)))

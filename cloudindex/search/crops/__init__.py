@@ -1,0 +1,1 @@
+"""Which stored model a cluttered crop of a scan shows, and where it lies."""
