@@ -12,6 +12,8 @@ BENCHMARKS = {
     "symmetric": "the poses of nearly symmetric parts, family by family",
     "halves": "halves of thin things on their models, in both directions",
     "views": "one-sided scans in any pose, against the shapes that they show",
+    "overlaps": "scans that overlap in part: registration against Open3D, and search",
+    "crops": "identify, on cluttered crops",
     "recall": "the default search against a full scan, on each family of hard collections",
     "dimensions": "4 to 16 dimensions against SciPy, and 128 and 768 against a NumPy scan",
     "cold": "bytes and time of a search whose index is not in the file cache",
@@ -44,13 +46,15 @@ def main() -> None:
     parser.add_argument("--large", type=int, default=1_000_000, help="paper: the size of the set on disk")
     parser.add_argument(
         "--only",
-        help="a pattern of experiments' names; for search: ours; for cluster: search",
+        help="a pattern of experiments' names; for search: ours; for cluster: search; for crops: the align",
     )
     parser.add_argument("--count", type=int, help="scores: stored clouds to draw as queries; symmetric: parts a family")
-    parser.add_argument("--seed", type=int, default=0, help="symmetric, halves: draws other parts")
-    parser.add_argument("--cut", type=float, help="recall: max_distance, in mean distances to the tenth neighbour")
+    parser.add_argument("--seed", type=int, default=0, help="draws other parts, scans and poses")
+    parser.add_argument("--cut", type=float, help="max_distance. For recall, in mean distances to the tenth neighbour")
     parser.add_argument("--peers", action="store_true", help="symmetric: also run Open3D")
-    parser.add_argument("--scans", type=Path, help="views: a folder with collection/ and queries/ of real scans")
+    parser.add_argument(
+        "--scans", type=Path, help="real scans. views: a folder with collection/ and queries/; else an .npz"
+    )
     parser.add_argument("--baseline", help="release: the Python of an environment with the other install")
     parser.add_argument("--plot", type=Path, help="search, paper: draw the curves")
     arguments = parser.parse_args()

@@ -25,6 +25,8 @@ def workplace(clouds, queries, tmp_path, monkeypatch):
     save_all({"query": queries[0], "generated": np.stack(queries)}, tmp_path)
     for name in ("scan.ply", "query.ply"):
         (tmp_path / name).write_bytes(ply("<", clouds["chair/0002"][clouds["chair/0002"][:, 0] > 0]))
+    floor = np.random.default_rng(0).uniform(-1, 1, (150, 3)) * (1, 1, 0) + (0, 0, clouds["chair/0002"][:, 2].min())
+    (tmp_path / "crop.ply").write_bytes(ply("<", np.vstack([clouds["chair/0002"], floor])))
     return tmp_path
 
 
@@ -45,6 +47,12 @@ def test_poses(workplace, clouds, capsys):
     assert "chair/" in capsys.readouterr().out
     cleaned = {f"chair/{file.stem}": np.load(file) for file in workplace.glob("clean/chair/*")}
     assert len(cleaned) == 14 and np.median([chamfer(points, clouds[name]) for name, points in cleaned.items()]) < 0.15
+
+
+def test_scans(workplace, capsys):
+    for example in examples("docs/scans.md", "python"):
+        exec(example, {})
+    assert capsys.readouterr().out.count("chair/0002") == 2 and (workplace / "identified.png").exists()
 
 
 def test_recipes(workplace, capsys):

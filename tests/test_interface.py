@@ -17,28 +17,30 @@ SEARCH = (
     "exact=False, candidates=None, samples=None, rerank=None, direction='both', reduction='mean', "
     f"among=None, exclude=None, seed=0, align=None, {POSE}"
 )
+CUT = "max_distance=None"
 SETS = "normalize='none', mesh_points=8192, columns=None, threads=None, progress=None"
 FILTERS = "columns=None, include=None, exclude=None, strict=False"
 FUNCTIONS = {
     "build": f"source, path, *, metric='l1', normalize='none', mesh_points=8192, {FILTERS}, overwrite=False, seed=0, "
     "threads=None, executor=None, progress=None, organised=False, drop_zeros=False",
     "open": "path, *, threads=None, executor=None",
-    "evaluate": f"index, queries=None, k=10, *, count=None, {SEARCH}, progress=None, labels=None",
-    "chamfer": f"a, b, *, {PAIR}, weights=None",
+    "evaluate": f"index, queries=None, k=10, *, count=None, {SEARCH}, progress=None, labels=None, {CUT}",
+    "chamfer": f"a, b, *, {PAIR}, weights=None, {CUT}",
     "estimate_chamfer": f"a, b, *, samples=None, eps=None, sampling='importance', seed=0, {PAIR}, weights=None, "
     "hashing=None, repetitions=1, window=1",
     "nearest_points": "a, b, *, metric='l1', eps=0.0",
     "pairwise": f"clouds, others=None, *, {PAIR}, {SETS}",
     "generation_metrics": f"generated, reference, *, metric='sqeuclidean', {SETS}",
-    "register": f"fixed, moving, *, align='rigid', {POSE}, {PAIR}, seed=0",
+    "register": f"fixed, moving, *, align='rigid', {POSE}, {PAIR}, seed=0, {CUT}",
     "compare": f"predicted, truth, *, threshold=None, metric='l2', align=None, {POSE}, mesh_points=8192, "
     "columns=None, seed=0, threads=None, progress=None",
     "read_cloud": "path, *, mesh_points=8192, columns=None, seed=0, organised=False, drop_zeros=False",
     "plot_matches": "index, query, matches, path=None, *, up='z'",
 }
 METHODS = {
-    "search": f"self, query, k=10, *, {SEARCH}",
-    "search_many": f"self, queries, k=10, *, {SEARCH}",
+    "search": f"self, query, k=10, *, {SEARCH}, {CUT}",
+    "search_many": f"self, queries, k=10, *, {SEARCH}, {CUT}",
+    "identify": "self, scan, k=5, *, align='rigid', up='z', tolerance=None, among=None, exclude=None, seed=0",
     "add": f"self, source, *, replace=False, mesh_points=None, {FILTERS}, progress=None, "
     "organised=None, drop_zeros=None",
     "remove": "self, ids",
@@ -48,11 +50,11 @@ METHODS = {
 }
 CLASSES = {
     "Index": " ".join(["ids skipped", *METHODS]),
-    "Matches": "ids distances transforms",
-    "Match": "id distance transform",
+    "Matches": "ids distances transforms overlaps",
+    "Match": "id distance transform overlap",
     "Duplicates": "groups",
     "Pair": "a b distance transform",
-    "Registration": "transform distance",
+    "Registration": "transform distance overlap",
     "GenerationMetrics": "mmd coverage one_nna",
     "Estimate": "value stderr samples",
     "Report": "k queries recall candidate_recall recall_at candidate_recall_at p50_ms p99_ms reference "
@@ -69,14 +71,15 @@ COMMANDS = {
     "demo": "clouds plot",
     "build": f"{TAKING} metric normalize overwrite dry-run seed",
     "add": f"{TAKING} replace",
-    "search": f"{SEARCHING} columns",
-    "eval": f"{SEARCHING} count labels",
+    "search": f"{SEARCHING} columns max-distance",
+    "identify": "k align up tolerance among exclude columns plot seed threads",
+    "eval": f"{SEARCHING} count labels max-distance",
     "info": "",
     "remove": "",
     "compact": "threads",
     "verify": "threads",
     "duplicates": f"{ALIGNING} threshold csv threads scheduler",
-    "distance": f"{ALIGNING} metric direction reduction normalize samples eps mesh-points columns seed",
+    "distance": f"{ALIGNING} metric direction reduction normalize samples eps mesh-points columns seed max-distance",
     "compare": f"{ALIGNING} threshold metric mesh-points columns seed threads csv",
     "metrics": "metric normalize mesh-points columns threads",
 }

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import cloudindex
-from cloudindex.base.shapes import depth_view, shape, shapes, turned
+from cloudindex.base.shapes import cluttered_view, depth_view, shape, shapes, turned
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -22,6 +22,11 @@ def main() -> None:
         index.add({"chair/scanned": surface[:8192]})
         matches = index.search(scan, k=3, direction="forward", align="upright", scale=True)
         cloudindex.plot_matches(index, scan, matches, DOCS / "scan.png")
+        models = cloudindex.build(
+            [*shapes(900, 8192, seed=0), ("chair/scanned", surface[:8192])], Path(folder, "models")
+        )
+        crop = cluttered_view(surface[8192:], [shape(kind, 200_000, rng) for kind in ("sofa", "shelf")], rng, 130)
+        cloudindex.plot_matches(models, crop, models.identify(crop, k=3, align="upright"), DOCS / "crop.png")
 
 
 if __name__ == "__main__":

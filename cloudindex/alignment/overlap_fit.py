@@ -20,7 +20,7 @@ from cloudindex.alignment.steps import (
     solve,
     take_step,
 )
-from cloudindex.alignment.surface import CENTRE, FLATNESS, WORTH, Surface, nearest_patches
+from cloudindex.alignment.surface import CENTRE, FLATNESS, NORMAL, WORTH, Surface, nearest_patches
 from cloudindex.distance.blocks import NO_SHIFT, length, load_block
 from cloudindex.distance.tree import BLOCK
 from cloudindex.kernels.jit import helper, inline
@@ -31,6 +31,8 @@ from cloudindex.kernels.vector import LANES, absolute, if_below, load, maximum, 
 OVER_PATCH = 1.1  # Cells along a patch within which a point has full credit. It has none at one and a half times that.
 AGREEING = 0.9  # The cosine between normals for full credit. Noise and edges make a stricter one lose true points.
 DISAGREEING = 0.6  # The cosine for none.
+ALIKE = 0.95  # The cosine between normals that face the same way.
+RARE = 0.04  # The share of a surface that faces one way if it is round. Rarer normals are worth no more.
 DAMPING = 0.002  # Keeps a fit from sliding along a plane by chance.
 
 
@@ -41,6 +43,20 @@ class Shared(NamedTuple):
     """Their mean credit, each times the worth of its patch."""
     purity: float
     """That over what it would be if all that lie over a nearby patch lay on it. Surfaces that cross have little."""
+
+
+def rarities(normals: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Weights with a mean of 1 that are less for the commoner normals. Flat faces fit many shapes in many poses."""
+    alike = (np.abs(normals @ among[:: len(among) // 256 + 1].T) > ALIKE).mean(axis=1)
+    weights = 1 / np.maximum(alike, RARE)
+    return weights / weights.mean()
+
+
+def by_rarity(surface: Surface) -> Surface:
+    """The same, with each patch worth its rarity."""
+    patches = surface.patches.copy()
+    patches[:, WORTH] = rarities(patches[:, NORMAL:FLATNESS], patches[:, NORMAL:FLATNESS])
+    return surface._replace(patches=patches)
 
 
 @inline

@@ -31,7 +31,7 @@ class Patches(NamedTuple):
     """Their signs are arbitrary."""
     flatness: Floats
     """From 0 to 1: how far a normal can be trusted."""
-    count: int
+    size: int
 
 
 class PatchWork(NamedTuple):
@@ -48,7 +48,7 @@ def patches_in(array: np.ndarray, count: int) -> Patches:
     """Those in an array of 7 rows: three for the blocks of points, three for the normals, and the flatness."""
     start = data(array)
     width = array.shape[1]
-    return Patches(points=start, normals=advance(start, 3 * width), flatness=advance(start, 6 * width), count=count)
+    return Patches(points=start, normals=advance(start, 3 * width), flatness=advance(start, 6 * width), size=count)
 
 
 @inline
@@ -139,9 +139,9 @@ def fill_patches(
     """Those of `taken` of a cloud's points, which are measured from `centre` and then moved by a pose."""
     patches = patches_in(work.patches, _sum_cells(source, count, taken, centre, pose, cell, work))
     around = scratch(np.float64, 16)
-    stride = _spreading_stride(patches.count) if patches.count else 0
-    for place in range((patches.count + LANES - 1) & -LANES):
-        own = advance(data(work.sums), (place * stride % patches.count + 1) * LANES)
+    stride = _spreading_stride(patches.size) if patches.size else 0
+    for place in range((patches.size + LANES - 1) & -LANES):
+        own = advance(data(work.sums), (place * stride % patches.size + 1) * LANES)
         x, y, z = own[1] / own[0], own[2] / own[0], own[3] / own[0]
         for side in 2, 3, 5:
             _sum_around(work, x, y, z, side, around)
@@ -183,7 +183,7 @@ def thin_to_patches(blocks: np.ndarray, count: int, cell: float, is_flat: bool) 
     patches = fill_patches(data(blocks), count, min(count, 60_000), data(origin), identity, cell, is_flat, work)
     keep_alive(origin)
     keep_work(work)
-    return work.patches, patches.count
+    return work.patches, patches.size
 
 
 def thin(points: np.ndarray, cell: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -44,7 +44,7 @@ class PairTable(NamedTuple):
     """The pairs of a query. With normals as axes, reference 2n is its patch n, and 2n + 1 the same turned over."""
 
     patches: np.ndarray
-    count: int
+    size: int
     cell: float
     up: np.ndarray
     """The axis of every reference, or zeros."""
@@ -62,13 +62,15 @@ def _is_upright(up: np.ndarray) -> bool:
 @inline
 def reference_count(table: PairTable) -> int:
     """The query's references."""
-    return table.count * (1 if _is_upright(table.up) else 2)
+    return table.size * (1 if _is_upright(table.up) else 2)
 
 
 @inline
 def _frame(patches: Patches, up: np.ndarray, patch: int, sign: float) -> tuple[Point, Point, Point]:
     """Two directions across a reference's axis, and the axis."""
-    x, y, z = point_at(patches.normals, patch)
+    normal = point_at(patches.normals, patch)
+    x, y, z = np.float64(normal[0]), np.float64(normal[1]), np.float64(normal[2])
+    sign /= np.sqrt(x * x + y * y + z * z)  # Float32's rounding would stay in the pose.
     axis = (up[0], up[1], up[2]) if _is_upright(up) else (sign * x, sign * y, sign * z)
     a, b, c = cross(axis, (1.0, 0.0, 0.0) if abs(axis[0]) < 0.7 else (0.0, 1.0, 0.0))
     unit = 1 / np.sqrt(a * a + b * b + c * c)
@@ -118,7 +120,7 @@ def _describe_pairs(
     px, py, pz = point_at(patches.points, patch)
     nx, ny, nz = point_at(patches.normals, patch)
     own = np.float64(nx), np.float64(ny), np.float64(nz)
-    for block in range((patches.count + LANES - 1) // LANES):
+    for block in range((patches.size + LANES - 1) // LANES):
         x, y, z = load_block(patches.points, block, (-px, -py, -pz))
         x, y, z = x * (1 / cell), y * (1 / cell), z * (1 / cell)
         a, b, height = _along(first, x, y, z), _along(second, x, y, z), _along(axis, x, y, z)
@@ -138,13 +140,12 @@ def _describe_pairs(
             NEAREST, radius, if_below(muladd(radius, radius, height * height), (REACH - 1) ** 2, key + 1, 0), 0
         )
         key = if_below(0.5, u * u + v * v + w * w, key, 0)
-        store_whole(keys, block * LANES, if_below(lane_numbers(key), patches.count - block * LANES, key, 0))
+        store_whole(keys, block * LANES, if_below(lane_numbers(key), patches.size - block * LANES, key, 0))
         store_whole(angles, block * LANES, if_below(0, key, _turns(a, b) * (1 << ANGLE_BITS), 0))
 
 
 @kernel
-def pair_table(array: np.ndarray, count: int, cell: float, up: np.ndarray) -> PairTable:
-    """The table of some patches, which are given as `patches_in` takes them."""
+def _sort_pairs(array: np.ndarray, count: int, cell: float, up: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     patches = patches_in(array, count)
     signs = 1 if _is_upright(up) else 2
     keys = np.zeros((count * signs, count + LANES), np.int32)
@@ -168,7 +169,13 @@ def pair_table(array: np.ndarray, count: int, cell: float, up: np.ndarray) -> Pa
                 entries[starts[key + 1]] = reference << ANGLE_BITS | angles[reference, partner] & (1 << ANGLE_BITS) - 1
                 starts[key + 1] += 1
     keep_alive(angles)
-    return PairTable(patches=array, count=count, cell=cell, up=up, starts=starts, entries=entries)
+    return starts, entries
+
+
+def pair_table(array: np.ndarray, count: int, cell: float, up: np.ndarray) -> PairTable:
+    """The table of some patches, which are given as `patches_in` takes them."""
+    starts, entries = _sort_pairs(array, count, cell, up)
+    return PairTable(patches=array, size=count, cell=cell, up=up, starts=starts, entries=entries)
 
 
 @helper
@@ -179,7 +186,7 @@ def vote(table: PairTable, patches: Patches, patch: int, keys: Integers, angles:
         votes[place] = 0
     starts, entries = data(table.starts), data(table.entries)
     turn = (1 << ANGLE_BITS) - 1
-    for partner in range(patches.count):
+    for partner in range(patches.size):
         angle = angles[partner]
         for place in range(starts[keys[partner]], starts[keys[partner] + 1]):
             entry = entries[place]
@@ -202,7 +209,7 @@ def take_winner(table: PairTable, patches: Patches, patch: int, votes: Integers,
     for step in range(-1, 2):
         votes[reference * ANGLE_BINS + (peak + step) % ANGLE_BINS] = 0
     signs = 1 if _is_upright(table.up) else 2
-    query = patches_in(table.patches, table.count)
+    query = patches_in(table.patches, table.size)
     first, second, axis = _frame(query, table.up, reference // signs, 1.0 - 2 * (reference % signs))
     own_first, own_second, own_axis = _frame(patches, table.up, patch, 1.0)
     target, source = point_at(query.points, reference // signs), point_at(patches.points, patch)

@@ -52,7 +52,7 @@ def distance(
         if samples is not None or eps is not None:
             raise OptionError("--align gives an exact distance for its pose. Leave out --samples and --eps.")
         pose["scale"] = alignment.scale
-        best = cloudindex.register(*clouds, **pose, **how, seed=seed, max_distance=max_distance)
+        best = cloudindex.register(clouds[0], clouds[1], **pose, **how, seed=seed, max_distance=max_distance)
         fixed, moving = (denormalizing(points, normalize) for points in given)
         transform = (fixed @ best.transform @ np.linalg.inv(moving) + 0.0).tolist()
         rows = "".join("\n" + " ".join(f"{value:23.16g}" for value in row) for row in transform)

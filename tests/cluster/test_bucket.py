@@ -48,6 +48,10 @@ def test_an_aligned_search_in_a_bucket(url, index, clouds, queries):
     assert cloudindex.open(url).search(queries[0], 3, align="rigid") == index.search(queries[0], 3, align="rigid")
     half, options = clouds["chair/0000"][clouds["chair/0000"][:, 0] > 0], {"align": "upright", "direction": "forward"}
     assert cloudindex.open(url).search(half + 3, 1, **options).ids == ["chair/0000"]
+    assert cloudindex.open(url).identify(half + 3, 1, align="upright").ids == ["chair/0000"]
+    for options in {"exact": True}, {"align": "upright", "among": "chair/*"}:
+        remote, local = (own.search(half, 1, max_distance=0.05, **options) for own in (cloudindex.open(url), index))
+        assert remote.ids == local.ids and remote.overlaps.tolist() == local.overlaps.tolist() == [1]
 
 
 def test_only_candidates_are_read_into_a_bounded_cache(url, server, clouds, queries, monkeypatch):

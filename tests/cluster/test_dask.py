@@ -44,7 +44,13 @@ def kill_a_worker(client):
 def test_answers_equal_the_local_ones(both, queries):
     spread, local = both
     assert len(snapshot_of(local).segments) >= 4
-    for options in ({}, {"among": "c*", "direction": "forward"}, {"among": ["mug/0001"]}, {"among": []}):
+    for options in (
+        {},
+        {"among": "c*", "direction": "forward"},
+        {"among": ["mug/0001"]},
+        {"among": []},
+        {"max_distance": 0.1},
+    ):
         assert spread.search_many(queries, exact=True, **options) == local.search_many(queries, exact=True, **options)
     assert spread.search(queries[0]) == local.search(queries[0], exact=True)
     assert spread.search(queries[0], 1, align="rigid") == local.search(queries[0], 1, align="rigid")

@@ -69,6 +69,9 @@ def test_aligned_answers_in_shares(both, asked, path):
     for query, found, expected in answers:
         assert_posed(found, local, query)
         assert np.mean(found.distances <= 1.01 * expected.distances[-1]) >= 0.9
+    overlapping = spread.search(queries[0], 3, align="rigid", max_distance=0.1, among="chair/000*")
+    assert_posed(overlapping, local, queries[0], max_distance=0.1)
+    assert overlapping.overlaps.shape == (3,)
     spread, local = open_both(blobs("abcd") | {"copy": moved(blobs("ab")["b"], rng)}, path, 2)
     (pair,), (expected,) = (index.duplicates(0.001, align="rigid") for index in (spread, local))
     assert pair == expected and pair[:2] == ("b", "copy") and np.array_equal(pair.transform, expected.transform)

@@ -25,7 +25,7 @@ from cloudindex.search.posed.signatures import Signatures
 QUICK_PLACING = PlacingSettings(rotations=16, shifts=3, scales=1, fitted=4, steps=3, kept=1)
 THOROUGH_PLACING = PlacingSettings(rotations=40, shifts=5, scales=1, fitted=12, steps=8, kept=3)
 QUICK_PAIRS = PairSettings(references=0.04, winners=1, fitted=2, kept=1)
-THOROUGH_PAIRS = PairSettings(references=0.25, winners=1, fitted=10, kept=3)
+THOROUGH_PAIRS = PairSettings(references=0.3, winners=1, fitted=12, kept=3)
 PATCHES = 400
 PAIR_WIDTH = 0.7  # Of the tolerance: the least distance across the crop's surface that earns a pose credit.
 UNSEEN = 0.2  # What a model's unseen surface costs, against the crop's unexplained one. More favours flat models.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cloudindex.alignment.options import Alignment
+from cloudindex.alignment.overlap_fit import rarities
 from cloudindex.alignment.pose import SHIFT, as_poses, matrices_of
 from cloudindex.kernels.threads import run_parallel
 from cloudindex.kernels.vector import LANES
@@ -13,6 +14,7 @@ from cloudindex.search.crops.backdrop import heights_over
 from cloudindex.search.crops.candidates import Candidates
 from cloudindex.search.crops.contacts import OUTLINE, Contacts, Sample, find_contacts
 from cloudindex.search.crops.crop import Crop
+from cloudindex.search.crops.sight import hiding_shares, sight_of
 
 JUDGED = 2048  # Of the crop's points.
 CANDIDATES_A_CALL = 256  # Between two returns to Python, where Ctrl-C is noticed.
@@ -20,7 +22,7 @@ CLEAN = 0.985  # If a model has this share of the points within the tolerance, t
 CLEAN_WIDTH = 2.0  # Tolerances at which a point then earns nothing. With less, noise decides among like models.
 WIDTH = 0.7  # The same amid clutter. With more, a larger model earns by passing near it.
 OUTSIDE = 1.1  # Times the crop's radius: where no part of the object should be.
-SPARSE = 0.6  # The power by which a sparse model's credit shrinks. Its gaps are forgiven, and so are chance contacts.
+HIDING = 2.5  # How fast credit falls with the share of a model that would have hidden the crop.
 
 
 class Judged(NamedTuple):
@@ -32,8 +34,8 @@ class Judged(NamedTuple):
     """From each of the crop's first points to each model's surface, in tolerances."""
     spacings: np.ndarray
     """Of each model's points, in tolerances."""
-    impossible: np.ndarray
-    """The share of each model that lies behind a floor or a wall, or outside the crop."""
+    outlines: np.ndarray
+    """A sample of each model's points, where they lie in the crop."""
 
     @property
     def is_clean(self) -> bool:
@@ -49,13 +51,16 @@ def _from_blocks(blocks: np.ndarray) -> np.ndarray:
     return blocks.mT.reshape(len(blocks), -1, 3)
 
 
-def _impossible_shares(crop: Crop, outlines: np.ndarray) -> np.ndarray:
+def _plausibility(crop: Crop, outlines: np.ndarray) -> np.ndarray:
+    """Less than 1 for a model that reaches through a floor or a wall, out of the crop, or before what was seen."""
     middle = (crop.points.min(axis=0) + crop.points.max(axis=0)) / 2
     is_outside = (
         np.linalg.norm(outlines - middle, axis=2) > OUTSIDE * np.linalg.norm(crop.points - middle, axis=1).max()
     )
     is_behind = (heights_over(crop.planes, outlines.reshape(-1, 3)) < -2 * crop.tolerance).any(axis=0)
-    return (is_outside | is_behind.reshape(is_outside.shape)).mean(axis=1)
+    possible = 1 - (is_outside | is_behind.reshape(is_outside.shape)).mean(axis=1)
+    sight = sight_of(crop)
+    return possible if sight is None else possible * np.exp(-HIDING * hiding_shares(sight, outlines, crop.tolerance))
 
 
 def judge(collection: Collection, crop: Crop, candidates: Candidates, alignment: Alignment, threads: int) -> Judged:
@@ -92,7 +97,7 @@ def judge(collection: Collection, crop: Crop, candidates: Candidates, alignment:
     spacings = contacts.spacings / crop.tolerance
     # A gap between a model's points is no misfit.
     misfits = np.hypot(across, (along - spacings[:, None].astype(np.float32)).clip(0))
-    return Judged(rows, transforms, misfits, spacings, _impossible_shares(crop, _from_blocks(contacts.outlines)))
+    return Judged(rows, transforms, misfits, spacings, _from_blocks(contacts.outlines))
 
 
 def costs_of(judged: Judged, crop: Crop) -> np.ndarray:
@@ -100,7 +105,10 @@ def costs_of(judged: Judged, crop: Crop) -> np.ndarray:
     if judged.is_clean:
         costs = np.square(judged.misfits / CLEAN_WIDTH).clip(0, 1).mean(axis=1, dtype=np.float64)
     else:
-        worths = crop.worths[: judged.misfits.shape[1]]
+        worths = (crop.worths * rarities(crop.normals, crop.normals[crop.worths == crop.worths.max()]))[
+            : judged.misfits.shape[1]
+        ]
         explained = np.average((1 - judged.misfits / WIDTH).clip(0), axis=1, weights=worths)
-        costs = 1 - explained * (1 - judged.impossible) / (1 + judged.spacings) ** SPARSE
+        # A sparse model's gaps are forgiven, and so are more chance contacts.
+        costs = 1 - explained * _plausibility(crop, judged.outlines) / (1 + judged.spacings)
     return np.nan_to_num(costs, nan=1).clip(0, 1)

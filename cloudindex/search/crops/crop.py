@@ -53,7 +53,7 @@ class Crop(NamedTuple):
         is_side = np.abs(level) > 0.97
         turns = level[is_side] ** 4  # A quarter turn changes nothing.
         facing_sides = np.count_nonzero(np.abs(np.angle(turns * turns.sum().conjugate())) < 1)
-        return facing_sides + np.count_nonzero(np.abs(normals @ up) > 0.97) > BOXY * len(normals)
+        return bool(facing_sides + np.count_nonzero(np.abs(normals @ up) > 0.97) > BOXY * len(normals))
 
 
 def _spacing(points: np.ndarray) -> float:

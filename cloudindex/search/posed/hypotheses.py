@@ -20,6 +20,7 @@ class Hypotheses:
         self._plan = plan
         self._slot_of: dict[int, int] = {}
         self._stages_done = np.empty(0, np.int64)
+        self._is_settled = np.empty(0, bool)
         most_kept = max(stage.refinement.kept for stage in plan.stages)
         self._best = Refined(poses=np.empty((0, most_kept, POSE_SIZE)), distances=np.empty(0), variances=np.empty(0))
 
@@ -43,13 +44,17 @@ class Hypotheses:
     def _run_stage(self, stage: Stage, rows: np.ndarray, slots: np.ndarray) -> None:
         kept = self._best.poses[slots]
         starts = np.hstack([kept, *(generator.poses(rows, kept) for generator in stage.generators)])
-        if stage.replaces:
-            starts[stage.replaces(rows), : kept.shape[1]] = np.nan
-        refined = refine(self._problem, stage.refinement, rows, starts)
+        if stage.settles:
+            self._is_settled[slots] = stage.settles(rows)
+            starts[self._is_settled[slots], : kept.shape[1]] = np.nan
         self._best.poses[slots] = np.nan
-        self._best.poses[slots, : stage.refinement.kept] = refined.poses
-        self._best.distances[slots] = refined.distances
-        self._best.variances[slots] = refined.variances
+        for is_settled in set(self._is_settled[slots].tolist()):
+            chosen = self._is_settled[slots] == is_settled
+            refinement = stage.refinement._replace(iterations=0) if is_settled else stage.refinement
+            refined = refine(self._problem, refinement, rows[chosen], starts[chosen])
+            self._best.poses[slots[chosen], : refinement.kept] = refined.poses
+            self._best.distances[slots[chosen]] = refined.distances
+            self._best.variances[slots[chosen]] = refined.variances
         self._stages_done[slots] += 1
 
     def _slots(self, rows: np.ndarray) -> np.ndarray:
@@ -58,4 +63,5 @@ class Hypotheses:
         if new := len(self._slot_of) - len(self._stages_done):
             self._best = Refined(*(np.concatenate([own, np.full((new, *own.shape[1:]), np.nan)]) for own in self._best))
             self._stages_done = np.concatenate([self._stages_done, np.zeros(new, np.int64)])
+            self._is_settled = np.concatenate([self._is_settled, np.zeros(new, bool)])
         return slots

@@ -85,8 +85,8 @@ class Stage(NamedTuple):
     clouds: float | None = None
     """If it is a step of the screen, how many more it scores than it passes on. Later stages give the estimates."""
     exempt: ByRow | None = None
-    replaces: ByRow | None = None
-    """Tells the rows for which the generators' poses take the place of those that were kept."""
+    settles: ByRow | None = None
+    """Tells the rows for which the generators' poses are final. Refining would drag them toward more overlap."""
 
 
 class Plan(NamedTuple):
@@ -207,7 +207,7 @@ def _with_overlaps(plan: Plan, problem: Problem, rows: np.ndarray, clouds: int, 
     paired = Stage(OVERLAPPING, (thorough,), 0)
     if parameters.objective.metric.reach < TIGHT_CUTOFF * problem.size:
         coincidence = Coincidence(problem, overlaps, thorough)
-        paired = paired._replace(generators=(coincidence,), replaces=coincidence.stands_alone)
+        paired = paired._replace(generators=(coincidence,), settles=coincidence.stands_alone)
     *screening, last = plan.stages
     return Plan(
         filters=[step._replace(exempt=or_leader(step.exempt)) for step in plan.filters],

@@ -48,7 +48,7 @@ class AllRotations:
         if self._turning.axes < 3 or not np.ptp(variances) < ISOTROPIC * variances.sum():
             return False
         distances = self_distances(self._problem, self._symmetries.turns[: 4 * REGULAR], MOST_BLOCKS, 0)
-        return np.count_nonzero(distances < distances[0] + CLOSE) < REGULAR
+        return bool(np.count_nonzero(distances < distances[0] + CLOSE) < REGULAR)
 
     @cached_property
     def _own(self) -> Moments:

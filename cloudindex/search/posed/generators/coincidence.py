@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cloudindex.alignment.overlap_fit import fit_overlap
+from cloudindex.alignment.overlap_fit import by_rarity, fit_overlap
 from cloudindex.alignment.patches import fill_patches, keep_work, patch_work
 from cloudindex.alignment.pose import compose, scale_of, set_identity
 from cloudindex.alignment.steps import Freedom
@@ -19,7 +19,7 @@ from cloudindex.kernels.jit import kernel
 from cloudindex.kernels.memory import data, pointer, scratch
 from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.threads import run_parallel
-from cloudindex.search.posed.generators.pairs import Overlaps, PointPairs, by_rarity
+from cloudindex.search.posed.generators.pairs import Overlaps, PointPairs
 from cloudindex.search.posed.problem import Clouds, Problem
 
 CELL = 0.42  # Of the cell of the point pairs. Less needs denser clouds.
@@ -56,7 +56,7 @@ def _fit_closely(counter: np.ndarray, query: _Query, clouds: Clouds, poses: np.n
             freedom = Freedom(is_free=data(query.is_free), size=query.size, least_scale=least, greatest_scale=greatest)
             set_identity(change)
             widths = max(1.5 * cell, query.width), query.width
-            shared = fit_overlap(query.surface, patches, (patches.count + 15) >> 4, freedom, 6, widths, change)
+            shared = fit_overlap(query.surface, patches, (patches.size + 15) >> 4, freedom, 6, widths, change)
             out[place, slot, 0], out[place, slot, 1] = shared
             compose(change, pose, pose)
     keep_work(work)
@@ -77,7 +77,7 @@ class Coincidence:
         surface = problem.surface(CELL * self._overlaps.cell)
         noise = float(np.median(own_residuals(surface, problem.bulk)))
         return _Query(
-            surface=surface._replace(patches=by_rarity(surface.patches)),
+            surface=by_rarity(surface),
             width=max(NOISES * noise, min(REACH_SHARE * problem.parameters.objective.metric.reach, surface.cell / 2)),
             size=max(problem.size, 1e-30),
             is_free=problem.alignment.free_parameters(stored=False),

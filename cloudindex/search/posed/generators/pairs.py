@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cloudindex.alignment.overlap_fit import fit_overlap
+from cloudindex.alignment.overlap_fit import by_rarity, fit_overlap
 from cloudindex.alignment.patches import MOST_PATCHES, Patches, fill_patches, keep_work, patch_work, thin_to_patches
 from cloudindex.alignment.point_pairs import ANGLE_BINS, PairTable, pair_table, reference_count, take_winner, vote
 from cloudindex.alignment.pose import POSE_SIZE, Pose, as_poses, compose, invert, scale_of
 from cloudindex.alignment.selection import Selection, keep_best
 from cloudindex.alignment.steps import Freedom
-from cloudindex.alignment.surface import FLATNESS, NORMAL, WORTH, Surface
+from cloudindex.alignment.surface import Surface
 from cloudindex.distance.tree import build_tree
 from cloudindex.kernels.jit import as_int, helper, kernel
 from cloudindex.kernels.memory import data, keep_alive, pointer, scratch
@@ -29,8 +29,6 @@ FLAT = 0.3  # A patch that is less flat has no normal to be a reference by.
 SURFACE_CELL = 0.6  # Of the patches' cell. Less is sharper, and needs nearer starts.
 WIDE, NARROW = 1.2, 0.25  # The distances across a surface that earn credit, in cells: for a vote's pose, and at last.
 SCALES = (1.0, 0.8, 1.25)  # With `scale`, votes are cast at these ratios of the sizes, and at a scale of 1.
-ALIKE = 0.95  # The cosine between normals that face the same way.
-RARE = 0.04  # The share of a surface that faces one way if it is round. Rarer normals are worth no more.
 FIRST_BLOCKS = 12  # Of patches that judge a vote's pose. With fewer, a small overlap is lost in the noise.
 MOST_VOTERS = 2500  # Patches in a table, whose size is their square.
 VOTES_A_CALL = 4000  # References between two returns to Python, where Ctrl-C is noticed.
@@ -40,7 +38,7 @@ class PairSettings(NamedTuple):
     """How hard an overlap is searched for."""
 
     references: float
-    """The share of a cloud's patches that vote, or of twice the query's if that is less. An overlap should hold several."""
+    """The share of a cloud's patches that vote, counting at most twice the query's."""
     winners: int
     """Poses for each reference."""
     fitted: int
@@ -77,8 +75,8 @@ def _cost(search: _Search, patches: Patches, blocks: int, freedom: Freedom, step
     """Fit a pose of some patches. The less surface they share with the query, the higher its cost."""
     query = search.query
     widths = WIDE * query.table.cell, max(query.narrow, 0 if steps > 2 else 2 * NARROW * query.table.cell)
-    shared = fit_overlap(query.surface, patches, min(blocks, (patches.count + 15) >> 4), freedom, steps, widths, pose)
-    gain = search.forward * patches.count * scale_of(pose) ** 2 / query.area + search.backward
+    shared = fit_overlap(query.surface, patches, min(blocks, (patches.size + 15) >> 4), freedom, steps, widths, pose)
+    gain = search.forward * patches.size * scale_of(pose) ** 2 / query.area + search.backward
     cost = 2 - gain * shared.credit * shared.purity ** (2 if query.is_scan else 0)
     return 1 + cost if abs(cost) < np.inf else np.inf
 
@@ -107,20 +105,20 @@ def _find_overlaps(
             size = max(search.query_size, clouds.sizes[place] * scale)
             taken = min(
                 clouds.counts[place],
-                as_int(min(POINTS_A_PATCH * table.count * (size / search.query_size) ** 2, 1e5)) + 1,
+                as_int(min(POINTS_A_PATCH * table.size * (size / search.query_size) ** 2, 1e5)) + 1,
             )
             source, centre = pointer(clouds.points[place], np.float32), data(clouds.centres[place])
             patches = fill_patches(
                 source, clouds.counts[place], taken, centre, attempt, table.cell, search.is_flat, work
             )
-            if not patches.count:
+            if not patches.size:
                 continue
             least, greatest = clouds.scale_limits[place, 0] / scale, clouds.scale_limits[place, 1] / scale
             freedom = Freedom(is_free=data(search.is_free), size=size, least_scale=least, greatest_scale=greatest)
-            few = FIRST_BLOCKS * (patches.count // (table.count + 1) + 1)
+            few = FIRST_BLOCKS * (patches.size // (table.size + 1) + 1)
             count = 0
-            wanted = as_int(np.ceil(settings.references * min(patches.count, 2 * table.count))) * settings.winners
-            for patch in range(patches.count if table.count else 0):
+            wanted = as_int(np.ceil(settings.references * min(patches.size, 2 * table.size))) * settings.winners
+            for patch in range(patches.size if table.size else 0):
                 if count < wanted and patches.flatness[patch] > FLAT:
                     vote(table, patches, patch, data(keys), data(angles), data(votes))
                     for _ in range(settings.winners):
@@ -147,16 +145,6 @@ def _find_overlaps(
         keep_alive(array)
     keep_alive(votes)
     keep_work(work)
-
-
-def by_rarity(patches: np.ndarray) -> np.ndarray:
-    """A surface's patches, worth the less the more of them face the same way. Floors and walls fit in many poses."""
-    normals = patches[:, NORMAL:FLATNESS]
-    alike = (np.abs(normals @ normals[1 :: len(normals) // 256 + 1].T) > ALIKE).mean(axis=1)
-    worth = 1 / np.maximum(alike, RARE)
-    patches = patches.copy()
-    patches[:, WORTH] = worth / worth.mean()
-    return patches
 
 
 class Overlaps:
@@ -204,7 +192,7 @@ class Overlaps:
 
     def _surface(self, cell: float) -> Surface:
         surface = self._problem.surface(SURFACE_CELL * cell)
-        return surface._replace(patches=by_rarity(surface.patches)) if self._crop_width is None else surface
+        return by_rarity(surface) if self._crop_width is None else surface
 
 
 class PointPairs(Placer):
