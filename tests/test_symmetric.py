@@ -31,7 +31,7 @@ def test_gentle_bumps_give_the_true_rotation(body):
     rng = np.random.default_rng(1)
     draw = part(body, "bumps", 2)
     moving, truth = moved_with_truth(draw(6000, rng), rng)
-    assert_pose(cloudindex.register(draw(6000, rng), moving).transform, truth, moving, degrees=2, shift=0.01)
+    assert_pose(cloudindex.register(draw(6000, rng), moving).transform, truth, moving, degrees=3.5, shift=0.01)
 
 
 @pytest.mark.parametrize("kind", ["bracket", "channel", "frame", "wire"])

@@ -45,10 +45,14 @@ class Shared(NamedTuple):
     """That over what it would be if all that lie over a nearby patch lay on it. Surfaces that cross have little."""
 
 
+def shares_alike(normals: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """For each normal, the share of some others that face its way."""
+    return (np.abs(normals @ among[:: len(among) // 256 + 1].T) > ALIKE).mean(axis=1)
+
+
 def rarities(normals: np.ndarray, among: np.ndarray) -> np.ndarray:
     """Weights with a mean of 1 that are less for the commoner normals. Flat faces fit many shapes in many poses."""
-    alike = (np.abs(normals @ among[:: len(among) // 256 + 1].T) > ALIKE).mean(axis=1)
-    weights = 1 / np.maximum(alike, RARE)
+    weights = 1 / np.maximum(shares_alike(normals, among), RARE)
     return weights / weights.mean()
 
 

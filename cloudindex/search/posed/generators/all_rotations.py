@@ -8,19 +8,22 @@ from functools import cache
 
 import numpy as np
 
+from cloudindex.alignment.overlap_fit import shares_alike
 from cloudindex.alignment.pose import POSE_SIZE, as_poses
 from cloudindex.alignment.rotations import spread_evenly
 from cloudindex.alignment.steps import MOST_BLOCKS
+from cloudindex.alignment.surface import FLATNESS, NORMAL
 from cloudindex.base.cached import cached_property
 from cloudindex.search.posed.generators.copies import Moments, moments_of
 from cloudindex.search.posed.generators.sweep import KEPT, Sweep
 from cloudindex.search.posed.generators.symmetries import Symmetries
 from cloudindex.search.posed.problem import Problem
-from cloudindex.search.posed.self_symmetry import about, self_distances
+from cloudindex.search.posed.self_symmetry import COARSE_CELL, about, self_distances
 from cloudindex.search.posed.signatures import Signatures
 
 ROTATIONS = 30_000  # Most rotations are within 4 degrees of one of these. Fewer miss thin spikes.
 ISOTROPIC = 0.12  # The variances differ by less than this share of their sum. More slows boxy furniture.
+FACETED = 0.1  # If this share of its normals are alike on average, as on a machined block, its faces lead the way.
 REGULAR = 12  # A query with this many close symmetries, as a cube has, is placed from any start.
 CLOSE = 0.02  # Of the query's size.
 LIKE_INVARIANTS = 0.06  # Two samplings of a shape have nearer invariants than this.
@@ -46,6 +49,9 @@ class AllRotations:
     def _is_needed(self) -> bool:
         variances = self._problem.query.deviations[0] ** 2
         if self._turning.axes < 3 or not np.ptp(variances) < ISOTROPIC * variances.sum():
+            return False
+        normals = self._problem.surface(COARSE_CELL * self._problem.size).patches[:, NORMAL:FLATNESS]
+        if shares_alike(normals[:: len(normals) // 256 + 1], normals).mean() > FACETED:
             return False
         distances = self_distances(self._problem, self._symmetries.turns[: 4 * REGULAR], MOST_BLOCKS, 0)
         return bool(np.count_nonzero(distances < distances[0] + CLOSE) < REGULAR)

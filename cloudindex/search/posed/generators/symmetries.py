@@ -32,6 +32,7 @@ SAME_SURFACE = 2.5  # Times the query's distance to its own surface. For further
 FINE_CELL = 0.005
 # Patches blur teeth and edges, so each of the kept poses is refined on the points. Fewer samples end further off.
 POLISH = Refinement(samples=512, iterations=4, kept=1)
+FEW_TURNS = 4  # With no more symmetries, as furniture has, the poses are measured as they are.
 FINISH = Refinement(samples=4096, iterations=8, kept=1)  # Only the few points at its rim hold a plate in place.
 
 
@@ -103,6 +104,10 @@ class SymmetriesAgain:
             return settled
         matched = rows[is_match]
         found = np.array([self.symmetries.matches[row] for row in matched.tolist()])
+        if len(self.symmetries.turns) <= FEW_TURNS:
+            settled = np.full((len(rows), KEPT, POSE_SIZE), np.nan)
+            settled[is_match] = found
+            return settled
         places, ranks = np.nonzero(np.isfinite(found[:, :, 0]))
         found[places, ranks] = refine(problem, POLISH, matched[places], found[places, ranks, None]).poses[:, 0]
         chosen, _ = nearest_pose(problem, matched, np.hstack([best[is_match, :1], found]))
