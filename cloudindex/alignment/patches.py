@@ -17,6 +17,7 @@ GOLDEN = 0.6180339887
 MOST_PATCHES = 8192
 SLOT_BITS = 14
 SIDE = 1 << 20  # Cells along each axis.
+CROWDED = 6.0  # Where a usual point shares its cell with this many, one that is alone is a stray.
 ENOUGH = 10  # Points for a normal. With fewer in the eight nearest cells, more cells are taken, which blurs it.
 LINE = (
     0.07  # So they are where the points lie along a line, as in a scan at a grazing angle: about the second variance.
@@ -40,6 +41,7 @@ class PatchWork(NamedTuple):
     keys: np.ndarray
     numbers: np.ndarray
     sums: np.ndarray
+    kept: np.ndarray
     patches: np.ndarray
 
 
@@ -100,6 +102,21 @@ def _sum_cells(source: Blocks, count: int, taken: int, centre: Floats, pose: Pos
     return cells
 
 
+@helper
+def _keep_cells(work: PatchWork, cells: int) -> int:
+    """List the cells that hold more than a stray point, and count them."""
+    points = squares = 0.0
+    for number in range(1, cells + 1):
+        points += work.sums[number, 0]
+        squares += work.sums[number, 0] ** 2
+    kept = 0
+    for number in range(1, cells + 1):
+        if work.sums[number, 0] > 1 or squares < CROWDED * points:
+            work.kept[kept] = number
+            kept += 1
+    return kept
+
+
 @inline
 def _sum_around(work: PatchWork, x: float, y: float, z: float, side: int, out: Floats) -> None:
     """The moments of the cube of side x side x side cells whose middle is nearest to a point."""
@@ -137,11 +154,11 @@ def fill_patches(
     source: Blocks, count: int, taken: int, centre: Floats, pose: Pose, cell: float, is_flat: bool, work: PatchWork
 ) -> Patches:
     """Those of `taken` of a cloud's points, which are measured from `centre` and then moved by a pose."""
-    patches = patches_in(work.patches, _sum_cells(source, count, taken, centre, pose, cell, work))
+    patches = patches_in(work.patches, _keep_cells(work, _sum_cells(source, count, taken, centre, pose, cell, work)))
     around = scratch(np.float64, 16)
     stride = _spreading_stride(patches.size) if patches.size else 0
     for place in range((patches.size + LANES - 1) & -LANES):
-        own = advance(data(work.sums), (place * stride % patches.size + 1) * LANES)
+        own = advance(data(work.sums), work.kept[place * stride % patches.size] * LANES)
         x, y, z = own[1] / own[0], own[2] / own[0], own[3] / own[0]
         for side in 2, 3, 5:
             _sum_around(work, x, y, z, side, around)
@@ -160,6 +177,7 @@ def patch_work() -> PatchWork:
     return PatchWork(
         keys=np.empty(1 << SLOT_BITS, np.int64),
         numbers=np.empty(1 << SLOT_BITS, np.int16),
+        kept=np.empty(MOST_PATCHES, np.int16),
         sums=np.empty((MOST_PATCHES + 1, LANES)),
         patches=np.empty((7, MOST_PATCHES), np.float32),
     )
@@ -171,6 +189,7 @@ def keep_work(work: PatchWork) -> None:
     keep_alive(work.keys)
     keep_alive(work.numbers)
     keep_alive(work.sums)
+    keep_alive(work.kept)
     keep_alive(work.patches)
 
 

@@ -85,6 +85,7 @@ def prepare_crop(points: np.ndarray, name: str, up: np.ndarray | None, tolerance
     surface = build_surface(points, 3 * cell, False)
     noise = 1.5 * float(np.median(own_residuals(surface, points)))
     tolerance = tolerance or max(TOLERANCE * size, NOISES * noise, spacing)
+    tolerance = min(max(tolerance, 1e-6 * size), 1e6 * size)  # Beyond these, nothing changes but overflows.
     thickness = max(NOISES * noise, LEAST_THICKNESS * size)
     if len(even) < FEWEST or np.mean(np.abs(heights_over(fitted_plane(even)[None], even)) <= thickness) > BARE:
         raise _nothing_to_identify(name)

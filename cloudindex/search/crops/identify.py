@@ -16,6 +16,8 @@ from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.result import SearchResult, nearest_first
 from cloudindex.search.spatial.prepare import restore
 
+WELL_PLACED = 0.8  # A higher cost is that of a small object amid shelves or walls, which placing misses.
+
 
 def identify(
     collection: Collection,
@@ -30,13 +32,14 @@ def identify(
     assert alignment
     up = None if alignment.up is None else np.eye(3)[alignment.up[0]]
     crop = prepare_crop(scan, name, up, tolerance, parameters.seed)
-    within_tolerance = L2._replace(cutoff=crop.tolerance)
+    within_tolerance = L2._replace(cutoff=tolerance or crop.tolerance)
     parameters = replace(parameters, objective=Objective(within_tolerance, backward=False))
 
     placed, listed = by_placing(collection, rows, crop, parameters)
     judged = judge(collection, crop, placed, alignment, parameters.threads)
-    # Placing seldom misses an upright, boxy object, and point pairs would take three times as long.
-    if not judged.is_clean and (up is None or not crop.is_boxy(up)):
+    # Point pairs take three times as long as placing, which is enough for an upright, boxy crop that it explains well.
+    is_placed = up is not None and crop.is_boxy(up) and costs_of(judged, crop).min() < WELL_PLACED
+    if not (judged.is_clean or is_placed):
         paired = by_point_pairs(collection, rows if up is None else listed, crop, parameters)
         more = judge(collection, crop, paired, alignment, parameters.threads)
         judged = Judged(*map(np.concatenate, zip(judged, more, strict=True)))
