@@ -1,23 +1,26 @@
-"""Pairs of clouds within a threshold, and the groups that they form."""
+"""The answer of `Index.duplicates`."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+import logging
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cloudindex.base.cloud import denormalizing
-from cloudindex.base.options import check_nonnegative
+from cloudindex.base.options import check_nonnegative, is_path
 from cloudindex.base.progress import Progress
-from cloudindex.base.text import html_table, text_table
-from cloudindex.collection.queries import Query
+from cloudindex.base.text import html_table, printable
+from cloudindex.base.types import PathLike, Verdict
 from cloudindex.collection.snapshot import Snapshot
-from cloudindex.readers.sources import named_clouds
+from cloudindex.copies.keeping import Member, keepers, linked_groups
+from cloudindex.copies.pairs import Link, Sides, find_links
+from cloudindex.copies.report import write_report
+from cloudindex.errors import CloudIndexError, OptionError
 from cloudindex.runners.interface import Runner
 from cloudindex.search.parameters import SearchParameters
-from cloudindex.store.locate import holds_index, locate
+
+WIDEST = 64  # Characters of a pair's two ids, beyond which each gets a line of its own.
 
 
 class _Pair(NamedTuple):
@@ -37,9 +40,13 @@ class Pair(_Pair):
         Their exact distance.
     transform : float64 array of shape (4, 4), or None
         With `align`, what moves `a` onto `b`. The distance is then in `b`'s units.
+    verdict : {"identical", "same", "similar"}
+        The same points, but for order, rounding and a few missing; two samplings of one surface; or clouds that
+        differ somewhere.
     """
 
     transform: NDArray[np.float64] | None = None
+    verdict: Verdict = "similar"
 
 
 class Duplicates(list[Pair]):
@@ -48,36 +55,85 @@ class Duplicates(list[Pair]):
     Attributes
     ----------
     groups : list of list of str
-        The ids that pairs link, directly or in a chain, largest group first.
+        The ids that pairs link, directly or in a chain, largest group first. Their members need not be copies.
+    redundant : list of str
+        The stored ids that can go. Each is identical to, or the same as, a cloud that stays.
     """
+
+    # What a pickle of an earlier release lacks.
+    _sides: Sides | None = None
+    _counts: dict[str, int] = {}
+    _is_sizeless = False
+    _is_itself = False
 
     def __init__(self, pairs: Iterable[Pair] = (), across: bool = False) -> None:
         super().__init__(pairs)
         self._across = across
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_sides": None}
+
     @property
     def groups(self) -> list[list[str]]:
         """The ids that pairs link, directly or in a chain, largest group first."""
-        links = defaultdict(list)
-        for pair in self:
-            ends = (False, pair.a), (self._across, pair.b)  # Two sets may use the same id.
-            links[ends[0]].append(ends[1])
-            links[ends[1]].append(ends[0])
-        groups = []
-        while links:
-            waiting = [next(iter(links))]
-            members = set()
-            while waiting:
-                members.add(member := waiting.pop())
-                waiting += links.pop(member, [])
-            groups.append([name for _, name in sorted(members)])
-        return sorted(groups, key=lambda group: (-len(group), group))
+        groups = linked_groups(((False, pair.a), (self._across, pair.b)) for pair in self)
+        return [[name for _, name in group] for group in groups]
+
+    def _keepers(self) -> dict[Member, Member]:
+        # An index that is its own second set must not be told that all of it can go.
+        pairs = [] if self._is_itself else self
+        copies = [((False, pair.a), (self._across, pair.b)) for pair in pairs if pair.verdict != "similar"]
+        if copies and self._is_sizeless:
+            logging.getLogger("cloudindex").warning(
+                "The index is normalised, so it cannot tell a copy from the same shape in another size. "
+                "If sizes matter, build it without normalize. If they do not, set align and scale."
+            )
+        return keepers(copies, self._counts)
+
+    @property
+    def redundant(self) -> list[str]:
+        """The stored ids that can go. Each is identical to, or the same as, a cloud that stays."""
+        return sorted(name for _, name in self._keepers())
+
+    def report(self, path: PathLike) -> None:
+        """Write one HTML file that shows each group, its verdicts, its differences, and what is kept.
+
+        Parameters
+        ----------
+        path : path
+            An .html file. It opens without a network.
+
+        Raises
+        ------
+        CloudIndexError
+            If the file cannot be written, or if these pairs were unpickled and so have no index.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile, cloudindex
+        >>> index = cloudindex.build({"a": [[0, 0]], "b": [[0, 0]]}, tempfile.mkdtemp())
+        >>> index.duplicates().report(path := pathlib.Path(tempfile.mkdtemp(), "copies.html"))
+        >>> "1 can go" in path.read_text()
+        True
+        """
+        if self._sides is None:
+            raise CloudIndexError("These pairs have no index to draw from, as after pickling. Call duplicates again.")
+        links = [Link(*pair, pair.verdict, pair.transform) for pair in self]
+        write_report(path, self._sides, links, self._keepers())
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
-        return ["distance", "a", "b"], [[f"{pair.distance:.6g}", pair.a, pair.b] for pair in self]
+        return ["verdict", "distance", "a", "b"], [
+            [pair.verdict, f"{pair.distance:.4g}", pair.a, pair.b] for pair in self
+        ]
 
     def __repr__(self) -> str:
-        return text_table(*self._table()) if self else "No pairs."
+        header, rows = self._table()
+        rows = [list(map(printable, row)) for row in (header, *rows)]
+        verdicts, distances, first, second = (max(len(row[column]) for row in rows) for column in range(4))
+        gap = "  " if first + second <= WIDEST else "\n" + " " * (verdicts + distances + 4)
+        width = first * (gap == "  ")
+        lines = (f"{row[0]:{verdicts}}  {row[1]:>{distances}}  {row[2]:{width}}{gap}{row[3]}" for row in rows)
+        return "\n".join(lines) if self else "No pairs."
 
     def _repr_html_(self) -> str:
         return html_table(*self._table())
@@ -86,42 +142,19 @@ class Duplicates(list[Pair]):
 def find_duplicates(
     snapshot: Snapshot, runner: Runner, threshold: Any, other: Any, parameters: SearchParameters, progress: Progress
 ) -> Duplicates:
-    """The pairs within a threshold. `other` is None, a snapshot, an index's path, or several clouds."""
-    radius = check_nonnegative("threshold", threshold)
-    how = snapshot.manifest.settings.normalize
-    alignment = parameters.alignment
-    parameters = replace(parameters, exact=not alignment, radius=radius)
-    if holds_index(other):
-        other = Snapshot.latest(locate(other))
-    names = list[str]()
-    ways_back = list[np.ndarray]()
-    total = snapshot.count if other is None else other.count if isinstance(other, Snapshot) else None
-
-    def queries() -> Iterator[Query]:
-        if other is None:
-            names.extend(snapshot.ids)
-            yield from (Query(None, row, before=name) for row, name in enumerate(names))
-        elif isinstance(other, Snapshot):
-            names.extend(other.ids)
-            yield from (Query(None, row, other_index=other) for row in range(other.count))
-        else:
-            for name, points in named_clouds(other, "other", snapshot.read_options()):
-                names.append(name)
-                query = Query(snapshot.normalize_query(points, f"cloud {name!r}"))
-                ways_back.extend([denormalizing(points, how)] if alignment else [])
-                yield query
-
-    def way_back(number: int) -> np.ndarray:
-        """From a normalised query to the cloud as its own set has it."""
-        if isinstance(other, Snapshot):
-            return denormalizing(other.points(number), how)
-        return np.eye(4) if other is None else ways_back[number]
-
-    pairs = []
-    for done, found in enumerate(runner.search_all(snapshot, queries(), snapshot.rows, parameters)):
-        for place, row in enumerate(found.rows.tolist()):
-            pairs.append(Pair(snapshot.ids[row], names[done], float(found.distances[place])))
-            if found.transforms is not None:
-                pairs[-1].transform = way_back(done) @ found.transforms[place]
-        progress(done + 1, total)
-    return Duplicates(sorted(pairs, key=lambda pair: (pair.distance, pair)), across=other is not None)
+    """The copies, or all pairs within a threshold. `other` is None, a snapshot, an index's path, or several clouds."""
+    if is_path(threshold):
+        raise OptionError(f"threshold is {threshold!r}. Use a number, and give a second set as other=.")
+    radius = 0.0 if threshold is None else check_nonnegative("threshold", threshold)
+    sides = Sides(snapshot, other, replace(parameters, radius=radius, resamplings=threshold is None))
+    found = Duplicates(across=sides.is_across)
+    for link in find_links(sides, runner, progress):
+        found.append(pair := Pair(link.a, link.b, link.distance))
+        pair.verdict, pair.transform = link.verdict, link.transform
+    counts = snapshot.column("counts")
+    stored = {pair.a for pair in found} | {pair.b for pair in found if not sides.is_across}
+    found._sides = sides
+    found._counts = {name: int(counts[snapshot.row_of[name]]) for name in stored}
+    found._is_sizeless = parameters.normalized and not (parameters.alignment and parameters.alignment.scale)
+    found._is_itself = isinstance(sides.other, Snapshot) and sides.other.storage.name == snapshot.storage.name
+    return found

@@ -267,7 +267,7 @@ class Index(Contents):
 
     def duplicates(
         self,
-        threshold: float,
+        threshold: float | None = None,
         other: "Index | Clouds | None" = None,
         *,
         align: Align | None = None,
@@ -275,12 +275,14 @@ class Index(Contents):
         scale: bool = False,
         mirror: bool = False,
     ) -> Duplicates:
-        """Find every pair of clouds within a distance. Without `align`, none is missed.
+        """Find the clouds that are copies of each other, and give each pair a verdict.
 
         Parameters
         ----------
-        threshold : float
-            The largest distance of a pair: the mean, with both directions added, in the index's metric.
+        threshold : float, optional
+            Without it, the pairs are the copies and those that only just fail to be. With it, they are all pairs
+            within this distance: the mean, with both directions added, in the index's metric. Without `align`, none of
+            those is missed.
         other : Index, path, iterable, mapping or array, optional
             A second index, its path, or anything that `search_many` takes. The pairs are then of a stored cloud and one
             of those: the leaks between two splits.
@@ -290,7 +292,7 @@ class Index(Contents):
         Returns
         -------
         Duplicates
-            A list of (a, b, distance), nearest first.
+            A list of (a, b, distance), nearest first. It also says which clouds can go, and writes a report.
 
         Raises
         ------
@@ -301,8 +303,9 @@ class Index(Contents):
         --------
         >>> import tempfile, cloudindex
         >>> index = cloudindex.build({"a": [[0, 0]], "b": [[3, 4]]}, tempfile.mkdtemp())
-        >>> index.duplicates(1, {"copy": [[3, 4]]})[0]
-        Pair(a='b', b='copy', distance=0.0)
+        >>> copies = index.duplicates(other={"copy": [[3, 4]]})
+        >>> copies[0], copies[0].verdict, copies.redundant
+        (Pair(a='b', b='copy', distance=0.0), 'identical', ['b'])
         """
         snapshot = self._snapshot
         second = other._snapshot if isinstance(other, Index) else other

@@ -30,7 +30,7 @@ ROOMS = [
     "collection",
     "indexing",
 ]
-ROOMS += ["runners", "cluster", " ".join(TOP), "cli", "__main__"]
+ROOMS += ["runners", "cluster copies", " ".join(TOP), "cli", "__main__"]
 RANKS = {room: rank for rank, rooms in enumerate(ROOMS) for room in rooms.split()}
 
 

@@ -13,6 +13,7 @@ else:  # Both are extras, and slow to import.
     Client, Figure = type("Client", (), {}), type("Figure", (), {})
 
 Metric = Literal["l1", "l2", "sqeuclidean"]
+Verdict = Literal["identical", "same", "similar"]
 Direction = Literal["both", "forward", "backward"]
 Reduction = Literal["mean", "sum"]
 Normalization = Literal["none", "sphere", "box"]

@@ -11,7 +11,7 @@ import typer
 import cloudindex
 from cloudindex.base.system import check_system
 from cloudindex.base.text import printable
-from cloudindex.cli import demo, distances, manage, search
+from cloudindex.cli import demo, distances, duplicates, manage, search
 from cloudindex.cli.output import say
 from cloudindex.errors import CloudIndexError, OptionError
 
@@ -32,7 +32,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "remove": manage.remove,
     "compact": manage.compact,
     "verify": manage.verify,
-    "duplicates": search.duplicates,
+    "duplicates": duplicates.duplicates,
     "distance": distances.distance,
     "compare": distances.compare,
     "metrics": distances.metrics,

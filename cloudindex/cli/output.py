@@ -36,7 +36,8 @@ def fields_of(item: Any) -> dict[str, Any]:
 
 
 def say(text: str) -> None:
-    """A remark that is not part of the result."""
+    """A remark that is not part of the result. It follows what has been printed, also in a pipe."""
+    sys.stdout.flush()
     print(text, file=sys.stderr)
 
 

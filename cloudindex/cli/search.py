@@ -6,10 +6,9 @@ from typing import Annotated, Any, Literal
 from typer import Argument, Option
 
 import cloudindex
-from cloudindex.base.progress import progress_callback
-from cloudindex.base.text import counted, printable
+from cloudindex.base.text import printable
 from cloudindex.cli import options as o
-from cloudindex.cli.output import check_format, fields_of, opened, say, show, show_csv
+from cloudindex.cli.output import fields_of, opened, say, show
 
 
 def _check_picture(path: str | None) -> None:
@@ -156,37 +155,3 @@ def evaluate(
 
         plot_recall(report, plot)
         say(f"Wrote {printable(plot)}.")
-
-
-def duplicates(
-    index: o.IndexPath,
-    threshold: Annotated[float, Option("--threshold", "-t", min=0, help="The largest distance of a pair.")],
-    other: Annotated[
-        str | None, Argument(metavar="[OTHER]", help="A second folder or index, to find what leaks into it.")
-    ] = None,
-    align: o.Align = None,
-    up: o.Up = "z",
-    scale: o.Scale = False,
-    mirror: o.Mirror = False,
-    as_csv: o.Csv = False,
-    threads: o.Threads = None,
-    scheduler: o.Scheduler = None,
-    as_json: o.Json = False,
-) -> None:
-    """List every pair of clouds within a distance, and the groups that they form."""
-    from cloudindex.duplicates import find_duplicates
-    from cloudindex.index import runner_of, snapshot_of
-
-    check_format(as_csv, as_json)
-    with opened(index, threads, scheduler) as source, progress_callback(True, "Comparing") as report_progress:
-        snapshot = snapshot_of(source)
-        parameters = snapshot.search_parameters(o.pose_options(align, up, scale, mirror), runner_of(source).threads)
-        pairs = find_duplicates(snapshot, runner_of(source), threshold, other, parameters, report_progress)
-    groups = pairs.groups
-    if as_csv:
-        show_csv(["a", "b", "distance"], pairs)
-    else:
-        listed = "".join(f"\ngroup {number}: {printable(', '.join(group))}" for number, group in enumerate(groups, 1))
-        show(as_json, {"pairs": list(map(fields_of, pairs)), "groups": groups}, f"{pairs}\n{listed}".rstrip())
-    leaks = f" They involve {counted(len({pair.b for pair in pairs}), 'cloud')} of {printable(other)}." if other else ""
-    say(f"{counted(len(pairs), 'pair')} in {counted(len(groups), 'group')}.{leaks}")

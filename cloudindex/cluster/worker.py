@@ -148,7 +148,7 @@ class _Batch:
             points = _snapshot(_query_sources, source.path, source.manifest).points(source.row)
             source = self._snapshot.normalize_query(points, source.path) if source.foreign else points
         comparer = self._snapshot.comparer(rows, np.ascontiguousarray(source), self._parameters)
-        found = yield from search_share(comparer)
+        found = (yield from search_share(comparer)) if comparer else empty_result()
         self._snapshot.check_points(found.rows)
         return found
 

@@ -53,7 +53,8 @@ def search_all(
         if not len(allowed):
             return empty_result()
         with thread_team(each.threads):
-            found = pipeline.search(snapshot.comparer(allowed, query.cloud(snapshot), each))
+            comparer = snapshot.comparer(allowed, query.cloud(snapshot), each)
+            found = pipeline.search(comparer) if comparer else empty_result()
         snapshot.check_points(found.rows)
         return found
 

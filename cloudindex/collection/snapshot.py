@@ -17,6 +17,7 @@ from cloudindex.kernels.threads import ordered_map
 from cloudindex.readers.base import ReadOptions
 from cloudindex.search.backend import Backend, backend_for
 from cloudindex.search.comparer import Comparer
+from cloudindex.search.narrowing import narrow
 from cloudindex.search.parameters import SearchParameters, search_parameters
 from cloudindex.store import manifest as manifests
 from cloudindex.store.manifest import Entry, Manifest, Settings
@@ -159,9 +160,10 @@ class Snapshot:
             )
         return parameters
 
-    def comparer(self, rows: np.ndarray, points: np.ndarray, parameters: SearchParameters) -> Comparer:
-        """A checked, normalised query, prepared against some sorted rows."""
-        return self.backend.comparer(self, rows, points, parameters)
+    def comparer(self, rows: np.ndarray, points: np.ndarray, parameters: SearchParameters) -> Comparer | None:
+        """A checked, normalised query, prepared against some sorted rows, unless none of them can answer."""
+        rows, parameters = narrow(self.backend, self, rows, points, parameters)
+        return self.backend.comparer(self, rows, points, parameters) if len(rows) else None
 
     def share_rows(self, share: int, shares: int) -> np.ndarray:
         """The rows of one share, when the segments are dealt out in turn."""

@@ -28,6 +28,7 @@ from cloudindex.readers.off import read_off
 from cloudindex.readers.pcd import read_pcd
 from cloudindex.readers.ply import read_ply
 from cloudindex.readers.raw import read_bin
+from cloudindex.readers.step import STEP, read_step
 from cloudindex.readers.stl import read_stl
 from cloudindex.readers.table import Table
 from cloudindex.readers.text import read_text
@@ -48,6 +49,7 @@ READERS: dict[str, Callable[[File, ReadOptions], Iterator[Table]]] = {
     **dict.fromkeys((".las", ".laz"), read_las),
     ".bin": read_bin,
     ".3mf": read_3mf,
+    **dict.fromkeys(STEP, read_step),
     ".ptx": read_ptx,
     ".e57": read_e57,
     ".drc": read_draco,

@@ -19,6 +19,7 @@ from cloudindex.readers.patterns import patterns_of
 from cloudindex.readers.siblings import judge_siblings
 from cloudindex.readers.side_data import Candidate, Finding
 from cloudindex.readers.side_files import MATRICES, MATRIX_BYTES, POINT_TABLES, TABLES, Role, role_by_name
+from cloudindex.readers.step import STEP
 from cloudindex.readers.walk import FileEntry, Listing, split_extension, walk, walk_archives
 
 SAMPLED = 15
@@ -86,7 +87,7 @@ def survey(
     """List a folder, an archive or a file. A folder with no other clouds is read through its archives."""
     listing = walk(source)
     found, chosen = _survey(listing, options, include, exclude)
-    if listing.archives and not any(sample.dimension for sample in found.samples.values()):
+    if listing.archives and not any(own.dimension for name, own in found.samples.items() if not _is_step(name)):
         inner = walk_archives(listing.root, listing.archives, in_folders=True)
         inner.files = listing.files + inner.files
         inner.passed_over = listing.passed_over | inner.passed_over
@@ -104,6 +105,10 @@ def _survey(
 ) -> tuple[Survey, Filter]:
     found = Survey(listing, replace(options, walking=listing.walked))
     chosen = _apply_filter(found, include, exclude) if listing.walked else Filter((), (), None)
+    # 0.2.0 passed STEP files over, so they have no say in what becomes of the others.
+    order = {file.name: place for place, file in enumerate(listing.files)}
+    steps = [file for file in listing.files if _is_step(file.name)]
+    listing.files = [file for file in listing.files if not _is_step(file.name)]
     if listing.walked:
         _pass_companions(found)
         _pass_side_data(found, include)
@@ -113,12 +118,21 @@ def _survey(
         listing.files = [file._replace(optional=True) if _is_secondary(file) else file for file in listing.files]
     else:
         _choose_dimension(found, list(filter(_is_secondary, listing.files)))
-    _pass_secondary_clashes(found)
+    if any(sample.dimension for sample in found.samples.values()):
+        steps = [file._replace(optional=True) for file in steps]
+    elif steps:
+        _choose_dimension(found, steps)
+    listing.files = sorted(listing.files + steps, key=lambda file: order[file.name])
+    _settle_clashes(found)
     return found, chosen
 
 
+def _is_step(name: str) -> bool:
+    return name.lower().removesuffix(".gz").endswith(STEP)
+
+
 def _is_secondary(file: FileEntry) -> bool:
-    return file.name.lower().endswith(SECONDARY)
+    return file.name.lower().endswith(SECONDARY + STEP)
 
 
 def _apply_filter(found: Survey, include: Sequence[str], exclude: Sequence[str]) -> Filter:
@@ -270,22 +284,29 @@ def _choose_dimension(found: Survey, files: list[FileEntry]) -> None:
             )
 
 
-def _pass_secondary_clashes(found: Survey) -> None:
-    """A file of a secondary format gives way to any other whose ids might meet its own."""
+def _settle_clashes(found: Survey) -> None:
+    """A file of a secondary format gives way to any other whose ids might meet its own. CAD takes a longer id."""
     files = found.listing.files
     if not any(map(_is_secondary, files)):
         return
     holders = defaultdict[str, list[FileEntry]](list)
-    reasons = {}
-    for file in sorted(files, key=_is_secondary):
-        folders = [file.id[:at] for at, letter in enumerate(file.id) if letter == "/"]
-        others = holders[file.id] + [
-            other for folder in folders for other in holders.get(folder, []) if found.sample(other).key
-        ]
-        if _is_secondary(file) and any(
-            other.name.lower().endswith(SPATIAL_FORMATS) or found.sample(other).dimension for other in others
-        ):
-            reasons[file.name] = "another file gives the same id; exclude that one to take them"
-        else:
+
+    def is_taken(name: str) -> bool:
+        folders = [name[:at] for at, letter in enumerate(name) if letter == "/"]
+        stacks = [other for folder in folders for other in holders.get(folder, []) if found.sample(other).key]
+        return any(
+            other.name.lower().endswith(SPATIAL_FORMATS + STEP) or found.sample(other).dimension
+            for other in holders[name] + stacks
+        )
+
+    reasons, renamed = {}, {}
+    for file in sorted(files, key=lambda file: (_is_step(file.name), _is_secondary(file))):
+        if not (_is_secondary(file) and is_taken(file.id)):
             holders[file.id].append(file)
+        elif _is_step(file.name) or file.name.lower().endswith(".3mf"):
+            renamed[file.name] = file._replace(keeps_extension=True)
+        else:
+            reasons[file.name] = "another file gives the same id; exclude that one to take them"
+    reasons |= {name: "other files give the same ids; exclude those to take them" for name in renamed if is_taken(name)}
+    found.listing.files = [renamed.get(file.name, file) for file in files]
     found.pass_over(reasons)

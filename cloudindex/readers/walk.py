@@ -35,10 +35,12 @@ class FileEntry(NamedTuple):
     member: str = ""
     optional: bool = False
     """Whether it is of a secondary format beside other clouds, and so never stops a build."""
+    keeps_extension: bool = False
+    """Whether its id is its whole name, since another file has the shorter one."""
 
     @property
     def id(self) -> str:
-        return split_extension(self.name)[0]
+        return self.name if self.keeps_extension else split_extension(self.name)[0]
 
     @property
     def in_stream(self) -> bool:

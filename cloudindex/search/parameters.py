@@ -42,6 +42,8 @@ class SearchParameters:
     threads: int = 1
     radius: float | None = None
     """If given, every cloud this near is wanted, in the place of the k nearest."""
+    resamplings: bool = False
+    """Whether each query sets its own radius, so as to take in the other samplings of its surface."""
     fraction: float = 1.0
     """How much of all that is searched the rows at hand are, and so of the screen's work."""
     alignment: Alignment | None = None

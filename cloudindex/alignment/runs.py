@@ -1,0 +1,143 @@
+"""Tests whether two clouds sample one surface, with no threshold.
+
+Pool both clouds. If they sample one surface, which cloud a point's neighbours come from is the toss of a coin. So a
+point's run, the number of its own cloud's points that are nearer than any of the other's, is short everywhere. Where
+the surfaces part, it is long. Counting distances along the normal several times over shows shallow differences too.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cloudindex.alignment.planes import normal_of_sums
+from cloudindex.base.cloud import SPATIAL
+from cloudindex.distance.blocks import NO_SHIFT, length, load_block
+from cloudindex.distance.tree import BLOCK, build_tree, select_kth
+from cloudindex.kernels.jit import helper, kernel
+from cloudindex.kernels.memory import advance, data, keep_alive, scratch
+from cloudindex.kernels.types import Blocks, Floats, Integers
+from cloudindex.kernels.vector import LANES, absolute, greatest, if_below, least, load, maximum, minimum, store, total
+
+NEIGHBOUR_BLOCKS = 20  # In which a block's points seek their neighbours.
+NORMAL_REACH = 1.6  # Of a block's mean radius. Less is noisier, and more rounds off edges and thin walls.
+STRETCH = 8.0  # More shows shallower differences, and also the facets of a coarse mesh.
+VECTORS_A_CALL = 256
+
+
+class Runs(NamedTuple):
+    """One row for each point of the first cloud, and then of the second."""
+
+    plain: np.ndarray
+    stretched: np.ndarray
+    normals: np.ndarray
+
+
+@helper
+def _fill_normals(points: Blocks, block: int, near: Integers, count: int, out: Blocks) -> None:
+    x, y, z = load_block(points, block, NO_SHIFT)
+    radius = total(length(x - total(x) / LANES, y - total(y) / LANES, z - total(z) / LANES, False)) / LANES
+    unit = 1 / max(NORMAL_REACH * np.sqrt(radius), 1e-18)
+    w = sx = sy = sz = xx = xy = xz = yy = yz = zz = x * 0
+    for slot in range(count * LANES):
+        at = near[slot >> 4] * BLOCK + (slot & 15)
+        u, v, t = (points[at] - x) * unit, (points[at + 16] - y) * unit, (points[at + 32] - z) * unit
+        weight = maximum(1 - length(u, v, t, False), 0)
+        weight = weight * weight * 4
+        a, b, c = u * weight, v * weight, t * weight
+        w, sx, sy, sz = w + weight, sx + a, sy + b, sz + c
+        xx, xy, xz, yy, yz, zz = xx + a * u, xy + a * v, xz + a * t, yy + b * v, yz + b * t, zz + c * t
+    lanes, sums = scratch(np.float32, 160), scratch(np.float64, 10)
+    for entry, values in enumerate((w, sx, sy, sz, xx, xy, xz, yy, yz, zz)):
+        store(lanes, entry * LANES, values)
+    for lane in range(LANES):
+        for entry in range(10):
+            sums[entry] = lanes[entry * LANES + lane]
+        (out[lane], out[lane + 16], out[lane + 32]), _ = normal_of_sums(sums, out[-1] > 0)
+
+
+@helper
+def _count_runs(
+    points: Blocks, labels: Floats, block: int, near: Integers, count: int, normals: Blocks, stretch: float, out: Floats
+) -> None:
+    x, y, z = load_block(points, block, NO_SHIFT)
+    a, b, c = load_block(normals, 0, NO_SHIFT)
+    own = load(labels, block * LANES)
+    nearest_other, run = x * 0 + np.inf, x * 0 - 1
+    for is_counting in range(2):
+        for slot in range(count * LANES):
+            at, label = near[slot >> 4] * BLOCK + (slot & 15), labels[near[slot >> 4] * LANES + (slot & 15)]
+            u, v, w = points[at] - x, points[at + 16] - y, points[at + 32] - z
+            across = u * a + v * b + w * c
+            lengths = length(u, v, w, False) + across * across * (stretch**2 - 1)
+            if is_counting:
+                run += if_below(absolute(own - label), 0.5, if_below(lengths, nearest_other, 1, 0), 0)
+            else:
+                nearest_other = minimum(if_below(own * label, 0, lengths, np.inf), nearest_other)
+    store(out, 0, maximum(run, 0))
+
+
+@kernel
+def _find_runs(
+    blocks: np.ndarray, labels: np.ndarray, is_flat: bool, stretch: float, runs: np.ndarray, normals: np.ndarray
+) -> None:
+    """`labels` are 1 and -1, and 0 for the padding. `runs` is (2, points)."""
+    size = len(blocks)
+    boxes = np.full((6, size + LANES), np.inf, np.float32)
+    gaps, keys = np.empty(size + LANES, np.float32), np.empty(size + 2 * LANES, np.float32)
+    near, own_normals = scratch(np.int64, 64), advance(scratch(np.float32, 64), LANES)
+    own_normals[-1] = is_flat
+    for block in range(size):
+        for axis in range(3):
+            values = load(data(blocks), block * BLOCK + axis * LANES)
+            boxes[axis, block], boxes[3 + axis, block] = least(values), greatest(values)
+    for block in range(size):
+        for at in range(0, size, LANES):
+            squares = load(data(labels), 0) * 0
+            for axis in range(3):
+                low, high = load(data(boxes[axis]), at), load(data(boxes[3 + axis]), at)
+                gap = maximum(maximum(low - boxes[3 + axis, block], boxes[axis, block] - high), 0)
+                apart = (low + high - (boxes[axis, block] + boxes[3 + axis, block])) * 0.05  # Breaks ties.
+                squares += gap * gap + apart * apart
+            store(data(gaps), at, squares)
+            store(data(keys), at, squares)
+        limit, _ = select_kth(data(keys), size, min(NEIGHBOUR_BLOCKS, size), np.float32(0), gaps[:size].max())
+        near[0] = block
+        count = 1
+        for other in range(size):
+            near[count] = other
+            count += gaps[other] <= limit and other != block and count < 63
+        _fill_normals(data(blocks), block, near, count, own_normals)
+        for entry in range(BLOCK):
+            data(normals)[block * BLOCK + entry] = own_normals[entry]
+        for row, factor in enumerate((1.0, stretch)):
+            out = advance(data(runs[row]), block * LANES)
+            _count_runs(data(blocks), data(labels), block, near, count, own_normals, factor, out)
+    keep_alive(keys)
+
+
+def _runs_of_vectors(pooled: np.ndarray, is_first: np.ndarray) -> Runs:
+    runs = np.empty(len(pooled))
+    squares = np.square(pooled).sum(axis=1)
+    for start in range(0, len(pooled), VECTORS_A_CALL):
+        rows = slice(start, start + VECTORS_A_CALL)
+        lengths = squares - 2 * pooled[rows] @ pooled.T
+        is_own = is_first[rows, None] == is_first
+        nearest_other = np.where(is_own, np.inf, lengths).min(axis=1, keepdims=True)
+        runs[rows] = (np.count_nonzero(is_own & (lengths < nearest_other), axis=1) - 1).clip(0)
+    return Runs(plain=runs, stretched=runs, normals=np.zeros_like(pooled))
+
+
+def find_runs(first: np.ndarray, second: np.ndarray) -> Runs:
+    """Of two clouds near the origin, in any dimension. It takes quadratic time, though little up to 100,000 points."""
+    pooled = np.vstack([first, second])
+    count, dimension = pooled.shape
+    if dimension > SPATIAL:
+        return _runs_of_vectors(pooled, np.arange(count) < len(first))
+    tree = build_tree(pooled.astype(np.float32))
+    labels = np.zeros(len(tree.blocks) * LANES, np.float32)
+    labels[:count] = np.where(tree.rows < len(first), 1, -1)
+    runs, normals = np.empty((2, len(labels)), np.float32), np.empty_like(tree.blocks)
+    _find_runs(tree.blocks, labels, dimension < SPATIAL, STRETCH, runs, normals)
+    places = np.empty(count, np.int64)
+    places[tree.rows] = np.arange(count)
+    return Runs(runs[0, places], runs[1, places], normals.mT.reshape(-1, 3)[places, :dimension])

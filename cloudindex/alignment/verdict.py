@@ -1,0 +1,104 @@
+"""Whether two clouds that lie on each other are identical, the same, or only similar."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cloudindex.alignment.runs import find_runs
+from cloudindex.base.cloud import SPATIAL
+from cloudindex.base.metric import L2
+from cloudindex.base.types import Verdict
+from cloudindex.distance.exact import BlockedCloud, neighbours
+
+MOST_POINTS = 32_768  # Of each cloud. A larger one is judged by a sample.
+MOST_VECTORS = 4096
+FEWEST_POINTS = 100  # With fewer, no difference could show, so only identical clouds are copies.
+ROUNDING = 2e-4  # Of the size, as four decimals leave.
+TWINS = 0.89  # The least share of each cloud's points that identical clouds have in common.
+SURPRISE = 10.0  # Bits beyond the longest run that chance should give. Each more halves the copies that are missed.
+# Many runs of middling length in one place are no chance either. Copies stay under 0.2.
+CLUSTER, CLUSTER_POINTS, CLUSTER_SEEDS = 0.25, 48, 24
+BIAS = 5.0  # Standard errors by which points may prefer their own cloud on the whole.
+SETTLING_STEPS = 8
+SETTLING_POINTS = 4096
+
+
+class Judgement(NamedTuple):
+    """What was found of two clouds."""
+
+    verdict: Verdict
+    points: tuple[np.ndarray, np.ndarray]
+    """Those that were judged, in the second cloud's frame."""
+    differences: tuple[np.ndarray, np.ndarray]
+    """How far each stands apart from the other cloud. Chance stays below 1."""
+
+
+def _distinct_sample(points: np.ndarray, most: int) -> np.ndarray:
+    """In a random order. Repeated points would be runs of their own."""
+    rng = np.random.default_rng(len(points))
+    points = points[rng.permutation(len(points))[: 4 * most]]
+    return points[np.sort(np.unique(points @ rng.normal(size=points.shape[1]), return_index=True)[1])[:most]]
+
+
+def _gaps(points: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return neighbours(points, BlockedCloud(other, "a cloud"), L2, 1)[0]
+
+
+def _settled(moving: np.ndarray, fixed: np.ndarray, is_free: np.ndarray) -> np.ndarray:
+    """The moving points after robust point-to-plane steps. The least Chamfer distance is a little off, by chance."""
+    dimension = fixed.shape[1]
+    normals = np.pad(find_runs(fixed, fixed[:0]).normals, ((0, 0), (0, SPATIAL - dimension)))
+    moving, fixed = (np.pad(own, ((0, 0), (0, SPATIAL - dimension))) for own in (moving, fixed))
+    target = BlockedCloud(fixed.astype(np.float32), "a cloud")
+    for _ in range(SETTLING_STEPS):
+        points = moving[:SETTLING_POINTS]
+        gaps, rows = neighbours(points.astype(np.float32), target, L2, 1)
+        normal = normals[rows]
+        residuals = np.einsum("pa,pa->p", points - fixed[rows], normal)
+        slopes = np.column_stack([np.cross(points, normal), normal, np.einsum("pa,pa->p", points, normal)]) * is_free
+        width = 2 * np.median(np.abs(residuals)) + 0.01 * gaps.mean() + 1e-12
+        weighted = slopes.T / (1 + (residuals / width) ** 2)
+        matrix = weighted @ slopes
+        step = np.linalg.solve(matrix + np.eye(7) * (1e-4 * matrix.trace() + 1e-12), -weighted @ residuals)
+        cross = np.cross(np.eye(3), step[:3] / 2)
+        moving = moving @ (np.linalg.solve(np.eye(3) - cross, np.eye(3) + cross).T * np.exp(step[6])) + step[3:6]
+        if np.abs(step).max() < 0.002 * gaps.mean():
+            break
+    return moving[:, :dimension]
+
+
+def _densest_cluster(points: np.ndarray, differences: np.ndarray) -> float:
+    """The greatest mean difference around one of the points that stand furthest apart."""
+    seeds = differences.argsort()[-CLUSTER_SEEDS:]
+    seeds = seeds[differences[seeds] > CLUSTER]
+    if not len(seeds) or len(points) <= CLUSTER_POINTS:
+        return 0.0
+    lengths = np.square(points).sum(axis=1) - 2 * points[seeds] @ points.T
+    return float(differences[lengths.argpartition(CLUSTER_POINTS)[:, :CLUSTER_POINTS]].mean(axis=1).max())
+
+
+def judge(a: np.ndarray, b: np.ndarray, is_free: np.ndarray | None) -> Judgement:
+    """`a` has been moved onto `b`. `is_free` says how it may still move, as in `steps`, if at all."""
+    centre = b.mean(axis=0, dtype=np.float64)
+    size = float(np.sqrt(np.square(b - centre).sum(axis=1).mean())) or 1.0
+    rounding = max(ROUNDING, 2.0**-22 * float(np.abs(b).max()) / size * (b.dtype == np.float32))
+    a, b = (a - centre) / size, (b - centre) / size
+    most = MOST_POINTS if b.shape[1] <= SPATIAL else MOST_VECTORS
+    first, second = _distinct_sample(a, most), _distinct_sample(b, most)
+    gaps = _gaps(first, b), _gaps(second, a)
+    have_twins = min(np.mean(own <= rounding) for own in gaps) >= TWINS
+    if all((own <= rounding).all() for own in gaps):
+        return Judgement("identical", (first * size + centre, second * size + centre), (0 * gaps[0], 0 * gaps[1]))
+    if is_free is not None and not have_twins and min(len(first), len(second)) >= FEWEST_POINTS:
+        first = _settled(first, second, is_free)
+    runs = find_runs(first, second)
+    counts = np.array([len(first), len(second)])
+    own_shares = np.repeat(counts / counts.sum(), counts)
+    differences = np.maximum(runs.plain, runs.stretched) * -np.log2(own_shares) / (np.log2(counts.sum()) + SURPRISE)
+    bias = np.sum((runs.plain > 0) - own_shares) / np.sqrt(2 * np.sum(own_shares * (1 - own_shares)))
+    cluster = _densest_cluster(np.vstack([first, second]), differences) if differences.max() <= 1 else np.inf
+    agree = cluster <= CLUSTER and bias <= BIAS and counts.min() >= FEWEST_POINTS
+    verdict: Verdict = "similar" if not agree else "identical" if have_twins else "same"
+    return Judgement(
+        verdict, (first * size + centre, second * size + centre), (differences[: len(first)], differences[len(first) :])
+    )

@@ -1,0 +1,44 @@
+"""Which clouds form groups, and which of them can go."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+
+Member = tuple[bool, str]
+"""Whether a cloud is of a second set, and its id. Two sets may use the same id."""
+
+
+def linked_groups(pairs: Iterable[tuple[Member, Member]]) -> list[list[Member]]:
+    """The members that pairs link, directly or in a chain, largest group first."""
+    links = defaultdict(list)
+    for first, second in pairs:
+        links[first].append(second)
+        links[second].append(first)
+    groups = []
+    while links:
+        waiting = [next(iter(links))]
+        members = set()
+        while waiting:
+            members.add(member := waiting.pop())
+            waiting += links.pop(member, [])
+        groups.append(sorted(members))
+    return sorted(groups, key=lambda group: (-len(group), [name for _, name in group]))
+
+
+def keepers(copies: Sequence[tuple[Member, Member]], counts: Mapping[str, int]) -> dict[Member, Member]:
+    """For each member that can go, the one that stays in its place. The two are always a pair of `copies`.
+
+    A second set's clouds all stay. Of the others, those with the most points are kept first, then the smaller ids.
+    """
+    partners = defaultdict(list)
+    for first, second in copies:
+        partners[first].append(second)
+        partners[second].append(first)
+    kept: set[Member] = set()
+    replaced = {}
+    for member in sorted(partners, key=lambda member: (not member[0], -counts.get(member[1], 0), member[1])):
+        keeper = next((other for other in partners[member] if other in kept), None)
+        if keeper is None or member[0]:
+            kept.add(member)
+        else:
+            replaced[member] = keeper
+    return replaced

@@ -1,0 +1,52 @@
+"""Prepares a search for one cloud's copies: how far they may be, and which rows are worth a search for poses."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cloudindex.distance.sampling import sampling_gap
+from cloudindex.search.backend import Backend
+from cloudindex.search.collection import Collection
+from cloudindex.search.parameters import SearchParameters
+from cloudindex.search.posed.harmonics import like_rows
+
+NEAR_MISS = 1.12  # Times the distance between two samplings. More lists more pairs that are only similar.
+GAP_NOISE = 3.0  # How far that distance varies, times the root of the points.
+SPARSEST = 16  # A copy with this many times fewer points is still found.
+LOOSE = 1.25  # From this many times that distance on, a threshold takes in other shapes, whose harmonics differ.
+SHARED_NOISE = 0.12  # The share of the variance of two samplings that is left where all points have twins, by repeats.
+FEW_CLOUDS, MANY_CLOUDS = 1000, 8000  # With few, twice the noise is allowed for, since it costs little.
+
+
+def resampling_radius(collection: Collection, gap: float, count: int, parameters: SearchParameters) -> float:
+    """The distance within which a cloud's other samplings lie, and the clouds that only just fail to be one."""
+    power = 2 if parameters.objective.metric.is_squared else 1
+    fewest = collection.derived("fewest points", lambda: int(collection.column("counts").min()))
+    thinning = float(np.clip(count / fewest, 1, SPARSEST))
+    return gap * (1 + thinning ** (power / 2)) * (NEAR_MISS + GAP_NOISE / np.sqrt(count)) ** power
+
+
+def narrow(
+    backend: Backend, collection: Collection, rows: np.ndarray, points: np.ndarray, parameters: SearchParameters
+) -> tuple[np.ndarray, SearchParameters]:
+    """The rows and the options with which to search. Only a search for a radius is changed."""
+    radius, metric, alignment = parameters.radius, parameters.objective.metric, parameters.alignment
+    if radius is None or not len(rows) or not (alignment or parameters.resamplings):
+        return rows, parameters
+    gap = sampling_gap(points, metric)
+    if parameters.resamplings:
+        parameters = replace(parameters, radius=resampling_radius(collection, gap, len(points), parameters))
+    if not alignment or not (parameters.resamplings or radius < LOOSE * 2 * gap):
+        return rows, parameters
+    clouds = len(collection.column("counts")) / parameters.fraction
+    noise = float(np.interp(np.log(clouds), np.log([FEW_CLOUDS, MANY_CLOUDS]), [2, 1]))
+    if parameters.resamplings:
+        return like_rows(collection, rows, points, alignment.scale, noise, 0, parameters.threads), parameters
+    # Within less than the gaps, most points must have twins, which takes the noise out of the harmonics.
+    noise *= np.sqrt(min(radius / (2 * gap) + SHARED_NOISE, 1))
+    shift = np.sqrt(radius / 2) if metric.is_squared else radius / 2
+    alike = like_rows(collection, rows, points, alignment.scale, noise, shift, parameters.threads)
+    if alignment.allows_identity:
+        plain = backend.comparer(collection, rows, points, replace(parameters, alignment=None, exact=True))
+        alike = np.union1d(alike, plain.within(max(radius, plain.copy_distance()), rows[:0])[0])
+    return alike, parameters
