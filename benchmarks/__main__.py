@@ -14,6 +14,7 @@ BENCHMARKS = {
     "views": "one-sided scans in any pose, against the shapes that they show",
     "overlaps": "scans that overlap in part: registration against Open3D, and search",
     "crops": "identify, on cluttered crops",
+    "copies": "the verdicts of duplicates, and how its time grows",
     "recall": "the default search against a full scan, on each family of hard collections",
     "dimensions": "4 to 16 dimensions against SciPy, and 128 and 768 against a NumPy scan",
     "cold": "bytes and time of a search whose index is not in the file cache",
@@ -50,7 +51,11 @@ def main() -> None:
     )
     parser.add_argument("--count", type=int, help="scores: stored clouds to draw as queries; symmetric: parts a family")
     parser.add_argument("--seed", type=int, default=0, help="draws other parts, scans and poses")
-    parser.add_argument("--cut", type=float, help="max_distance. For recall, in mean distances to the tenth neighbour")
+    parser.add_argument(
+        "--cut",
+        type=float,
+        help="max_distance; for copies, the threshold. For recall, in mean distances to the tenth neighbour",
+    )
     parser.add_argument("--peers", action="store_true", help="symmetric: also run Open3D")
     parser.add_argument(
         "--scans", type=Path, help="real scans. views: a folder with collection/ and queries/; else an .npz"

@@ -55,6 +55,12 @@ def test_scans(workplace, capsys):
     assert capsys.readouterr().out.count("chair/0002") == 2 and (workplace / "identified.png").exists()
 
 
+def test_duplicates(workplace, clouds, capsys):
+    save_all({"chair/copy": moved(clouds["chair/0001"] * 2, np.random.default_rng(0))}, workplace / "shapes")
+    exec(examples("docs/duplicates.md", "python")[0], names := {})
+    assert "identical chair/0001 chair/copy" in capsys.readouterr().out and "chair/copy" not in names["index"]
+
+
 def test_recipes(workplace, capsys):
     for example in examples("docs/recipes.md", "python"):
         exec(example, {})

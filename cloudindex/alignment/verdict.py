@@ -12,14 +12,16 @@ from cloudindex.distance.exact import BlockedCloud, neighbours
 
 MOST_POINTS = 32_768  # Of each cloud. A larger one is judged by a sample.
 MOST_VECTORS = 4096
-FEWEST_POINTS = 100  # With fewer, no difference could show, so only identical clouds are copies.
+MOST_UNEQUAL = 1.15  # A denser cloud is thinned to this many times the other, or its runs would fill the gaps.
+FEWEST_POINTS = 500  # With fewer, like shapes cannot be told apart, so only clouds whose points pair up are copies.
 ROUNDING = 2e-4  # Of the size, as four decimals leave.
 TWINS = 0.89  # The least share of each cloud's points that identical clouds have in common.
 SURPRISE = 10.0  # Bits beyond the longest run that chance should give. Each more halves the copies that are missed.
 # Many runs of middling length in one place are no chance either. Copies stay under 0.2.
-CLUSTER, CLUSTER_POINTS, CLUSTER_SEEDS = 0.25, 48, 24
-BIAS = 5.0  # Standard errors by which points may prefer their own cloud on the whole.
-SETTLING_STEPS = 8
+CLUSTER, CLUSTER_POINTS, CLUSTER_SEEDS = 0.225, 48, 24
+BIAS = 3.5  # Standard errors by which points may prefer their own cloud on the whole, or the other one.
+FACETS = 1 / 1100  # The same for each point, in the stretched runs. Dense clouds show the facets of their meshes.
+SETTLING_STEPS = 5
 SETTLING_POINTS = 4096
 
 
@@ -91,13 +93,18 @@ def judge(a: np.ndarray, b: np.ndarray, is_free: np.ndarray | None) -> Judgement
         return Judgement("identical", (first * size + centre, second * size + centre), (0 * gaps[0], 0 * gaps[1]))
     if is_free is not None and not have_twins and min(len(first), len(second)) >= FEWEST_POINTS:
         first = _settled(first, second, is_free)
+    most = int(MOST_UNEQUAL * min(len(first), len(second)))
+    first, second = first[:most], second[:most]
     runs = find_runs(first, second)
     counts = np.array([len(first), len(second)])
     own_shares = np.repeat(counts / counts.sum(), counts)
     differences = np.maximum(runs.plain, runs.stretched) * -np.log2(own_shares) / (np.log2(counts.sum()) + SURPRISE)
-    bias = np.sum((runs.plain > 0) - own_shares) / np.sqrt(2 * np.sum(own_shares * (1 - own_shares)))
-    cluster = _densest_cluster(np.vstack([first, second]), differences) if differences.max() <= 1 else np.inf
-    agree = cluster <= CLUSTER and bias <= BIAS and counts.min() >= FEWEST_POINTS
+    error = np.sqrt(2 * np.sum(own_shares * (1 - own_shares)))
+    plain, stretched = (np.sum((own > 0) - own_shares) / error for own in (runs.plain, runs.stretched))
+    is_unbiased = plain <= BIAS and stretched <= max(BIAS, FACETS * counts.sum())
+    can_tell = counts.min() >= FEWEST_POINTS or plain < -2 * BIAS
+    differ_somewhere = differences.max() > 1 or _densest_cluster(np.vstack([first, second]), differences) > CLUSTER
+    agree = is_unbiased and can_tell and not differ_somewhere
     verdict: Verdict = "similar" if not agree else "identical" if have_twins else "same"
     return Judgement(
         verdict, (first * size + centre, second * size + centre), (differences[: len(first)], differences[len(first) :])

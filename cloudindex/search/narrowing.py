@@ -13,8 +13,7 @@ from cloudindex.search.posed.harmonics import like_rows
 NEAR_MISS = 1.12  # Times the distance between two samplings. More lists more pairs that are only similar.
 GAP_NOISE = 3.0  # How far that distance varies, times the root of the points.
 SPARSEST = 16  # A copy with this many times fewer points is still found.
-LOOSE = 1.25  # From this many times that distance on, a threshold takes in other shapes, whose harmonics differ.
-SHARED_NOISE = 0.12  # The share of the variance of two samplings that is left where all points have twins, by repeats.
+SHARED_NOISE = 0.35  # The share of the noise that is left where all points have twins, since some may be repeated.
 FEW_CLOUDS, MANY_CLOUDS = 1000, 8000  # With few, twice the noise is allowed for, since it costs little.
 
 
@@ -36,17 +35,19 @@ def narrow(
     gap = sampling_gap(points, metric)
     if parameters.resamplings:
         parameters = replace(parameters, radius=resampling_radius(collection, gap, len(points), parameters))
-    if not alignment or not (parameters.resamplings or radius < LOOSE * 2 * gap):
+    parameters = replace(parameters, resampled=2 * gap)
+    # A larger threshold takes in other shapes, whose harmonics differ.
+    if not alignment or not (parameters.resamplings or radius < 2 * gap):
         return rows, parameters
     clouds = len(collection.column("counts")) / parameters.fraction
     noise = float(np.interp(np.log(clouds), np.log([FEW_CLOUDS, MANY_CLOUDS]), [2, 1]))
-    if parameters.resamplings:
-        return like_rows(collection, rows, points, alignment.scale, noise, 0, parameters.threads), parameters
-    # Within less than the gaps, most points must have twins, which takes the noise out of the harmonics.
-    noise *= np.sqrt(min(radius / (2 * gap) + SHARED_NOISE, 1))
-    shift = np.sqrt(radius / 2) if metric.is_squared else radius / 2
+    near, shift = rows[:0], 0.0
+    if not parameters.resamplings:
+        # The further within the gaps, the more points must have twins, which takes their noise out of the harmonics.
+        noise *= max(radius / (2 * gap), SHARED_NOISE)
+        shift = np.sqrt(radius / 2) if metric.is_squared else radius / (3 if metric.is_l1 else 2)
+        if alignment.allows_identity:
+            plain = backend.comparer(collection, rows, points, replace(parameters, alignment=None, exact=True))
+            near = plain.within(max(radius, plain.copy_distance()), near)[0]
     alike = like_rows(collection, rows, points, alignment.scale, noise, shift, parameters.threads)
-    if alignment.allows_identity:
-        plain = backend.comparer(collection, rows, points, replace(parameters, alignment=None, exact=True))
-        alike = np.union1d(alike, plain.within(max(radius, plain.copy_distance()), rows[:0])[0])
-    return alike, parameters
+    return np.union1d(alike, near), replace(parameters, is_narrowed=True, any_near_as_stored=bool(len(near)))

@@ -44,6 +44,12 @@ class SearchParameters:
     """If given, every cloud this near is wanted, in the place of the k nearest."""
     resamplings: bool = False
     """Whether each query sets its own radius, so as to take in the other samplings of its surface."""
+    resampled: float = 0.0
+    """For a radius with alignment, the distance between two samplings of the query's surface."""
+    is_narrowed: bool = False
+    """Whether the rows are only those that may be copies of the query."""
+    any_near_as_stored: bool = True
+    """False if it is known that none of the rows is within the radius as it lies."""
     fraction: float = 1.0
     """How much of all that is searched the rows at hand are, and so of the screen's work."""
     alignment: Alignment | None = None

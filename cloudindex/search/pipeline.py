@@ -5,7 +5,7 @@ import numpy as np
 from cloudindex.search.candidates import NO_OTHERS, Candidates
 from cloudindex.search.comparer import TOLERANCE, Comparer
 from cloudindex.search.order import kth
-from cloudindex.search.result import TIE, SearchResult, nearest_first
+from cloudindex.search.result import TIE, SearchResult, empty_result, nearest_first
 from cloudindex.search.screen import worst_overestimate
 
 DISTANCE_MARGIN = 0.01  # A margin beyond the errors that were seen, as a share of the distance.
@@ -98,6 +98,8 @@ def finish(candidates: Candidates) -> SearchResult:
 def range_search(comparer: Comparer, radius: float) -> SearchResult:
     """Every one of the comparer's rows within `radius`."""
     rows, distances = comparer.within(max(radius, comparer.copy_distance()), comparer.rows[:0])
+    if not len(rows):
+        return empty_result()
     distances = comparer.correct_rounding(rows, distances)
     for place in np.flatnonzero((distances > radius * TIE) & (distances <= radius * (1 + TOLERANCE))):
         distances[place] = comparer.distance(*comparer.precise_pair(int(rows[place])))

@@ -113,7 +113,9 @@ def test_errors_are_messages(run, arguments, code, message):
 def test_demo(run, tmp_path, monkeypatch):
     found = run("demo", "--clouds", 90, "--json")
     assert found["matches"][0]["id"].startswith("chair/") and found["report"]["recall"] >= 0.99
-    (tmp_path / "cloudindex-demo.png").unlink()
+    assert found["identified"][0]["id"] == "chair/scanned"
+    for name in "cloudindex-demo.png", "cloudindex-demo-scan.png":
+        (tmp_path / name).unlink()
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     assert "chair/" in run("demo", "--clouds", 9)
     assert not list(tmp_path.glob("*.png"))

@@ -20,7 +20,6 @@ from cloudindex.search.spatial.comparer import SpatialComparer
 from cloudindex.search.spatial.prepare import restore
 
 LATE = 0.15  # The share of a step's best that may come from the end of its list. Less grows the lists more often.
-RESAMPLED = 0.75  # Two samplings of a surface are about this share as far apart as the halves of one.
 LATER_GAIN = 0.1  # The share by which later stages may lower an estimate. More measures more clouds in vain.
 FIRST_LISTED = 4  # For a radius. The list doubles for as long as its second half has a cloud within it.
 
@@ -127,10 +126,11 @@ class PosedComparer(Comparer):
 
         def measure_new(rows: np.ndarray) -> None:
             new = np.array([row for row in rows.tolist() if row not in found], np.int64)
-            found.update(zip(new.tolist(), self.measure(new).tolist(), strict=True))
+            if len(new):
+                found.update(zip(new.tolist(), self.measure(new).tolist(), strict=True))
 
         screen = self.screen()
-        count = FIRST_LISTED
+        count = FIRST_LISTED if self._plan.filters else len(self.rows)
         while True:
             listed, _ = screen.best(count)
             measure_new(self._may_be_within(listed, limit))
@@ -138,24 +138,24 @@ class PosedComparer(Comparer):
             if len(listed) == len(self.rows) or min(tail) > limit * (1 + LATER_GAIN):
                 break
             count *= 2
-        if self._problem.alignment.allows_identity:
+        if self._problem.alignment.allows_identity and self.parameters.any_near_as_stored:
             measure_new(self._plain.within(limit, np.array(sorted(found), np.int64))[0])
         rows = np.array(list(found), np.int64)
         distances = np.array(list(found.values()))
+        if not found:
+            return rows, distances
         is_close = distances <= limit * (1 + TOLERANCE) + self.rounding_error(rows, limit)
         is_close &= ~np.isin(rows, skip)
         return rows[is_close], distances[is_close]
 
-    @cached_property
-    def _resampled_distance(self) -> float:
-        """Until its pose is all but exact, a copy is as far as another sampling of its surface."""
-        return RESAMPLED * self.distance(self._points[::2], self._points[1::2]) if self.count > 1 else 0
-
     def _may_be_within(self, rows: np.ndarray, limit: float) -> np.ndarray:
+        """Until its pose is all but exact, a copy is as far as another sampling of its surface."""
         for samples in self.rounds(rows)[:-1]:
+            if not len(rows):
+                break
             distances, variances = self.estimate(rows, samples)
             reaches_limit = distances - ESTIMATE_REACH * np.sqrt(variances) <= limit * (1 + LATER_GAIN)
-            rows = rows[reaches_limit | (distances <= self._resampled_distance)]
+            rows = rows[reaches_limit | (distances <= self.parameters.resampled)]
         return rows
 
     def transforms(self, rows: np.ndarray) -> np.ndarray:

@@ -64,6 +64,8 @@ SIGNED_SHARE = 0.1  # Of the collection, on top of those.
 PLACED_SHARE = 0.02
 WITH_SCALE = 3.0  # Lengthens the lists of a part, which then fits far more clouds about as well.
 FOR_RADIUS = 0.15  # Shortens the lists where only copies are wanted, which stand out early.
+SUSPECTS = 24  # Up to this many possible copies are all refined, which is quicker than screening them.
+TWINS_ONLY = 0.8  # No other sampling comes within this share of the usual distance between two.
 DEPTH = 2  # How many times more samples, iterations and poses the deep search takes. Its lists take the square.
 
 
@@ -123,7 +125,8 @@ def plan_for(problem: Problem, rows: np.ndarray, is_near_as_stored: ByRow) -> Pl
 def _for_whole_shape(
     problem: Problem, clouds: int, breadth: int, symmetries: Symmetries, is_near_as_stored: ByRow
 ) -> Plan:
-    for_radius = problem.parameters.radius is not None
+    parameters = problem.parameters
+    for_radius = parameters.radius is not None
     length = FOR_RADIUS if for_radius else breadth
     signatures = Signatures(problem, ROTATIONS * min(breadth, DEPTH))
     likeliest = PrincipalFrames(problem, signatures, range(PREVIEWED_STARTS * breadth))
@@ -134,6 +137,19 @@ def _for_whole_shape(
     # Principal frames can differ between clouds that are near as they lie, and probes cannot tell a copy from a twin.
     exempt_from_filters = _any_of(all_rotations.apply_to, *(() if for_radius else (is_near_as_stored,)))
     exempt_from_probes = _any_of(all_rotations.apply_to, *((copies.are_possible,) if for_radius else ()))
+    rough: list[Generator] = [copies, symmetries, all_rotations]
+    if parameters.radius is not None:
+        # Symmetries find a pose in which the surfaces meet, which is not enough for the points to.
+        needs_twins = parameters.radius < TWINS_ONLY * parameters.resampled
+        rough = [copies, all_rotations, landmarks] if needs_twins else [*rough, landmarks]
+    if parameters.is_narrowed and clouds <= SUSPECTS:
+        frames = PrincipalFrames(problem, signatures, range(STARTS))
+        stages = [
+            Stage(PREVIEW._replace(kept=2), (frames, AsStored(problem))),
+            Stage(ROUGH, tuple(rough), 0),
+            Stage(CLOSE),
+        ]
+        return Plan(filters=[], stages=stages, lists_grow=False)
     return Plan(
         filters=[
             Filter(signatures.by_invariants, exempt=exempt_from_filters),
@@ -143,7 +159,7 @@ def _for_whole_shape(
             Stage(PREVIEW, (likeliest, AsStored(problem)), PREVIEWED * length, exempt_from_probes),
             Stage(PREVIEW, (less_likely,)),
             Stage(ON_PROBES, (), STARTED * length, exempt_from_probes),
-            Stage(ROUGH, (copies, symmetries, all_rotations, *([landmarks] * for_radius)), 0),
+            Stage(ROUGH, tuple(rough), 0),
             Stage(CLOSE, () if for_radius else (landmarks,)),
         ],
         lists_grow=not for_radius,

@@ -59,6 +59,7 @@ class Problem:
         sizes = sizes_of(self.record["frames"])
         sketches = np.array([self.record["sketches"].ctypes.data])
         self.size = float(sizes[0])
+        self._size_limits = self.size * np.array([1 / SIZE_RATIO, SIZE_RATIO])
         self.query, self._kept = describe(sketches, sizes, lambda _: self.record, self.alignment.turning(False), 1)
         self.query_cloud = Clouds(
             points=np.array([self.record["points"].ctypes.data]),
@@ -108,11 +109,12 @@ class Problem:
 
     def scale_limits(self, rows: np.ndarray) -> np.ndarray:
         """The least and the greatest scale of each row. A single point has no size to fit."""
-        limits = np.ones((len(rows), 2))
-        if self.alignment.scale and self.size:
-            sizes = self.sizes[rows]
-            limits[sizes > 0] = self.size / sizes[sizes > 0, None] * (1 / SIZE_RATIO, SIZE_RATIO)
-        return limits
+        if not (self.alignment.scale and self.size):
+            return np.ones((len(rows), 2))
+        sizes = self.sizes[rows, None]
+        if sizes.all():
+            return self._size_limits / sizes
+        return np.divide(self._size_limits, sizes, out=np.ones((len(rows), 2)), where=sizes > 0)
 
     def within_scale_limits(self, rows: np.ndarray, poses: np.ndarray) -> np.ndarray:
         """Poses (rows, any, 12), with their scales moved into the limits in place."""

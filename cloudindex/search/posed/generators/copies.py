@@ -68,6 +68,7 @@ class Copies:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._turning = problem.alignment.turning(stored=True)
+        self._unlike: set[int] = set()
         signs = np.array(list(product(*[(1, -1) if axis < self._turning.axes else (1,) for axis in range(3)])))
         self._signs = signs[problem.alignment.mirror | (signs.prod(axis=1) > 0)]
 
@@ -81,11 +82,13 @@ class Copies:
 
     def poses(self, rows: np.ndarray, best: np.ndarray) -> np.ndarray:
         poses = np.full((len(rows), len(self._signs), POSE_SIZE), np.nan)
-        if self._turning.axes:
-            places = np.flatnonzero(self._problem.collection.column("counts")[rows] == len(self._problem.points))
+        is_possible = self._problem.collection.column("counts")[rows] == len(self._problem.points)
+        places = np.flatnonzero(is_possible & np.array([row not in self._unlike for row in rows.tolist()], bool))
+        if self._turning.axes and len(places):
             for run, clouds in self._problem.runs(rows[places], with_points=True):
                 with np.errstate(all="ignore"):
                     poses[places[run]] = self._poses_of(moments_of(clouds, self._turning))
+            self._unlike.update(rows[np.isnan(poses[:, 0, 0])].tolist())
         return poses
 
     def _poses_of(self, theirs: Moments) -> np.ndarray:

@@ -1,0 +1,144 @@
+"""STEP files that are written here by hand, so that their sizes and placements are known."""
+
+import itertools
+import sys
+import zipfile
+
+import numpy as np
+import pytest
+
+import cloudindex
+from cloudindex.readers import step
+from tests.readers.samples import MESHES
+from tests.reference import save_all
+
+
+def plates(unit=".MILLI.", shifts=()):
+    """A plate of 40 by 20 units. With `shifts`, an assembly that holds it at each of those."""
+    lines = []
+
+    def add(entity):
+        lines.append(f"#{len(lines) + 1}={entity};")
+        return f"#{len(lines)}"
+
+    def point(*coordinates):
+        return add(f"CARTESIAN_POINT('',({','.join(map(str, map(float, coordinates)))}))")
+
+    def placement(*origin):
+        return add(f"AXIS2_PLACEMENT_3D('',{point(*origin)},{up},{along})")
+
+    def product(name, representation):
+        formation = add(f"PRODUCT_DEFINITION_FORMATION('','',{add(f'PRODUCT({name!r},{name!r},$,({mechanical}))')})")
+        definition = add(f"PRODUCT_DEFINITION('','',{formation},{design})")
+        add(f"SHAPE_DEFINITION_REPRESENTATION({add(f'PRODUCT_DEFINITION_SHAPE($,$,{definition})')},{representation})")
+        return definition
+
+    application = add("APPLICATION_CONTEXT('automotive design')")
+    mechanical = add(f"PRODUCT_CONTEXT('',{application},'mechanical')")
+    design = add(f"PRODUCT_DEFINITION_CONTEXT('part definition',{application},'design')")
+    length = add(f"(LENGTH_UNIT()NAMED_UNIT(*)SI_UNIT({unit},.METRE.))")
+    angle = add("(NAMED_UNIT(*)PLANE_ANGLE_UNIT()SI_UNIT($,.RADIAN.))")
+    units = f"GLOBAL_UNIT_ASSIGNED_CONTEXT(({length},{angle}))"
+    context = add(f"(GEOMETRIC_REPRESENTATION_CONTEXT(3){units}REPRESENTATION_CONTEXT('',''))")
+    up, along = add("DIRECTION('',(0.,0.,1.))"), add("DIRECTION('',(1.,0.,0.))")
+    corners = [(0, 0, 0), (40, 0, 0), (40, 20, 0), (0, 20, 0)]
+    vertices = [add(f"VERTEX_POINT('',{point(*corner)})") for corner in corners]
+    edges = []
+    for start, end in itertools.pairwise([0, 1, 2, 3, 0]):
+        way = add(f"DIRECTION('',{tuple(np.sign(np.subtract(corners[end], corners[start], dtype=float)).tolist())})")
+        vector = add(f"VECTOR('',{way},1.)")
+        line = add(f"LINE('',{point(*corners[start])},{vector})")
+        curve = add(f"EDGE_CURVE('',{vertices[start]},{vertices[end]},{line},.T.)")
+        edges.append(add(f"ORIENTED_EDGE('',*,*,{curve},.T.)"))
+    loop = add(f"EDGE_LOOP('',({','.join(edges)}))")
+    bound, plane = add(f"FACE_OUTER_BOUND('',{loop},.T.)"), add(f"PLANE('',{placement(0, 0, 0)})")
+    face = add(f"ADVANCED_FACE('',({bound}),{plane},.T.)")
+    shell = add(f"OPEN_SHELL('',({face}))")
+    model, home = add(f"SHELL_BASED_SURFACE_MODEL('',({shell}))"), placement(0, 0, 0)
+    shape = add(f"MANIFOLD_SURFACE_SHAPE_REPRESENTATION('',({home},{model}),{context})")
+    plate = product("plate", shape)
+    if places := [placement(*shift) for shift in shifts]:
+        whole = add(f"SHAPE_REPRESENTATION('',({','.join(places)}),{context})")
+        assembly = product("assembly", whole)
+        for number, place in enumerate(places):
+            usage = add(f"NEXT_ASSEMBLY_USAGE_OCCURRENCE('{number}','','',{assembly},{plate},$)")
+            moving = add(f"ITEM_DEFINED_TRANSFORMATION('','',{home},{place})")
+            related = f"REPRESENTATION_RELATIONSHIP('','',{shape},{whole})"
+            link = add(
+                f"({related}REPRESENTATION_RELATIONSHIP_WITH_TRANSFORMATION({moving})SHAPE_REPRESENTATION_RELATIONSHIP())"
+            )
+            used = add(f"PRODUCT_DEFINITION_SHAPE('','',{usage})")
+            add(f"CONTEXT_DEPENDENT_SHAPE_REPRESENTATION({link},{used})")
+    header = "FILE_DESCRIPTION((''),'2;1');FILE_NAME('','',(''),(''),'','','');FILE_SCHEMA(('AUTOMOTIVE_DESIGN'));"
+    return "\n".join(
+        ["ISO-10303-21;", "HEADER;", header, "ENDSEC;", "DATA;", *lines, "ENDSEC;", "END-ISO-10303-21;"]
+    ).encode()
+
+
+@pytest.mark.parametrize(("unit", "factor"), [(".MILLI.", 1), ("$", 1000), (".CENTI.", 10)])
+def test_an_assembly_keeps_its_placements_in_millimetres(unit, factor, read, capfd):
+    points = read("a.STP", plates(unit, [(100, 0, 0), (0, 0, 30)])) / factor
+    for own, low in (points[points[:, 2] < 1], (100, 0, 0)), (points[points[:, 2] > 1], (0, 0, 30)):
+        np.testing.assert_allclose([own.min(axis=0), own.max(axis=0) - (40, 20, 0)], [low, low], atol=0.1)
+    assert capfd.readouterr().out == ""
+
+
+BROKEN = {
+    "does not begin as a STEP": b"solid",
+    "cut short": plates()[:900],
+    "found it broken .Unresolved Reference": plates().replace(b"=EDGE_CURVE('',#", b"=EDGE_CURVE('',#99", 1),
+    "holds no faces": plates().replace(b"ADVANCED_FACE", b"UNHEARD_OF"),
+    "parts are in other files": plates().replace(b"DATA;", b"DATA;\n#999=DOCUMENT_FILE('b.stp','',$,#1,'',$);"),
+}
+
+
+@pytest.mark.parametrize("message", BROKEN)
+def test_a_broken_file_is_refused_in_silence(message, read, capfd):
+    with pytest.raises(cloudindex.CloudIndexError, match=f"a.step cannot be read: .*{message}"):
+        read("a.step", BROKEN[message])
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(
+    ("code", "cause"), [("import os; os.abort()", "crashed"), ("while True: pass", "did not finish")]
+)
+def test_a_file_that_crashes_or_hangs_the_converter_is_skipped(code, cause, tmp_path, monkeypatch):
+    monkeypatch.setattr(step, "CONVERT", step.CONVERT.replace("import cascadio", code))
+    monkeypatch.setattr(step, "SECONDS", 1 if cause == "did not finish" else 60)
+    folder = save_all({"b": np.eye(3)}, tmp_path / "parts")
+    (folder / "a.step").write_bytes(plates())
+    index = cloudindex.build(folder, tmp_path / "index")
+    assert index.ids == ["b"] and cause in index.skipped["a.step"]
+
+
+@pytest.mark.parametrize(
+    ("names", "ids"),
+    [
+        ("a.stl a.step a.3mf", "a a.3mf a.step"),
+        ("a.3mf a.stp a.step", "a a.step a.stp"),
+        ("a.step b.step b.stp", "a b b.stp"),
+        ("a.step parts.zip", "a parts/b"),
+    ],
+)
+def test_ids_of_earlier_releases_stay_and_the_others_keep_their_extensions(names, ids, tmp_path):
+    (folder := tmp_path / "parts").mkdir()
+    for name in names.split():
+        if name.endswith(".zip"):
+            with zipfile.ZipFile(folder / name, "w") as archive:
+                archive.writestr("b.3mf", MESHES["ell.3mf"])
+        else:
+            (folder / name).write_bytes(
+                {"a.stl": MESHES["binary.stl"], "a.3mf": MESHES["ell.3mf"]}.get(name) or plates()
+            )
+    index = cloudindex.build(folder, tmp_path / "index", mesh_points=200)
+    assert sorted(index.ids) == ids.split()
+    assert (np.ptp(index["a"], axis=0)[0] > 35) == names.startswith("a.step")
+
+
+def test_without_the_library_other_files_are_still_indexed(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cascadio", None)
+    folder = save_all({"b": np.eye(3)}, tmp_path / "parts")
+    (folder / "a.step").write_bytes(plates())
+    assert "pip install cascadio" in cloudindex.build(folder, tmp_path / "index", strict=True).skipped["a.step"]
+    with pytest.raises(ImportError, match="pip install cascadio"):
+        cloudindex.read_cloud(folder / "a.step")
