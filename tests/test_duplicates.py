@@ -89,6 +89,14 @@ def test_unequal_samplings_are_the_same_and_a_dent_is_not(metric, body, path):
     assert verdicts(copies)["dense", "sparse"] == "same" and copies.redundant == ["sparse"]
 
 
+def test_meshes_of_one_generator_differ_by_a_thickness_or_a_length(path):
+    import trimesh
+
+    sizes = {"a": (100, 60, 0.5), "again": (100, 60, 0.5), "thicker": (100, 60, 0.8), "longer": (102, 60, 0.5)}
+    index = cloudindex.build({name: trimesh.creation.box(own) for name, own in sizes.items()}, path)
+    assert index.duplicates().redundant == index.duplicates(align="rigid").redundant == ["again"]
+
+
 def test_vectors_and_tiny_clouds(tmp_path):
     rng = np.random.default_rng(2)
     first, second, third = rng.normal(size=(3, 600, 8))

@@ -9,6 +9,7 @@ from cloudindex.base.cloud import SPATIAL
 from cloudindex.base.metric import L2
 from cloudindex.base.types import Verdict
 from cloudindex.distance.exact import BlockedCloud, neighbours
+from cloudindex.distance.sampling import sampling_gap
 
 MOST_POINTS = 32_768  # Of each cloud. A larger one is judged by a sample.
 MOST_VECTORS = 4096
@@ -19,7 +20,10 @@ TWINS = 0.89  # The least share of each cloud's points that identical clouds hav
 SURPRISE = 10.0  # Bits beyond the longest run that chance should give. Each more halves the copies that are missed.
 # Many runs of middling length in one place are no chance either. Copies stay under 0.2.
 CLUSTER, CLUSTER_POINTS, CLUSTER_SEEDS = 0.225, 48, 24
-BIAS = 3.5  # Standard errors by which points may prefer their own cloud on the whole, or the other one.
+BIAS = 3.5  # Standard errors by which points may prefer their own cloud on the whole.
+PAIRED = 7.0  # If they prefer the other by this many, they were not drawn independently.
+OVERHANG = 0.3  # Gaps by which a point must pass the end of the other cloud. With less, facets would.
+UNPAIRING_CELL = 1.5  # Gaps. More parts more pairs, and leaves fewer points.
 FACETS = 1 / 1100  # The same for each point, in the stretched runs. Dense clouds show the facets of their meshes.
 SETTLING_STEPS = 5
 SETTLING_POINTS = 4096
@@ -79,6 +83,57 @@ def _densest_cluster(points: np.ndarray, differences: np.ndarray) -> float:
     return float(differences[lengths.argpartition(CLUSTER_POINTS)[:, :CLUSTER_POINTS]].mean(axis=1).max())
 
 
+class _Test(NamedTuple):
+    agree: bool
+    bias: float
+    """Standard errors by which points prefer their own cloud on the whole."""
+    differences: np.ndarray
+
+
+def _overhangs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """For each point that lies beyond the other cloud's ends along a principal axis, how many do. That is a run too."""
+    axes = np.linalg.eigh(np.atleast_2d(np.cov(second.T)))[1][:, -SPATIAL:]
+    along = [np.ascontiguousarray(axes.T @ own.T) for own in (first, second)]
+    halves = [np.ptp(own, axis=1, keepdims=True) / 2 for own in along]
+    margin = OVERHANG * sampling_gap(second, L2)
+    runs = []
+    for own, half, other in zip(along, halves, halves[::-1], strict=True):
+        is_beyond = np.abs(own - own.min(axis=1, keepdims=True) - half) > other + margin
+        runs.append((is_beyond * is_beyond.sum(axis=1, keepdims=True)).max(axis=0))
+    return np.concatenate(runs)
+
+
+def _run_test(first: np.ndarray, second: np.ndarray) -> _Test:
+    runs = find_runs(first, second)
+    counts = np.array([len(first), len(second)])
+    own_shares = np.repeat(counts / counts.sum(), counts)
+    unit = -np.log2(own_shares) / (np.log2(counts.sum()) + SURPRISE)
+    differences = np.maximum(runs.plain, runs.stretched) * unit
+    error = np.sqrt(2 * np.sum(own_shares * (1 - own_shares)))
+    plain, stretched = (np.sum((own > 0) - own_shares) / error for own in (runs.plain, runs.stretched))
+    differ_overall = plain > BIAS or stretched > max(BIAS, FACETS * counts.sum())
+    differ_somewhere = differences.max() > 1 or _densest_cluster(np.vstack([first, second]), differences) > CLUSTER
+    if len(second) >= FEWEST_POINTS and (overhangs := _overhangs(first, second) * unit).max() > 1:
+        return _Test(agree=False, bias=plain, differences=np.maximum(differences, overhangs))
+    return _Test(agree=not (differ_overall or differ_somewhere), bias=plain, differences=differences)
+
+
+def _unpaired(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One point of either cloud for each cell of a grid.
+
+    Meshes from one generator list their faces alike, and so are sampled at nearly the same places. Each point then has
+    a partner, which ends its run and hides how the surfaces differ.
+    """
+    rng = np.random.default_rng(0)
+    pooled = np.vstack([first, second])
+    cell = UNPAIRING_CELL * sampling_gap(second, L2)
+    axes = np.linalg.qr(rng.normal(size=(pooled.shape[1],) * 2))[0]  # So that no face lies along the cells' walls.
+    order = rng.permutation(len(pooled))
+    keys = np.floor(pooled[order] @ axes / cell) @ rng.normal(size=pooled.shape[1])
+    kept = order[np.unique(keys, return_index=True)[1]]
+    return pooled[kept[kept < len(first)]], pooled[kept[kept >= len(first)]]
+
+
 def judge(a: np.ndarray, b: np.ndarray, is_free: np.ndarray | None) -> Judgement:
     """`a` has been moved onto `b`. `is_free` says how it may still move, as in `steps`, if at all."""
     centre = b.mean(axis=0, dtype=np.float64)
@@ -95,17 +150,14 @@ def judge(a: np.ndarray, b: np.ndarray, is_free: np.ndarray | None) -> Judgement
         first = _settled(first, second, is_free)
     most = int(MOST_UNEQUAL * min(len(first), len(second)))
     first, second = first[:most], second[:most]
-    runs = find_runs(first, second)
-    counts = np.array([len(first), len(second)])
-    own_shares = np.repeat(counts / counts.sum(), counts)
-    differences = np.maximum(runs.plain, runs.stretched) * -np.log2(own_shares) / (np.log2(counts.sum()) + SURPRISE)
-    error = np.sqrt(2 * np.sum(own_shares * (1 - own_shares)))
-    plain, stretched = (np.sum((own > 0) - own_shares) / error for own in (runs.plain, runs.stretched))
-    is_unbiased = plain <= BIAS and stretched <= max(BIAS, FACETS * counts.sum())
-    can_tell = counts.min() >= FEWEST_POINTS or plain < -2 * BIAS
-    differ_somewhere = differences.max() > 1 or _densest_cluster(np.vstack([first, second]), differences) > CLUSTER
-    agree = is_unbiased and can_tell and not differ_somewhere
+    test = _run_test(first, second)
+    are_paired = test.bias < -PAIRED
+    if test.agree and are_paired and not have_twins and b.shape[1] <= SPATIAL:
+        unpaired = _unpaired(first, second)
+        if min(map(len, unpaired)) > 1 and not (again := _run_test(*unpaired)).agree:
+            test = again
+            first, second = unpaired
+    agree = test.agree and (are_paired or min(len(first), len(second)) >= FEWEST_POINTS)
     verdict: Verdict = "similar" if not agree else "identical" if have_twins else "same"
-    return Judgement(
-        verdict, (first * size + centre, second * size + centre), (differences[: len(first)], differences[len(first) :])
-    )
+    points = first * size + centre, second * size + centre
+    return Judgement(verdict, points, (test.differences[: len(first)], test.differences[len(first) :]))

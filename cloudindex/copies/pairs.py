@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cloudindex.alignment.verdict import Judgement, judge
+from cloudindex.alignment.verdict import FEWEST_POINTS, Judgement, judge
 from cloudindex.base.cloud import SPATIAL, denormalizing, transformed
 from cloudindex.base.progress import Progress
 from cloudindex.base.types import Verdict
@@ -17,12 +17,13 @@ from cloudindex.distance.sampling import sampling_gap
 from cloudindex.kernels.threads import ordered_map
 from cloudindex.readers.sources import named_clouds
 from cloudindex.runners.interface import Runner
-from cloudindex.search.narrowing import GAP_NOISE, NEAR_MISS
+from cloudindex.search.narrowing import NEAR_MISS
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.result import SearchResult
 from cloudindex.store.locate import holds_index, locate
 
 FAR = 1.3  # Times the distance between two samplings, beyond which a pair is similar without a test.
+PAIRED_UP = 0.6  # The same for sparse clouds, which are copies only if their points pair up.
 UNMOVED = 0.1  # If the distances of all points add up to less than this share of one gap, the clouds are identical.
 
 
@@ -44,7 +45,7 @@ class Sides:
         self.parameters = parameters
         self.other = Snapshot.latest(locate(other)) if holds_index(other) else other
         self.paired: dict[str, np.ndarray] = {}
-        self._gaps: dict[tuple[bool, str], float] = {}
+        self._samplings: dict[tuple[bool, str], tuple[float, int]] = {}
 
     @property
     def is_across(self) -> bool:
@@ -67,12 +68,13 @@ class Sides:
         points = self.given(name, is_second)
         return self.snapshot.normalize_query(points, name) if is_second and self.is_across else points
 
-    def gap(self, name: str, is_second: bool) -> float:
-        """That between its points, in the index's metric."""
+    def sampling(self, name: str, is_second: bool) -> tuple[float, int]:
+        """The gap between a cloud's points, in the index's metric, and their number."""
         key = is_second and self.is_across, name
-        if key not in self._gaps:
-            self._gaps[key] = sampling_gap(self.searched(name, is_second), self.parameters.objective.metric)
-        return self._gaps[key]
+        if key not in self._samplings:
+            points = self.searched(name, is_second)
+            self._samplings[key] = sampling_gap(points, self.parameters.objective.metric), len(points)
+        return self._samplings[key]
 
     def judgement(self, a: np.ndarray, b: np.ndarray, transform: np.ndarray | None) -> Judgement:
         """Of two clouds, the first of which a transform moves onto the second."""
@@ -103,17 +105,17 @@ def _links(sides: Sides, b: str, found: SearchResult) -> list[Link]:
     for place, row in enumerate(found.rows.tolist()):
         a, distance = snapshot.ids[row], float(found.distances[place])
         transform = None if found.transforms is None else found.transforms[place]
-        first, second = sides.searched(a, False), sides.searched(b, True)
+        (first_gap, first_count), (second_gap, second_count) = sides.sampling(a, False), sides.sampling(b, True)
         scale = 1 if transform is None else float(np.linalg.norm(transform[:3, 0]))
-        resampled = sides.gap(a, False) * scale**power + sides.gap(b, True)
-        chance = GAP_NOISE / np.sqrt(min(len(first), len(second)))
+        resampled = first_gap * scale**power + second_gap
+        fewest, most = sorted([first_count, second_count])
         verdict: Verdict
-        if distance * max(len(first), len(second)) <= UNMOVED**power * resampled:
+        if distance * most <= UNMOVED**power * resampled:
             verdict = "identical"
-        elif distance > resampled * (FAR + chance) ** power:
+        elif distance > resampled * (FAR if fewest >= FEWEST_POINTS else PAIRED_UP) ** power:
             verdict = "similar"
         else:
-            verdict = sides.judgement(first, second, transform).verdict
+            verdict = sides.judgement(sides.searched(a, False), sides.searched(b, True), transform).verdict
         if verdict != "similar" or not sides.parameters.resamplings or distance <= resampled * NEAR_MISS**power:
             links.append(Link(a, b, distance, verdict, None if transform is None else sides.way_back(b) @ transform))
     return links

@@ -177,7 +177,7 @@ def _page(sides: Sides, links: Sequence[Link], keepers: dict[Member, Member]) ->
 same surface as one that is kept. Nothing has been deleted.</p>
 <p>The clouds of a group are drawn in one pose and at one size. Where a cloud is only similar to another,
 <b class="extra">red</b> marks what it has and the other lacks, and <b class="missing">blue</b> what it lacks. Both
-show through the body. A feature that holds fewer than about 40 points, or a difference in colour or material, goes
+show through the body. Very small features, fine teeth and threads, colours and materials can go
 unseen.</p>
 <p><input type="search" id="find" placeholder="Find an id" aria-label="Find an id">
 <label><input type="checkbox" id="only"> Only groups in which something can go</label></p></header>

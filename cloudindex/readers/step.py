@@ -3,6 +3,7 @@
 The converter runs in a process of its own for each file. It prints from C++, and a broken file can crash it or hang it.
 """
 
+import codecs
 import importlib.util
 import re
 import subprocess
@@ -61,7 +62,7 @@ def _convert(content: bytes, target: Path) -> None:
 
 def read_step(file: File, options: ReadOptions) -> Iterator[Table]:
     """All faces of a part or of an assembly, where that places them, in millimetres."""
-    content = file.contents()
+    content = file.contents().removeprefix(codecs.BOM_UTF8)
     _check_envelope(content)
     if importlib.util.find_spec("cascadio") is None:
         import_extra("cascadio", f"Reading {file}")

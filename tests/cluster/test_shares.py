@@ -141,9 +141,10 @@ def test_a_second_index_is_read_by_the_workers(tmp_path, monkeypatch):
     other = cloudindex.build({"gone": clouds["a"], "leak": clouds["c"] * 4} | {"d": -clouds["d"]}, tmp_path / "second")
     other.remove("gone")
     expected = local.duplicates(0.001, other)
-    monkeypatch.setattr(snapshot_of(other), "points", None)
+    read, points = set(), snapshot_of(other).points
+    monkeypatch.setattr(snapshot_of(other), "points", lambda row: read.add(other.ids[row]) or points(row))
     assert cloudindex.open(tmp_path / "first", executor="inline").duplicates(0.001, other) == expected
-    assert [pair[:2] for pair in expected] == [("c", "leak")]
+    assert [pair[:2] for pair in expected] == [("c", "leak")] and read == {"leak"}  # For its verdict.
 
 
 def test_shares_together_screen_as_deeply_as_the_whole(both, asked):

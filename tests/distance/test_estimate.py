@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import cloudindex
-from cloudindex.base.metric import L1
-from cloudindex.base.options import METRICS as CODES
+from cloudindex.base.metric import L1, point_metric
 from cloudindex.distance import crude
 from cloudindex.distance.crude import FAMILIES, Hashing, crude_distances
 from cloudindex.distance.estimate import _stratified
@@ -25,7 +24,7 @@ def skewed(dimension, size=900, seed=0):
 def test_crude_distances_are_never_too_low(family, metric, dimension):
     a, b = skewed(dimension)
     bounds = crude_distances(
-        a, b, None, CODES.index(metric), Hashing(FAMILIES[family], 7, 2, 3), np.random.default_rng(0), 1
+        a, b, None, point_metric(metric), Hashing(FAMILIES[family], 7, 2, 3), np.random.default_rng(0), 1
     )
     truth = reference.nearest(a, b, metric)
     assert (bounds >= truth * (1 - 1e-5)).all()

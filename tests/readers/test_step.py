@@ -77,7 +77,7 @@ def plates(unit=".MILLI.", shifts=()):
 
 @pytest.mark.parametrize(("unit", "factor"), [(".MILLI.", 1), ("$", 1000), (".CENTI.", 10)])
 def test_an_assembly_keeps_its_placements_in_millimetres(unit, factor, read, capfd):
-    points = read("a.STP", plates(unit, [(100, 0, 0), (0, 0, 30)])) / factor
+    points = read("a.STP", b"\xef\xbb\xbf" + plates(unit, [(100, 0, 0), (0, 0, 30)])) / factor
     for own, low in (points[points[:, 2] < 1], (100, 0, 0)), (points[points[:, 2] > 1], (0, 0, 30)):
         np.testing.assert_allclose([own.min(axis=0), own.max(axis=0) - (40, 20, 0)], [low, low], atol=0.1)
     assert capfd.readouterr().out == ""

@@ -42,7 +42,7 @@ STARTS = 6
 
 QUICK_PLACING = PlacingSettings(rotations=12, shifts=2, scales=1, fitted=3, steps=3, kept=1)
 THOROUGH_PLACING = PlacingSettings(rotations=64, shifts=3, scales=2, fitted=10, steps=8, kept=3)
-DEEP_PLACING = PlacingSettings(rotations=500, shifts=5, scales=3, fitted=32, steps=12, kept=8)
+DEEP_PLACING = PlacingSettings(rotations=500, shifts=5, scales=3, fitted=32, steps=12, kept=16)
 
 PATCHES = 500  # Of the query. More find smaller overlaps, and the votes cost their cube.
 QUICK_PAIRS = PairSettings(references=0.04, winners=1, fitted=2, kept=1)
