@@ -10,11 +10,13 @@ import numpy as np
 
 from cloudindex.alignment.overlap_fit import shares_alike
 from cloudindex.alignment.pose import POSE_SIZE, as_poses
-from cloudindex.alignment.rotations import spread_evenly
+from cloudindex.alignment.rotations import SWAPS, likely_rotations, spread_evenly
 from cloudindex.alignment.steps import MOST_BLOCKS
 from cloudindex.alignment.surface import FLATNESS, NORMAL
 from cloudindex.base.cached import cached_property
+from cloudindex.search.posed.generators.boxes import plane_boxes
 from cloudindex.search.posed.generators.copies import Moments, moments_of
+from cloudindex.search.posed.generators.part import plane_axes
 from cloudindex.search.posed.generators.sweep import KEPT, Sweep
 from cloudindex.search.posed.generators.symmetries import Symmetries
 from cloudindex.search.posed.problem import Problem
@@ -23,7 +25,7 @@ from cloudindex.search.posed.signatures import Signatures
 
 ROTATIONS = 30_000  # Most rotations are within 4 degrees of one of these. Fewer miss thin spikes.
 ISOTROPIC = 0.12  # The variances differ by less than this share of their sum. More slows boxy furniture.
-FACETED = 0.1  # If this share of its normals are alike on average, as on a machined block, its faces lead the way.
+FACETED = 0.13  # If this share of its normals are alike on average, as on a machined block, its faces lead the way.
 REGULAR = 12  # A query with this many close symmetries, as a cube has, is placed from any start.
 CLOSE = 0.02  # Of the query's size.
 LIKE_INVARIANTS = 0.06  # Two samplings of a shape have nearer invariants than this.
@@ -50,9 +52,6 @@ class AllRotations:
         variances = self._problem.query.deviations[0] ** 2
         if self._turning.axes < 3 or not np.ptp(variances) < ISOTROPIC * variances.sum():
             return False
-        normals = self._problem.surface(COARSE_CELL * self._problem.size).patches[:, NORMAL:FLATNESS]
-        if shares_alike(normals[:: len(normals) // 256 + 1], normals).mean() > FACETED:
-            return False
         distances = self_distances(self._problem, self._symmetries.turns[: 4 * REGULAR], MOST_BLOCKS, 0)
         return bool(np.count_nonzero(distances < distances[0] + CLOSE) < REGULAR)
 
@@ -61,9 +60,21 @@ class AllRotations:
         return moments_of(self._problem.query_cloud, self._turning)
 
     @cached_property
+    def _faces(self) -> np.ndarray | None:
+        """The query's plane axes, if it is a block. Only the rotations that take those to a cloud's are then tried."""
+        problem = self._problem
+        normals = problem.surface(COARSE_CELL * problem.size).patches[:, NORMAL:FLATNESS]
+        is_faceted = shares_alike(normals[:: len(normals) // 256 + 1], normals).mean() > FACETED
+        return plane_axes(problem.record["points"], self._turning) if is_faceted else None
+
+    @cached_property
     def _sweep(self) -> Sweep:
-        turns = about(self._own.means[0], _rotations(self._problem.alignment.mirror))
-        return self._symmetries.sweep._replace(turns=turns, is_blind=True)
+        mirror = self._problem.alignment.mirror
+        if self._faces is None:
+            rotations = _rotations(mirror)
+        else:
+            rotations = self._faces @ likely_rotations(np.ones(3), 3, mirror, SWAPS) @ self._faces.T
+        return self._symmetries.sweep._replace(turns=about(self._own.means[0], rotations), is_blind=True)
 
     def _starts(self, rows: np.ndarray) -> np.ndarray:
         """Centroid on centroid, or NaN for a cloud that is not like the query."""
@@ -77,7 +88,12 @@ class AllRotations:
                 squares = total / theirs.variances.sum(axis=1, keepdims=True) if problem.alignment.scale else 1
                 changes = np.abs(theirs.variances * squares - self._own.variances).max(axis=1, keepdims=True)
                 scales = np.where(changes < LIKE_VARIANCES * total, np.sqrt(squares), np.nan)
-            starts[places[run], 0] = as_poses(np.eye(3) * scales[:, None], self._own.means - theirs.means * scales)
+            own = rows[places[run]]
+            turns = np.eye(3) if self._faces is None else self._faces @ plane_boxes(problem, own).axes[own].mT
+            matrices = turns * scales[:, None]
+            starts[places[run], 0] = as_poses(
+                matrices, self._own.means - (matrices @ theirs.means[:, :, None])[:, :, 0]
+            )
         return starts
 
     def apply_to(self, rows: np.ndarray) -> np.ndarray:

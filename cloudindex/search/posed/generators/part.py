@@ -62,7 +62,8 @@ def _thinned(points: np.ndarray, side: float) -> np.ndarray:
 
 
 @kernel
-def _plane_axes(blocks: np.ndarray, turning: Turning) -> np.ndarray:
+def plane_axes(blocks: np.ndarray, turning: Turning) -> np.ndarray:
+    """Those of a cloud in k-d order, as columns."""
     normals = np.zeros(4 * PATCHES, np.float32)
     axes = np.empty((3, 3))
     count = min(len(blocks), PATCHES)
@@ -154,7 +155,7 @@ def prepare_part(
     cloud = _thinned(cloud, VOXEL * size)
     tree = build_tree(cloud)
     turning = alignment.turning(stored=False)
-    axes = _plane_axes(tree.blocks, turning)
+    axes = plane_axes(tree.blocks, turning)
     versions, *smaller = ([np.einsum("pa,ab->pb", own, axes).astype(np.float32)] for own in outlines or [cloud])
     if not outlines:
         floor_axes = range(0) if turning.is_flat else range(2 if alignment.up else 0, 3)
