@@ -11,10 +11,10 @@ import numpy as np
 from cloudindex.alignment.options import up_axes
 from cloudindex.base.cloud import denormalizing, transformed
 from cloudindex.base.extras import import_extra
-from cloudindex.base.options import is_path
+from cloudindex.base.options import check_output_path, is_path
 from cloudindex.base.text import counted, printable
 from cloudindex.base.types import CloudLike, Figure, PathLike, Up
-from cloudindex.errors import ArgumentError, CloudIndexError, OptionError
+from cloudindex.errors import ArgumentError, CloudIndexError
 from cloudindex.evaluation import Report
 from cloudindex.index import Index, snapshot_of
 from cloudindex.matches import Matches
@@ -38,14 +38,8 @@ UNEXPLAINED = np.array([0.66, 0.68, 0.7])
 def check_target(path: Any) -> None:
     """Refuse, before the long work, a picture that cannot be written."""
     import_extra("matplotlib.figure", "A picture")
-    if path is None:
-        return
-    if not is_path(path) or Path(path).suffix.lower() not in FORMATS:
-        raise OptionError(
-            f"The picture's path is {os.fspath(path) if is_path(path) else path!r}. Give a .png or .svg file."
-        )
-    if not Path(os.path.expanduser(path)).parent.is_dir():
-        raise ArgumentError(f"{path} cannot be written: its folder does not exist. Create it, or choose another.")
+    if path is not None:
+        check_output_path(path, "picture", FORMATS, "a .png or .svg file")
 
 
 def _figure(**options: Any) -> Any:

@@ -3,13 +3,14 @@
 import math
 import numbers
 import os
+from pathlib import Path
 from typing import Any, TypeGuard, get_args
 
 import numpy as np
 
 from cloudindex.base.system import usable_cores
 from cloudindex.base.types import Align, Axis, Direction, Metric, Normalization, PathLike, Reduction
-from cloudindex.errors import OptionError
+from cloudindex.errors import ArgumentError, OptionError
 
 METRICS = get_args(Metric)
 DIRECTIONS = get_args(Direction)
@@ -72,3 +73,13 @@ def thread_count(threads: Any) -> int:
     if threads is not None:
         return check_integer("threads", threads, most=4096)
     return usable_cores()
+
+
+def check_output_path(path: Any, content: str, suffixes: tuple[str, ...], wanted: str) -> Path:
+    """Where a picture or a report goes, if it has one of the suffixes and its folder exists."""
+    if not is_path(path) or Path(path).suffix.lower() not in suffixes:
+        raise OptionError(f"The {content}'s path is {os.fspath(path) if is_path(path) else path!r}. Give {wanted}.")
+    target = Path(os.path.expanduser(path))
+    if not target.parent.is_dir():
+        raise ArgumentError(f"{path} cannot be written: its folder does not exist. Create it, or choose another.")
+    return target

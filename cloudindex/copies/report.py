@@ -3,7 +3,6 @@
 import base64
 import hashlib
 import html
-import os
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -12,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cloudindex.base.cloud import transformed
-from cloudindex.base.options import is_path
+from cloudindex.base.options import check_output_path
 from cloudindex.base.text import counted, printable
 from cloudindex.copies.keeping import Member, linked_groups
 from cloudindex.copies.pairs import Link, Sides
 from cloudindex.copies.pictures import EXTRA, MISSING, SIDE, camera_for, picture
-from cloudindex.errors import ArgumentError, CloudIndexError, OptionError
+from cloudindex.errors import CloudIndexError
 from cloudindex.kernels.threads import ordered_map
 
 MOST_PICTURES = 24  # In a group. Its other members are listed by name.
@@ -69,12 +68,7 @@ class _Entry(NamedTuple):
 
 def check_report_path(path: Any) -> Path:
     """Refuse, before the long work, a report that cannot be written."""
-    if not is_path(path) or Path(path).suffix.lower() not in (".html", ".htm"):
-        raise OptionError(f"The report's path is {os.fspath(path) if is_path(path) else path!r}. Give an .html file.")
-    target = Path(os.path.expanduser(path))
-    if not target.parent.is_dir():
-        raise ArgumentError(f"{path} cannot be written: its folder does not exist. Create it, or choose another.")
-    return target
+    return check_output_path(path, "report", (".html", ".htm"), "an .html file")
 
 
 def _name(member: Member) -> str:
