@@ -21,10 +21,10 @@ SURPRISE = 10.0  # Bits beyond the longest run that chance should give. Each mor
 # Many runs of middling length in one place are no chance either. Copies stay under 0.2.
 CLUSTER, CLUSTER_POINTS, CLUSTER_SEEDS = 0.225, 48, 24
 BIAS = 3.5  # Standard errors by which points may prefer their own cloud on the whole.
+FACETS = 1 / 1100  # The same for each point, in the stretched runs. Dense clouds show the facets of their meshes.
 PAIRED = 7.0  # If they prefer the other by this many, they were not drawn independently.
 OVERHANG = 0.3  # Gaps by which a point must pass the end of the other cloud. With less, facets would.
 UNPAIRING_CELL = 1.5  # Gaps. More parts more pairs, and leaves fewer points.
-FACETS = 1 / 1100  # The same for each point, in the stretched runs. Dense clouds show the facets of their meshes.
 SETTLING_STEPS = 5
 SETTLING_POINTS = 4096
 
