@@ -32,7 +32,6 @@ from cloudindex.kernels.threads import thread_team
 from cloudindex.matches import Matches
 from cloudindex.readers.sources import named_clouds, one_cloud
 from cloudindex.runners.interface import Runner
-from cloudindex.search.crops.identify import identify
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.store import manifest as manifests
 from cloudindex.store.locate import locate
@@ -251,6 +250,8 @@ class Index(Contents):
         >>> index.identify(np.vstack([ball[ball[:, 0] > 0], floor]) + 5).ids
         ['ball', 'egg']
         """
+        from cloudindex.search.crops.identify import identify  # Late, as is all of the search for poses.
+
         snapshot = self._snapshot
         _check_identifiable(snapshot)
         check_choice("align", align, ALIGNMENTS)

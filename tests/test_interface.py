@@ -8,7 +8,7 @@ import pytest
 from typer.main import get_command
 
 import cloudindex
-from cloudindex.cli.main import app
+from cloudindex.cli.main import application
 from tests.reference import ROOT, environment, signature
 
 PAIR = "metric='l1', direction='both', reduction='mean'"
@@ -103,7 +103,7 @@ def test_attributes(name):
 def test_flags():
     offered = {
         name: {flag[2:] for option in command.params for flag in option.opts if flag.startswith("--")}
-        for name, command in get_command(app).commands.items()
+        for name, command in get_command(application([])).commands.items()
     }
     assert offered == {name: {*flags.split(), "json"} for name, flags in COMMANDS.items()}
 

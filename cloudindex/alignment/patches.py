@@ -8,7 +8,7 @@ from cloudindex.alignment.planes import covariance_of_sums, normal_of_sums
 from cloudindex.alignment.pose import SHIFT, Pose, set_identity
 from cloudindex.distance.blocks import offset_of, point_at
 from cloudindex.distance.tree import build_tree, unblock
-from cloudindex.kernels.jit import as_int, helper, inline, kernel
+from cloudindex.kernels.jit import as_int, helper, inline, inner_kernel, kernel
 from cloudindex.kernels.memory import advance, data, keep_alive, scratch
 from cloudindex.kernels.types import Blocks, Floats, Integers
 from cloudindex.kernels.vector import LANES, load, store
@@ -171,7 +171,7 @@ def fill_patches(
     return patches
 
 
-@kernel
+@inner_kernel
 def patch_work() -> PatchWork:
     """The kernel that calls it must end with `keep_work`."""
     return PatchWork(

@@ -15,12 +15,6 @@ from cloudindex.cli import demo, distances, duplicates, manage, search
 from cloudindex.cli.output import say
 from cloudindex.errors import CloudIndexError, OptionError
 
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
 COMMANDS: dict[str, Callable[..., None]] = {
     "demo": demo.demo,
     "build": manage.build,
@@ -37,8 +31,6 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "compare": distances.compare,
     "metrics": distances.metrics,
 }
-for _name, _command in COMMANDS.items():
-    app.command(_name)(_command)
 
 
 def _version(asked: bool) -> None:
@@ -47,7 +39,6 @@ def _version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _root(
     version: Annotated[
         bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
@@ -55,6 +46,20 @@ def _root(
 ) -> None:
     """Find the point clouds nearest to a query under the Chamfer distance."""
     check_system()
+
+
+def application(arguments: list[str]) -> typer.Typer:
+    """The command that is asked for, or else all. Typer takes a few milliseconds to set up each."""
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_root)
+    for name in COMMANDS.keys() & arguments[:1] or COMMANDS:
+        app.command(name)(COMMANDS[name])
+    return app
 
 
 def run() -> None:
@@ -68,10 +73,11 @@ def run() -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. The exit code is 1 for a failure, 2 for wrong usage, and 130 after Ctrl-C."""
+    arguments = sys.argv[1:] if arguments is None else arguments
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(arguments, prog_name="cloudindex")
+        application(arguments)(arguments, prog_name="cloudindex")
     except (CloudIndexError, OSError) as error:
         say(f"Error: {printable(str(error))}")
         sys.exit(2 if isinstance(error, OptionError) else 1)

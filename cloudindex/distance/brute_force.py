@@ -5,7 +5,7 @@ import numpy as np
 from cloudindex.base.metric import PointMetric
 from cloudindex.distance.blocks import length
 from cloudindex.distance.lanes import ROWS, WIDTH, length_between, load_wide, lower, store_wide, tile, transpose
-from cloudindex.kernels.jit import as_int, inline, kernel
+from cloudindex.kernels.jit import as_int, inline, inner_kernel, kernel
 from cloudindex.kernels.memory import advance, aligned_data, data, keep_alive, read_only, scratch
 from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.threads import run_parallel
@@ -96,7 +96,7 @@ def _scan_spatial(lanes: Floats, count: int, b: Floats, start: int, end: int, l1
         store(found, at, names)
 
 
-@kernel
+@inner_kernel
 def search_pairs(
     counter: np.ndarray, a: np.ndarray, b: np.ndarray, l1: bool, lengths: np.ndarray, places: np.ndarray
 ) -> None:

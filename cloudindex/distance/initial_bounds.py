@@ -9,7 +9,7 @@ from cloudindex.base.metric import L1, L2
 from cloudindex.distance.brute_force import brute_force_neighbours, search_pairs
 from cloudindex.distance.lanes import length_between
 from cloudindex.hashing.grid import cell_keys, draw_grid
-from cloudindex.kernels.jit import as_int, inline, kernel
+from cloudindex.kernels.jit import as_int, inline, inner_kernel, kernel
 from cloudindex.kernels.memory import advance, data
 
 WINDOW = 128
@@ -39,7 +39,7 @@ def row_distance(a: np.ndarray, row: int, b: np.ndarray, other: int, l1: bool) -
     return length if l1 else np.sqrt(length)
 
 
-@kernel
+@inner_kernel
 def _spaced(count: int, size: int, start: float) -> Any:
     """Up to `size` of `count` rows, evenly spaced from a random start."""
     rows = np.empty(min(size, count), np.int64)
@@ -49,7 +49,7 @@ def _spaced(count: int, size: int, start: float) -> Any:
     return rows
 
 
-@kernel
+@inner_kernel
 def _gather(points: np.ndarray, rows: np.ndarray, first: int, end: int, step: int) -> Any:
     """The points of rows[first:end:step]."""
     out = np.empty(((end - first + step - 1) // step, points.shape[1]), points.dtype)
@@ -59,7 +59,7 @@ def _gather(points: np.ndarray, rows: np.ndarray, first: int, end: int, step: in
     return out
 
 
-@kernel
+@inner_kernel
 def _nearest(a: np.ndarray, b: np.ndarray, l1: bool) -> Any:
     lengths, places = np.empty((1, len(a))), np.empty((1, len(a)), np.int64)
     search_pairs(np.zeros(1, np.int64), a, b, l1, lengths, places)

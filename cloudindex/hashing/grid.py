@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cloudindex.hashing.family import Hash
-from cloudindex.kernels.jit import inline, kernel
+from cloudindex.kernels.jit import inline, inner_kernel
 from cloudindex.kernels.memory import read_only
 
 
@@ -33,7 +33,7 @@ def _part(value: Any, inverse: float, shift: float, salt: Any) -> Any:
     return (bits ^ bits >> np.uint64(32)) * salt
 
 
-@kernel
+@inner_kernel
 def cell_keys(points: np.ndarray, side: float, shift: np.ndarray, salts: np.ndarray, out: np.ndarray) -> None:
     """The key of each point's cell."""
     (count, dimension) = points.shape

@@ -7,7 +7,7 @@ does not check whether that failed. An interrupt there becomes a SystemError, or
 from typing import Any
 
 import numpy as np
-from numba.core import compiler, cpu, pythonapi
+from numba.core import cpu, pythonapi
 
 
 class _PythonApi(pythonapi.PythonAPI):
@@ -26,14 +26,8 @@ class _PythonApi(pythonapi.PythonAPI):
         return super().unserialize(serialized)
 
 
-class _Context(cpu.CPUContext):
+class BoxingContext(cpu.CPUContext):
+    """The context of a kernel's compile."""
+
     def get_python_api(self, builder: Any) -> Any:
         return _PythonApi(self, builder)
-
-
-class KernelCompiler(compiler.Compiler):
-    """Each compile has its own copy of the context, so other users of Numba are not affected."""
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.state.targetctx.__class__ = _Context

@@ -6,6 +6,7 @@ holds a digest of every module that the kernel imports, and any failure is a mis
 """
 
 import hashlib
+import os
 import re
 import sys
 from collections.abc import Callable
@@ -14,7 +15,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from llvmlite import binding
 from numba.core import caching
+from numba.core.runtime import _nrt_python
 
 PACKAGE = Path(__file__).parents[1]
 IMPORT = re.compile(r"^ *(?:from (cloudindex[\w.]*) import (\([^)]*\)|.*)|import (cloudindex[\w.]*))", re.MULTILINE)
@@ -50,6 +53,13 @@ def source_digest(module: str) -> str:
     return hashlib.sha256(b"".join(digests[name] for name in sorted(digests))).hexdigest()[:16]
 
 
+@cache
+def _link_runtime() -> None:
+    """Name the C functions that kernels call. Numba would first load its whole compiler, for half a second."""
+    for name, address in _nrt_python.c_helpers.items():
+        binding.add_symbol(name if name.startswith("_") else f"NRT_{name}", address)
+
+
 class _Files(caching.IndexDataCacheFile):
     """Ends each entry with a checksum, since damaged machine code may load and then crash or compute nonsense."""
 
@@ -70,6 +80,8 @@ class _Files(caching.IndexDataCacheFile):
         return super()._load_data(name)
 
     def save(self, key: Any, data: Any) -> None:
+        # The last part lists the Python modules of all helpers, which would be imported, and which no kernel reads.
+        data = (*data[:-1], ())
         # With the key, since two processes that compile for different types may choose the same file.
         super().save(key, (key, data))
 
@@ -86,10 +98,18 @@ class KernelCache(caching.FunctionCache):
         self._digest = source_digest(function.__module__)
         name = f"{function.__module__}-{function.__name__}-{self._digest}.{sys.implementation.cache_tag}"
         self._cache_file = _Files(self.cache_path, name, self._digest)
+        self.await_entry: Callable[[], None] = lambda: None
+        """Waits for another process that is compiling this kernel."""
+
+    def is_empty(self) -> bool:
+        """Whether the kernel has not been saved for any CPU or types."""
+        return not os.path.exists(self._cache_file._index_path)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        self.await_entry()
+        _link_runtime()
         try:
-            return super().load_overload(signature, context)
+            return self._load_overload(signature, context)
         except Exception:
             return None
 

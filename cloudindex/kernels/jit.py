@@ -14,12 +14,12 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite.binding import ffi
-from numba.core import codegen, compiler, event, types
+from numba.core import event, types
 from numba.core.compiler_lock import global_compiler_lock
 
 from cloudindex.kernels.background import check_cancelled, run_shielded
-from cloudindex.kernels.boxing import KernelCompiler
 from cloudindex.kernels.cache import KernelCache, source_digest
+from cloudindex.kernels.compiler import HelperCompiler, InnerKernelCompiler, KernelCompiler
 
 as_int: Any = np.int64
 """Converts to an integer in a kernel, where NumPy's and Python's are the same type."""
@@ -31,42 +31,26 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _HELPER = {**_OPTIONS, "no_cpython_wrapper": True, "_nrt": False}
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    dispatcher = numba.njit(pipeline_class=KernelCompiler, **_OPTIONS)(function)
+def kernel(function: Callable[..., Any], compiler: type = KernelCompiler) -> Any:
+    """Compile a function that Python calls. It releases the GIL and is cached on disk. No kernel may call it."""
+    dispatcher = numba.njit(pipeline_class=compiler, **_OPTIONS)(function)
     with suppress(RuntimeError, OSError):  # Neither the package's folder nor the home folder is writable.
         dispatcher._cache = KernelCache(function)
+    dispatcher._compilation_chain_init_hook = lambda: None  # It searches all installed packages for extensions.
     # An interrupt inside the compiler or its cache can be lost, or leave locks held and registries half filled.
     dispatcher._compile_for_args = partial(run_shielded, dispatcher._compile_for_args)
     return dispatcher
 
 
-class _LinkOnly(codegen.JITCodeLibrary):
-    """Keeps a helper's code for linking into kernels, and generates none for the helper itself.
-
-    Numba would optimise and assemble each helper again with all that it calls, which doubles the
-    time of a first run. If its internals move, this class does nothing.
-    """
-
-    def _optimize_final_module(self) -> None:
-        if hasattr(self, "_shared_module"):
-            for function in self._final_module.functions:
-                if not function.is_declaration and function.linkage.name == "external":
-                    function.linkage = "linkonce_odr"  # Unused, so the passes below drop it at once.
-            self._shared_module = self._final_module.clone()
-        super()._optimize_final_module()
-
-
-class _HelperCompiler(compiler.Compiler):
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.state.library = _LinkOnly(self.state.targetctx.codegen(), "helper")
+def inner_kernel(function: Callable[..., Any]) -> Any:
+    """Like `kernel`, for one that other kernels call. Unlike a helper, it may allocate."""
+    return kernel(function, InnerKernelCompiler)
 
 
 def helper(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a function that only kernels call."""
     source_digest(function.__module__)  # Now, in case an upgrade replaces the files before a kernel is imported.
-    dispatcher = numba.njit(pipeline_class=_HelperCompiler, **_HELPER, **options)(function)
+    dispatcher = numba.njit(pipeline_class=HelperCompiler, **_HELPER, **options)(function)
     # Otherwise each constant argument gets a compilation of its own.
     by_types = dispatcher.get_call_template
     dispatcher.get_call_template = lambda kinds, keywords: by_types(tuple(map(types.unliteral, kinds)), keywords)

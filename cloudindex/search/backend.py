@@ -13,7 +13,6 @@ from cloudindex.hashing.quantizer import CODE_CENTRES
 from cloudindex.search.collection import Collection
 from cloudindex.search.comparer import Comparer
 from cloudindex.search.parameters import SearchParameters
-from cloudindex.search.posed.comparer import PosedComparer
 from cloudindex.search.spatial import layout
 from cloudindex.search.spatial import prepare as spatial
 from cloudindex.search.spatial.comparer import SpatialComparer
@@ -91,9 +90,11 @@ class SpatialBackend(Backend):
     def comparer(
         self, collection: Collection, rows: np.ndarray, points: np.ndarray, parameters: SearchParameters
     ) -> Comparer:
-        return (PosedComparer if parameters.alignment else SpatialComparer)(
-            collection, rows, points, self.seed, parameters
-        )
+        if not parameters.alignment:
+            return SpatialComparer(collection, rows, points, self.seed, parameters)
+        from cloudindex.search.posed.comparer import PosedComparer  # Late, which spares other searches 0.1 s.
+
+        return PosedComparer(collection, rows, points, self.seed, parameters)
 
 
 class VectorBackend(Backend):

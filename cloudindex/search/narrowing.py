@@ -8,7 +8,6 @@ from cloudindex.distance.sampling import sampling_gap
 from cloudindex.search.backend import Backend
 from cloudindex.search.collection import Collection
 from cloudindex.search.parameters import SearchParameters
-from cloudindex.search.posed.harmonics import like_rows
 
 NEAR_MISS = 1.12  # Times the distance between two samplings. More lists more pairs that are only similar.
 GAP_NOISE = 3.0  # How far that distance varies, times the root of the points.
@@ -39,6 +38,8 @@ def narrow(
     # A larger threshold takes in other shapes, whose harmonics differ.
     if not alignment or not (parameters.resamplings or radius < 2 * gap):
         return rows, parameters
+    from cloudindex.search.posed.harmonics import like_rows  # Late, as is all of the search for poses.
+
     clouds = len(collection.column("counts")) / parameters.fraction
     noise = float(np.interp(np.log(clouds), np.log([FEW_CLOUDS, MANY_CLOUDS]), [2, 1]))
     near, shift = rows[:0], 0.0

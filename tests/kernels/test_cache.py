@@ -1,12 +1,15 @@
 """Each test runs a copy of the package, with a cache of its own, in new processes."""
 
+import importlib
 import os
 import shutil
 import subprocess
 import sys
 
 import pytest
+from numba.extending import is_jitted
 
+from cloudindex.kernels.compiler import KernelCompiler
 from tests.reference import ROOT
 
 # The kernel reaches the constant through a helper in another folder.
@@ -115,3 +118,28 @@ def test_a_full_disk_is_not_blamed_on_the_file_that_is_read(install):
 
 def test_a_fork_while_another_thread_compiles(install):
     assert install.run(FORK)[0] == "64.0"
+
+
+def test_no_kernel_calls_one_whose_source_is_not_cached():
+    checked = 0
+    for file in (ROOT / "cloudindex").rglob("*.py"):
+        if "__" in file.name or "cloudindex.kernels.jit" not in file.read_text():
+            continue
+        module = importlib.import_module(".".join(file.relative_to(ROOT).with_suffix("").parts))
+        for caller in filter(is_jitted, vars(module).values()):
+            names = caller.py_func.__globals__
+            for called in filter(is_jitted, map(names.get, caller.py_func.__code__.co_names)):
+                assert called._compiler.pipeline_class is not KernelCompiler, (caller, called)
+                checked += 1
+    assert checked > 300
+
+
+def test_another_process_compiles_ahead(install):
+    work = SOURCES["distance/probe.py"] + "\ndef work():\n    probe(1)\n"
+    (install.package / "distance/probe.py").write_text(work)
+    ahead = "from cloudindex.kernels.ahead import compile_ahead; from cloudindex.distance.probe import probe, work; "
+    assert install.run(ahead + "compile_ahead(work, [probe]); print(probe(32))") == ("64", False)
+    for entry in install.entries():
+        entry.unlink()
+    failing = "import sys; sys.executable = '/bin/python-that-is-not-there'; "
+    assert install.run(ahead + failing + "compile_ahead(work, [probe]); print(probe(32))") == ("64", True)
