@@ -60,11 +60,29 @@ def load_words(typing: Any, pointer: Any, offset: Any) -> Any:
     return _WORDS(pointer, types.int64), emit
 
 
-def _gather(builder: Any, starts: list[Any], offsets: Any, element: Any) -> list[Any]:
-    """For each start, the integers at 16 offsets in bytes.
+def _has_fast_gathers(context: Any) -> bool:
+    """Whether this is an Intel server CPU of 2023 or later. On AMD's, loading lane by lane is twice as fast."""
+    features = context.codegen().magic_tuple()[2].split(",")
+    return "+avx512f" in features and "+avx512fp16" in features
 
-    Loading straight into lanes is twice as fast as gather instructions, or as storing each value on the way.
-    """
+
+def _gather_at_once(builder: Any, start: Any, offsets: Any, element: Any) -> Any:
+    """Loads the four bytes that end with each integer, since a table has a header before it but nothing after it."""
+    places = builder.load(builder.bitcast(offsets, ir.VectorType(offsets.type.pointee, LANES).as_pointer()), align=1)
+    places = places if places.type == _WIDE else builder.zext(places, _WIDE)
+    first = builder.gep(start, [_I32(element.width // 8 - 4)])
+    mask = ir.Constant(ir.VectorType(ir.IntType(1), LANES), [1] * LANES)
+    arguments = [ir.Constant(_WIDE, None), first, places, mask, _I32(1)]
+    signature = ir.FunctionType(_WIDE, [argument.type for argument in arguments])
+    gather = cgutils.get_or_insert_function(builder.module, signature, "llvm.x86.avx512.mask.gather.dpi.512")
+    found = builder.lshr(builder.call(gather, arguments), ir.Constant(_WIDE, [32 - element.width] * LANES))
+    return builder.trunc(found, ir.VectorType(element, LANES))
+
+
+def _gather(context: Any, builder: Any, starts: list[Any], offsets: Any, element: Any) -> list[Any]:
+    """For each start in a table's bytes, the integers at 16 offsets."""
+    if _has_fast_gathers(context):
+        return [_gather_at_once(builder, start, offsets, element) for start in starts]
     vectors = [ir.Constant(ir.VectorType(element, LANES), None) for _ in starts]
     for lane in range(LANES):
         offset = builder.zext(builder.load(builder.gep(offsets, [_I32(lane)])), ir.IntType(64))
@@ -79,7 +97,7 @@ def gather_bytes(typing: Any, start: Any, offsets: Any) -> Any:
     """start[offsets[0]] to start[offsets[15]], as float32."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _as_floats(builder, _gather(builder, values[:1], values[1], ir.IntType(8))[0])
+        return _as_floats(builder, _gather(context, builder, values[:1], values[1], ir.IntType(8))[0])
 
     return _FLOATS(start, offsets), emit
 
@@ -89,7 +107,7 @@ def gather_pairs(typing: Any, starts: Any, offsets: Any) -> Any:
     """Like `gather_bytes` for each of a tuple of starts, as words whose high halves are the bytes that follow."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        found = _gather(builder, cgutils.unpack_tuple(builder, values[0]), values[1], _NARROW.element)
+        found = _gather(context, builder, cgutils.unpack_tuple(builder, values[0]), values[1], _NARROW.element)
         return context.make_tuple(builder, signature.return_type, found)
 
     return types.UniTuple(_WORDS, len(starts))(starts, offsets), emit
@@ -112,16 +130,16 @@ def lower_bytes(typing: Any, best: Any, row: Any, less: Any) -> Any:
 
 @intrinsic
 def squared_bytes(typing: Any, first: Any, second: Any) -> Any:
-    """The sum of the squared differences of 64 bytes."""
+    """The sum of the squared differences of 32 bytes."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind, wide = ir.VectorType(ir.IntType(8), 64), ir.VectorType(_I32, 64)
+        kind, wide = ir.VectorType(ir.IntType(8), 32), ir.VectorType(_I32, 32)
         a, b = (
             builder.zext(builder.load(builder.bitcast(value, kind.as_pointer()), align=1), wide) for value in values
         )
         difference = builder.sub(a, b)
         add = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(_I32, [wide]), "llvm.vector.reduce.add.v64i32"
+            builder.module, ir.FunctionType(_I32, [wide]), "llvm.vector.reduce.add.v32i32"
         )
         return builder.call(add, [builder.mul(difference, difference)])
 

@@ -71,6 +71,10 @@ class Candidates:
         rows = self.comparer.rows
         self.listed, self.scores = self._ranking.best(count) if count < len(rows) else (rows, np.empty(0))
 
+    def known_within(self, score: float) -> int:
+        """How many of the rows that the screen has scored so far, listed or not, score at most this."""
+        return self._ranking.count_within(score)
+
     def rounds(self) -> list[int]:
         """The samples of each round of estimates."""
         return self.comparer.rounds(self.listed)

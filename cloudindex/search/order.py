@@ -10,6 +10,7 @@ import numpy as np
 
 from cloudindex.kernels.jit import helper, kernel
 from cloudindex.kernels.memory import data, pointer
+from cloudindex.kernels.vector import LANES, below, first_bit, load
 
 PLACE = (1 << 28) - 1  # The bits of a key that hold its place. Those above hold its score, as precisely as float32.
 LARGEST = float(np.finfo(np.float64).max)
@@ -49,12 +50,18 @@ def kth(values: np.ndarray, k: int, others: np.ndarray) -> float:
 def _pack(scores: np.ndarray, limit: float, keys: np.ndarray) -> int:
     bits = pointer(data(keys), np.int64)
     count = 0
-    for place in range(len(scores)):
-        keys[count] = max(scores[place], -LARGEST) if scores[place] < LARGEST else LARGEST
-        bits[count] &= ~PLACE
-        wanted = not keys[count] > limit
-        bits[count] |= place
-        count += wanted
+    for first in range(0, len(scores), LANES):
+        wanted = (1 << min(len(scores) - first, LANES)) - 1
+        if first + LANES <= len(scores):  # A quick look, since few scores of a large collection are within the limit.
+            wanted &= ~below(limit + abs(limit) * 1e-6, load(data(scores), first))
+        while wanted:
+            place = first + first_bit(wanted)
+            wanted &= wanted - 1
+            keys[count] = max(scores[place], -LARGEST) if scores[place] < LARGEST else LARGEST
+            bits[count] &= ~PLACE
+            is_within = not keys[count] > limit
+            bits[count] |= place
+            count += is_within
     return count
 
 

@@ -10,6 +10,7 @@ from cloudindex.search.screen import worst_overestimate
 
 DISTANCE_MARGIN = 0.01  # A margin beyond the errors that were seen, as a share of the distance.
 ERROR_MARGIN = 0.25  # And as a share of those errors, as far as they exceed the distance itself.
+MOST_GROWTH = 3  # Of the list, in one step. More spares steps, and may estimate clouds in vain.
 RESULTS_AN_OUTLIER = 25  # A longer list meets rarer errors. For each this many results, its worst one is passed over.
 
 
@@ -19,6 +20,8 @@ def search(comparer: Comparer) -> SearchResult:
         return result
     candidates = screen(comparer)
     estimate(candidates)
+    while lengthen_list(candidates):  # Before any cloud is measured, since a longer list may have better ones.
+        estimate(candidates)
     refine_estimates(candidates)
     rerank_best(candidates)
     rerank_undecided(candidates)
@@ -67,18 +70,31 @@ def rerank_undecided(candidates: Candidates) -> None:
         candidates.measure(undecided[: max(len(undecided) // 2, 16)], limit)
 
 
-def deepen_screen(candidates: Candidates) -> None:
-    """Repeat the stages on a longer list, until the clouds beyond it can be left, or a proof is cheaper."""
+def lengthen_list(candidates: Candidates) -> bool:
+    """List more rows, unless those beyond the list can be left or a proof is cheaper. Says whether it did."""
     parameters = candidates.parameters
-    longest = min(len(candidates.comparer.rows), candidates.comparer.longest_list())
-    while not (parameters.candidates or len(candidates.listed) >= longest or _screen_is_deep_enough(candidates)):
-        if len(candidates.listed) >= candidates.comparer.proof_cost() and not parameters.rerank:
-            candidates.screen_failed = True
-            return
-        candidates.list_best(len(candidates.listed) + max(len(candidates.listed) // 2, 16))
+    comparer = candidates.comparer
+    length = len(candidates.listed)
+    candidates.screen_failed = False
+    if parameters.candidates or length >= min(len(comparer.rows), comparer.longest_list()):
+        return False
+    safe_score = _safe_score(candidates)
+    if candidates.scores[-1] > safe_score and not _tail_has_leaders(candidates):
+        return False
+    if length >= comparer.proof_cost() and not parameters.rerank:
+        candidates.screen_failed = True
+        return False
+    wanted = candidates.known_within(safe_score) + 1
+    candidates.list_best(min(max(wanted, length + max(length // 3, 16)), MOST_GROWTH * length))
+    return True
+
+
+def deepen_screen(candidates: Candidates) -> None:
+    """Repeat the stages for as long as the exact distances call for a longer list."""
+    while lengthen_list(candidates):
         estimate(candidates)
         refine_estimates(candidates)
-        if parameters.rerank:
+        if candidates.parameters.rerank:
             rerank_best(candidates)
         rerank_undecided(candidates)
 
@@ -116,18 +132,22 @@ def full_scan(comparer: Comparer) -> SearchResult:
     )
 
 
-def _screen_is_deep_enough(candidates: Candidates) -> bool:
-    """Whether the list's tail has no part in the top, and scores too badly for one."""
-    parameters = candidates.parameters
-    values = candidates.values
-    top, limit = (kth(values, k, candidates.others) for k in (parameters.monitored, parameters.k))
-    if (values[candidates.places[3 * len(candidates.places) // 4 :]] <= top).any():
-        return False
-    cut = float(candidates.scores[-1])
-    reach = worst_overestimate(
-        candidates.all_scores, values + candidates.errors, cut, parameters.monitored // RESULTS_AN_OUTLIER
+def _tail_has_leaders(candidates: Candidates) -> bool:
+    """Whether one of the best clouds comes from the last quarter of the list."""
+    tail = candidates.places[3 * len(candidates.places) // 4 :]
+    return bool(
+        candidates.values[tail].min() <= kth(candidates.values, candidates.parameters.monitored, candidates.others)
     )
-    return cut - reach - ERROR_MARGIN * max(reach - limit, 0) > limit * (1 + DISTANCE_MARGIN)
+
+
+def _safe_score(candidates: Candidates) -> float:
+    """A cloud that scores worse than this is not among the k nearest, judging by the screen's errors so far."""
+    parameters = candidates.parameters
+    limit = kth(candidates.values, parameters.k, candidates.others)
+    outliers = parameters.monitored // RESULTS_AN_OUTLIER
+    cut = float(candidates.scores[-1])
+    reach = worst_overestimate(candidates.all_scores, candidates.values + candidates.errors, cut, outliers)
+    return limit * (1 + DISTANCE_MARGIN) + reach + ERROR_MARGIN * max(reach - limit, 0)
 
 
 def _top_k(

@@ -121,6 +121,10 @@ class Ranking(ABC):
     def beyond(self, cut: float, passed: int, count: int) -> Scored:
         """A sample of up to `count` rows that score above `cut`, where a list of `passed` rows ends."""
 
+    def count_within(self, score: float) -> int:
+        """How many rows are known to score at most this."""
+        return int(_scored(self._scores).searchsorted(score, side="right"))
+
     def _first(self, count: int) -> Scored:
         """`best`, of rows that are kept in order."""
         count += len(self._scores) - len(_scored(self._scores))

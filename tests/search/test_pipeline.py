@@ -9,6 +9,9 @@ from cloudindex.search.backend import backend_for
 from cloudindex.search.memory import MemoryCollection
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.spatial import layout
+from cloudindex.search.spatial.comparer import compile_last_stages
+from cloudindex.search.spatial.estimate import estimate_all
+from cloudindex.search.spatial.rerank import measure_all
 from tests import reference
 from tests.reference import DIRECTIONS, METRICS, assert_top
 
@@ -102,3 +105,11 @@ def test_ties_go_to_the_smaller_id(clouds, path):
             "copy001",
             "copy002",
         ]
+
+
+def test_the_kernels_that_are_compiled_ahead_are_those_of_a_search(tmp_path):
+    clouds = dict(shapes(60, 600, seed=0))
+    cloudindex.build(clouds, tmp_path / "index").search(next(iter(clouds.values())), 3)
+    before = list(estimate_all.signatures), list(measure_all.signatures)
+    compile_last_stages()
+    assert all(before) and before == (estimate_all.signatures, measure_all.signatures)

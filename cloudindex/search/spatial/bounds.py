@@ -37,6 +37,7 @@ BY_BALL, BY_POINT, EXACTLY = range(3)
 # Looking up a block's points gains at most its radius, and no more than its centre's distance within the other's box.
 # So a pass takes the blocks whose distance, in hundredths of a radius, lies in a range.
 # The backward side gains more from a block, in the query's finer table, but must wait for it to come from memory.
+# An exact search gains most, and costs least, for the blocks that lie near the other cloud.
 ANY = 1 << 30
 PASSES = np.array(
     [
@@ -48,8 +49,10 @@ PASSES = np.array(
         (BY_POINT, 1, 35, 80),
         (BY_POINT, 1, -10, 35),
         (BY_POINT, 0, -5, 25),
-        (EXACTLY, 0, -ANY, ANY),
-        (EXACTLY, 1, -ANY, ANY),
+        (EXACTLY, 0, -ANY, 60),
+        (EXACTLY, 1, -ANY, 30),
+        (EXACTLY, 0, 60, ANY),
+        (EXACTLY, 1, 30, ANY),
     ]
 )
 

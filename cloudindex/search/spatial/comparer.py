@@ -1,11 +1,13 @@
 """The stages of a search among clouds of up to three dimensions."""
 
 from collections.abc import Callable, Iterator
+from functools import cache
 
 import numpy as np
 
-from cloudindex.base.metric import PointMetric
+from cloudindex.base.metric import L1, PointMetric
 from cloudindex.hashing.table import PARTIAL
+from cloudindex.kernels.ahead import compile_ahead
 from cloudindex.kernels.threads import run_parallel
 from cloudindex.search.collection import Collection
 from cloudindex.search.comparer import BoundedComparer, draws_for
@@ -24,13 +26,26 @@ PROOF_POINTS_A_CALL = 16_000_000  # Most clouds are ruled out early.
 def table_rows(points: int, metric: PointMetric, exact: bool) -> int:
     """The size of a query's fine table, which pays as the points to be searched grow. L2 tables cost more to fill."""
     rows = min(points // 50_000, 768) if metric.is_l1 else min(points // 200_000, 256)
-    return max(rows, 64, exact * min(points // (40_000 if metric.is_l1 else 200_000), 2500))
+    return max(rows, 64, exact * min(points // (40_000 if metric.is_l1 else 200_000), 6000))
 
 
 def _is_unrounded(column: Callable[[str], np.ndarray]) -> bool:
     """Whether float32 holds all these clouds as they were given, so that `point_rounding` is 0."""
     reach, residual = column("rounding").T
     return not (np.count_nonzero(column("origins")) or np.count_nonzero(residual) or reach.min() < 1e-9)
+
+
+def compile_last_stages() -> None:
+    """Call the kernels of the estimate and the rerank, with no clouds."""
+    clouds = np.empty((0, 1), np.int64), np.empty((0, 3)), np.zeros(layout.FINE_SIZE + 1, np.int64), np.zeros(3)
+    weights = np.empty((0, 2))
+    run_parallel(1, estimate.estimate_all, *clouds, L1, weights, draws_for(0, 1), np.empty(0), np.empty(0))
+    run_parallel(1, rerank.measure_all, *clouds, L1, weights, np.inf, np.empty((0, 3)))
+
+
+@cache
+def _compile_ahead_once() -> None:
+    compile_ahead(compile_last_stages, [estimate.estimate_all, rerank.measure_all])
 
 
 class SpatialComparer(BoundedComparer):
@@ -44,6 +59,8 @@ class SpatialComparer(BoundedComparer):
         seed: int,
         parameters: SearchParameters,
     ) -> None:
+        if parameters.threads > 1 and parameters.radius is None and len(rows) > parameters.k:
+            _compile_ahead_once()
         metric = parameters.objective.metric
         some = collection.column("counts")[rows[:: len(rows) // 256 + 1]].tolist()
         self._have_fine_tables = layout.fine_rows(max(some)) > 0
@@ -76,8 +93,11 @@ class SpatialComparer(BoundedComparer):
     def _by_signature(self, rows: np.ndarray, limit: float) -> np.ndarray:
         out = np.empty(len(rows))
         origins = self._origins[:0] if self._is_unrounded else self._origins
-        stored = origins, self.collection.column("frames"), self.collection.column("signatures")
-        own = (self._record[field][0] for field in ("origins", "frames", "signatures"))
+        signatures = self.collection.column("signatures")
+        features, leading = self.collection.derived("leading", lambda: signature.leading_features(signatures))
+        stored = origins, self.collection.column("frames"), signatures, leading
+        own = [self._record[field][0] for field in ("origins", "frames", "signatures")]
+        own.append(own[-1][features])
         run_parallel(self.parameters.threads, signature.signature_distances, *stored, rows, *own, limit, out)
         return out
 

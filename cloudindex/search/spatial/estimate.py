@@ -1,7 +1,7 @@
 """The paper's Chamfer-Estimate between a query and stored clouds, from their prebuilt tables.
 
 Visiting every point would cost as much as the exact answer, so crude distances are looked up
-for blocks: a block is drawn by importance, then one of its points, whose exact distance is found.
+in two steps. A block is drawn by its centre's, and then one of its points by its own, whose exact distance is found.
 The draws are stratified along the k-d order, and all clouds share the same random numbers.
 """
 
@@ -13,11 +13,11 @@ from cloudindex.base.metric import PointMetric
 from cloudindex.distance.blocks import gather_blocks, offset_of, prefetch_block
 from cloudindex.distance.tree import BLOCK
 from cloudindex.distance.tree_search import distance_total, nearest_to_points
-from cloudindex.hashing.table import RUN, STEP
+from cloudindex.hashing.table import RUN
 from cloudindex.kernels.jit import helper, inline, kernel
 from cloudindex.kernels.memory import advance, data, pointer, prefetch, scratch
 from cloudindex.kernels.tasks import tasks
-from cloudindex.kernels.types import Floats, Integers, Point
+from cloudindex.kernels.types import Floats, Integers, Lanes, Point
 from cloudindex.kernels.vector import (
     LANES,
     at_most,
@@ -46,7 +46,7 @@ from cloudindex.search.spatial.layout import (
     tree_of,
 )
 
-BATCH = 32  # Samples whose memory is requested together, before any of them is needed.
+BATCH = 64  # Samples whose memory is requested together, before any of them is needed.
 
 
 @helper
@@ -70,16 +70,10 @@ def _block_weights(handle: Integers, shift: Point, tables: Any, metric: PointMet
 
 
 @inline
-def _draw_lane(
-    blocks: Floats, block: int, size: int, shift: Point, tables: Any, metric: PointMetric, draw: float
-) -> Any:
-    """A point of a wide block, by its own crude distance, and the chance that it had."""
-    points, crude = scratch(np.float32, 48), scratch(np.float32, 16)
-    gather_blocks(advance(blocks, block * BLOCK), BLOCK, 1, shift, points)
-    look_up(tables, points, 1, metric, False, crude)
-    weights = maximum(in_units(load(crude, 0), metric), 1e-36)
-    weights = if_below(lane_numbers(weights), size, weights, 0)
-    values = scratch(blocks, 32)
+def _draw_lane(crude: Lanes, size: int, metric: PointMetric, draw: float) -> tuple[int, float]:
+    """One of a block's `size` points, by its own crude distance, and the chance that it had."""
+    weights = if_below(lane_numbers(crude), size, maximum(in_units(crude, metric), 1e-36), 0)
+    values = scratch(np.float32, 32)
     running = running_total(weights)
     store(values, 0, weights)
     store(values, LANES, running)
@@ -99,10 +93,9 @@ def _estimate(
     for line in range(0, min(other[FINE_SIZE], 1 << 14), 64):
         prefetch(pointer(other[FINE], np.uint8), line)
     everything = _block_weights(handle, shift, tables, metric, weights)
-    balls, header = pointer(handle[BALLS], np.float32), pointer(tables[0], np.float32)
-    wide = 3 * max(header[STEP], header[STEP + 1], header[STEP + 2])
-    places, found, scales = scratch(np.int64, 32), scratch(np.int32, 32), scratch(np.float64, 32)
-    points, lengths = scratch(np.float32, 96), scratch(np.float32, 32)
+    drawn, found, scales = scratch(np.int64, 64), scratch(np.int32, 64), scratch(np.float64, 64)
+    points, lengths = scratch(np.float32, 192), scratch(np.float32, 64)
+    moved, crude = scratch(np.float32, 768), scratch(np.float32, 256)
     block = 0
     passed = np.float64(weights[0])
     last = (count - 1) >> 4
@@ -115,16 +108,19 @@ def _estimate(
                 block += 1
                 passed += weights[block]
             prefetch_block(blocks, block)
-            inside = min(count - block * LANES, LANES)
-            draw = draws[2 * (first + slot) + 1]
-            lane = np.int64(draw * inside)
-            chance = 1 / inside
-            if balls[(block >> 4) * 64 + 48 + (block & 15)] > wide:
-                lane, chance = _draw_lane(blocks, block, inside, shift, tables, metric, draw)
-            places[slot], scales[slot] = block * BLOCK + lane, everything / (weights[block] * chance)
-        for slot in range(size):
-            for axis in range(3):
-                points[offset_of(slot) + axis * LANES] = blocks[places[slot] + axis * LANES] + shift[axis]
+            drawn[slot] = block
+        for start in range(0, size, RUN):
+            run = min(RUN, size - start)
+            for own in range(run):
+                gather_blocks(advance(blocks, drawn[start + own] * BLOCK), 0, 1, shift, advance(moved, own * BLOCK))
+            look_up(tables, moved, run, metric, False, crude)
+            for own in range(run):
+                slot = start + own
+                inside = min(count - drawn[slot] * LANES, LANES)
+                lane, chance = _draw_lane(load(crude, own * LANES), inside, metric, draws[2 * (first + slot) + 1])
+                scales[slot] = everything / (weights[drawn[slot]] * chance)
+                for axis in range(3):
+                    points[offset_of(slot) + axis * LANES] = moved[own * BLOCK + axis * LANES + lane]
         nearest_to_points(tree, points, size, l1, False, lengths, found)
         for slot in range(size):
             distance = np.float64(lengths[slot])

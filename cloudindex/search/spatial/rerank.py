@@ -74,7 +74,7 @@ def _guess_sums(
         for block in range(first + RUN, first + 2 * RUN):
             prefetch_block(blocks, block)
         gather_blocks(advance(blocks, first * BLOCK), BLOCK, run, shift, points)
-        look_up(tables, points, run, metric, True, crude)
+        look_up(tables, points, run, metric, False, crude)
         for slot in range(run):
             guesses[first + slot] = block_sum(in_units(load(crude, slot * LANES), metric), first + slot, count)
             cap += guesses[first + slot] * (4 / size)

@@ -23,6 +23,7 @@ MOST_POINTS = 2048
 SCALE = 256  # Steps of a stored byte for each unit of a coefficient.
 FRAME_WEIGHT = 0.6  # Of a change of frame by the cloud's own size, against a unit of the coefficients.
 STRIDE = 1024
+LEADING = 32  # Features that are compared first. They rule out most clouds at a quarter of the memory traffic.
 
 _LAST_TWO = np.array([0, 0, 1, 1], np.float32)
 _COSINES = np.cos(np.pi * np.arange(SIDE)[:, None] * (np.arange(SIDE) + 0.5) / SIDE) / 2
@@ -34,6 +35,13 @@ def sizes_of(frames: np.ndarray) -> np.ndarray:
     """Root-mean-square radii without strays, or 0 for a single point."""
     sizes = np.linalg.norm(frames[:, 3:].astype(np.float64), axis=1) / DEVIATIONS
     return np.where(sizes > 1e-29, sizes, 0)
+
+
+def leading_features(signatures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The features that vary most among some clouds, and each cloud's values of them."""
+    variances = signatures[:: len(signatures) // 1000 + 1].var(axis=0, dtype=np.float32)
+    features = np.argsort(-variances)[:LEADING]
+    return features, signatures.take(features, axis=1)
 
 
 @inline
@@ -105,20 +113,22 @@ def signature_distances(
     origins: np.ndarray,
     frames: np.ndarray,
     signatures: np.ndarray,
+    leading: np.ndarray,
     rows: np.ndarray,
     origin: np.ndarray,
     frame: np.ndarray,
     own: np.ndarray,
+    own_leading: np.ndarray,
     limit: float,
     out: np.ndarray,
 ) -> None:
-    """Squared distances to the query's frame and signature. Past `limit`, a frame alone may stand for both.
+    """Squared distances to the query's frame and signature. Past `limit`, a part may stand for the whole.
 
     `origins` may be empty if they and the query's are all 0, and no cloud is too small to square in float32.
     """
     weight = FRAME_WEIGHT / ((np.float64(frame[3]) + frame[4] + frame[5]) / 3) ** 2
     centre = origin[0] + frame[0], origin[1] + frame[1], origin[2] + frame[2]
-    remaining = scratch(np.int64, 1032)
+    remaining, by_frame = scratch(np.int64, 1032), scratch(np.float64, 1032)
     sizes = (frame[3], frame[4], frame[5])
     all_origins, all_frames = data(origins), data(frames)
     for first in tasks(counter, len(rows), STRIDE):
@@ -134,13 +144,18 @@ def signature_distances(
                 start = load4(all_frames, FRAME * row) - load4(data(frame), 0)
                 end = (load4(all_frames, FRAME * row + 2) - load4(data(frame), 2)) * load4(data(_LAST_TWO), 0)
                 apart = total(muladd(start, start, end * end))
-            out[np.uint64(place)] = min(apart * weight, 1e38)
+            apart = min(apart * weight, 1e38)
+            least = apart + squared_bytes(advance(data(leading), row * LEADING), data(own_leading)) * (1 / SCALE**2)
+            out[np.uint64(place)] = least
             remaining[count] = place
-            count += apart * weight <= limit
+            by_frame[count] = apart
+            count += least <= limit
         for slot in range(count):
             coming = rows[remaining[min(slot + 12, count - 1)]] * FEATURES
             for line in range(0, FEATURES + 1, 64):
                 prefetch(data(signatures), coming + line)
             theirs = advance(data(signatures), rows[remaining[slot]] * FEATURES)
-            squares = squared_bytes(theirs, data(own)) + squared_bytes(advance(theirs, 64), advance(data(own), 64))
-            out[remaining[slot]] += squares / SCALE**2
+            squares = 0
+            for at in range(0, FEATURES, LEADING):
+                squares += squared_bytes(advance(theirs, at), advance(data(own), at))
+            out[remaining[slot]] = by_frame[slot] + squares / SCALE**2
