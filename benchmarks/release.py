@@ -7,24 +7,43 @@ import subprocess
 import sys
 from argparse import Namespace
 from contextlib import ExitStack
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from benchmarks.common import index_and_queries, table, warm
+import cloudindex
+from benchmarks.common import index_and_queries, table
+from benchmarks.views import upright
+from cloudindex.base.shapes import turned
 from cloudindex.index import snapshot_of
 
 RUNS = {
-    "search": 400,
-    "search, k = 100": 50,
-    "search, forward": 100,
-    "search, exact": 30,
-    "duplicates, 50 clouds": 7,
+    "search": 200,
+    "k = 100": 50,
+    "forward": 100,
+    "exact": 50,
+    "rigid": 50,
+    "upright scan": 50,
     "chamfer": 200,
-    "build": 7,
+    "build": 3,
+    "new process": 7,
+    "first process": 1,
 }
+WARMING = {"search": 200, "exact": 10, "first process": 0}  # Runs, where one is not the right number.
+BUILT = 4000  # Files.
 TIMER = Path(__file__).with_name("timer.py")
+
+
+def write_inputs(arguments: Namespace, index: cloudindex.Index, queries: list[np.ndarray]) -> None:
+    rng = np.random.default_rng(arguments.seed)
+    for name, move in {"given": lambda points, rng: points, "turned": turned, "upright": upright}.items():
+        np.savez(arguments.scratch / name, *(move(query, rng) for query in queries))
+    if re.search(arguments.only or "", "build"):
+        (arguments.scratch / "files").mkdir()
+        for number, name in enumerate(index.ids[:: len(index) // BUILT or 1][:BUILT]):
+            np.save(arguments.scratch / "files" / str(number), rng.permutation(index[name]))
 
 
 def ask(timer: subprocess.Popen, job: str, number: int) -> Any:
@@ -36,8 +55,7 @@ def run(arguments: Namespace) -> None:
     if not arguments.baseline:
         sys.exit("Give --baseline, the Python of an environment that has the release.")
     index, queries = index_and_queries(arguments)
-    warm(index)
-    np.savez(arguments.scratch / "queries.npz", *queries.values())
+    write_inputs(arguments, index, list(queries.values()))
     words = "-P", TIMER, arguments.scratch, snapshot_of(index).storage.name, str(arguments.threads)
     pipes, rows = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}, []
     with ExitStack() as stack:
@@ -49,14 +67,20 @@ def run(arguments: Namespace) -> None:
             if not re.search(arguments.only or "", job):
                 continue
             times, results = np.empty((2, count)), ([], [])
-            for timer in timers:
-                ask(timer, job, 0)
-            for turn in range(count):
-                for side in turn % 2, 1 - turn % 2:  # The second finds the query's clouds in the cache.
-                    times[side, turn], result = ask(timers[side], job, turn % len(queries))
+            numbers = np.linspace(0, len(queries), count, endpoint=False).astype(int).tolist()
+            # Untimed, these load the kernels and map the pages that the timed runs will read.
+            for timer, number in product(timers, numbers[: WARMING.get(job, 1)]):
+                ask(timer, job, number)
+            for turn, number in enumerate(numbers):
+                for side in turn % 2, 1 - turn % 2:  # The second finds the query's clouds in the CPU's cache.
+                    times[side, turn], result = ask(timers[side], job, number)
                     results[side].append(result)
             theirs, ours = np.median(times, axis=1)
-            last = np.array(results[0])[:, -1:]
-            as_near = np.mean(np.array(results[1]) <= last + 1e-6 * abs(last))
-            rows.append([job, theirs, ours, theirs / ours, f"{as_near:.4f}"])
-    table(["Job", "Baseline, ms", "Checkout, ms", "Speed against it", "Results as near"], rows)
+            # Two searches leave a cloud in slightly different poses.
+            slack = 1.01 if job in ("rigid", "upright scan") else 1 + 1e-6
+            old, new = map(np.array, results)
+            as_near = [np.mean(own <= slack * other[:, -1:], axis=1) for own, other in ((new, old), (old, new))]
+            shares = [f"{share.mean():.4f}, {share.min():.2f}" for share in as_near]
+            rows.append([job, theirs, ours, theirs / ours, times[0].sum() / times[1].sum(), *shares])
+    header = ["Job", "Baseline, median ms", "Checkout", "Speed", "Speed in total"]
+    table([*header, "Results as near as the baseline's last: mean, worst", "The other way round"], rows)

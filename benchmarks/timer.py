@@ -1,7 +1,10 @@
 """Times one job for each line of its input, with whichever cloudindex this interpreter has. `release` runs it."""
 
 import json
+import os
+import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -12,20 +15,29 @@ import cloudindex
 
 def main() -> None:
     folder, path, threads = Path(sys.argv[1]), sys.argv[2], int(sys.argv[3])
-    index, queries = cloudindex.open(path, threads=threads), list(np.load(folder / "queries.npz").values())
-    named = {str(number): query for number, query in enumerate(queries)}
+    index = cloudindex.open(path, threads=threads)
+    queries, turned, upright = (
+        list(np.load(folder / f"{name}.npz").values()) for name in ("given", "turned", "upright")
+    )
 
-    stored = [{name: index[name] for name in index.ids[first :: len(index) // 50 or 1][:50]} for first in range(7)]
+    def command(number: int, **variables: str) -> list[float]:
+        np.save(folder / "query.npy", queries[number])
+        words = "-P", "-m", "cloudindex", "search", path, folder / "query.npy", "--json", f"--threads={threads}"
+        done = subprocess.run([sys.executable, *words], check=True, capture_output=True, env=os.environ | variables)
+        return [match["distance"] for match in json.loads(done.stdout)[0]["matches"]]
 
     # Each job gives numbers that are better the lower they are.
     jobs = {
         "search": lambda n: index.search(queries[n]).distances,
-        "search, k = 100": lambda n: index.search(queries[n], 100).distances,
-        "search, forward": lambda n: index.search(queries[n], direction="forward").distances,
-        "search, exact": lambda n: index.search(queries[n], exact=True).distances,
-        "duplicates, 50 clouds": lambda n: [-len(index.duplicates(0.04, other=stored[n % len(stored)]))],
+        "k = 100": lambda n: index.search(queries[n], 100).distances,
+        "forward": lambda n: index.search(queries[n], direction="forward").distances,
+        "exact": lambda n: index.search(queries[n], exact=True).distances,
+        "rigid": lambda n: index.search(turned[n], align="rigid").distances,
+        "upright scan": lambda n: index.search(upright[n], align="upright", direction="forward").distances,
         "chamfer": lambda n: [cloudindex.chamfer(queries[n], queries[n - 1], metric="l2")],
-        "build": lambda n: [len(cloudindex.build(named, folder / "built", overwrite=True, threads=threads))],
+        "build": lambda n: [len(cloudindex.build(folder / "files", folder / "built", overwrite=True, threads=threads))],
+        "new process": command,
+        "first process": lambda n: command(n, NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=folder)),
     }
     for line in sys.stdin:
         job, number = json.loads(line)
