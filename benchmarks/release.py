@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 import cloudindex
-from benchmarks.common import index_and_queries, table
+from benchmarks.common import index_and_queries, table, warm
 from benchmarks.views import upright
 from cloudindex.base.shapes import turned
 from cloudindex.index import snapshot_of
@@ -55,6 +55,7 @@ def run(arguments: Namespace) -> None:
     if not arguments.baseline:
         sys.exit("Give --baseline, the Python of an environment that has the release.")
     index, queries = index_and_queries(arguments)
+    warm(index)
     write_inputs(arguments, index, list(queries.values()))
     words = "-P", TIMER, arguments.scratch, snapshot_of(index).storage.name, str(arguments.threads)
     pipes, rows = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}, []

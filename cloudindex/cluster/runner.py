@@ -13,7 +13,7 @@ from cloudindex.cluster.search import search_on_workers
 from cloudindex.collection.queries import Query
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.errors import CloudIndexError
-from cloudindex.indexing.write import Batch, WriteOptions, write_batch
+from cloudindex.indexing.write import Batch, WriteOptions, write_batches
 from cloudindex.runners.interface import Runner
 from cloudindex.runners.threads import ThreadRunner
 from cloudindex.search.parameters import SearchParameters
@@ -27,7 +27,7 @@ def _write_batch(path: str, options: WriteOptions, root: Path, batch: Batch) -> 
     storage = locate(path, building=True)
     if not root.is_dir() or (storage.is_local and not Path(path).is_dir()):
         raise CloudIndexError(f"A worker cannot see {root} or {path}. Put both where all workers have the same paths.")
-    return write_batch(storage, options, root, batch, 1)
+    return write_batches(storage, options, root, [batch], 1)[0]
 
 
 class DaskRunner:

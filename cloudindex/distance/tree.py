@@ -17,14 +17,16 @@ from cloudindex.kernels.types import Floats
 from cloudindex.kernels.vector import (
     LANES,
     at_most,
+    below,
     bit_count,
     greatest,
     if_below,
     least,
     load,
-    load4,
+    load8,
     maximum,
     minimum,
+    permuted,
     spread,
     store,
 )
@@ -32,6 +34,8 @@ from cloudindex.kernels.vector import (
 TOP = 4
 BLOCK = 3 * LANES
 GROUP = 6 * LANES
+# For each byte, the places of its set bits and then of the others.
+_SET_BITS_FIRST = np.argsort(~np.arange(256)[:, None] >> np.arange(8) & 1, kind="stable").astype(np.int32)
 
 
 class Tree(NamedTuple):
@@ -128,40 +132,57 @@ def select_kth(keys: Floats, count: int, wanted: int, low: Any, high: Any) -> tu
     return low, through
 
 
+@inline
+def _longest_axis(source: Floats, stride: int, count: int) -> tuple[int, Any, Any]:
+    """The axis along which more than 16 points spread furthest, and their least and greatest value on it."""
+    ends = scratch(source, 6)
+    longest = 0
+    for axis in range(3):
+        values = advance(source, axis * stride)
+        low = high = load(values, count - LANES)
+        for row in range(0, count - LANES, LANES):
+            low = minimum(load(values, row), low)
+            high = maximum(load(values, row), high)
+        ends[axis], ends[3 + axis] = least(low), greatest(high)
+        longest += (axis - longest) * (ends[3 + axis] - ends[axis] > ends[3 + longest] - ends[longest])
+    return longest, ends[longest], ends[3 + longest]
+
+
 @helper
-def _split(source: Floats, target: Floats, keys: Floats, count: int, wanted: int) -> None:
-    """Copy (x, y, z, row) records to `target`, the `wanted` lowest on the longest axis first."""
-    low = high = low2 = high2 = load4(source, 4 * count - 4)
-    for row in range(0, count - 1, 2):
-        one, two = load4(source, 4 * row), load4(source, 4 * row + 4)
-        low = minimum(one, low)
-        high = maximum(one, high)
-        low2 = minimum(two, low2)
-        high2 = maximum(two, high2)
-    store(keys, 0, minimum(low, low2))
-    store(keys, 4, maximum(high, high2))
-    axis = 1 if keys[5] - keys[1] > keys[4] - keys[0] else 0
-    axis = 2 if keys[6] - keys[2] > keys[4 + axis] - keys[axis] else axis
-    first, last = keys[axis], keys[4 + axis]
-    for row in range(count):
-        keys[row] = source[4 * row + axis]
+def _split(source: Floats, target: Floats, stride: int, keys: Floats, count: int, wanted: int) -> None:
+    """Copy points to `target`, the `wanted` lowest on the longest axis first. Both have four columns, `stride` apart.
+
+    The lower ones fill the target from its start and the others from its end, eight at a time. What a store writes
+    beyond its own points lies between the two, where later ones overwrite it.
+    """
+    axis, first, last = _longest_axis(source, stride, count)
+    for row in range(0, count, LANES):
+        store(keys, row, load(source, axis * stride + row))
     limit, through = select_kth(keys, count, wanted, first, last)
-    surplus = through - wanted
+    surplus = through - wanted  # Of the points that are at the limit.
     left = 0
-    if surplus == 0:
-        for row in range(count):
-            goes_left = as_int(keys[row] <= limit)
-            right = wanted + row - left
-            store(target, 4 * (right + ((left - right) & -goes_left)), load4(source, 4 * row))
-            left += goes_left
-        return
-    for row in range(count):
-        passed_over = as_int((keys[row] == limit) & (surplus > 0))
-        goes_left = as_int(keys[row] <= limit) - passed_over
-        right = wanted + row - left
-        store(target, 4 * (right + ((left - right) & -goes_left)), load4(source, 4 * row))
+    right = count
+    for row in range(count & 7):
+        is_surplus = as_int((keys[row] == limit) & (surplus > 0))
+        goes_left = as_int(keys[row] <= limit) - is_surplus
+        for column in range(4):
+            target[column * stride + (left if goes_left else right - 1)] = source[column * stride + row]
         left += goes_left
-        surplus -= passed_over
+        right -= 1 - goes_left
+        surplus -= is_surplus
+    for row in range(count & 7, count, 8):
+        lower = at_most(load8(keys, row), limit)
+        tied = lower & ~below(load8(keys, row), limit) if surplus else 0
+        while tied and surplus:
+            lower ^= tied & -tied
+            tied &= tied - 1
+            surplus -= 1
+        for column in range(4):
+            values = permuted(load8(source, column * stride + row), advance(data(_SET_BITS_FIRST), 8 * lower))
+            store(target, column * stride + left, values)
+            store(target, column * stride + right - 8, values)
+        left += bit_count(lower)
+        right -= 8 - bit_count(lower)
 
 
 @inline
@@ -189,16 +210,16 @@ def _build_two_trees(counter: np.ndarray, first: Any, second: Any) -> None:
 def fill_tree(points: np.ndarray, work: np.ndarray, blocks: np.ndarray, boxes: np.ndarray, rows: np.ndarray) -> None:
     """Fill an empty tree."""
     count, dimension = points.shape
-    records, out = data(work), data(blocks)
-    # A record's fourth place holds the bits of its row number.
-    numbers = pointer(records, np.int32)
+    columns, out = data(work), data(blocks)
+    # There are two sides of four columns. The fourth holds the bits of each point's row number.
+    numbers = pointer(columns, np.int32)
     words = work.itemsize // 4
     for row in range(count):
-        records[4 * row] = points[row, 0]
-        records[4 * row + 1] = points[row, 1] if dimension > 1 else 0
-        records[4 * row + 2] = points[row, 2] if dimension > 2 else 0
-        records[4 * row + 3] = 0
-        numbers[(4 * row + 3) * words] = row
+        columns[row] = points[row, 0]
+        columns[count + row] = points[row, 1] if dimension > 1 else 0
+        columns[2 * count + row] = points[row, 2] if dimension > 2 else 0
+        columns[3 * count + row] = 0
+        numbers[(3 * count + row) * words] = row
     widest = LANES
     while count > widest * LANES * TOP:
         widest *= LANES
@@ -218,9 +239,9 @@ def fill_tree(points: np.ndarray, work: np.ndarray, blocks: np.ndarray, boxes: n
             while unit >= size:
                 unit >>= 4
             left = ((size + unit - 1) // unit) // 2 * unit
-            source, target = advance(records, 4 * (side + start)), advance(records, 4 * (count - side + start))
-            _split(source, target, advance(records, 8 * count), size, left)
-            side = count - side
+            source, target = advance(columns, side + start), advance(columns, 4 * count - side + start)
+            _split(source, target, count, advance(columns, 8 * count), size, left)
+            side = 4 * count - side
             starts[depth] = start + left
             sizes[depth] = size - left
             sides[depth] = side
@@ -229,8 +250,8 @@ def fill_tree(points: np.ndarray, work: np.ndarray, blocks: np.ndarray, boxes: n
         for lane in range(LANES):
             row = start + min(lane, size - 1)
             for axis in range(3):
-                out[3 * start + axis * LANES + lane] = records[4 * (side + row) + axis]
-            rows[row] = numbers[(4 * (side + row) + 3) * words]
+                out[3 * start + axis * LANES + lane] = columns[side + axis * count + row]
+            rows[row] = numbers[(side + 3 * count + row) * words]
     fill_boxes(out, len(blocks), data(boxes))
 
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -26,6 +27,7 @@ SEGMENT_BYTES = 1 << 28
 SEGMENT_CLOUDS = 16384
 TASK_BYTES = 1 << 21
 TASK_CLOUDS = 32  # What a thread takes at a time.
+READ_AHEAD = 8  # Tasks a thread, which keep it busy for about as long as a segment takes to sync.
 STACKS = (".npy", ".npz", ".h5", ".hdf5")
 
 
@@ -125,47 +127,31 @@ def _clouds(options: WriteOptions, file: FileEntry, source: File, tally: Tally) 
             skip("", ReadError(f"{error} Its clouds up to {item.key} were readable.") if item else error)
 
 
-def prepare_files(
-    options: WriteOptions,
-    root: Path,
-    files: list[FileEntry],
-    threads: int,
-    tally: Tally,
-    tick: Callable[[int], None],
-) -> Iterator[Record]:
-    """The records of some files, in order. `tick` hears of each file that is done."""
+Prepared = tuple[list[Record], Tally, int]
+"""Some records, what was decided for them, and how many files are done with them."""
 
-    def whole_files(run: list[tuple[FileEntry, File]]) -> tuple[list[Record], Tally, int]:
+
+def _tasks(options: WriteOptions, root: Path, files: list[FileEntry]) -> Iterator[Callable[[], Prepared]]:
+    """The work on some files, in pieces that any thread may take."""
+
+    def whole_files(run: list[tuple[FileEntry, File]]) -> Prepared:
         own = Tally()
-        return (
-            [options.record(*cloud) for file in run for cloud in _clouds(options, *file, own)],
-            own,
-            len(run),
-        )
+        clouds = [cloud for file in run for cloud in _clouds(options, *file, own)]
+        return [options.record(*cloud) for cloud in clouds], own, len(run)
 
-    def part_of_stack(run: list[tuple[str, np.ndarray]], own: Tally, done: int) -> tuple[list[Record], Tally, int]:
+    def part_of_stack(run: list[tuple[str, np.ndarray]], own: Tally, done: int) -> Prepared:
         return [options.record(*cloud) for cloud in run], own, done
 
-    def tasks() -> Iterator[Callable[[], tuple[list[Record], Tally, int]]]:
-        for run in batched(files, lambda file: max(file.size, 1 << 16), TASK_BYTES, TASK_CLOUDS):
-            last = run[-1]
-            streamed = last.size >= TASK_BYTES and last.name.lower().endswith(STACKS)
-            yield partial(whole_files, [(file, file.fetch(root)) for file in run[: len(run) - streamed]])
-            if streamed:  # It may be larger than memory, so it is read here and shared out.
-                own = Tally()
-                for clouds in batched(
-                    _clouds(options, last, last.fetch(root), own),
-                    lambda cloud: cloud[1].nbytes,
-                    TASK_BYTES,
-                    TASK_CLOUDS,
-                ):
-                    yield partial(part_of_stack, clouds, Tally(), 0)
-                yield partial(part_of_stack, [], own, 1)
-
-    for records, own, done in ordered_map(lambda task: task(), tasks(), threads):
-        yield from records
-        tally.merge(own)
-        tick(done)
+    for run in batched(files, lambda file: max(file.size, 1 << 16), TASK_BYTES, TASK_CLOUDS):
+        last = run[-1]
+        streamed = last.size >= TASK_BYTES and last.name.lower().endswith(STACKS)
+        yield partial(whole_files, [(file, file.fetch(root)) for file in run[: len(run) - streamed]])
+        if streamed:  # It may be larger than memory, so it is read here and shared out.
+            own = Tally()
+            stack = _clouds(options, last, last.fetch(root), own)
+            for clouds in batched(stack, lambda cloud: cloud[1].nbytes, TASK_BYTES, TASK_CLOUDS):
+                yield partial(part_of_stack, clouds, Tally(), 0)
+            yield partial(part_of_stack, [], own, 1)
 
 
 @dataclass
@@ -189,20 +175,43 @@ class Batch:
         return cls(body["purpose"], [FileEntry(*file) for file in body["files"]], entries, Tally(**body["tally"]))
 
 
-def write_batch(
+def write_batches(
     storage: Storage,
     options: WriteOptions,
     root: Path,
-    batch: Batch,
+    plan: list[Batch],
     threads: int,
     tick: Callable[[int], None] = lambda done: None,
+) -> list[Batch]:
+    """Turn each batch's files into finished segments. The threads go on with the next while one is being synced."""
+    tasks = (task for batch in plan for task in _tasks(options, root, batch.files))
+    with closing(ordered_map(lambda task: task(), tasks, threads, READ_AHEAD)) as prepared:
+        return [_write_batch(storage, options, batch, prepared, threads, tick) for batch in plan]
+
+
+def _write_batch(
+    storage: Storage,
+    options: WriteOptions,
+    batch: Batch,
+    prepared: Iterator[Prepared],
+    threads: int,
+    tick: Callable[[int], None],
 ) -> Batch:
-    """Turn a batch's files into finished segments. If that fails, nothing of it stays."""
+    """Take a batch's share of what is prepared, and write it. If that fails, nothing of it stays."""
     done = Batch(batch.purpose, batch.files)
     created = list[str]()
+
+    def records() -> Iterator[Record]:
+        left = len(batch.files)
+        while left:
+            own, tally, files = next(prepared)
+            yield from own
+            done.tally.merge(tally)
+            tick(files)
+            left -= files
+
     try:
-        records = prepare_files(options, root, batch.files, threads, done.tally, tick)
-        done.entries = write_records(storage, options.backend, records, threads, created.append, done.receipt)
+        done.entries = write_records(storage, options.backend, records(), threads, created.append, done.receipt)
     except BaseException:
         for name in created:
             storage.delete(name)
@@ -222,4 +231,4 @@ class BatchWriter(Protocol):
     def write_batches(
         self, storage: Storage, options: WriteOptions, root: Path, plan: list[Batch], tick: Callable[[int], None]
     ) -> list[Batch]:
-        """`write_batch` for each, in any order. `tick` hears how many more files are done."""
+        """As the function of that name, in any order. `tick` hears how many more files are done."""

@@ -11,7 +11,7 @@ import sys
 import threading
 from _thread import start_new_thread
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from itertools import chain, islice
 from queue import SimpleQueue
 from typing import Any, Generic, TypeVar
@@ -144,7 +144,9 @@ class _Workers:
 _open_maps: set[_Workers] = set()  # Of the main thread, where the traceback of an interrupt can keep one open.
 
 
-def ordered_map(function: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
+def ordered_map(
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int, ahead: int = READ_AHEAD
+) -> Generator[Result, None, None]:
     """Like `map`, on threads, reading only a few items ahead.
 
     If it ends early it waits for the items that have begun. A second interrupt ends that wait, so `function` must
@@ -162,7 +164,7 @@ def ordered_map(function: Callable[[Item], Result], items: Iterable[Item], threa
             _open_maps.add(workers)
         for item in chain(first, items):
             waiting.append(workers.submit(Task(function, item)))
-            if len(waiting) > READ_AHEAD * threads:
+            if len(waiting) > ahead * threads:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()

@@ -48,8 +48,7 @@ def _spread(context: Any, builder: Any, value: Any, given: Any, vector: Vector) 
 def _call(builder: Any, name: str, *values: Any) -> Any:
     kind = values[0].type
     suffix = f"v{kind.count}f{32 if kind.element == ir.FloatType() else 64}"
-    signature = ir.FunctionType(kind, [kind] * len(values))
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}"), values)
+    return call_instruction(builder, f"llvm.{name}.{suffix}", kind, *values)
 
 
 def lanewise(function: Any, arity: int, emit: Callable[..., Any], result: Any = None) -> Any:
@@ -180,7 +179,40 @@ def _loader(lanes: int) -> Any:
 
 
 load = _loader(LANES)
+load8 = _loader(8)
 load4 = _loader(4)
+
+
+def cpu_has(context: Any, feature: str) -> bool:
+    """Whether the CPU that is being compiled for has a feature, by LLVM's name."""
+    return f"+{feature}" in context.codegen().magic_tuple()[2].split(",")
+
+
+def call_instruction(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    """Call one of LLVM's functions that stand for an instruction."""
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+@intrinsic
+def permuted(typing: Any, vector: Any, order: Any) -> Any:
+    """The lanes order[0], order[1], ... of a vector of 8. `order` points to int32."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        given = values[0]
+        lanes = builder.load(pointer_at(builder, values[1], _I32(0), ir.VectorType(_I32, 8)), align=1)
+        if vector.dtype == types.float32 and cpu_has(context, "avx2"):
+            return call_instruction(builder, "llvm.x86.avx2.permps", given.type, given, lanes)
+        if vector.dtype == types.float64 and cpu_has(context, "avx512f"):
+            lanes = builder.zext(lanes, ir.VectorType(ir.IntType(64), 8))
+            return call_instruction(builder, "llvm.x86.avx512.permvar.df.512", given.type, given, lanes)
+        result = given
+        for lane in map(_I32, range(8)):
+            value = builder.extract_element(given, builder.extract_element(lanes, lane))
+            result = builder.insert_element(result, value, lane)
+        return result
+
+    return vector(vector, order), emit
 
 
 @intrinsic

@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from cloudindex.kernels.vector import LANES, Vector, lanewise, operation, pointer_at, shuffle
+from cloudindex.kernels.vector import LANES, Vector, call_instruction, cpu_has, lanewise, operation, pointer_at, shuffle
 
 _I32 = ir.IntType(32)
 _WIDE, _NARROW = ir.VectorType(_I32, LANES), ir.VectorType(ir.IntType(16), LANES)
@@ -19,10 +19,7 @@ _WORDS, _FLOATS = Vector(types.uint16), Vector(types.float32)
 
 
 def _high_product(builder: Any, a: Any, b: Any) -> Any:
-    signature = ir.FunctionType(_NARROW, [_NARROW, _NARROW, _I32])
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, signature, "llvm.umul.fix.v16i16"), [a, b, _I32(16)]
-    )
+    return call_instruction(builder, "llvm.umul.fix.v16i16", _NARROW, a, b, _I32(16))
 
 
 def _as_words(builder: Any, floats: Any) -> Any:
@@ -60,12 +57,6 @@ def load_words(typing: Any, pointer: Any, offset: Any) -> Any:
     return _WORDS(pointer, types.int64), emit
 
 
-def _has_fast_gathers(context: Any) -> bool:
-    """Whether this is an Intel server CPU of 2023 or later. On AMD's, loading lane by lane is twice as fast."""
-    features = context.codegen().magic_tuple()[2].split(",")
-    return "+avx512f" in features and "+avx512fp16" in features
-
-
 def _gather_at_once(builder: Any, start: Any, offsets: Any, element: Any) -> Any:
     """Loads the four bytes that end with each integer, since a table has a header before it but nothing after it."""
     places = builder.load(builder.bitcast(offsets, ir.VectorType(offsets.type.pointee, LANES).as_pointer()), align=1)
@@ -73,15 +64,15 @@ def _gather_at_once(builder: Any, start: Any, offsets: Any, element: Any) -> Any
     first = builder.gep(start, [_I32(element.width // 8 - 4)])
     mask = ir.Constant(ir.VectorType(ir.IntType(1), LANES), [1] * LANES)
     arguments = [ir.Constant(_WIDE, None), first, places, mask, _I32(1)]
-    signature = ir.FunctionType(_WIDE, [argument.type for argument in arguments])
-    gather = cgutils.get_or_insert_function(builder.module, signature, "llvm.x86.avx512.mask.gather.dpi.512")
-    found = builder.lshr(builder.call(gather, arguments), ir.Constant(_WIDE, [32 - element.width] * LANES))
+    found = call_instruction(builder, "llvm.x86.avx512.mask.gather.dpi.512", _WIDE, *arguments)
+    found = builder.lshr(found, ir.Constant(_WIDE, [32 - element.width] * LANES))
     return builder.trunc(found, ir.VectorType(element, LANES))
 
 
 def _gather(context: Any, builder: Any, starts: list[Any], offsets: Any, element: Any) -> list[Any]:
     """For each start in a table's bytes, the integers at 16 offsets."""
-    if _has_fast_gathers(context):
+    # This marks Intel's servers since 2023. On AMD's, loading lane by lane is twice as fast as gather instructions.
+    if cpu_has(context, "avx512fp16") and cpu_has(context, "avx512f"):
         return [_gather_at_once(builder, start, offsets, element) for start in starts]
     vectors = [ir.Constant(ir.VectorType(element, LANES), None) for _ in starts]
     for lane in range(LANES):
@@ -138,9 +129,6 @@ def squared_bytes(typing: Any, first: Any, second: Any) -> Any:
             builder.zext(builder.load(builder.bitcast(value, kind.as_pointer()), align=1), wide) for value in values
         )
         difference = builder.sub(a, b)
-        add = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(_I32, [wide]), "llvm.vector.reduce.add.v32i32"
-        )
-        return builder.call(add, [builder.mul(difference, difference)])
+        return call_instruction(builder, "llvm.vector.reduce.add.v32i32", _I32, builder.mul(difference, difference))
 
     return types.int32(first, second), emit

@@ -7,7 +7,7 @@ import numpy as np
 
 from cloudindex.collection.queries import Query, search_all
 from cloudindex.collection.snapshot import Snapshot
-from cloudindex.indexing.write import Batch, WriteOptions, write_batch
+from cloudindex.indexing.write import Batch, WriteOptions, write_batches
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.result import SearchResult
 from cloudindex.store.storage import Storage
@@ -25,7 +25,7 @@ class ThreadRunner:
     def write_batches(
         self, storage: Storage, options: WriteOptions, root: Path, plan: list[Batch], tick: Callable[[int], None]
     ) -> list[Batch]:
-        return [write_batch(storage, options, root, batch, self.threads, tick) for batch in plan]
+        return write_batches(storage, options, root, plan, self.threads, tick)
 
     def search_all(
         self, snapshot: Snapshot, queries: Iterable[Query], rows: np.ndarray, parameters: SearchParameters

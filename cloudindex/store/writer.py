@@ -60,25 +60,26 @@ class _ArrayWriter:
         self._row_shape = first.shape[1:]
         self._row_bytes = first.itemsize * math.prod(self._row_shape)
         self._buffer = np.empty(BUFFER_BYTES, np.uint8)
+        self._space = self._buffer.data
         self._held = 0
         self._rows = self._size = self._checksum = 0
 
     def append(self, rows: np.ndarray) -> None:
         self._rows += len(rows)
-        self._put(rows.reshape(-1).view(np.uint8))
+        self._put(np.ascontiguousarray(rows).data.cast("B"))
 
-    def _put(self, content: np.ndarray) -> None:
+    def _put(self, content: memoryview) -> None:
         self._size += len(content)
-        self._checksum = checksum(content, self._checksum)
-        while len(content):
-            piece = content[: BUFFER_BYTES - self._held]
-            content = content[BUFFER_BYTES - self._held :]
-            self._buffer.data[self._held : self._held + len(piece)] = piece.data
-            self._held += len(piece)
-            if self._held == BUFFER_BYTES:
-                self._flush()
+        while len(content) >= (room := BUFFER_BYTES - self._held):
+            self._space[self._held :] = content[:room]
+            self._held = BUFFER_BYTES
+            self._flush()
+            content = content[room:]
+        self._space[self._held : self._held + len(content)] = content
+        self._held += len(content)
 
     def _flush(self) -> None:
+        self._checksum = checksum(self._buffer[: self._held], self._checksum)
         write_file(self._path, self._buffer[: self._held], append=True)
         self._held = 0
 
@@ -93,7 +94,7 @@ class _ArrayWriter:
         chunk_bytes = chunk_rows * self._row_bytes
         index = np.array([(chunk * chunk_bytes, chunk_bytes) for chunk in range(chunks)], "<u8").tobytes()
         ending = bytes(chunks * chunk_bytes - self._size) + index + checksum(index).to_bytes(4, "little")
-        self._put(np.frombuffer(ending, np.uint8))
+        self._put(memoryview(ending))
         self._flush()
         shape = (self._rows, *self._row_shape)
         metadata = _array_metadata(self._dtype.str, shape, chunk_rows, chunks)
