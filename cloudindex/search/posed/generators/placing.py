@@ -84,28 +84,34 @@ def _compare_boxes(part: Part, site: Site, misfits: Floats, scales: Floats) -> N
 def _best_shift(site: Site, points: Blocks, first: Floats, last: Floats, most: int, out: Floats) -> float:
     """Try a grid of shifts of some points, from `first` to `last` along each of the cloud's axes."""
     batch, found = scratch(np.float32, 768), scratch(np.float32, 256)
-    shifts = scratch(np.float64, 24)
-    counts = scratch(np.int64, 3)
+    shifts, starts, strides = scratch(np.float64, 24), scratch(np.float64, 3), scratch(np.float64, 3)
+    counts, steps = scratch(np.int64, 3), scratch(np.int64, 3)
     for axis in range(3):
-        tries = 1.5 + abs(last[axis] - first[axis]) / (SLIDE * site.freedom.size)
+        way = last[axis] - first[axis]
+        tries = 1.5 + abs(way) / (SLIDE * site.freedom.size)
         counts[axis] = as_int(tries) if 1 <= tries < most else most
+        starts[axis] = first[axis] + way / 2 * (counts[axis] == 1)
+        strides[axis] = way / max(counts[axis] - 1, 1)
+        steps[axis] = 0
     best = np.inf
     cutoff = cutoff_of(site.table)
     every = counts[0] * counts[1] * counts[2]
     for start in range(0, every, RUN // TRIED_BLOCKS):
         size = min(every - start, RUN // TRIED_BLOCKS)
         for slot in range(size):
-            rest = start + slot
-            shift = advance(shifts, 3 * slot)
-            shift[0] = shift[1] = shift[2] = 0
-            for axis in range(3):
-                share = rest % counts[axis] / (counts[axis] - 1) if counts[axis] > 1 else 0.5
-                rest //= counts[axis]
-                for row in range(3):
-                    shift[row] += site.axes[3 * row + axis] * (first[axis] + share * (last[axis] - first[axis]))
-            for line in range(3 * TRIED_BLOCKS):
-                shifted = load(points, line * LANES) + (shift[line % 3] + site.table.centre[line % 3])
-                store(batch, slot * TRIED_BLOCKS * BLOCK + line * LANES, shifted)
+            x = starts[0] + steps[0] * strides[0]
+            y = starts[1] + steps[1] * strides[1]
+            z = starts[2] + steps[2] * strides[2]
+            for row in range(3):
+                shift = site.axes[3 * row] * x + site.axes[3 * row + 1] * y + site.axes[3 * row + 2] * z
+                shifts[3 * slot + row] = shift
+                for at in range(row * LANES, TRIED_BLOCKS * BLOCK, BLOCK):
+                    store(batch, slot * TRIED_BLOCKS * BLOCK + at, load(points, at) + (shift + site.table.centre[row]))
+            carry = 1
+            for axis in range(3):  # Counts up, as an odometer does.
+                steps[axis] += carry
+                carry = as_int(steps[axis] == counts[axis])
+                steps[axis] *= 1 - carry
         look_up((site.table.address, site.table.size, site.coarse_table), batch, size * TRIED_BLOCKS, L2, True, found)
         for slot in range(size):
             distance = total(
