@@ -24,6 +24,7 @@ RowCheck = Callable[["Segment", dict[str, np.ndarray]], None]
 PIECE = 1 << 26  # Bytes checked at a time.
 WORTH_A_MAP = 1 << 19  # Bytes of an array that a segment which is not mapped needs whole.
 READ_TOGETHER = 64  # Clouds
+FETCHED_WHOLE = 1 << 18  # Bytes of an array in a bucket. So many take a tenth of the time of one more request.
 
 
 def shard_key(array: str, axes: int) -> str:
@@ -235,10 +236,14 @@ class Segment:
             for field, start, end in self._byte_ranges(row, fields)
         ]
 
-    def _ranges(self, row: int, fields: Sequence[str]) -> dict[str, tuple[str, int, int]]:
-        """What must be read of those of a cloud's fields that are not in memory."""
-        missing = self._byte_ranges(row, [field for field in fields if field not in self._loaded])
-        return {field: (f"{self.name}/{self._key(field)}", start, end) for field, start, end in missing}
+    def _ranges(self, row: int, fields: Sequence[str]) -> dict[str, tuple[tuple[str, int, int], slice]]:
+        """For each of a cloud's fields that is not in memory, what must be read, and which part of that it is."""
+        ranges = {}
+        for field, start, end in self._byte_ranges(row, [field for field in fields if field not in self._loaded]):
+            size = self._arrays[field]["shard"][0]
+            first, last = (0, size) if not self.storage.is_local and size <= FETCHED_WHOLE else (start, end)
+            ranges[field] = (f"{self.name}/{self._key(field)}", first, last), slice(start - first, end - first)
+        return ranges
 
     def records(self, rows: Sequence[int], fields: Sequence[str]) -> Iterator[Record]:
         """Some clouds' fields, true to their checksums."""
@@ -309,8 +314,8 @@ def read_records(clouds: Sequence[tuple[Segment, int]], fields: Sequence[str]) -
         request(*np.array([span for own, row in clouds if own.mapped for span in own._spans(row, fields)]).T)
     wanted = [segment._ranges(row, fields) for segment, row in clouds]
     with _reading(last.storage):
-        contents = iter(last.storage.load_ranges([span for ranges in wanted for span in ranges.values()]))
+        contents = iter(last.storage.load_ranges([span for ranges in wanted for span, _ in ranges.values()]))
     return [
-        segment._record(row, fields, {field: next(contents) for field in ranges})
+        segment._record(row, fields, {field: next(contents)[part] for field, (_, part) in ranges.items()})
         for (segment, row), ranges in zip(clouds, wanted, strict=True)
     ]
