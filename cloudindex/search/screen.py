@@ -29,7 +29,7 @@ class ScreenStep(NamedTuple):
     """A step of the screen. To pass on n clouds it scores at least `base + ratio * n` of the step before."""
 
     score: Callable[[np.ndarray, float], np.ndarray]
-    """Orders rows roughly as their distances do. A score above the given limit may be any that is."""
+    """Orders rows roughly as their distances do. It is also given a limit, beyond which no row is wanted."""
     base: int = 0
     ratio: int = 0
     in_units: bool = True
@@ -40,6 +40,8 @@ class ScreenStep(NamedTuple):
     """The rows that it scores from beyond its list."""
     contrast: float = 0
     """The step before must score the list's end this many times as high as the median of this one's best rows."""
+    gives_up: bool = False
+    """Whether a score above the limit may be any that is, so that a higher limit calls for new scores."""
 
 
 @kernel
@@ -159,7 +161,7 @@ class _FirstStep(Ranking):
             places, self._scores = in_order(scores, limit)
             self._rows = self._all[places]
             margin = 2 * margin
-            self._everything = scores if self.step.in_units else self._everything  # Those ignore the limit.
+            self._everything = self._everything if self.step.gives_up else scores
         return self._first(count)
 
     def beyond(self, cut: float, passed: int, count: int) -> Scored:

@@ -65,18 +65,13 @@ class PosedComparer(Comparer):
             for done, stage in enumerate(self._plan.stages, 1)
             if stage.clouds is not None
         ]
-        late, audited = (LATE, 4) if self._plan.lists_grow else (1, 0)
-        return [
-            ScreenStep(
-                partial(_score, step.score, step.exempt),
-                int(step.clouds),
-                1,
-                in_units=False,
-                late=late,
-                audited=audited,
-            )
-            for step in [*self._plan.filters, *refined]
-        ]
+        return [self._screen_step(step) for step in [*self._plan.filters, *refined]]
+
+    def _screen_step(self, step: Filter) -> ScreenStep:
+        plain = ScreenStep(partial(_score, step.score, step.exempt), int(step.clouds), 1, in_units=False)
+        if step.grows:
+            return plain
+        return plain._replace(late=LATE, audited=4) if self._plan.lists_grow else plain._replace(late=1, audited=0)
 
     def _distances_after(self, stages: int, rows: np.ndarray) -> np.ndarray:
         return self._hypotheses.after(stages, rows).distances

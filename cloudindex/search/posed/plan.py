@@ -17,8 +17,8 @@ from cloudindex.search.posed.generators.copies import Copies
 from cloudindex.search.posed.generators.frames import AsStored, PrincipalFrames
 from cloudindex.search.posed.generators.landmarks import Landmarks
 from cloudindex.search.posed.generators.pairs import Overlaps, PairSettings, PointPairs
-from cloudindex.search.posed.generators.part import prepare_part
-from cloudindex.search.posed.generators.parts import CloudsInQuery, Perturbations, Placer, QueryInClouds
+from cloudindex.search.posed.generators.part import Part, prepare_part
+from cloudindex.search.posed.generators.parts import CloudsInQuery, Perturbations, Placer, QueryInClouds, glances
 from cloudindex.search.posed.generators.placing import PlacingSettings
 from cloudindex.search.posed.generators.symmetries import Symmetries, SymmetriesAgain
 from cloudindex.search.posed.problem import Problem
@@ -26,6 +26,7 @@ from cloudindex.search.posed.refine import Refinement
 from cloudindex.search.posed.signatures import Signatures
 
 ByRow = Callable[[np.ndarray], np.ndarray]
+Placings = Callable[[PlacingSettings, Sequence[Generator]], Placer]
 
 # More samples rank better and end nearer, and take longer. Fewer make the screen's lists grow.
 PREVIEW = Refinement(samples=48, kept=5, on_probes=True)
@@ -55,6 +56,7 @@ MILD_CUTOFF = 0.3  # Of the query's size. Beyond it most points of a like shape 
 SIGNED = 3000
 PREVIEWED = 500
 STARTED = 110
+QUICKLY_PLACED = 3000
 PLACED = 430
 PLACED_AND_SAMPLED = 100
 PAIRED = 250
@@ -62,6 +64,7 @@ PAIRED_SHARE = 0.05
 DEEPLY_PLACED = 30  # Up to this many, parts get the deep search. That takes as long as a search of thousands.
 SIGNED_SHARE = 0.1  # Of the collection, on top of those.
 PLACED_SHARE = 0.02
+PLACED_SHARE_AFTER_GLANCE = 0.008
 WITH_SCALE = 3.0  # Lengthens the lists of a part, which then fits far more clouds about as well.
 FOR_RADIUS = 0.15  # Shortens the lists where only copies are wanted, which stand out early.
 SUSPECTS = 24  # Up to this many possible copies are all refined, which is quicker than screening them.
@@ -77,6 +80,8 @@ class Filter(NamedTuple):
     """How many more it scores than it passes on. The first step scores all."""
     exempt: ByRow | None = None
     """Tells the rows that pass whatever they score."""
+    grows: bool = False
+    """Whether its list is lengthened whenever its end supplies good clouds, whatever the plan says."""
 
 
 class Stage(NamedTuple):
@@ -114,7 +119,7 @@ def plan_for(problem: Problem, rows: np.ndarray, is_near_as_stored: ByRow) -> Pl
     if is_whole:
         plan = _for_whole_shape(problem, clouds, depth**2, symmetries, is_near_as_stored)
     else:
-        plan = _for_part(problem, clouds, depth**2, symmetries)
+        plan = _for_part(problem, clouds, depth**2, symmetries, is_near_as_stored)
     if is_overlap:
         plan = _with_overlaps(plan, problem, rows, clouds, depth**2)
     stages = [*plan.stages, Stage(FINAL)]
@@ -170,17 +175,25 @@ def _any_of(*tests: ByRow) -> ByRow:
     return lambda rows: np.logical_or.reduce([test(rows) for test in tests])
 
 
-def _for_part(problem: Problem, clouds: int, breadth: int, symmetries: Symmetries) -> Plan:
+def _for_part(problem: Problem, clouds: int, breadth: int, symmetries: Symmetries, is_near_as_stored: ByRow) -> Plan:
     length = breadth * (WITH_SCALE if problem.alignment.scale else 1)
-    placings, axes = _placings(problem)
+    placings, axes, part = _placings(problem)
     signatures = Signatures(problem, ROTATIONS * breadth // 2)
     likeliest = PrincipalFrames(problem, signatures, range(breadth)), AsStored(problem)
     likely = PrincipalFrames(problem, signatures, range(PREVIEWED_STARTS * breadth)), AsStored(problem)
     is_deep = breadth > 1
     first = placings(THOROUGH_PLACING if is_deep else QUICK_PLACING, likeliest)
     second = placings(DEEP_PLACING if is_deep else _affordable_placing(clouds), likely)
+    filters = [Filter(first.distances), Filter(second.remembered_distances, PLACED * length + PLACED_SHARE * clouds)]
+    # In any rotation a glance takes a third of the time of a placing, and loses too many clouds.
+    if part and problem.alignment.turning(stored=False).axes < 3 and clouds > 2 * QUICKLY_PLACED * length:
+        filters = [
+            Filter(partial(glances, problem, part), exempt=is_near_as_stored),
+            Filter(first.distances, QUICKLY_PLACED * length, grows=True),
+            Filter(second.remembered_distances, (PLACED + PLACED_SHARE_AFTER_GLANCE * clouds) * length),
+        ]
     return Plan(
-        filters=[Filter(first.distances), Filter(second.remembered_distances, PLACED * length + PLACED_SHARE * clouds)],
+        filters=filters,
         stages=[
             Stage(ROUGH, (second, *likely) if is_deep else (second,), PLACED_AND_SAMPLED * length),
             Stage(ROUGH, (Perturbations(problem, axes), symmetries), PLACED_AND_SAMPLED * length / 2),
@@ -190,14 +203,14 @@ def _for_part(problem: Problem, clouds: int, breadth: int, symmetries: Symmetrie
     )
 
 
-def _placings(problem: Problem) -> tuple[Callable[[PlacingSettings, Sequence[Generator]], Placer], np.ndarray]:
-    """What places the parts in the wholes, and the query's plane axes."""
+def _placings(problem: Problem) -> tuple[Placings, np.ndarray, Part | None]:
+    """What places the parts in the wholes, the query's plane axes, and the query if it is the part."""
     objective = problem.parameters.objective
     if objective.forward:
         part = prepare_part(problem.points, problem.alignment, objective.metric.reach, problem.parameters.seed)
-        return partial(QueryInClouds, problem, part=part), part.axes
+        return partial(QueryInClouds, problem, part=part), part.axes, part
     whole = Whole(problem)
-    return partial(CloudsInQuery, problem, whole=whole), whole.target.boxes.axes[0]
+    return partial(CloudsInQuery, problem, whole=whole), whole.target.boxes.axes[0], None
 
 
 def _with_overlaps(plan: Plan, problem: Problem, rows: np.ndarray, clouds: int, breadth: int) -> Plan:

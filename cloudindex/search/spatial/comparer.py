@@ -83,7 +83,9 @@ class SpatialComparer(BoundedComparer):
 
     def screen_steps(self) -> list[ScreenStep]:
         """Signatures, if whole shapes are compared; sketches; then the fine tables."""
-        first = [ScreenStep(self._by_signature, in_units=False)] if self.objective.compares_wholes else []
+        first = (
+            [ScreenStep(self._by_signature, in_units=False, gives_up=True)] if self.objective.compares_wholes else []
+        )
         last = (
             [ScreenStep(self._by_table, 64, 2, audited=16)] if self.objective.forward and self._have_fine_tables else []
         )

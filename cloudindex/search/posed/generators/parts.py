@@ -20,12 +20,13 @@ from cloudindex.search.posed.descriptors import PROBES
 from cloudindex.search.posed.generators import Generator
 from cloudindex.search.posed.generators.boxes import Boxes, Target, Whole, local_addresses, plane_boxes
 from cloudindex.search.posed.generators.part import Part, by_entry, fill_corners, part_rotations, penalties_of
-from cloudindex.search.posed.generators.placing import PlacingSettings, best_placings, site_of, work_sizes
+from cloudindex.search.posed.generators.placing import PlacingSettings, best_placings, glance, site_of, work_sizes
 from cloudindex.search.posed.problem import Clouds, Problem
 from cloudindex.search.spatial.layout import load_probes
 from cloudindex.search.spatial.sketch import GOLDEN
 
 PERTURBATION = 0.06  # The least shift of `Perturbations`, as a share of the query's size. It is about a board's.
+CLOUDS_A_TASK = 64
 ROTATIONS_A_CALL = 50_000  # Between two returns to Python, where Ctrl-C is noticed.
 
 
@@ -79,6 +80,30 @@ def _place_query(
         _invert_all(found)
     keep_alive(singles)
     keep_alive(doubles)
+
+
+@kernel
+def _glance_at_all(
+    counter: np.ndarray,
+    part: Part,
+    rotations: int,
+    is_free: np.ndarray,
+    boxes: Boxes,
+    rows: np.ndarray,
+    clouds: Clouds,
+    out: np.ndarray,
+) -> None:
+    work = np.empty(2 * part.lows.shape[1] + LANES, np.float32)
+    no_grids = rows[:0]
+    for first in tasks(counter, len(rows), CLOUDS_A_TASK):
+        for place in range(first, min(first + CLOUDS_A_TASK, len(rows))):
+            least, greatest = 1 / clouds.scale_limits[place, 1], 1 / clouds.scale_limits[place, 0]
+            site = site_of(clouds, place, no_grids, boxes, rows[place], least, greatest, part, is_free)
+            for line in range(0, site.table.size, 64):
+                prefetch(pointer(site.table.address, np.uint8), line)
+            score = glance(part, site, rotations, data(work))
+            out[place] = score if score == score else np.inf
+    keep_alive(work)
 
 
 @kernel
@@ -185,6 +210,16 @@ class QueryInClouds(Placer):
             own = rows[run], problem.clouds(rows[run]), grids, others[run]
             placed = Placed(out.poses[run], out.distances[run])
             run_parallel(problem.parameters.threads, _place_query, *shared, *own, placed)
+
+
+def glances(problem: Problem, part: Part, rows: np.ndarray) -> np.ndarray:
+    """A score for each row that takes a twentieth of the time of the quickest placing. It needs a known up axis."""
+    out = np.empty(len(rows))
+    rotations = 4 if problem.alignment.mirror else 2  # A box fits alike under so many.
+    shared = part, rotations, problem.alignment.free_parameters(stored=True), plane_boxes(problem, rows)
+    for run, clouds in problem.runs(rows, with_points=False):
+        run_parallel(problem.parameters.threads, _glance_at_all, *shared, rows[run], clouds, out[run])
+    return out
 
 
 class CloudsInQuery(Placer):

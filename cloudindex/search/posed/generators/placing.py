@@ -30,6 +30,8 @@ OVERHANG = 3.0  # How much worse it is for the part to reach out of a cloud's bo
 SLIDE = 0.12  # The way between two shifts that are tried, as a share of the cloud's size. Less takes longer.
 SHRINK = 0.15  # The share by which each scale that is tried is below the last.
 HOPELESS = 0.7  # A placing that trails the best by more than this share is left. Less is quicker, and loses poses.
+MISFIT_WEIGHT = 0.1  # In a glance, against the distance. More suits whole views, and less suits small parts and strays.
+GLANCED_SHIFTS = 2  # Along each axis: the two ends of the box.
 TRIED_BLOCKS = 2
 
 
@@ -141,6 +143,22 @@ def _place(part: Part, site: Site, rotation: int, scale: float, shifts: int, out
     compose(to_cloud, out, out)
     move(data(part.probes), TRIED_BLOCKS, out, turned)
     return (_best_shift(site, turned, first, last, shifts, advance(out, SHIFT)) - blur_of(site.table)) / scale
+
+
+@helper
+def glance(part: Part, site: Site, rotations: int, work: Floats) -> float:
+    """A first score: the part's distance in the best corner of the cloud's box, unfitted, and the boxes' misfit."""
+    pose = scratch(np.float64, 12)
+    misfits = work
+    scales = advance(work, part.lows.shape[1])
+    _compare_boxes(part, site, misfits, scales)
+    least_misfit = misfits[least_of(misfits, len(part.rotations))]
+    distance = np.inf
+    for _ in range(min(rotations, len(part.rotations))):
+        rotation = least_of(misfits, len(part.rotations))
+        misfits[rotation] = np.inf
+        distance = min(distance, _place(part, site, rotation, scales[rotation], GLANCED_SHIFTS, pose))
+    return distance + MISFIT_WEIGHT * part.size * least_misfit
 
 
 @helper
