@@ -46,6 +46,16 @@ def _fill_balls(blocks: Any, count: int, metric: PointMetric, balls: Any) -> Non
 
 
 @helper
+def _key_of_rank(keys: Any, count: int, rank: int, low: float, high: float) -> float:
+    """`select_kth` may give any value short of the next key, which is far off if a stray has moved that one."""
+    limit = select_kth(keys, count, rank, low, high)[0]
+    key = low
+    for place in range(count):
+        key = max(keys[place], key) if keys[place] <= limit else key
+    return key
+
+
+@helper
 def _bounding_boxes(blocks: Any, count: int, balls: Any, keys: Any, core: Any, whole: Any) -> None:
     """The box around all points, and a generous one around the middle three quarters of the balls."""
     size = (count + 15) >> 4
@@ -57,8 +67,8 @@ def _bounding_boxes(blocks: Any, count: int, balls: Any, keys: Any, core: Any, w
             low, high = minimum(values, low), maximum(values, high)
             keys[block] = balls[(block >> 4) * BALLS_ROW + axis * LANES + (block & 15)]
         whole[axis], whole[3 + axis] = least(low), greatest(high)
-        core[axis] = select_kth(keys, size, size // 8 + 1, least(low), greatest(high))[0]
-        core[3 + axis] = select_kth(keys, size, size - size // 8, least(low), greatest(high))[0]
+        core[axis] = _key_of_rank(keys, size, size // 8 + 1, least(low), greatest(high))
+        core[3 + axis] = _key_of_rank(keys, size, size - size // 8, least(low), greatest(high))
         margin = max(margin, 2.0 * (core[3 + axis] - core[axis]))
     margin = margin if margin > 0 and size >= 8 else np.inf
     for axis in range(3):
