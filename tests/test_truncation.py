@@ -85,3 +85,11 @@ def test_a_bad_cutoff_is_refused(value, index, queries):
             call(first, queries[0], max_distance=value)
     with pytest.raises(ValueError, match="max_distance"):
         index.search(queries[0], max_distance=value)
+
+
+@pytest.mark.parametrize("among", [None, "chair/*"])
+def test_alignment_never_loses_a_cloud_that_overlaps_as_it_lies(among, index, clouds):
+    for name in [name for name in clouds if name.startswith("chair")][:8]:
+        half = clouds[name][clouds[name][:, 0] > 0]
+        (best,) = index.search(half, 1, max_distance=0.05, align="upright", among=among)
+        assert (best.id, best.overlap) == (name, 1)

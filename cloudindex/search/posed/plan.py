@@ -121,7 +121,7 @@ def plan_for(problem: Problem, rows: np.ndarray, is_near_as_stored: ByRow) -> Pl
     else:
         plan = _for_part(problem, clouds, depth**2, symmetries, is_near_as_stored)
     if is_overlap:
-        plan = _with_overlaps(plan, problem, rows, clouds, depth**2)
+        plan = _with_overlaps(plan, problem, rows, clouds, depth**2, is_near_as_stored)
     stages = [*plan.stages, Stage(FINAL)]
     stages = [stage._replace(refinement=_deepened(stage.refinement, depth)) for stage in stages]
     return plan._replace(stages=stages, unrefined=(SymmetriesAgain(problem, symmetries),))
@@ -213,8 +213,10 @@ def _placings(problem: Problem) -> tuple[Placings, np.ndarray, Part | None]:
     return partial(CloudsInQuery, problem, whole=whole), whole.target.boxes.axes[0], None
 
 
-def _with_overlaps(plan: Plan, problem: Problem, rows: np.ndarray, clouds: int, breadth: int) -> Plan:
-    """Adds point pairs. The clouds that they find to overlap most pass the steps that compare wholes."""
+def _with_overlaps(
+    plan: Plan, problem: Problem, rows: np.ndarray, clouds: int, breadth: int, is_near_as_stored: ByRow
+) -> Plan:
+    """Adds point pairs. The clouds that overlap most, by those or as they lie, pass the steps that compare wholes."""
     parameters = problem.parameters
     overlaps = Overlaps(problem, PATCHES * min(breadth, DEPTH))
     pairs = partial(
@@ -231,12 +233,13 @@ def _with_overlaps(plan: Plan, problem: Problem, rows: np.ndarray, clouds: int, 
         return least_rows(listed, thorough.remembered_distances, parameters.depth)
 
     def or_leader(exempt: ByRow | None) -> ByRow:
-        return _any_of(lambda own: np.isin(own, leaders()), *filter(None, [exempt]))
+        return _any_of(lambda own: np.isin(own, leaders()), is_near_as_stored, *filter(None, [exempt]))
 
-    paired = Stage(OVERLAPPING, (thorough,), 0)
+    # The stages before have drawn the stored pose toward the one in which the wholes fit best.
+    paired = Stage(OVERLAPPING, (thorough, AsStored(problem)), 0)
     if parameters.objective.metric.reach < TIGHT_CUTOFF * problem.size:
         coincidence = Coincidence(problem, overlaps, thorough)
-        paired = paired._replace(generators=(coincidence,), settles=coincidence.stands_alone)
+        paired = paired._replace(generators=(coincidence, AsStored(problem)), settles=coincidence.stands_alone)
     *screening, last = plan.stages
     return Plan(
         filters=[step._replace(exempt=or_leader(step.exempt)) for step in plan.filters],
