@@ -13,7 +13,8 @@ from tests.reference import assert_pose, assert_posed, moved, moved_with_truth
 @pytest.mark.parametrize("is_freer", [False, True])
 def test_a_small_feature_decides_the_pose_and_the_first_result(body, is_freer, path):
     rng = np.random.default_rng(0)
-    pairs = {feature: [part(body, feature, 7)(4000, rng) for _ in "12"] for feature in FEATURES}
+    points = 8192 if body == "wheel" else 4000  # Fewer barely show its teeth.
+    pairs = {feature: [part(body, feature, 7)(points, rng) for _ in "12"] for feature in FEATURES}
     index = cloudindex.build({name: moved(second, rng) for name, (_, second) in pairs.items()}, path, metric="l2")
     options = {"align": "rigid", "scale": is_freer, "mirror": is_freer}
     factor = np.array([-3, 3, 3] if is_freer else [1, 1, 1])

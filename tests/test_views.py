@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 
 import cloudindex
 from cloudindex.base.shapes import KINDS, depth_view, shape
+from cloudindex.search.posed import plan
 from cloudindex.search.posed.comparer import PosedComparer
 from tests import reference
 from tests.reference import assert_pose, assert_posed, moved, moved_with_truth, placed
@@ -54,6 +55,17 @@ def test_a_scan_in_its_own_units_finds_its_model_in_a_normalised_index(scene, tm
         assert matches.distances[0] * radius < 1.05 * 1000 * reference.chamfer(view, models[name], direction="forward")
         # With a free scale, a plain shape's scan fits others of its kind as well as its own.
         assert matches.ids[0].startswith(name if name.startswith(DISTINCT) else name.partition("/")[0]), name
+
+
+def test_a_glance_at_a_large_collection_keeps_the_source(scene, standing, monkeypatch):
+    monkeypatch.setattr(plan, "QUICKLY_PLACED", 60)
+    monkeypatch.setattr(plan, "PLACED", 10)
+    (models, views), rng = scene, np.random.default_rng(5)
+    with mock.patch.object(plan, "glances", wraps=plan.glances) as glances:
+        for name, view in views.items():
+            matches = standing.search(about_z(view, rng), 1, direction="forward", align="upright")
+            assert matches.distances[0] < 1.05 * reference.chamfer(view, models[name], **FORWARD), name
+    assert glances.called
 
 
 def test_neither_scans_nor_models_need_stand_upright(scene, tmp_path):

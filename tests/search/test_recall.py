@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import cloudindex
+from cloudindex.base.metric import L1
 from cloudindex.base.shapes import shapes
 from cloudindex.distance.objective import check_objective
 from cloudindex.index import snapshot_of
@@ -14,6 +15,8 @@ from cloudindex.search import pipeline
 from cloudindex.search.comparer import BoundedComparer
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.screen import UNSCORED, ScreenStep, build_screen
+from cloudindex.search.spatial.layout import STRAY_SHARE
+from cloudindex.search.spatial.prepare import prepare
 from tests import reference
 from tests.reference import METRICS, SHARED, needs_shared
 from tools import families
@@ -102,6 +105,12 @@ def test_growing_into_other_data(dimension, plain, path):
     for start, end in [(1, 10), (10, 100), (100, 2000), (2000, 10_000)]:
         index.add((str(n), later()) for n in range(start, end))
     assert recall(index, [later() for _ in range(30)]) >= 0.99
+
+
+def test_one_far_stray_is_set_apart_in_a_small_cloud():
+    for _, points in shapes(20, 192, 0):
+        record = prepare(np.vstack([points, [[-16, 18, 58]]]), L1, 0)
+        assert record["sketches"][0].view(np.float32)[STRAY_SHARE] == pytest.approx(1 / 193)
 
 
 @needs_shared

@@ -28,6 +28,7 @@ from cloudindex.search.posed.self_symmetry import (
 )
 
 NUDGE = 0.35  # Degrees. A dense round query tells turns apart that are too small for its surface to show.
+TOOTH_TURNS = np.arange(2, 20, 2)  # Degrees. The surface blurs fine teeth, so a wheel may end a tooth or so off.
 SAME_SURFACE = 2.5  # Times the query's distance to its own surface. For further clouds, samples tell poses apart.
 FINE_CELL = 0.005
 # Patches blur teeth and edges, so each of the kept poses is refined on the points. Fewer samples end further off.
@@ -67,11 +68,11 @@ class Symmetries:
 
     @cached_property
     def nudges(self) -> np.ndarray:
-        """Small turns about the query's axis, if it is round and dense."""
+        """Small turns about the query's axis, if it is round. The smallest are for one that is also dense."""
         problem = self._problem
-        if problem.surface(FINE_CELL * problem.size) is problem.surface(COARSE_CELL * problem.size):
-            return np.empty((0, POSE_SIZE))
-        return small_turns(self.turns, NUDGE * np.array([-6, -4, -2, -1, 1, 2, 4, 6]))
+        is_dense = problem.surface(FINE_CELL * problem.size) is not problem.surface(COARSE_CELL * problem.size)
+        degrees = np.concatenate([NUDGE * np.array([1, 2, 4] if is_dense else []), TOOTH_TURNS])
+        return small_turns(self.turns, np.concatenate([degrees, -degrees]))
 
     def poses(self, rows: np.ndarray, best: np.ndarray) -> np.ndarray:
         if len(self.turns) == 1:
@@ -108,13 +109,19 @@ class SymmetriesAgain:
             settled = np.full((len(rows), KEPT, POSE_SIZE), np.nan)
             settled[is_match] = found
             return settled
-        places, ranks = np.nonzero(np.isfinite(found[:, :, 0]))
-        found[places, ranks] = refine(problem, POLISH, matched[places], found[places, ranks, None]).poses[:, 0]
-        chosen, _ = nearest_pose(problem, matched, np.hstack([best[is_match, :1], found]))
+        chosen, _ = nearest_pose(problem, matched, np.hstack([best[is_match, :1], self._polished(matched, found)]))
         if len(nudges := self.symmetries.nudges):
             turns = matrices_of(nudges)
             shifts = (turns @ chosen[:, None, SHIFT:, None])[..., 0] + nudges[:, SHIFT:]
             nudged = as_poses(turns @ matrices_of(chosen[:, None]), shifts)
-            chosen, _ = nearest_pose(problem, matched, np.hstack([chosen[:, None], nudged]))
+            chosen, _ = nearest_pose(
+                problem, matched, np.hstack([chosen[:, None], nudged, self._polished(matched, nudged)])
+            )
         settled[is_match] = refine(problem, FINISH, matched, chosen[:, None].copy()).poses
         return settled
+
+    def _polished(self, rows: np.ndarray, poses: np.ndarray) -> np.ndarray:
+        places, ranks = np.nonzero(np.isfinite(poses[:, :, 0]))
+        polished = np.full_like(poses, np.nan)
+        polished[places, ranks] = refine(self.problem, POLISH, rows[places], poses[places, ranks, None]).poses[:, 0]
+        return polished
