@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from cloudindex.evaluation import Report, evaluate
     from cloudindex.index import Index
     from cloudindex.matches import Match, Matches
-    from cloudindex.pairs import Estimate, chamfer, estimate_chamfer, nearest_points
+    from cloudindex.pairs import Estimate, chamfer, emd, estimate_chamfer, nearest_points
     from cloudindex.plot import plot_matches
     from cloudindex.readers.files import read_cloud
     from cloudindex.registration import Registration, register
@@ -38,6 +38,7 @@ __all__ = [
     "build",
     "chamfer",
     "compare",
+    "emd",
     "estimate_chamfer",
     "evaluate",
     "generation_metrics",
@@ -58,7 +59,7 @@ _MODULES = {
     "evaluation": ("Report", "evaluate"),
     "index": ("Index",),
     "matches": ("Match", "Matches"),
-    "pairs": ("Estimate", "chamfer", "estimate_chamfer", "nearest_points"),
+    "pairs": ("Estimate", "chamfer", "emd", "estimate_chamfer", "nearest_points"),
     "plot": ("plot_matches",),
     "readers.files": ("read_cloud",),
     "registration": ("Registration", "register"),

@@ -1,24 +1,30 @@
 """Jobs over sets of clouds that need no index: distance matrices, and the metrics for generated shapes."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cloudindex.base.cloud import check_dimension, normalized
-from cloudindex.base.metric import point_metric
+from cloudindex.base.metric import PointMetric, point_metric
 from cloudindex.base.options import NORMALIZATIONS, check_choice, thread_count
 from cloudindex.base.progress import progress_callback
 from cloudindex.base.types import Clouds, ColumnsLike, Direction, Metric, Normalization, ProgressLike, Reduction
 from cloudindex.distance.objective import Objective, check_objective
+from cloudindex.distance.occupancy import jensen_shannon
 from cloudindex.kernels.threads import ordered_map
 from cloudindex.readers.files import read_options
 from cloudindex.readers.sources import named_clouds, no_clouds
 from cloudindex.search import pipeline
-from cloudindex.search.backend import Backend, backend_for
+from cloudindex.search.backend import backend_for
 from cloudindex.search.memory import MemoryCollection
 from cloudindex.search.parameters import SearchParameters
+from cloudindex.transport.neighbours import Neighbours
+from cloudindex.transport.solve import check_size
+
+EMD_EPS = 0.01
 
 
 @dataclass(frozen=True)
@@ -33,17 +39,21 @@ class GenerationMetrics:
         The share of reference clouds that are the nearest of some generated one.
     one_nna : float
         The leave-one-out accuracy of the nearest-neighbour classifier on both sets. The ideal is 0.5.
+    jsd : float or None
+        The Jensen-Shannon divergence, in bits, between where the two sets have their points. As in PointFlow, those are
+        counted on a grid in the ball of radius 0.5 about the origin. It is None unless the clouds are 3-D.
     """
 
     mmd: float
     coverage: float
     one_nna: float
+    jsd: float | None = field(default=None, compare=False)
 
 
 def _load(
-    sources: dict[str, Any], metric: Any, normalize: Any, mesh_points: Any, columns: Any
-) -> tuple[Backend, list[list[np.ndarray]]]:
-    """Each source's clouds, all of one dimension, and the backend for them."""
+    sources: dict[str, Any], normalize: Any, mesh_points: Any, columns: Any, for_emd: bool = False
+) -> list[list[np.ndarray]]:
+    """Each source's clouds, all of one dimension."""
     how = check_choice("normalize", normalize, NORMALIZATIONS)
     options = read_options(mesh_points, columns, 0)
     sets = []
@@ -53,11 +63,13 @@ def _load(
         for name, points in named_clouds(source, argument, options):
             dimension = dimension or points.shape[1]
             check_dimension(points.shape, f"cloud {name!r} of {argument}", dimension, "the first cloud")
+            if for_emd:
+                check_size(len(points), f"cloud {name!r} of {argument}")
             clouds.append(normalized(points, how))
         if not clouds:
             raise no_clouds(argument, "Give at least one.")
         sets.append(clouds)
-    return backend_for(dimension, point_metric(metric), 0), sets
+    return sets
 
 
 def pairwise(
@@ -120,7 +132,8 @@ def pairwise(
     objective = check_objective(point_metric(metric), direction, reduction)
     parameters = SearchParameters(objective, normalized=normalize != "none")
     sources = {"clouds": clouds} | ({} if others is None else {"others": others})
-    backend, sets = _load(sources, metric, normalize, mesh_points, columns)
+    sets = _load(sources, normalize, mesh_points, columns)
+    backend = backend_for(sets[0][0].shape[1], objective.metric, 0)
     collection = MemoryCollection(backend, sets[-1], threads)
     everything = np.arange(len(sets[-1]))
     matrix = np.zeros((len(sets[0]), len(sets[-1])))
@@ -137,25 +150,69 @@ def pairwise(
     return matrix + matrix.T if mirrored else matrix
 
 
+class _Nearest(NamedTuple):
+    """A cloud's nearest in the other set, its distance, and that of one of its own set if any is as near."""
+
+    across: int
+    distance: float
+    own_distance: float
+
+
+_Search = Callable[[int, np.ndarray, np.ndarray], _Nearest]
+"""Takes a cloud's row, the rows of the other set, and the other rows of its own."""
+
+
+def _by_chamfer(clouds: list[np.ndarray], metric: PointMetric, normalize: str, threads: int) -> _Search:
+    parameters = SearchParameters(Objective(metric), k=1, exact=True, candidates=8, normalized=normalize != "none")
+    backend = backend_for(clouds[0].shape[1], metric, 0)
+    collection = MemoryCollection(backend, clouds, threads)
+    collection.learn()
+
+    def search(row: int, others: np.ndarray, own: np.ndarray) -> _Nearest:
+        comparer = backend.comparer(collection, others, clouds[row], parameters)
+        across = pipeline.search(comparer)
+        comparer.rows = own
+        nearest = float(across.distances[0])
+        own_nearest = np.inf
+        if len(own):
+            # Any nearer cloud of its own set settles the matter. Only that there is none needs proof.
+            comparer.parameters = replace(parameters, exact=False)
+            own_nearest = pipeline.search(comparer).distances[0]
+            if own_nearest >= nearest:
+                own_nearest = pipeline.range_search(comparer, nearest).distances.min(initial=np.inf)
+        return _Nearest(int(across.rows[0]), nearest, own_nearest)
+
+    return search
+
+
+def _by_emd(neighbours: Neighbours) -> _Search:
+    def search(row: int, others: np.ndarray, own: np.ndarray) -> _Nearest:
+        across, distance = neighbours.nearest(row, others)
+        return _Nearest(across, distance, neighbours.nearest(row, own, distance)[1])
+
+    return search
+
+
 def generation_metrics(
     generated: Clouds,
     reference: Clouds,
     *,
-    metric: Metric = "sqeuclidean",
+    metric: Metric | None = None,
     normalize: Normalization = "none",
     mesh_points: int = 8192,
     columns: ColumnsLike | None = None,
     threads: int | None = None,
     progress: ProgressLike | None = None,
+    distance: Literal["chamfer", "emd"] = "chamfer",
 ) -> GenerationMetrics:
-    """Score generated shapes by MMD, coverage and 1-NNA, with exact search.
+    """Score generated shapes by MMD, coverage, 1-NNA and JSD. The scores are those of the full distance matrices.
 
     Parameters
     ----------
     generated, reference : path, iterable, mapping or array
         A folder, a file that holds a stack, a list or mapping of clouds, or a (clouds, n, d) array.
-    metric : {"l1", "l2", "sqeuclidean"}
-        The distance between two points.
+    metric : {"l1", "l2", "sqeuclidean"}, optional
+        The distance between two points. As in the papers, it is "sqeuclidean" for Chamfer and "l2" for "emd".
     normalize : {"none", "sphere", "box"}
         "sphere" puts each centroid at the origin and the farthest point at 1. "box" centres each bounding box, and
         makes its longest side 1.
@@ -167,6 +224,8 @@ def generation_metrics(
         Threads to use. All available cores by default.
     progress : bool or callable, optional
         True for a bar on stderr, or a function of (done, total). `total` may be None.
+    distance : {"chamfer", "emd"}
+        The distance between two clouds. "emd" is that of `emd`, so neighbours within 1% of each other may swap.
 
     Returns
     -------
@@ -182,41 +241,37 @@ def generation_metrics(
     --------
     >>> import cloudindex
     >>> cloudindex.generation_metrics([[[0, 1]], [[9, 1]]], [[[0, 0]], [[9, 0]]])
-    GenerationMetrics(mmd=2.0, coverage=1.0, one_nna=0.0)
+    GenerationMetrics(mmd=2.0, coverage=1.0, one_nna=0.0, jsd=None)
     """
     threads = thread_count(threads)
-    objective = Objective(point_metric(metric))
-    parameters = SearchParameters(objective, k=1, exact=True, candidates=8, normalized=normalize != "none")
-    backend, (real, made) = _load(
-        {"reference": reference, "generated": generated}, metric, normalize, mesh_points, columns
-    )
+    is_emd = check_choice("distance", distance, ("chamfer", "emd")) == "emd"
+    pointwise = point_metric(metric if metric is not None else "l2" if is_emd else "sqeuclidean")
+    real, made = _load({"reference": reference, "generated": generated}, normalize, mesh_points, columns, is_emd)
     clouds = real + made
-    collection = MemoryCollection(backend, clouds, threads)
-    is_real = np.arange(len(clouds)) < len(real)
-    collection.learn()
+    jsd = jensen_shannon(made, real, threads) if clouds[0].shape[1] == 3 else None
+    if is_emd:
+        neighbours = Neighbours(clouds, pointwise, EMD_EPS)
+        threads = min(threads, neighbours.most_threads())
+        search = _by_emd(neighbours)
+    else:
+        search = _by_chamfer(clouds, pointwise, normalize, threads)
+    rows = np.arange(len(clouds))
+    is_real = rows < len(real)
 
-    def nearest_of(row: int) -> tuple[int, float, bool]:
-        """The nearest cloud of the other set, its distance, and whether one of its own set comes before it."""
-        comparer = backend.comparer(collection, np.flatnonzero(is_real != is_real[row]), clouds[row], parameters)
-        across = pipeline.search(comparer)
-        own = np.flatnonzero(is_real == is_real[row])
-        comparer.rows = own[own != row]
-        nearest = float(across.distances[0])
-        own_nearest = np.inf
-        if len(comparer.rows):
-            # Any nearer cloud of its own set settles the matter. Only that there is none needs proof.
-            comparer.parameters = replace(parameters, exact=False)
-            own_nearest = pipeline.search(comparer).distances[0]
-            if own_nearest >= nearest:
-                own_nearest = pipeline.range_search(comparer, nearest).distances.min(initial=np.inf)
-        return int(across.rows[0]), nearest, bool(own_nearest <= nearest if is_real[row] else own_nearest < nearest)
+    def nearest_of(row: int) -> _Nearest:
+        is_own = is_real == is_real[row]
+        return search(row, rows[~is_own], rows[is_own & (rows != row)])
 
     found = []
     with progress_callback(progress, "Searching") as report_progress:
         for result in ordered_map(nearest_of, range(len(clouds)), threads):
             found.append(result)
             report_progress(len(found), len(clouds))
-    neighbours, distances, recognised = map(np.array, zip(*found, strict=True))
+    across, distances, own_distances = map(np.array, zip(*found, strict=True))
+    is_recognised = np.where(is_real, own_distances <= distances, own_distances < distances)
     return GenerationMetrics(
-        float(distances[is_real].mean()), len(set(neighbours[~is_real])) / len(real), float(recognised.mean())
+        mmd=float(distances[is_real].mean()),
+        coverage=len(set(across[~is_real])) / len(real),
+        one_nna=float(is_recognised.mean()),
+        jsd=jsd,
     )

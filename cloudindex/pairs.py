@@ -31,6 +31,7 @@ from cloudindex.kernels.threads import thread_team
 from cloudindex.readers.base import ReadOptions
 from cloudindex.readers.door import Remarks
 from cloudindex.readers.sources import columns_of_streamed, take_cloud
+from cloudindex.transport.solve import LEAST_EPS, Masses, bounds, check_size
 
 DEFAULT_SAMPLES = 100
 
@@ -301,3 +302,45 @@ def nearest_points(
                 approximate_neighbours(*common_type(points, target.rows(0, len(target))), pointwise, eps, rng, threads)
             )
     return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+
+
+def emd(a: CloudLike, b: CloudLike, *, metric: Metric = "l2", eps: float = 0.01) -> float:
+    """Compute the earth mover's distance: the least mean cost of moving one cloud's mass onto the other's.
+
+    Each cloud has a mass of 1, which its points share evenly. Their numbers may differ.
+
+    Parameters
+    ----------
+    a, b : array-like of shape (n, d), or path
+        Two clouds or files, of up to 18,000 points each. It takes 4 bytes of memory for each pair of points.
+    metric : {"l1", "l2", "sqeuclidean"}
+        The cost of moving mass from one point to another.
+    eps : float
+        The error that is allowed, as a share of the distance. The least is 1e-6.
+
+    Returns
+    -------
+    float
+        The cost of a real plan, so it is never below the true distance. A lower bound proves that it is at most
+        1 + eps times that.
+
+    Raises
+    ------
+    CloudIndexError
+        If an argument is wrong, a cloud is too large or a file cannot be read (also a ValueError).
+
+    Examples
+    --------
+    >>> import cloudindex
+    >>> cloudindex.emd([[0, 0], [0, 0]], [[0, 0], [3, 4]])
+    2.5
+    """
+    pointwise = point_metric(metric)
+    if check_nonnegative("eps", eps) < LEAST_EPS:
+        raise OptionError(f"eps is {eps!r}. Use a share of {LEAST_EPS:g} or more, such as 0.01.")
+    clouds = _pair(a, b, keep_rows=False)
+    for cloud, given, name in zip(clouds, (a, b), "ab", strict=True):
+        check_size(len(cloud), str(given) if is_path(given) else name)
+    first, second = (Masses(cloud.rows(0, len(cloud))) for cloud in clouds)
+    *_, last = bounds(first, second, pointwise, float(eps))
+    return last.upper

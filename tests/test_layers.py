@@ -24,7 +24,7 @@ ROOMS = [
     "base",
     "kernels",
     "hashing",
-    "readers store distance",
+    "readers store distance transport",
     "alignment",
     "search",
     "collection",
@@ -56,7 +56,7 @@ def test_only_public_modules_are_at_the_top():
 
 
 def test_references_stay_out_of_the_package():
-    assert not {"faiss", "scipy", "pickle"} & {name[0] for _, name in imports()}
+    assert not {"faiss", "ot", "scipy", "pickle"} & {name[0] for _, name in imports()}
 
 
 def test_no_module_imports_itself_through_others():

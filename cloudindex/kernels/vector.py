@@ -246,6 +246,15 @@ def widen(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def narrow(typing: Any, vector: Any) -> Any:
+    """A vector of float64, rounded to float32."""
+    single = Vector(types.float32, vector.lanes)
+    return single(vector), lambda context, builder, _, values: builder.fptrunc(
+        values[0], context.get_value_type(single)
+    )
+
+
+@intrinsic
 def lane_numbers(typing: Any, like: Any) -> Any:
     """0, 1, 2, ... in a vector of the same type as `like`."""
 
