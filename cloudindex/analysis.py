@@ -22,9 +22,7 @@ from cloudindex.search.backend import backend_for
 from cloudindex.search.memory import MemoryCollection
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.transport.neighbours import Neighbours
-from cloudindex.transport.solve import check_size
-
-EMD_EPS = 0.01
+from cloudindex.transport.solve import DEFAULT_EPS, check_size
 
 
 @dataclass(frozen=True)
@@ -250,7 +248,7 @@ def generation_metrics(
     clouds = real + made
     jsd = jensen_shannon(made, real, threads) if clouds[0].shape[1] == 3 else None
     if is_emd:
-        neighbours = Neighbours(clouds, pointwise, EMD_EPS)
+        neighbours = Neighbours(clouds, pointwise, DEFAULT_EPS)
         threads = min(threads, neighbours.most_threads())
         search = _by_emd(neighbours)
     else:

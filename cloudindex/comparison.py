@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,12 +10,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloudindex.alignment.options import check_alignment, up_axes
-from cloudindex.base.cloud import SPATIAL, check_dimension, transformed
+from cloudindex.base.cloud import SPATIAL, check_dimension, denormalizing, normalized, transformed
 from cloudindex.base.metric import point_metric
-from cloudindex.base.options import check_nonnegative, thread_count
+from cloudindex.base.options import NORMALIZATIONS, check_choice, check_nonnegative, check_strings, thread_count
 from cloudindex.base.progress import progress_callback
-from cloudindex.base.text import counted, html_table, printable, text_table
-from cloudindex.base.types import Align, CloudLike, Clouds, ColumnsLike, Metric, ProgressLike, Up
+from cloudindex.base.text import counted, html_table, in_columns, printable, text_table, titled
+from cloudindex.base.types import (
+    Align,
+    CloudLike,
+    Clouds,
+    ColumnsLike,
+    Metric,
+    Normalization,
+    ProgressLike,
+    Strings,
+    Up,
+)
 from cloudindex.distance.scores import reconstruction_scores
 from cloudindex.errors import ArgumentError
 from cloudindex.kernels.threads import ordered_map
@@ -24,7 +34,8 @@ from cloudindex.readers.files import read_options
 from cloudindex.readers.labels import first_folder
 from cloudindex.readers.partners import one_or_many, partners
 
-SCORES = ("chamfer", "hausdorff", "hausdorff95", "precision", "recall", "f_score")
+DISTANCES = ("chamfer", "hausdorff", "hausdorff95")
+SCORES = (*DISTANCES, "precision", "recall", "f_score")
 NAMED = 20  # Clouds without a partner that a warning names.
 
 
@@ -59,17 +70,19 @@ class Comparison:
     by_class: dict[str, "Comparison"] = field(default_factory=dict)
     only_predicted: list[str] = field(default_factory=list)
     only_truth: list[str] = field(default_factory=list)
+    _metric: str | None = field(default=None, compare=False)
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
-        rows = [
-            [
-                *(f"{value:.6g}" for value in scores_of(own).values()),
-                {"pair": name, "class": f"mean of {name}"}.get(kind, "mean of all"),
-            ]
-            for kind, name, own in rows_of(self)
-        ]
-        width = None if self.pairs else -1
-        return [*scores_of(self), "id"][:width], [row[:width] for row in rows]
+        listed = list(rows_of(self))
+        header = [titled(score, self._metric if score in DISTANCES else None) for score in scores_of(self)]
+        columns = []
+        for score in scores_of(self):
+            values = [getattr(own, score) for _, _, own in listed]
+            columns.append(in_columns(values) if score in DISTANCES else [f"{value:.4f}" for value in values])
+        names = [{"pair": name, "class": f"mean of {name}"}.get(kind, "mean of all") for kind, name, _ in listed]
+        # The last column is not lined up, so a lone pair gets an empty one.
+        last = ("id", names) if self.pairs else ("", [""])
+        return [*header, last[0]], [list(row) for row in zip(*columns, last[1], strict=True)]
 
     def __repr__(self) -> str:
         return text_table(*self._table())
@@ -90,8 +103,9 @@ def rows_of(comparison: Comparison) -> Iterator[tuple[str, str, Comparison]]:
     yield "all", "", comparison
 
 
-def _mean(comparisons: Iterable[Comparison]) -> Comparison:
-    return Comparison(*np.mean([list(scores_of(own).values()) for own in comparisons], axis=0).tolist())
+def _mean(comparisons: list[Comparison]) -> Comparison:
+    means = np.mean([list(scores_of(own).values()) for own in comparisons], axis=0)
+    return replace(Comparison(*means.tolist()), _metric=comparisons[0]._metric)
 
 
 def _summary(pairs: dict[str, Comparison], only_predicted: list[str], only_truth: list[str]) -> Comparison:
@@ -109,7 +123,11 @@ def _summary(pairs: dict[str, Comparison], only_predicted: list[str], only_truth
         classes[first_folder(name)].append(own)
     by_class = {label: _mean(classes[label]) for label in sorted(filter(None, classes))}
     return replace(
-        _mean(pairs.values()), pairs=pairs, by_class=by_class, only_predicted=only_predicted, only_truth=only_truth
+        _mean(list(pairs.values())),
+        pairs=pairs,
+        by_class=by_class,
+        only_predicted=only_predicted,
+        only_truth=only_truth,
     )
 
 
@@ -128,6 +146,10 @@ def compare(
     seed: int = 0,
     threads: int | None = None,
     progress: ProgressLike | None = None,
+    drop_zeros: bool = False,
+    include: Strings | None = None,
+    exclude: Strings | None = None,
+    normalize: Normalization = "none",
 ) -> Comparison:
     """Score reconstructions: Chamfer, Hausdorff and F-score, from one exact pass.
 
@@ -148,6 +170,13 @@ def compare(
         By default all cores.
     progress : bool or callable, optional
         True for a bar on stderr, or a function of (done, total). `total` may be None.
+    drop_zeros : bool
+        Drop the points at exactly 0, 0, 0, with which some models pad their output.
+    include, exclude : str or iterable of str, optional
+        As in `build`: globs of the paths or ids to take, and to leave out, on both sides.
+    normalize : {"none", "sphere", "box"}
+        As in `build`. Each cloud is centred and scaled by itself, and the distances and the threshold are in the
+        units that result. A transform still leads from the prediction as it was given to the truth as it was given.
 
     Returns
     -------
@@ -168,26 +197,35 @@ def compare(
     """
     pointwise = point_metric(metric)
     cores = thread_count(threads)
-    reading = read_options(mesh_points, columns, seed)
+    reading = read_options(mesh_points, columns, seed, drop_zeros=drop_zeros)
+    how = check_choice("normalize", normalize, NORMALIZATIONS)
+    globs = [
+        check_strings(name, () if given is None else given)
+        for name, given in (("include", include), ("exclude", exclude))
+    ]
     limit = None if threshold is None else check_nonnegative("threshold", threshold)
-    check_alignment(align, up, scale, mirror, SPATIAL, "none")  # Before any file is read.
+    alignment = check_alignment(align, up, scale, mirror, SPATIAL, how)  # Before any file is read.
 
     def score(name: str, own: np.ndarray, true: np.ndarray, threads: int) -> Comparison:
         check_dimension(own.shape, f"predicted{name}", true.shape[1], f"truth{name}")
+        given = own, true
+        own, true = normalized(own, how), normalized(true, how)
         transform = None
-        if align is not None:
+        if align and alignment:
             from cloudindex.registration import register
 
             checked: Any = Cloud(true), Cloud(own)
             axes: Any = up_axes(up)[::-1]
-            transform = register(
-                *checked, align=align, up=axes, scale=scale, mirror=mirror, metric=metric, seed=seed
-            ).transform
-            own = transformed(own, transform)
+            fit = register(
+                *checked, align=align, up=axes, scale=alignment.scale, mirror=mirror, metric=metric, seed=seed
+            )
+            own = transformed(own, fit.transform)
+            transform = denormalizing(given[1], how) @ fit.transform @ np.linalg.inv(denormalizing(given[0], how))
         scores: list[Any] = reconstruction_scores(own, true, limit, pointwise, threads)
-        return replace(Comparison(*scores), transform=transform)
+        return replace(Comparison(*scores), transform=transform, _metric=metric)
 
-    first, second = one_or_many(predicted, "predicted", reading), one_or_many(truth, "truth", reading)
+    first = one_or_many(predicted, "predicted", reading, *globs)
+    second = one_or_many(truth, "truth", reading, *globs)
     if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
         return score("", first, second, cores)
     if isinstance(first, np.ndarray) or isinstance(second, np.ndarray):

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cloudindex.base.flags import option
 from cloudindex.base.options import check_nonnegative, is_path
 from cloudindex.base.progress import Progress
-from cloudindex.base.text import html_table, printable
+from cloudindex.base.text import html_table, in_columns, printable, terminal_width, titled
 from cloudindex.base.types import PathLike, Verdict
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.copies.keeping import Member, keepers, linked_groups
@@ -65,6 +66,7 @@ class Duplicates(list[Pair]):
     _counts: dict[str, int] = {}
     _is_sizeless = False
     _is_itself = False
+    _metric: str | None = None
 
     def __init__(self, pairs: Iterable[Pair] = (), across: bool = False) -> None:
         super().__init__(pairs)
@@ -86,7 +88,8 @@ class Duplicates(list[Pair]):
         if copies and self._is_sizeless:
             logging.getLogger("cloudindex").warning(
                 "The index is normalised, so it cannot tell a copy from the same shape in another size. "
-                "If sizes matter, build it without normalize. If they do not, set align and scale."
+                f"If sizes matter, build it without {option('normalize')}. If they do not, "
+                f"set {option('align')} and {option('scale')}."
             )
         return keepers(copies, self._counts)
 
@@ -122,17 +125,20 @@ class Duplicates(list[Pair]):
         write_report(path, self._sides, links, self._keepers())
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
-        return ["verdict", "distance", "a", "b"], [
-            [pair.verdict, f"{pair.distance:.4g}", pair.a, pair.b] for pair in self
-        ]
+        distances = in_columns((pair.distance for pair in self), 4)
+        rows = [[pair.verdict, distance, pair.a, pair.b] for pair, distance in zip(self, distances, strict=True)]
+        return ["verdict", titled("distance", self._metric), "a", "b"], rows
 
     def __repr__(self) -> str:
         header, rows = self._table()
         rows = [list(map(printable, row)) for row in (header, *rows)]
-        verdicts, distances, first, second = (max(len(row[column]) for row in rows) for column in range(4))
-        gap = "  " if first + second <= WIDEST else "\n" + " " * (verdicts + distances + 4)
-        width = first * (gap == "  ")
-        lines = (f"{row[0]:{verdicts}}  {row[1]:>{distances}}  {row[2]:{width}}{gap}{row[3]}" for row in rows)
+        widths = [max(terminal_width(row[column]) for row in rows) for column in range(4)]
+        lines = []
+        for verdict, distance, a, b in rows:
+            start = f"{verdict:{widths[0]}}  {distance:>{widths[1]}}  "
+            fits = widths[2] + widths[3] <= WIDEST
+            gap = " " * (widths[2] - terminal_width(a) + 2) if fits else "\n" + " " * len(start)
+            lines.append(start + a + gap + b)
         return "\n".join(lines) if self else "No pairs."
 
     def _repr_html_(self) -> str:
@@ -154,6 +160,7 @@ def find_duplicates(
     counts = snapshot.column("counts")
     stored = {pair.a for pair in found} | {pair.b for pair in found if not sides.is_across}
     found._sides = sides
+    found._metric = parameters.objective.metric.name
     found._counts = {name: int(counts[snapshot.row_of[name]]) for name in stored}
     found._is_sizeless = parameters.normalized and not (parameters.alignment and parameters.alignment.scale)
     found._is_itself = isinstance(sides.other, Snapshot) and sides.other.storage.name == snapshot.storage.name

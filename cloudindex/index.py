@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.cloud import SPATIAL, denormalizing
+from cloudindex.base.flags import option
 from cloudindex.base.metric import check_positive
 from cloudindex.base.options import ALIGNMENTS, check_choice, is_path
 from cloudindex.base.progress import no_progress
-from cloudindex.base.text import counted, html_table, printable
+from cloudindex.base.text import counted, html_table, printable, titled
 from cloudindex.base.types import (
     Align,
     CloudLike,
@@ -264,7 +265,7 @@ class Index(Contents):
         with thread_team(parameters.threads):
             found = identify(snapshot, rows, points, name, tolerance, parameters)
         ids = [snapshot.ids[row] for row in found.rows.tolist()]
-        return Matches(ids, found.distances, found.transforms, found.overlaps)
+        return Matches(ids, found.distances, found.transforms, found.overlaps, "cost")
 
     def duplicates(
         self,
@@ -350,12 +351,12 @@ def _check_identifiable(snapshot: Snapshot) -> None:
     if manifest.dimension != SPATIAL:
         raise ArgumentError(
             f"identify works in 3 dimensions, but {name} has {manifest.dimension}. Build the index from x, y and z "
-            "alone, or use search with max_distance."
+            f"alone, or use search with {option('max_distance')}."
         )
     if manifest.settings.normalize != "none":
         raise ArgumentError(
             f"identify works in the scan's units, but {name} is normalised, so its models have lost their sizes. "
-            "Build an index without normalize, from models in the units of the scan."
+            f"Build an index without {option('normalize')}, from models in the units of the scan."
         )
 
 
@@ -385,7 +386,9 @@ def _search(
         if overlaps is None and parameters.objective.metric.is_truncated:
             overlaps = np.empty(0)
         ids = [snapshot.ids[row] for row in found.rows.tolist()]
-        answers.append(Matches(ids, found.distances, transforms, overlaps))
+        answers.append(
+            Matches(ids, found.distances, transforms, overlaps, titled("distance", parameters.objective.metric.name))
+        )
     return answers
 
 

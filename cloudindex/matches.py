@@ -7,7 +7,7 @@ from typing import NamedTuple, overload
 import numpy as np
 from numpy.typing import NDArray
 
-from cloudindex.base.text import html_table, text_table
+from cloudindex.base.text import html_table, in_columns, text_table
 
 
 class _Match(NamedTuple):
@@ -55,6 +55,8 @@ class Matches:
     distances: NDArray[np.float64]
     transforms: NDArray[np.float64] | None = None
     overlaps: NDArray[np.float64] | None = None
+    _title: str = "distance"
+    """Of the column of distances, which names their metric."""
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -70,7 +72,7 @@ class Matches:
         posed = None if self.transforms is None else self.transforms[rank]
         if isinstance(rank, slice):
             overlaps = None if self.overlaps is None else self.overlaps[rank]
-            return Matches(self.ids[rank], self.distances[rank], posed, overlaps)
+            return Matches(self.ids[rank], self.distances[rank], posed, overlaps, self._title)
         match = Match(self.ids[rank], float(self.distances[rank]))
         match.transform = posed
         match.overlap = None if self.overlaps is None else float(self.overlaps[rank])
@@ -83,12 +85,13 @@ class Matches:
         return all(np.asarray(own).tolist() == np.asarray(theirs).tolist() for own, theirs in pairs)
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
-        rows = [[str(rank), f"{match.distance:.6g}", match.id] for rank, match in enumerate(self, 1)]
+        listed = zip(in_columns(self.distances), self.ids, strict=True)
+        rows = [[str(rank), *cells] for rank, cells in enumerate(listed, 1)]
         if self.overlaps is None:
-            return ["rank", "distance", "id"], rows
+            return ["rank", self._title, "id"], rows
         for row, overlap in zip(rows, self.overlaps, strict=True):
             row.insert(2, f"{overlap:.1%}")
-        return ["rank", "distance", "overlap", "id"], rows
+        return ["rank", self._title, "overlap", "id"], rows
 
     def __repr__(self) -> str:
         return text_table(*self._table()) if self.ids else "No matches."

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cloudindex.base.cloud import SPATIAL, as_array, check_dimension
+from cloudindex.base.flags import option
 from cloudindex.base.metric import point_metric
 from cloudindex.base.options import (
     MAX_SAMPLES,
@@ -231,10 +232,11 @@ def estimate_chamfer(
         samples = DEFAULT_SAMPLES if samples is None else check_integer("samples", samples, most=MAX_SAMPLES)
     elif samples is not None or uniform:
         raise OptionError(
-            "eps chooses the samples itself, and needs importance sampling. Leave out samples and sampling."
+            f"{option('eps')} chooses the samples itself, and needs importance sampling. "
+            f"Leave out {option('samples')} and sampling."
         )
     elif not 0 < check_nonnegative("eps", eps) < 1:
-        raise OptionError(f"eps is {eps!r}. Use a share between 0 and 1, such as 0.05.")
+        raise OptionError(f"{option('eps')} is {eps!r}. Use a share between 0 and 1, such as 0.05.")
     crude = Hashing(
         FAMILIES[check_choice("hashing", "grid" if hashing is None else hashing, tuple(FAMILIES))],
         None,
@@ -312,7 +314,7 @@ def emd(a: CloudLike, b: CloudLike, *, metric: Metric = "l2", eps: float = 0.01)
     Parameters
     ----------
     a, b : array-like of shape (n, d), or path
-        Two clouds or files, of up to 18,000 points each. It takes 4 bytes of memory for each pair of points.
+        Two clouds or files, of up to 17,000 points each. It takes 4 bytes of memory for each pair of points.
     metric : {"l1", "l2", "sqeuclidean"}
         The cost of moving mass from one point to another.
     eps : float
@@ -337,7 +339,7 @@ def emd(a: CloudLike, b: CloudLike, *, metric: Metric = "l2", eps: float = 0.01)
     """
     pointwise = point_metric(metric)
     if check_nonnegative("eps", eps) < LEAST_EPS:
-        raise OptionError(f"eps is {eps!r}. Use a share of {LEAST_EPS:g} or more, such as 0.01.")
+        raise OptionError(f"{option('eps')} is {eps!r}. Use a share of {LEAST_EPS:g} or more, such as 0.01.")
     clouds = _pair(a, b, keep_rows=False)
     for cloud, given, name in zip(clouds, (a, b), "ab", strict=True):
         check_size(len(cloud), str(given) if is_path(given) else name)

@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from scipy.spatial import cKDTree
+from scipy.spatial.distance import jensenshannon
 
 import cloudindex
 from cloudindex.base.shapes import shapes
@@ -9,6 +11,13 @@ from tests.reference import METRICS, blobs, save_all
 
 def matrix(rows, columns, **options):
     return np.array([[reference.chamfer(a, b, **options) for b in columns] for a in rows])
+
+
+def jensen_shannon(first, second):
+    nodes = np.indices((28, 28, 28)).reshape(3, -1).T / 27 - 0.5
+    tree = cKDTree(nodes[np.linalg.norm(nodes, axis=1) <= 0.5])
+    counts = [np.bincount(tree.query(np.concatenate(own))[1], minlength=tree.n) for own in (first, second)]
+    return jensenshannon(*counts, base=2) ** 2
 
 
 class Tensor:
@@ -54,12 +63,26 @@ def test_generation_metrics(dimension, tmp_path):
         "coverage": len(set(both[60:, :60].argmin(axis=1))) / 60,
         "one_nna": np.mean(labels[both.argmin(axis=1)] == labels),
     }
+    expected |= {"jsd": jensen_shannon(made, real)} if dimension == 3 else {}
     folder = save_all({f"{n:02}": points for n, points in enumerate(real)}, tmp_path)
     for inputs in ((made, list(real)), (Tensor(made), folder)):
-        assert vars(cloudindex.generation_metrics(*inputs)) == pytest.approx(expected, rel=1e-5)
-    assert vars(cloudindex.generation_metrics(real, real)) == {"mmd": 0, "coverage": 1, "one_nna": 0}
+        found = {
+            name: value for name, value in vars(cloudindex.generation_metrics(*inputs)).items() if value is not None
+        }
+        assert found == pytest.approx(expected, rel=1e-5)
+    assert cloudindex.generation_metrics(real, real) == cloudindex.GenerationMetrics(mmd=0, coverage=1, one_nna=0)
     with pytest.raises(ValueError, match="single cloud"):
         cloudindex.generation_metrics(made[0], real)
+
+
+def test_jsd_by_hand_and_off_its_grid(caplog):
+    left, right = [-0.3, 0.01, 0.01], [0.3, 0.01, 0.01]
+    assert cloudindex.generation_metrics([[left]], [[right]]).jsd == 1
+    assert cloudindex.generation_metrics([[left, right]], [[right], [left]]).jsd == 0
+    assert cloudindex.generation_metrics([[left, right]], [[left]]).jsd == pytest.approx(1.5 - 0.75 * np.log2(3))
+    assert "JSD" not in caplog.text
+    assert cloudindex.generation_metrics([[left, [9, 0.01, 0.01]]], [[left, [0.49, 0.01, 0.01]]]).jsd == 0
+    assert "25% of the points lie outside" in caplog.text
 
 
 @pytest.mark.parametrize("metric", METRICS)

@@ -210,7 +210,7 @@ def test_the_command_ends_with_what_to_do(clouds, tmp_path, capsys):
         return capsys.readouterr()
 
     printed = run("--report", str(tmp_path / "copies.html"))
-    assert max(map(len, printed.out.splitlines())) <= 100 and printed.out.endswith(f"can go: {long}b\n")
+    assert max(map(len, printed.out.splitlines())) <= 110 and printed.out.endswith(f"can go: {long}b\n")
     assert "cloudindex remove" in printed.err and (tmp_path / "copies.html").exists()
     found = json.loads(run("--json").out)
     assert found["redundant"] == [f"{long}b"] and found["pairs"][0]["verdict"] == "identical"

@@ -30,10 +30,12 @@ FUNCTIONS = {
     "hashing=None, repetitions=1, window=1",
     "nearest_points": "a, b, *, metric='l1', eps=0.0",
     "pairwise": f"clouds, others=None, *, {PAIR}, {SETS}",
-    "generation_metrics": f"generated, reference, *, metric='sqeuclidean', {SETS}",
+    "generation_metrics": f"generated, reference, *, metric=None, {SETS}, distance='chamfer'",
+    "emd": "a, b, *, metric='l2', eps=0.01",
     "register": f"fixed, moving, *, align='rigid', {POSE}, {PAIR}, seed=0, {CUT}",
     "compare": f"predicted, truth, *, threshold=None, metric='l2', align=None, {POSE}, mesh_points=8192, "
-    "columns=None, seed=0, threads=None, progress=None",
+    "columns=None, seed=0, threads=None, progress=None, drop_zeros=False, include=None, exclude=None, "
+    "normalize='none'",
     "read_cloud": "path, *, mesh_points=8192, columns=None, seed=0, organised=False, drop_zeros=False",
     "plot_matches": "index, query, matches, path=None, *, up='z'",
 }
@@ -55,7 +57,7 @@ CLASSES = {
     "Duplicates": "groups redundant report",
     "Pair": "a b distance transform verdict",
     "Registration": "transform distance overlap",
-    "GenerationMetrics": "mmd coverage one_nna",
+    "GenerationMetrics": "mmd coverage one_nna jsd",
     "Estimate": "value stderr samples",
     "Report": "k queries recall candidate_recall recall_at candidate_recall_at p50_ms p99_ms reference "
     "measured_share nearest_neighbour first_tier precision_at mean_ap by_class unlabelled to_dict",
@@ -66,12 +68,12 @@ ALIGNING = "align up scale mirror"
 SEARCHING = (
     f"{ALIGNING} k exact candidates samples rerank direction reduction among exclude plot seed threads scheduler"
 )
-TAKING = "mesh-points columns include exclude organised drop-zeros strict threads scheduler"
+TAKING = "mesh-points columns include exclude organised organized drop-zeros strict threads scheduler"
 COMMANDS = {
-    "demo": "clouds plot",
+    "demo": "clouds plot save",
     "build": f"{TAKING} metric normalize overwrite dry-run seed",
     "add": f"{TAKING} replace",
-    "search": f"{SEARCHING} columns max-distance",
+    "search": f"{SEARCHING} columns max-distance id csv",
     "identify": "k align up tolerance among exclude columns plot seed threads",
     "eval": f"{SEARCHING} count labels max-distance",
     "info": "",
@@ -79,9 +81,9 @@ COMMANDS = {
     "compact": "threads",
     "verify": "threads",
     "duplicates": f"{ALIGNING} threshold report csv threads scheduler",
-    "distance": f"{ALIGNING} metric direction reduction normalize samples eps mesh-points columns seed max-distance",
-    "compare": f"{ALIGNING} threshold metric mesh-points columns seed threads csv",
-    "metrics": "metric normalize mesh-points columns threads",
+    "distance": ((f"{ALIGNING} metric direction reduction normalize samples eps mesh-points columns seed " "") "max-distance emd"),
+    "compare": f"{ALIGNING} threshold metric mesh-points columns seed threads csv drop-zeros include exclude normalize",
+    "metrics": "metric normalize mesh-points columns threads emd",
 }
 
 

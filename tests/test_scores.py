@@ -63,7 +63,7 @@ def test_one_pair_also_with_ties_at_the_threshold(seed, sizes, dimension, metric
 
 def test_without_a_threshold_there_are_no_shares():
     found = cloudindex.compare([[0, 0], [3, 4]], [[0, 0]])
-    assert scores(found) == [2.5, 5, 4.75, None, None, None] and repr(found).split()[:4] == [*SCORES[:3], "2.5"]
+    assert scores(found) == [2.5, 5, 4.75, None, None, None] and repr(found).split()[:7:2] == [*SCORES[:3], "2.50000"]
 
 
 def test_the_prediction_moves_into_the_truths_units(clouds):
@@ -233,3 +233,26 @@ def test_align_finds_the_classes_of_turned_shapes(clouds, tmp_path, capsys):
         json.loads(run(capsys, *command, *more)) for more in ([], ["--align", "rigid", "--plot", tmp_path / "a.svg"])
     )
     assert aligned["first_tier"] > plain["first_tier"] + 0.3 and "precision" in (tmp_path / "a.svg").read_text()
+
+
+def test_compare_reads_as_build_does(tmp_path):
+    rng = np.random.default_rng(0)
+    truth = {name: rng.normal(size=(50, 3)) + 1 for name in ("chair/a", "chair/b", "partial/a", "mug/a")}
+    padded = {name: np.vstack([points * 3 + 7, np.zeros((9, 3))]) for name, points in truth.items()}
+    folders = reference.save_all(padded, tmp_path / "predicted"), reference.save_all(truth, tmp_path / "truth")
+    for sources in (padded, truth), folders:
+        found = cloudindex.compare(*sources, drop_zeros=True, normalize="sphere", include="*/a", exclude="partial")
+        assert sorted(found.pairs) == ["chair/a", "mug/a"] and found.hausdorff < 1e-12
+    assert cloudindex.compare(padded, truth, normalize="sphere").hausdorff > 0.1
+    stacks = [tmp_path / f"{side}.npy" for side in "ab"]
+    for stack in stacks:
+        np.save(stack, np.stack(list(truth.values())))
+    assert list(cloudindex.compare(*stacks, exclude="[0-2]").pairs) == ["3"]
+
+
+def test_a_normalised_comparison_gives_the_transform_between_the_given_clouds(clouds):
+    truth = clouds["chair/0000"] * 5 + 2
+    predicted = reference.moved(truth * 100, np.random.default_rng(0))
+    found = cloudindex.compare(predicted, truth, align="rigid", normalize="box")
+    np.testing.assert_allclose(reference.placed(predicted, found.transform), truth, atol=1e-3)
+    assert found.chamfer < 1e-4

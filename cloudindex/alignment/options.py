@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cloudindex.base.cloud import SPATIAL
+from cloudindex.base.flags import option
 from cloudindex.base.options import ALIGNMENTS, AXES, check_choice, check_flag
 from cloudindex.errors import OptionError
 
@@ -88,17 +89,20 @@ def check_alignment(align: Any, up: Any, scale: Any, mirror: Any, dimension: int
     scale, mirror = check_flag("scale", scale), check_flag("mirror", mirror)
     if align is None:
         if scale or mirror:
-            raise OptionError(f"{'scale' if scale else 'mirror'} has no effect without align. Set align to 'rigid'.")
+            raise OptionError(
+                f"{option('scale' if scale else 'mirror')} has no effect without {option('align')}. "
+                f"Set {option('align')} to 'rigid'."
+            )
         return None
     upright = check_choice("align", align, ALIGNMENTS) == "upright"
     if dimension > SPATIAL:
         raise OptionError(
-            f"align works in up to 3 dimensions, but these clouds have {dimension}. "
-            "Choose the x, y and z columns, or leave out align."
+            f"{option('align')} works in up to 3 dimensions, but these clouds have {dimension}. "
+            f"Choose the x, y and z columns, or leave out {option('align')}."
         )
     if upright and dimension == 2 and (first == 2) != (second == 2):
         raise OptionError(
-            f"up is {up!r}, which would turn a 2-D cloud out of its plane. Use z for both or for neither."
+            f"{option('up')} is {up!r}, which would turn a 2-D cloud out of its plane. Use z for both or for neither."
         )
     # A turn about z is any turn of a flat cloud.
     free = not upright or dimension == 1 or (dimension == 2 and first == 2)

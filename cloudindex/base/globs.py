@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from itertools import islice, product
 
+from cloudindex.base.flags import option
 from cloudindex.base.text import printable
 
 MOST_READINGS = 32
@@ -34,5 +35,5 @@ def readings(pattern: str) -> Iterator[str]:
 def warn_unmatched(argument: str, pattern: str) -> None:
     """Say that a filter did nothing."""
     logging.getLogger("cloudindex").warning(
-        "%s has '%s', which matches nothing. Check its spelling.", argument, printable(pattern)
+        "%s has '%s', which matches nothing. Check its spelling.", option(argument), printable(pattern)
     )

@@ -4,6 +4,7 @@ import math
 import numbers
 from typing import Any, NamedTuple
 
+from cloudindex.base.flags import option
 from cloudindex.base.options import METRICS, check_choice
 from cloudindex.errors import OptionError
 
@@ -18,6 +19,11 @@ class PointMetric(NamedTuple):
     is_squared: bool = False
     cutoff: float = math.inf
     """No distance counts for more than this. It is squared if the distances are."""
+
+    @property
+    def name(self) -> str:
+        """As users give it."""
+        return "l1" if self.is_l1 else "l2" if self.is_l2 else "sqeuclidean"
 
     @property
     def is_truncated(self) -> bool:
@@ -43,7 +49,7 @@ def point_metric(name: Any) -> PointMetric:
 def check_positive(name: str, value: Any) -> float:
     """`value`, if it is a distance above 0."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) > 0:
-        raise OptionError(f"{name} is {value!r}. Use a distance above 0, or leave it out.")
+        raise OptionError(f"{option(name)} is {value!r}. Use a distance above 0, or leave it out.")
     return float(value)
 
 

@@ -8,6 +8,7 @@ from typing import Any, TypeGuard, get_args
 
 import numpy as np
 
+from cloudindex.base.flags import option
 from cloudindex.base.system import usable_cores
 from cloudindex.base.types import Align, Axis, Direction, Metric, Normalization, PathLike, Reduction
 from cloudindex.errors import ArgumentError, OptionError
@@ -24,30 +25,30 @@ MAX_SAMPLES = 10_000_000
 def check_choice(name: str, value: Any, allowed: tuple[str, ...]) -> Any:
     """`value`, if it is one of the allowed words."""
     if not isinstance(value, str) or value not in allowed:
-        raise OptionError(f"{name} is {value!r}. Use one of {', '.join(map(repr, allowed))}.")
+        raise OptionError(f"{option(name)} is {value!r}. Use one of {', '.join(map(repr, allowed))}.")
     return value
 
 
 def check_integer(name: str, value: Any, least: int = 1, most: int = 2**63 - 1) -> int:
     """`value`, if it is an integer in range."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or int(value) < least:
-        raise OptionError(f"{name} is {value!r}. Use a whole number of {least} or more.")
+        raise OptionError(f"{option(name)} is {value!r}. Use a whole number of {least} or more.")
     if int(value) > most:
-        raise OptionError(f"{name} is {value!r}, above the limit. Use at most {most:,}.")
+        raise OptionError(f"{option(name)} is {value!r}, above the limit. Use at most {most:,}.")
     return int(value)
 
 
 def check_nonnegative(name: str, value: Any) -> float:
     """`value`, if it is a finite number of 0 or more."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
-        raise OptionError(f"{name} is {value!r}. Use a finite number of 0 or more.")
+        raise OptionError(f"{option(name)} is {value!r}. Use a finite number of 0 or more.")
     return float(value)
 
 
 def check_flag(name: str, value: Any) -> bool:
     """`value`, if it is a truth value. The word "no" must not pass for yes."""
     if not isinstance(value, int | np.bool_):
-        raise OptionError(f"{name} is {value!r}. Use True or False.")
+        raise OptionError(f"{option(name)} is {value!r}. Use True or False.")
     return bool(value)
 
 
@@ -59,7 +60,7 @@ def check_strings(name: str, value: Any) -> list[str]:
         values = [value]
     for item in values:
         if not isinstance(item, str):
-            raise OptionError(f"{name} holds {item!r}, which is not text. Give a string or a list of strings.")
+            raise OptionError(f"{option(name)} holds {item!r}, which is not text. Give a string or a list of strings.")
     return [str(item) for item in values]
 
 

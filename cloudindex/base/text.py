@@ -1,7 +1,10 @@
 """Text and tables for people. Users' ids and paths stay harmless."""
 
 import html
-from collections.abc import Sequence
+import math
+import statistics
+import unicodedata
+from collections.abc import Iterable, Sequence
 
 
 def printable(text: str) -> str:
@@ -16,11 +19,32 @@ def counted(number: int, thing: str, things: str = "") -> str:
     return f"{number:,} {thing if number == 1 else things or thing + 's'}"
 
 
+def in_columns(values: Iterable[float], digits: int = 6) -> list[str]:
+    """Numbers with equally many decimals, so that their points line up. A typical one gets so many digits."""
+    values = list(values)
+    sizes = [abs(value) for value in values if 0 < abs(value) < math.inf] or [1.0]
+    decimals = max(digits - 1 - math.floor(math.log10(statistics.median_high(sizes))), 0)
+    form = f".{decimals}f" if decimals <= digits + 4 and max(sizes) < 1e9 else f".{digits - 1}e"
+    return [format(value, form) for value in values]
+
+
+def titled(title: str, metric: str | None) -> str:
+    """The title of a column of distances."""
+    return f"{title} ({metric})" if metric else title
+
+
+def terminal_width(text: str) -> int:
+    """The cells that a text takes: two for a Chinese character, and none for an accent that combines."""
+    return sum(
+        2 if unicodedata.east_asian_width(char) in ("W", "F") else not unicodedata.combining(char) for char in text
+    )
+
+
 def text_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     """Columns aligned to the right, but for the last, which may be as long as it likes."""
     lines = [[printable(cell) for cell in row] for row in (header, *rows)]
     widths = [max(len(line[column]) for line in lines) for column in range(len(header) - 1)]
-    return "\n".join("  ".join([*map(str.rjust, line, widths), line[-1]]) for line in lines)
+    return "\n".join("  ".join([*map(str.rjust, line, widths), line[-1]]).removesuffix("  ") for line in lines)
 
 
 def html_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

@@ -2,8 +2,9 @@
 
 import tempfile
 import time
+from itertools import chain
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -21,17 +22,63 @@ SURFACE_POINTS = 150_000
 PICTURE = "cloudindex-demo.png"
 
 
+def _chair_and_scan() -> tuple[Any, Any]:
+    """A model, and a view of it that also shows a floor and other furniture."""
+    import numpy as np
+
+    from cloudindex.base.shapes import cluttered_view, shape
+
+    rng = np.random.default_rng(SCENE)
+    chair, *neighbours = (shape(kind, SURFACE_POINTS, rng) for kind in ("chair", "sofa", "table"))
+    return chair[:POINTS], cluttered_view(chair[POINTS:], neighbours, rng)
+
+
+def _save(folder: Path, clouds: int, as_json: bool) -> None:
+    """Write the shapes, with a scanned chair and a pair of copies among them, and three queries."""
+    import numpy as np
+
+    from cloudindex.base.shapes import shape, shapes, turned
+
+    if folder.exists() and not (folder.is_dir() and not any(folder.iterdir())):
+        raise CloudIndexError(f"{folder} already exists, so it is left alone. Give --save a new or empty folder.")
+    chair, scan = _chair_and_scan()
+    ((_, query),) = shapes(1, POINTS, seed=1)
+    lamp = shape("lamp", 2 * POINTS, np.random.default_rng(SCENE))
+    turn = np.random.default_rng(TURN)
+    queries = {"chair": query, "turned": turned(query, turn), "scan": scan}
+    planted = {"chair/scanned": chair, "lamp/original": lamp[:POINTS], "lamp/copy": turned(lamp[POINTS:], turn)}
+    stored = chain(shapes(clouds, POINTS, seed=0), planted.items())
+    for name, points in chain(queries.items(), ((f"shapes/{name}", points) for name, points in stored)):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        np.save(folder / f"{name}.npy", points)
+    written = f"Wrote {clouds + len(planted):,} shapes to {folder / 'shapes'}, and three queries beside them."
+    show(as_json, {"clouds": clouds + len(planted), "path": str(folder)}, printable(written))
+
+
 def demo(
     clouds: Annotated[int, Option(min=1, help="Shapes to generate.")] = 3000,
+    save: Annotated[
+        str | None, Option(metavar="FOLDER", help="Only write the shapes and some queries, to try the commands on.")
+    ] = None,
     plot: Annotated[
-        str, Option(metavar="FILE", help="The first of two pictures, if Matplotlib is installed.")
+        str, o.grouped(o.OUTPUT, "The first of two pictures, if Matplotlib is installed.", metavar="FILE")
     ] = PICTURE,
     as_json: o.Json = False,
 ) -> None:
-    """Generate shapes, index them, search, evaluate and identify a scan. It downloads nothing."""
+    """See it work on generated shapes.
+
+    It indexes them, searches, checks the answers, and identifies a scan. It downloads nothing.
+
+    Examples:
+        cloudindex demo
+        cloudindex demo --save tutorial --clouds 900
+    """
+    if save is not None:
+        _save(Path(save).expanduser(), clouds, as_json)
+        return
     import numpy as np
 
-    from cloudindex.base.shapes import cluttered_view, shape, shapes, turned
+    from cloudindex.base.shapes import shapes, turned
     from cloudindex.index import summary_of
     from cloudindex.indexing.summary import summary_text
 
@@ -48,10 +95,8 @@ def demo(
         say(f"Searching for {QUERIES} new shapes as they lie, and checking the answers against an exact search.")
         report = cloudindex.evaluate(index, queries, progress=True)
         say("Adding a chair, and identifying a scan of it that also shows a floor and other furniture.")
-        rng = np.random.default_rng(SCENE)
-        chair, *neighbours = (shape(kind, SURFACE_POINTS, rng) for kind in ("chair", "sofa", "table"))
-        index.add({"chair/scanned": chair[:POINTS]})
-        scan = cluttered_view(chair[POINTS:], neighbours, rng)
+        chair, scan = _chair_and_scan()
+        index.add({"chair/scanned": chair})
         models = index.identify(scan, k=3, align="upright")
         data = {
             "clouds": clouds,

@@ -9,7 +9,9 @@ import cloudindex
 from cloudindex.base.progress import progress_callback
 from cloudindex.base.text import counted, printable
 from cloudindex.cli import options as o
+from cloudindex.cli.order import check_index_first
 from cloudindex.cli.output import check_format, fields_of, opened, say, show, show_csv
+from cloudindex.cli.queries import metric_of
 
 WIDEST = 100  # Characters of a group's ids, beyond which each gets a line of its own.
 
@@ -35,29 +37,38 @@ def _what_next(pairs: "cloudindex.Duplicates", going: int, is_aligned: bool, rep
 def duplicates(
     index: o.IndexPath,
     other: Annotated[
-        str | None, Argument(metavar="[OTHER]", help="A second folder or index, to find what leaks into it.")
+        str | None, Argument(metavar="OTHER", help="A second folder or index, to find what leaks into it.")
     ] = None,
     threshold: Annotated[
-        float | None, Option("--threshold", "-t", min=0, help="List every pair within this distance, copy or not.")
+        float | None,
+        Option("--threshold", "-t", metavar="D", min=0, help="List every pair within this distance, copy or not."),
     ] = None,
     align: o.Align = None,
     up: o.Up = "z",
     scale: o.Scale = False,
     mirror: o.Mirror = False,
     report: Annotated[
-        str | None, Option(metavar="FILE", help="Write an .html file with pictures of each group.")
+        str | None, o.grouped(o.OUTPUT, "Write an .html file with pictures of each group.", metavar="FILE")
     ] = None,
     as_csv: o.Csv = False,
     threads: o.Threads = None,
     scheduler: o.Scheduler = None,
     as_json: o.Json = False,
 ) -> None:
-    """Find copies, say which are identical, the same or only similar, and which can go. It deletes nothing."""
+    """Find the copies in an index, or its leaks into another set.
+
+    It says which pairs are identical, the same or only similar, and which clouds can go. It deletes nothing.
+
+    Examples:
+        cloudindex duplicates shapes.zarr --align rigid --scale --report copies.html
+        cloudindex duplicates shapes.zarr test/ --csv
+    """
     from cloudindex.copies.report import check_report_path
     from cloudindex.duplicates import find_duplicates
     from cloudindex.index import runner_of, snapshot_of
 
     check_format(as_csv, as_json)
+    check_index_first("duplicates", index, [other], "[OTHER]")
     if report is not None:
         check_report_path(report)
     with opened(index, threads, scheduler) as source, progress_callback(True, "Comparing") as report_progress:
@@ -72,7 +83,18 @@ def duplicates(
     else:
         listed = "\n".join(_listed(f"group {number}", group) for number, group in enumerate(groups, 1))
         text = "\n\n".join(filter(None, [repr(pairs), listed, _listed("can go", redundant) if redundant else ""]))
-        show(as_json, {"pairs": list(map(fields_of, pairs)), "groups": groups, "redundant": redundant}, text)
+        show(
+            as_json,
+            {
+                "pairs": list(map(fields_of, pairs)),
+                "groups": groups,
+                "redundant": redundant,
+                "metric": metric_of(source),
+            },
+            text,
+        )
+    if as_csv:
+        say(f"The distances are in the metric {metric_of(source)}.")
     if report is not None:
         pairs.report(report)
     verdicts = ", ".join(f"{count:,} {verdict}" for verdict, count in Counter(pair.verdict for pair in pairs).items())

@@ -8,6 +8,7 @@ import cloudindex
 from cloudindex.base.progress import progress_callback
 from cloudindex.base.text import counted, printable
 from cloudindex.cli import options as o
+from cloudindex.cli.order import check_index_first, check_source_first
 from cloudindex.cli.output import cluster, opened, show
 
 
@@ -38,7 +39,16 @@ def build(
     scheduler: o.Scheduler = None,
     as_json: o.Json = False,
 ) -> None:
-    """Index a folder of clouds. If interrupted, run it again to carry on."""
+    """Make an index from a folder of clouds or meshes.
+
+    A cloud's id is its path under the folder, without the extension. The index keeps --metric and --normalize, and
+    applies them to every query. If a build is interrupted, run it again to carry on.
+
+    Examples:
+        cloudindex build shapes/ shapes.zarr
+        cloudindex build shapes/ shapes.zarr --metric l2 --normalize sphere --overwrite
+    """
+    check_source_first(source, index)
     if dry_run:
         from cloudindex.indexing.groups import forecast, forecast_text
         from cloudindex.indexing.plan import refuse_id_clashes
@@ -76,7 +86,7 @@ def add(
     source: o.Source,
     replace: Annotated[bool, Option("--replace", help="Replace clouds with the same ids.")] = False,
     mesh_points: Annotated[
-        int | None, Option(min=1, help="Points sampled from a mesh.", show_default="as built")
+        int | None, o.grouped(o.READING, "Points to sample from a mesh.", min=1, show_default="as built")
     ] = None,
     columns: o.Columns = None,
     include: o.Include = None,
@@ -88,7 +98,14 @@ def add(
     scheduler: o.Scheduler = None,
     as_json: o.Json = False,
 ) -> None:
-    """Add clouds, in one commit."""
+    """Add clouds to an index.
+
+    Either all of them are added, or none is.
+
+    Examples:
+        cloudindex add shapes.zarr test/
+    """
+    check_index_first("add", index, [source], "SOURCE")
     with opened(index, threads, scheduler) as target:
         target.add(
             source,
@@ -107,10 +124,17 @@ def add(
 
 def remove(
     index: o.IndexPath,
-    ids: Annotated[list[str], Argument(metavar="ID...", help="The clouds.")],
+    ids: Annotated[list[str], Argument(metavar="ID", help="A stored cloud.")],
     as_json: o.Json = False,
 ) -> None:
-    """Remove clouds, in one commit."""
+    """Take clouds out of an index.
+
+    Your files stay. If one id is unknown, no cloud is removed.
+
+    Examples:
+        cloudindex remove shapes.zarr mug/0002 mug/0003
+    """
+    check_index_first("remove", index, ids, "ID...")
     target = cloudindex.open(index)
     removed = len(set(ids))
     target.remove(ids)
@@ -122,7 +146,11 @@ def remove(
 
 
 def compact(index: o.IndexPath, threads: o.Threads = None, as_json: o.Json = False) -> None:
-    """Give back the space of removed clouds, and join small segments."""
+    """Give back the space of removed clouds, and join small segments.
+
+    Examples:
+        cloudindex compact shapes.zarr
+    """
     from cloudindex.collection.info import describe
     from cloudindex.contents import compact_index
     from cloudindex.index import snapshot_of
@@ -136,7 +164,11 @@ def compact(index: o.IndexPath, threads: o.Threads = None, as_json: o.Json = Fal
 
 
 def verify(index: o.IndexPath, threads: o.Threads = None, as_json: o.Json = False) -> None:
-    """Check every stored byte, and name the clouds that any damage affects."""
+    """Check every stored byte, and name the clouds that any damage affects.
+
+    Examples:
+        cloudindex verify shapes.zarr
+    """
     from cloudindex.base.options import thread_count
     from cloudindex.collection import verify as checking
     from cloudindex.errors import DamageError
@@ -153,7 +185,11 @@ def verify(index: o.IndexPath, threads: o.Threads = None, as_json: o.Json = Fals
 
 
 def info(index: o.IndexPath, as_json: o.Json = False) -> None:
-    """Describe an index, and list the files that it skipped."""
+    """Describe an index, and list the files that it skipped.
+
+    Examples:
+        cloudindex info shapes.zarr
+    """
     from cloudindex.collection.info import describe, point_range
     from cloudindex.index import snapshot_of
 

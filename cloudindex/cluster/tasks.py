@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from cloudindex.base.extras import import_extra
+from cloudindex.base.flags import option
 from cloudindex.errors import ArgumentError, CloudIndexError
 
 PATIENCE = 60  # Seconds to wait for a first worker.
@@ -38,12 +39,12 @@ def workers(client: Any) -> dict[str, int]:
         paused = not running and len(client.nthreads())
     except Exception as error:
         raise CloudIndexError(
-            f"The Dask scheduler does not answer ({error}). Start it, or leave out executor."
+            f"The Dask scheduler does not answer ({error}). Start it, or leave out {option('executor')}."
         ) from None
     if paused:
         raise CloudIndexError("Dask has paused all its workers, for want of memory. Raise their memory limit.")
     if not running:
-        raise CloudIndexError("The Dask cluster has no worker to offer. Start one, or leave out executor.")
+        raise CloudIndexError(f"The Dask cluster has no worker to offer. Start one, or leave out {option('executor')}.")
     return running
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from cloudindex.base.cached import cached_property
 from cloudindex.base.cloud import MAX_POINTS, Record, check_dimension, normalized
+from cloudindex.base.flags import option
 from cloudindex.base.metric import point_metric
 from cloudindex.collection.selection import RowSelector
 from cloudindex.errors import DamageError
@@ -156,7 +157,7 @@ class Snapshot:
         if alignment and not alignment.scale and not parameters.objective.backward and normalize == "sphere":
             logging.getLogger("cloudindex").warning(
                 "The index is normalised, so a one-sided scan is enlarged by another factor than its shape. "
-                "Set scale for a forward search, unless the queries are whole shapes."
+                f"Set {option('scale')} for a forward search, unless the queries are whole shapes."
             )
         return parameters
 

@@ -10,7 +10,7 @@ from cloudindex.kernels.threads import ordered_map
 from cloudindex.store import manifest as manifests
 from cloudindex.store.manifest import Entry, Manifest
 from cloudindex.store.segment import shard_key
-from cloudindex.store.storage import METADATA, RESTORE, Storage, check_resources
+from cloudindex.store.storage import METADATA, Storage, check_resources, how_to_restore
 
 NAMED = 50  # Clouds named in the message. The error's `ids` has them all.
 
@@ -34,7 +34,9 @@ def verify(storage: Storage, threads: int, progress: Progress = no_progress) -> 
         named = ", ".join(map(repr, ids[:NAMED])) + ", ..." * (len(ids) > NAMED)
         effect = f"This affects {counted(len(ids), 'cloud')}: {named}. " if ids else ""
         remedy = "If the index still opens, remove or replace them, then compact. Otherwise: " if ids else ""
-        raise DamageError(f"{storage.name} is damaged: {'; '.join(causes)}. {effect}{remedy}{RESTORE}", ids=ids)
+        raise DamageError(
+            f"{storage.name} is damaged: {'; '.join(causes)}. {effect}{remedy}{how_to_restore()}", ids=ids
+        )
 
 
 def _audit(storage: Storage, manifest: Manifest, threads: int, progress: Progress) -> tuple[list[str], list[str]]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
+from cloudindex.base.flags import option
 from cloudindex.base.progress import Progress
 from cloudindex.collection.selection import unknown_id
 from cloudindex.collection.snapshot import Snapshot
@@ -38,7 +39,8 @@ def add(known: Snapshot, build_options: BuildOptions, replacing: bool) -> tuple[
         if found and not replacing:
             change.created.update(segment.name for segment in written.segments)
             raise ArgumentError(
-                f"{known.storage.name} already has a cloud with the id {min(found)!r}. Use replace to change it."
+                f"{known.storage.name} already has a cloud with the id {min(found)!r}. "
+                f"Use {option('replace')} to change it."
             )
         retried = {file.name for file in written.files}
         skipped = {name: cause for name, cause in base.manifest.skipped.items() if name not in retried}

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.cloud import check_dimension
+from cloudindex.base.flags import option
 from cloudindex.base.options import is_path
 from cloudindex.base.progress import Progress
 from cloudindex.collection.snapshot import open_segment
@@ -178,7 +179,9 @@ def _bytes_of(file: FileEntry, options: ReadOptions) -> int:
 
 def _id_clash(listing: Listing, name: str) -> ArgumentError:
     files = [str(listing.root / file.name) for file in listing.files if f"{name}/".startswith(f"{file.id}/")]
-    return ArgumentError(f"{' and '.join(files)} give the same id, {name!r}. Rename one, or leave it out with exclude.")
+    return ArgumentError(
+        f"{' and '.join(files)} give the same id, {name!r}. Rename one, or leave it out with {option('exclude')}."
+    )
 
 
 def refuse_id_clashes(found: Survey) -> None:

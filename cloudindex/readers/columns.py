@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.cloud import MAX_DIMENSION
+from cloudindex.base.flags import option
 from cloudindex.errors import OptionError
 from cloudindex.readers.base import Columns, Malformed, ReadOptions
 from cloudindex.readers.column_names import are_letters_in_order, is_extra, named_axes, vectors_among
@@ -39,7 +40,8 @@ def parse_columns(value: Any) -> Columns:
         if all(isinstance(item, str) for item in value):
             return [str(item) for item in value]
     raise OptionError(
-        f"columns is {given!r}. Use a count (3), distinct positions (0,1,2), names (x,y,z), 'all' or 'transposed'."
+        f"{option('columns')} is {given!r}. Use a count (3), distinct positions (0,1,2), names (x,y,z), "
+        "'all' or 'transposed'."
     )
 
 
@@ -54,7 +56,9 @@ def choose_columns(table: Table, options: ReadOptions) -> list[int]:
     # A reader of text says itself which line is at fault.
     if table.convention is Convention.NONE and (wrong := sorted(set(places) - set(table.numeric_places()))):
         name = table.names[wrong[0]] if table.names else wrong[0]
-        raise Malformed(f"its column {name!r} does not hold one number a row", "Convert it, or change columns.")
+        raise Malformed(
+            f"its column {name!r} does not hold one number a row", f"Convert it, or change {option('columns')}."
+        )
     return places
 
 
@@ -72,7 +76,9 @@ def _note_if_columns_are_moot(table: Table, options: ReadOptions) -> None:
     else:
         is_moot = isinstance(columns, int) and columns < table.width
     if is_moot:
-        options.notes.append("its format fixes x, y and z, so columns was not applied; give its points as an array")
+        options.notes.append(
+            f"its format fixes x, y and z, so {option('columns')} was not applied; give its points as an array"
+        )
 
 
 def _asked_for(table: Table, axes: list[int] | None, options: ReadOptions) -> list[int] | None:
@@ -106,7 +112,7 @@ def _asked_for(table: Table, axes: list[int] | None, options: ReadOptions) -> li
     if len(numeric) == options.dimension and not options.walking:
         return None  # A query that holds just the coordinates.
     held = f"the columns {', '.join(table.names[:20])}" if table.names else f"{len(numeric)} unnamed columns"
-    raise Malformed(f"columns asks for {columns}, but it has {held}", "Change columns.")
+    raise Malformed(f"{option('columns')} asks for {columns}, but it has {held}", "Change columns.")
 
 
 def _listed_places(table: Table, columns: list[int] | list[str]) -> list[int] | None:
@@ -130,7 +136,7 @@ def _own_names_win(table: Table, axes: list[int], places: list[int] | None, opti
         return True
     if crossed and places:
         taken = ", ".join(table.names[place] for place in places)
-        options.notes.append(f"columns took {taken}, though others are named x and y")
+        options.notes.append(f"{option('columns')} took {taken}, though others are named x and y")
     return False
 
 
@@ -143,13 +149,15 @@ def _by_names(table: Table, axes: list[int] | None, options: ReadOptions) -> lis
     names = table.names or []
     if axes is None:
         if table.convention is Convention.NAMED:
-            raise Malformed(f"it has no x and y among its fields ({', '.join(names[:20])})", "Name them with columns.")
+            raise Malformed(
+                f"it has no x and y among its fields ({', '.join(names[:20])})", f"Name them with {option('columns')}."
+            )
         return None
     others = [place for place in table.numeric_places() if place not in axes and place < len(names)]
     unknown = [names[place] for place in others if not is_extra(names[place])]
     if len(axes) == 2 and unknown:
         left = ", ".join(unknown[:8])
-        options.notes.append(f"no column is named z, so it is 2-D, without {left}; columns names others")
+        options.notes.append(f"no column is named z, so it is 2-D, without {left}; {option('columns')} names others")
     elif options.in_memory and len(axes) == table.width and axes != sorted(axes):
         # People swap axes by selecting a frame's columns in another order.
         options.notes.append("its columns were taken by their names; to take them in their order, give it as an array")
@@ -163,7 +171,9 @@ def _by_vector(table: Table, options: ReadOptions) -> list[int] | None:
         return None
     name = min(vectors, key=lambda name: len(vectors[name]) != (options.dimension or 3))
     if len(vectors[name]) < len(table.numeric_places()):
-        options.notes.append(f"its column of vectors {name!r} was taken for the points; columns names another")
+        options.notes.append(
+            f"its column of vectors {name!r} was taken for the points; {option('columns')} names another"
+        )
     return vectors[name]
 
 
@@ -173,7 +183,9 @@ def _by_values(table: Table, options: ReadOptions) -> list[int]:
         raise Malformed("it has no columns of numbers", "Give coordinates.")
     if options.walking and table.names and len(places) <= 3:
         taken = ", ".join(table.names[place] for place in places)
-        options.notes.append(f"its columns {taken} were taken as coordinates; if it is no cloud, exclude it")
+        options.notes.append(
+            f"its columns {taken} were taken as coordinates; if it is no cloud, {option('exclude')} it"
+        )
     if len(places) < 3 or (len(places) == options.dimension and not options.walking):
         return places
     if table.convention is Convention.NONE:
@@ -191,7 +203,7 @@ def _without_named_extras(table: Table, options: ReadOptions) -> list[int]:
         return numeric  # Too few would be left, so the names mean something else.
     if left := [names[place] for place in numeric if place not in places and names[place]]:
         listed = ", ".join(left[:8])
-        options.notes.append(f"the columns {listed} were left out by their names; columns='all' keeps them")
+        options.notes.append(f"the columns {listed} were left out by their names; {option('columns')}='all' keeps them")
     return places
 
 
@@ -201,11 +213,13 @@ def _of_array(table: Table, places: list[int], options: ReadOptions) -> list[int
     head = table.head(places)
     # A few vectors that a program made may have length 1 by design.
     if has_normals(head) and (len(head) > 3 or not options.in_memory):
-        options.notes.append("columns 3 to 5 hold unit normals and were left out; columns='all' keeps them")
+        options.notes.append(
+            f"columns 3 to 5 hold unit normals and were left out; {option('columns')}='all' keeps them"
+        )
         return places[:3]
     options.notes.append(
         f"all {len(places)} columns were taken as coordinates, which is ambiguous: if they are x, y, z and extras, "
-        "set columns to 3, or give just those; 'all' confirms it"
+        f"set {option('columns')} to 3, or give just those; 'all' confirms it"
     )
     return places
 
@@ -216,18 +230,19 @@ def _of_text(table: Table, places: list[int], options: ReadOptions) -> list[int]
     if _starts_with_numbering(head):
         if is_free and 3 < len(places) <= FEW:
             options.notes.append(
-                "the first column numbers the points, so the next three were taken; columns chooses others"
+                f"the first column numbers the points, so the next three were taken; {option('columns')} chooses others"
             )
             return places[1:4]
         if len(head) > 5:
             options.notes.append(
-                "the first column may number the points, but was taken for x; if so, set columns to 1,2,3"
+                f"the first column may number the points, but was taken for x; if so, set {option('columns')} to 1,2,3"
             )
     if is_free and len(places) > FEW:
         return places
     if is_free and len(places) > 3 and not has_normals(head):
         options.notes.append(
-            f"the first 3 of {len(places)} columns were taken as x, y, z, which is ambiguous: columns chooses others"
+            f"the first 3 of {len(places)} columns were taken as x, y, z, which is ambiguous: "
+            f"{option('columns')} chooses others"
         )
     return places[:3]
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cloudindex.base.cloud import MAX_DIMENSION, as_cloud
+from cloudindex.base.flags import option
 from cloudindex.base.text import counted, printable
 from cloudindex.errors import ArgumentError
 from cloudindex.readers.base import Cloud, Malformed, ReadOptions
@@ -54,12 +55,12 @@ def _with_points_as_rows(points: np.ndarray, table: Table, options: ReadOptions)
     if rows == 3 and not (fits_index or options.in_memory or table.convention is Convention.TEXT):
         raise Malformed(
             f"its shape (3, {width}) may be {width} transposed points or 3 vectors",
-            "Set columns to 'transposed' or to 'all'.",
+            f"Set {option('columns')} to 'transposed' or to 'all'.",
         )
     if not fits_index and (rows == 3 or width >= CHANNELS_RATIO * rows):
         options.notes.append(
             f"its {rows} rows were taken as {rows} points, but it looks channels-first; if its points are its "
-            "columns, transpose it, or set columns to 'transposed'; 'all' confirms it"
+            f"columns, transpose it, or set {option('columns')} to 'transposed'; 'all' confirms it"
         )
     return points
 
@@ -93,11 +94,12 @@ def _without_zeros(points: np.ndarray, name: str, options: ReadOptions) -> np.nd
         return points
     if not options.drop_zeros:
         options.notes.append(
-            "many points are at exactly 0, 0, 0; if they are missing returns or padding, set drop_zeros or remove them"
+            "many points are at exactly 0, 0, 0; if they are missing returns or padding, "
+            f"set {option('drop_zeros')} or remove them"
         )
         return points
     if zeros.all():
-        raise ArgumentError(f"{name} has every point at 0. Leave out drop_zeros to keep them.")
+        raise ArgumentError(f"{name} has every point at 0. Leave out {option('drop_zeros')} to keep them.")
     return points[~zeros]
 
 
@@ -106,7 +108,7 @@ def several_clouds(name: str, keys: Sequence[str]) -> str:
     if keys[0].isdigit():
         return (
             f"{name} holds several clouds. Load the one that you want, or give it to build or eval. "
-            "If it is one organised scan of (H, W, 3), set organised."
+            f"If it is one organised scan of (H, W, 3), set {option('organised')}."
         )
     return (
         f"{name} holds several clouds, such as {keys[0]!r} and {keys[1]!r}. Load the one that you want, name it with "

@@ -2,7 +2,8 @@
 
 import fnmatch
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 from cloudindex.base.globs import readings, warn_unmatched
 
@@ -42,3 +43,12 @@ class Filter:
         for key in self._matchers:
             if key not in self._matched:
                 warn_unmatched(*key)
+
+
+def chosen_items(
+    items: Iterable[tuple[str, Any]], include: Sequence[str], exclude: Sequence[str], names: Sequence[str] | None
+) -> Iterator[tuple[str, Any]]:
+    """The pairs of a name and anything else whose names are let in. `names` are as for `Filter`."""
+    chosen = Filter(include, exclude, names)
+    yield from (item for item in items if chosen.lets_in(item[0]))
+    chosen.warn_of_unmatched()

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cloudindex.base.cloud import MAX_POINTS
+from cloudindex.base.flags import option
 from cloudindex.readers.base import MAX_FILE, Malformed, NotACloud, ReadOptions, check_declared_count
 from cloudindex.readers.column_names import is_extra, named_axes
 from cloudindex.readers.columns import FEW
@@ -78,7 +79,7 @@ def stacked_tables(source: StoredArray, options: ReadOptions, key: str = "") -> 
         return
     if shape[2] == 3 and shape[0] > 1 and shape[1] < WIDEST_IMAGE and source.may_be_image:
         options.notes.append(
-            "an array of (H, W, 3) was read as a stack of H clouds; for an organised scan, set organised"
+            f"an array of (H, W, 3) was read as a stack of H clouds; for an organised scan, set {option('organised')}"
         )
     step = max(READ_BYTES // size, 1)
     for start in range(0, shape[0], step):
@@ -199,11 +200,13 @@ def _without_side_data(cloudy: dict[str, StoredArray], by_name: list[str], optio
     keys = [key for key in by_name if key not in side] or [key for key in open_to_doubt if key not in side]
     if left := sorted(open_to_doubt.keys() - set(keys)):
         options.notes.append(
-            f"{_listed(keys, {})} taken, and {_listed(left, findings)} left out; to choose, name arrays in columns"
+            f"{_listed(keys, {})} taken, and {_listed(left, findings)} left out; to choose, "
+            f"name arrays in {option('columns')}"
         )
     if doubts := [key for key in keys if key in findings]:
         options.notes.append(
-            f"{_listed(doubts, findings)} taken as a cloud, but may be side data; to choose, name arrays in columns"
+            f"{_listed(doubts, findings)} taken as a cloud, but may be side data; to choose, "
+            f"name arrays in {option('columns')}"
         )
     return keys
 

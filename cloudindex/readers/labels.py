@@ -12,6 +12,7 @@ from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from cloudindex.base.flags import option
 from cloudindex.base.options import is_path
 from cloudindex.base.text import printable
 from cloudindex.errors import ArgumentError, ReadError
@@ -149,7 +150,7 @@ def labels_of(source: Any, ids: Collection[str]) -> dict[str, str]:
         given = _from_mapping(source, KnownIds(ids))
     else:
         raise ArgumentError(
-            f"labels is a {type(source).__name__}. "
+            f"{option('labels')} is a {type(source).__name__}. "
             "Give 'folder', a mapping from id to label, a pandas or Polars DataFrame, or a CSV file."
         )
     labels = _collected(given, ids)

@@ -13,6 +13,7 @@ from cloudindex.base.options import is_path
 from cloudindex.errors import ArgumentError
 from cloudindex.readers.archives import archive_suffix
 from cloudindex.readers.base import ReadOptions
+from cloudindex.readers.filters import chosen_items
 from cloudindex.readers.sources import is_one_object, items_of, named_clouds, one_cloud
 
 Named = Iterator[tuple[str, np.ndarray]]
@@ -36,20 +37,24 @@ def _is_one_array(source: Any) -> bool:
     return not hasattr(row, "__len__") or not len(row) or isinstance(next(iter(row)), numbers.Number)
 
 
-def one_or_many(source: Any, name: str, options: ReadOptions) -> np.ndarray | Named:
-    """A single cloud, or several with ids that do not depend on the source's own name."""
+def one_or_many(
+    source: Any, name: str, options: ReadOptions, include: Sequence[str], exclude: Sequence[str]
+) -> np.ndarray | Named:
+    """A single cloud, or those of several that the globs let in, with ids that leave out the source's own name."""
     if is_path(source):
-        clouds = named_clouds(source, name, options)
+        clouds = named_clouds(source, name, options, include, exclude)
         if os.path.isdir(os.path.expanduser(source)) or archive_suffix(os.fspath(source)):
             return clouds
         first = list(islice(clouds, 2))
-        return first[0][1] if len(first) == 1 else ((key.partition("/")[2], own) for key, own in chain(first, clouds))
+        if len(first) == 1:
+            return first[0][1]
+        return chosen_items(((key.partition("/")[2], own) for key, own in chain(first, clouds)), include, exclude, None)
     if _is_one_array(source):
         return one_cloud(source, name, options)
     if not isinstance(source, Mapping):
         numbered = enumerate(items_of(source, name, "a cloud, a file, a folder, or several clouds"))
         source = ((str(position), entry) if is_path(entry) else entry for position, entry in numbered)
-    return named_clouds(source, name, options)
+    return named_clouds(source, name, options, include, exclude)
 
 
 def partners(

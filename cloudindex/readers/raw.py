@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cloudindex.base.flags import option
 from cloudindex.readers.base import File, Malformed, ReadOptions
 from cloudindex.readers.table import Table, coordinates
 
@@ -46,10 +47,13 @@ def read_bin(file: File, options: ReadOptions) -> Iterator[Table]:
     """The first three of `columns` little-endian float32 values a row. The rows' count may come first."""
     width = options.columns
     if width is None and (width := _known_width(file)):
-        options.notes.append(f"rows of {width} values were assumed from the file's path; columns gives another width")
+        options.notes.append(
+            f"rows of {width} values were assumed from the file's path; {option('columns')} gives another width"
+        )
     if not isinstance(width, int):
         raise Malformed(
-            "a .bin file does not say how many values a row has", "Set columns: 4 for KITTI, 5 for nuScenes."
+            "a .bin file does not say how many values a row has",
+            f"Set {option('columns')}: 4 for KITTI, 5 for nuScenes.",
         )
     content = file.contents()
     values = np.frombuffer(content, "<f4", len(content) // 4)
@@ -65,7 +69,9 @@ def read_bin(file: File, options: ReadOptions) -> Iterator[Table]:
         remedy = f"It looks like rows of {likely}." if likely != width else "Check columns."
         raise Malformed(f"its {len(content):,} bytes are not whole rows of {width} float32 values", remedy)
     if likely != width:
-        options.notes.append(f"its values look like rows of {likely}, not of {width}; if so, set columns to {likely}")
+        options.notes.append(
+            f"its values look like rows of {likely}, not of {width}; if so, set {option('columns')} to {likely}"
+        )
     elif not _is_plausible(values[: SAMPLED // width * width].reshape(-1, width)[:, :3].ravel()):
         options.notes.append("its values do not look like float32 coordinates; they may be integers or big-endian")
     yield coordinates(values.reshape(-1, width)[:, :3])

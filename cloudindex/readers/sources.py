@@ -2,13 +2,14 @@
 
 import logging
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cloudindex.base.cloud import as_array
+from cloudindex.base.flags import option
 from cloudindex.base.options import is_path
 from cloudindex.base.text import printable
 from cloudindex.errors import ArgumentError, MissingExtraError, ReadError
@@ -16,6 +17,7 @@ from cloudindex.readers.base import Cloud, Malformed, ReadOptions, load_it_yours
 from cloudindex.readers.columns import choose_columns
 from cloudindex.readers.door import Remarks, admit
 from cloudindex.readers.files import PICKLES, READERS, SideFileError, read_file, read_one
+from cloudindex.readers.filters import chosen_items
 from cloudindex.readers.keyed import find_side_data, held, holds_clouds
 from cloudindex.readers.objects import is_frame, is_geometry, is_mesh_pair, table_of
 from cloudindex.readers.survey import survey
@@ -25,7 +27,10 @@ from cloudindex.readers.walk import Listing
 
 def no_clouds(where: Any, cause: str = "") -> ArgumentError:
     """The error for a source that gave nothing."""
-    remedy = cause or f"Check the path and any include or exclude. These formats are read: {' '.join(READERS)}."
+    remedy = cause or (
+        f"Check the path and any {option('include')} or {option('exclude')}. These formats are read: "
+        f"{' '.join(READERS)}."
+    )
     return ArgumentError(f"{where} has no clouds. {remedy}")
 
 
@@ -98,25 +103,35 @@ def _warn_of_side_data(source: Mapping[Any, Any], name: str) -> None:
             return
 
 
-def named_clouds(source: Any, name: str, options: ReadOptions) -> Iterator[tuple[str, np.ndarray]]:
+def named_clouds(
+    source: Any, name: str, options: ReadOptions, include: Sequence[str] = (), exclude: Sequence[str] = ()
+) -> Iterator[tuple[str, np.ndarray]]:
     """Checked clouds with their ids or positions, from a folder, file, mapping, list or (n, points, d) array."""
     if is_path(source):
-        yield from _from_files(source, options)
+        yield from _from_files(source, options, include, exclude)
         return
     if hasattr(source, "shape") and len(source.shape) == 2:
         raise ArgumentError(f"{name} is a single cloud, of shape {tuple(source.shape)}. Put it in a list.")
     remarks = Remarks()
+    ids = list(map(str, source)) if isinstance(source, Mapping) else None
+    for cloud_id, (key, value) in chosen_items(_entries(source, name), include, exclude, ids):
+        # A copy, since a generator may fill the same buffer again while this cloud is still in use.
+        yield cloud_id, one_cloud(value, f"{name}[{key!r}]", options, remarks).copy()
+
+
+def _entries(source: Any, name: str) -> Iterator[tuple[str, tuple[Any, Any]]]:
+    """Each id, with the key or position that it has in the source, and its cloud as it was given."""
     for position, entry in enumerate(items_of(source, name, "a folder, a list of clouds or an (n, points, d) array")):
         is_pair = isinstance(entry, tuple) and len(entry) == 2 and isinstance(entry[0], str)
         paired = is_pair or isinstance(source, Mapping)
         key, value = entry if paired else (position, entry)
-        # A copy, since a generator may fill the same buffer again while this cloud is still in use.
-        points = one_cloud(value, f"{name}[{key!r}]", options, remarks).copy()
-        yield os.fspath(value) if is_path(value) and not paired else str(key), points
+        yield os.fspath(value) if is_path(value) and not paired else str(key), (key, value)
 
 
-def _from_files(source: Any, options: ReadOptions) -> Iterator[tuple[str, np.ndarray]]:
-    found = survey(source, options)
+def _from_files(
+    source: Any, options: ReadOptions, include: Sequence[str], exclude: Sequence[str]
+) -> Iterator[tuple[str, np.ndarray]]:
+    found = survey(source, options, include, exclude)
     remarks = Remarks()
     anything = False
     listing = found.listing

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cloudindex.base.flags import option
 from cloudindex.errors import MissingExtraError, ReadError
 from cloudindex.readers.base import Cloud, ReadOptions
 from cloudindex.readers.files import SECONDARY, SideFileError, read_file
@@ -145,7 +146,13 @@ def _apply_filter(found: Survey, include: Sequence[str], exclude: Sequence[str])
     left = {path for path, own in names.items() if not chosen.lets_in(*own)}
     for path in listing.passed_over:  # A glob that names only these is no typing error.
         chosen.lets_in(path)
-    found.pass_over({file.name: "left out by include or exclude" for file in listing.files if file.name in left})
+    found.pass_over(
+        {
+            file.name: f"left out by {option('include')} or {option('exclude')}"
+            for file in listing.files
+            if file.name in left
+        }
+    )
     # A folder that cannot be listed may hold what is wanted.
     listing.unreadable = {
         path: cause for path, cause in listing.unreadable.items() if path not in left or path[-1:] in "/"
@@ -165,9 +172,9 @@ def _pass_companions(found: Survey) -> None:
             and name.startswith(scenes)
             and "velodyne" not in name
         ):
-            reasons[name] = "buffers of .gltf files; set columns to read them as raw scans"
+            reasons[name] = f"buffers of .gltf files; set {option('columns')} to read them as raw scans"
         elif name.endswith(".labels.ply") and name.replace(".labels.ply", ".ply") in names:
-            reasons[name] = "labelled copies of other meshes; exclude those to take them"
+            reasons[name] = f"labelled copies of other meshes; {option('exclude')} those to take them"
     found.pass_over(reasons)
 
 
@@ -197,8 +204,8 @@ def _pass_side_data(found: Survey, include: Sequence[str]) -> None:
             side = files
         else:
             side = [file for file in files if True in verdicts and _fits(found, file, fits)]
-        option = f"include '*{word}*' takes them" if word else "a folder of their own takes them"
-        reasons |= {file.name: f"{role.name}, by their {'name and ' * bool(word)}values; {option}" for file in side}
+        remedy = f"{option('include')} '*{word}*' takes them" if word else "a folder of their own takes them"
+        reasons |= {file.name: f"{role.name}, by their {'name and ' * bool(word)}values; {remedy}" for file in side}
     rest = [file for file in found.listing.files if file.name not in reasons]
     # With nothing else there, they must be what is meant.
     if reasons and any(not isinstance(found.sample(file).error, SideFileError) for file in rest):
@@ -238,12 +245,13 @@ def _pass_siblings(found: Survey, include: Sequence[str]) -> None:
         subject = names[0] + f" and {len(names) - 1:,} more like it" * (len(names) > 1)
         glob = word if word in names[0].split("/")[:-1] else f"*{word}*"
         if finding.is_side:
-            remedy = f"include {glob!r} takes them"
+            remedy = f"{option('include')} {glob!r} takes them"
             found.pass_over(dict.fromkeys(names, f"{finding.looks_like}, by their values; {remedy}"))
             found.doubts.append(f"Left out {subject} as {finding.looks_like}, by their values; {remedy}.")
         else:
             found.doubts.append(
-                f"Took {subject}, whose values look like {finding.looks_like}. If so, exclude {glob!r} leaves them out."
+                f"Took {subject}, whose values look like {finding.looks_like}. If so, "
+                f"{option('exclude')} {glob!r} leaves them out."
             )
 
 
@@ -280,7 +288,8 @@ def _choose_dimension(found: Survey, files: list[FileEntry]) -> None:
         if other != found.dimension:
             found.doubts.append(
                 f"About {votes[other] / votes.total():.0%} of the files hold {other}-D points, and the "
-                f"{found.dimension}-D ones were chosen. If that is wrong, use include, exclude or columns."
+                f"{found.dimension}-D ones were chosen. If that is wrong, use {option('include')}, "
+                f"{option('exclude')} or {option('columns')}."
             )
 
 
@@ -306,7 +315,11 @@ def _settle_clashes(found: Survey) -> None:
         elif _is_step(file.name) or file.name.lower().endswith(".3mf"):
             renamed[file.name] = file._replace(keeps_extension=True)
         else:
-            reasons[file.name] = "another file gives the same id; exclude that one to take them"
-    reasons |= {name: "other files give the same ids; exclude those to take them" for name in renamed if is_taken(name)}
+            reasons[file.name] = f"another file gives the same id; {option('exclude')} that one to take them"
+    reasons |= {
+        name: f"other files give the same ids; {option('exclude')} those to take them"
+        for name in renamed
+        if is_taken(name)
+    }
     found.listing.files = [renamed.get(file.name, file) for file in files]
     found.pass_over(reasons)

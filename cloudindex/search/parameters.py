@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cloudindex.alignment.options import Alignment, check_alignment
+from cloudindex.base.flags import option
 from cloudindex.base.metric import PointMetric
 from cloudindex.base.options import MAX_SAMPLES, check_flag, check_integer
 from cloudindex.distance.objective import Objective, check_objective
@@ -87,8 +88,9 @@ def search_parameters(
     exact = check_flag("exact", given["exact"])
     if alignment and exact:
         raise OptionError(
-            "exact cannot be combined with align: the best pose is searched for, and no bound proves that none is "
-            "better. Leave out exact. Each distance is still exact for its transform."
+            f"{option('exact')} cannot be combined with {option('align')}: the best pose is searched for, "
+            "and no bound proves that none is "
+            f"better. Leave out {option('exact')}. Each distance is still exact for its transform."
         )
     return SearchParameters(
         objective=check_objective(metric, given["direction"], given["reduction"], given["max_distance"]),

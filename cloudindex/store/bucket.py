@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.extras import import_extra
+from cloudindex.base.flags import option
 from cloudindex.errors import ArgumentError, CloudIndexError, ConflictError, StoreError
 from cloudindex.store import s3
 from cloudindex.store.storage import METADATA, SEGMENT_NAME, cut_short
@@ -60,9 +61,13 @@ class Bucket:
 
     def __init__(self, url: str, spare_bytes: float) -> None:
         if CREDENTIALS.search(url):
-            raise ArgumentError("path is not of the form s3://bucket/folder. Credentials belong in the environment.")
+            raise ArgumentError(
+                f"{option('path')} is not of the form s3://bucket/folder. Credentials belong in the environment."
+            )
         if not re.fullmatch(r"s3://[\w.-]+(/.*)?", url, re.DOTALL):
-            raise ArgumentError("path has no valid bucket name. Give a URL of the form s3://bucket/folder.")
+            raise ArgumentError(
+                f"{option('path')} has no valid bucket name. Give a URL of the form s3://bucket/folder."
+            )
         self.name = url.rstrip("/")
         self._spare_bytes = spare_bytes
         import_extra("boto3", "An s3:// index")

@@ -7,6 +7,7 @@ import re
 from typing import Any
 from urllib.parse import unquote
 
+from cloudindex.base.flags import option
 from cloudindex.base.options import is_path
 from cloudindex.base.text import printable
 from cloudindex.errors import ArgumentError
@@ -17,11 +18,11 @@ from cloudindex.store.storage import METADATA, Storage
 def locate(path: Any, spare_bytes: float = math.inf, *, building: bool = False) -> Storage:
     """The storage of an index, which need not exist. Its maps and its cache keep within `spare_bytes`."""
     if not is_path(path) or not os.fspath(path) or "\0" in os.fspath(path):
-        raise ArgumentError(f"path is {path!r}. Give the index's folder, such as 'shapes.zarr'.")
+        raise ArgumentError(f"{option('path')} is {path!r}. Give the index's folder, such as 'shapes.zarr'.")
     if os.fspath(path).startswith("s3://"):
         return _bucket(os.fspath(path), spare_bytes, building)
     if scheme := re.match(r"([a-zA-Z][a-zA-Z0-9+]+)://", os.fspath(path)):
-        raise ArgumentError(f"path is a {scheme[1]}:// URL. Give a local folder or an s3:// URL.")
+        raise ArgumentError(f"{option('path')} is a {scheme[1]}:// URL. Give a local folder or an s3:// URL.")
     return Folder(path, spare_bytes)
 
 

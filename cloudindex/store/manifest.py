@@ -10,10 +10,10 @@ from cloudindex.base.types import Metric, Normalization
 from cloudindex.errors import DamageError, StoreError
 from cloudindex.store.storage import (
     METADATA,
-    RESTORE,
     SEGMENT_NAME,
     Storage,
     checksum,
+    how_to_restore,
     raise_unreadable,
 )
 
@@ -88,7 +88,7 @@ def is_count(value: Any, least: int = 0) -> bool:
 
 def decode(content: bytes, name: str) -> Manifest:
     """The manifest in the root's metadata, checked."""
-    damaged = DamageError(f"{name} is damaged: its manifest, {METADATA}, was altered or cut short. {RESTORE}")
+    damaged = DamageError(f"{name} is damaged: its manifest, {METADATA}, was altered or cut short. {how_to_restore()}")
     try:
         body = json.loads(content).get("attributes", {}).get(KEY)
     except (ValueError, AttributeError, RecursionError):

@@ -10,10 +10,19 @@ import numpy as np
 
 from cloudindex.base.cached import cached_property
 from cloudindex.base.cloud import Record
+from cloudindex.base.flags import option
 from cloudindex.errors import DamageError, StoreError
 from cloudindex.store.manifest import KEY, is_count
 from cloudindex.store.mapping import is_cold, release_pages, request
-from cloudindex.store.storage import ARRAY_NAME, METADATA, RESTORE, Storage, check_resources, checksum, raise_unreadable
+from cloudindex.store.storage import (
+    ARRAY_NAME,
+    METADATA,
+    Storage,
+    check_resources,
+    checksum,
+    how_to_restore,
+    raise_unreadable,
+)
 
 Schema = dict[str, tuple[str, tuple[int, ...]]]
 """The dtype and the shape of a row, by array."""
@@ -103,7 +112,7 @@ class Segment:
     def damage(self, cause: str) -> DamageError:
         """The error for damage in this segment."""
         cause = f"in {self.name}, {cause}"
-        return DamageError(f"{self.storage.name} is damaged: {cause}. {RESTORE}", cause)
+        return DamageError(f"{self.storage.name} is damaged: {cause}. {how_to_restore()}", cause)
 
     def _describe(self, body: dict[str, Any], schema: Schema) -> None:
         self.count: int = body["clouds"]
@@ -267,7 +276,7 @@ class Segment:
             if checksum(rows) != expected[column]:
                 raise DamageError(
                     f"{self.storage.name} is damaged: the {field} of cloud {self.ids[row]!r} fail their checksum. "
-                    "Run verify to find all such clouds, and add them again with replace."
+                    f"Run verify to find all such clouds, and add them again with {option('replace')}."
                 )
             record[field] = rows
         return record

@@ -10,12 +10,12 @@ from typing import Any, NoReturn, Protocol
 import google_crc32c
 import numpy as np
 
+from cloudindex.base.flags import option
 from cloudindex.errors import DamageError, StoreError
 
 METADATA = "zarr.json"
 # The only names that are ever read or deleted, whatever a manifest says.
 SEGMENT_NAME = re.compile(r"segment-[0-9a-f]{16}")
-RESTORE = "Restore the index from a copy, or build it again with overwrite."
 ARRAY_NAME = re.compile(r"[a-z]{1,32}")
 
 
@@ -29,9 +29,14 @@ def checksum(content: bytes | np.ndarray, start: int = 0) -> int:
     return crc32c(content, start)
 
 
+def how_to_restore() -> str:
+    """The remedy for damage."""
+    return f"Restore the index from a copy, or build it again with {option('overwrite')}."
+
+
 def cut_short(name: str, key: str) -> DamageError:
     """The error for a file that ends before a range of it."""
-    return DamageError(f"{name} is damaged: {key} is cut short. {RESTORE}", f"{key} is cut short")
+    return DamageError(f"{name} is damaged: {key} is cut short. {how_to_restore()}", f"{key} is cut short")
 
 
 def check_resources(error: OSError, name: str) -> None:

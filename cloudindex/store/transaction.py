@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from cloudindex.base.flags import option
 from cloudindex.base.scoped import scoped
 from cloudindex.errors import CloudIndexError, ConflictError, DamageError, StoreError
 from cloudindex.store import manifest as manifests
@@ -81,7 +82,9 @@ def _existing_state(storage: Storage, overwrite: bool) -> tuple[Manifest | None,
             f"{storage.name} already exists and is not an index, so it is left alone. Choose another path."
         )
     if token is not None and not overwrite:
-        raise StoreError(f"{storage.name} already holds an index. Use overwrite to replace it, or add to extend it.")
+        raise StoreError(
+            f"{storage.name} already holds an index. Use {option('overwrite')} to replace it, or add to extend it."
+        )
     return base, token
 
 

@@ -178,9 +178,12 @@ def _run_bids(market: Market, increment: float, most: int) -> int:
         seller, best, second = _best_seller(market, bidder, as_int(market.queue[following]))
         beaten = market.prices[seller] + min(second - best, MOST_RAISE * increment)
         _win_room(market, bidder, seller, beaten + increment, beaten)
-        if not market.unplaced[bidder]:
-            tallies[HEAD] = following
-            tallies[WAITING] -= 1
+        tallies[HEAD] = following
+        tallies[WAITING] -= 1
+        rest = market.unplaced[bidder]
+        if rest:  # Waiting lets its crumbs of mass add up.
+            market.unplaced[bidder] = 0
+            _give_back(market, bidder, rest)
         bids += 1
     return bids
 

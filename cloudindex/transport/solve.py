@@ -26,7 +26,8 @@ from cloudindex.transport.auction import (
 )
 from cloudindex.transport.costs import ROUNDING, cost_matrix, pair_costs
 
-MOST_POINTS = 18_000  # A side. The costs then take 1.3 GB.
+MOST_POINTS = 17_000  # A side. The costs then take 1.2 GB.
+DEFAULT_EPS = 0.01
 LEAST_EPS = 1e-6  # Costs are held as float32.
 COARSER = 8  # Points for each of the coarser cloud's. Fewer give better first prices, and take longer.
 FEWEST_TO_COARSEN = 512
@@ -35,7 +36,7 @@ FIRST_INCREMENT = 0.07  # Of the unit of cost. More spends rounds on the way dow
 SHRINK = 6  # The most by which the increment is divided between rounds. More makes fewer, but longer, rounds.
 LEAST_SHRINK = 1.5
 AIM = 0.8  # The share of the allowed gap that the last round aims at. More often misses, and needs another round.
-PATIENCE = 30  # Bids for each point, after which a round raises its increment to end a war of prices.
+PATIENCE = 150  # Bids a point, after which a round raises its increment to end a price war. Less slows unequal counts.
 RANGE = 1e-6  # When the distance turns out to be below this share of the unit, all starts anew in a smaller one.
 MOST_ROUNDS = 200  # Far more than any input that was tried needs.
 PAIRS_AT_A_TIME = 2048

@@ -6,8 +6,11 @@ import sys
 
 import numpy as np
 import pytest
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
-from cloudindex.cli.main import main
+import cloudindex
+from cloudindex.cli.main import COMMANDS, main
 from tests import reference
 from tests.reference import blobs, save_all
 
@@ -51,7 +54,59 @@ def test_search_eval_distance_and_metrics(run, tmp_path):
     expected = reference.chamfer(CLOUDS["a"], CLOUDS["b"], "l2")
     assert float(run("distance", "data/a.npy", "data/b.npy", "--metric", "l2")) == pytest.approx(expected)
     assert run("distance", "data/a.npy", "data/b.npy", "--samples", 5, "--json")["stderr"] > 0
-    assert run("metrics", "data", "data", "--json") == {"mmd": 0, "coverage": 1, "one_nna": 0}
+    assert run("metrics", "data", "data", "--json") == {"mmd": 0, "coverage": 1, "one_nna": 0, "jsd": 0}
+
+
+def test_a_folder_of_queries_and_stored_ones(run):
+    header, *rows = csv.reader(io.StringIO(run("search", "index", "data", "--id", "b", "-k", 2, "--csv")))
+    assert header == ["query", "rank", "id", "distance", "metric"] and len(rows) == 10
+    found = {query: [row[2].lstrip("'") for row in rows if row[0] == query] for query in ("data/a", "b")}
+    assert found == {
+        "data/a": reference.top(CLOUDS, CLOUDS["a"], 2)[0],
+        "b": reference.top(CLOUDS, CLOUDS["b"], 3)[0][1:],
+    }
+    assert rows[-1][4] == "l1"
+    assert float(rows[-1][3]) == pytest.approx(reference.top(CLOUDS, CLOUDS["b"], 3)[1][2])
+
+
+def test_printed_distances_name_their_metric_and_line_up(run, capsys):
+    header, *rows = run("search", "index", "data/a.npy").splitlines()[1:]
+    assert "distance (l1)" in header and len({row.index(".") for row in rows}) == 1
+    assert "chamfer (l2)" in run("compare", "data/a.npy", "data/b.npy")
+    assert "distance (l1)" in run("duplicates", "index", "-t", 99)
+    for flags, said in ([], "Chamfer distance, in the metric l1"), (["--emd"], "mover's distance, in the metric l2"):
+        with pytest.raises(SystemExit):
+            main(["distance", "data/a.npy", "data/b.npy", *flags])
+        out, err = capsys.readouterr()
+        assert float(out) > 0 and said in err
+
+
+def test_the_earth_movers_distance(run):
+    costs = cdist(CLOUDS["a"], CLOUDS["b"])
+    found = run("distance", "data/a.npy", "data/b.npy", "--emd", "--eps", 1e-6, "--json")
+    assert found == {"distance": pytest.approx(costs[linear_sum_assignment(costs)].mean()), "metric": "l2"}
+    assert run("metrics", "data/a.npy", "data/b.npy", "--emd", "--json")["mmd"] == pytest.approx(
+        found["distance"], 0.01
+    )
+
+
+def test_both_spellings_of_organised(run):
+    np.save("image.npy", np.random.default_rng(0).random((6, 8, 3)))
+    for flag in "--organised", "--organized":
+        assert run("build", "image.npy", "other", "--overwrite", flag, "--json")["clouds"] == 1
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_is_clean(run, command):
+    shown = run(command, "--help")
+    assert re.match(rf"Usage: cloudindex {command}( \[?[A-Z]+(\.\.\.)?\]?)+\n", shown)
+    assert f"Examples:\n  cloudindex {command}" in shown and not re.search(r"[<>{}]|None", shown)
+
+
+def test_python_keeps_its_own_names_after_a_command(run):
+    run("build", "data", "index", code=1)
+    with pytest.raises(cloudindex.CloudIndexError, match="Use overwrite"):
+        cloudindex.build("data", "index")
 
 
 def test_aligned_commands(run, tmp_path):
@@ -67,12 +122,12 @@ def test_aligned_commands(run, tmp_path):
     lines = run("distance", "query.npy", "data/b.npy", "--align", "upright", "--up", "z,y").splitlines()
     np.testing.assert_allclose(np.loadtxt(lines[1:])[:, 1], [0, 0, 1, 0], atol=1e-12)
     assert "deeper search" in run("eval", "index", "--align", "rigid")
-    assert "Leave out exact" in run("search", "index", "query.npy", *pose, "--exact", code=2)
+    assert "Leave out --exact" in run("search", "index", "query.npy", *pose, "--exact", code=2)
 
 
 def test_changes(run, tmp_path):
     save_all(blobs("ae", 1), tmp_path / "more")
-    assert "Use replace" in run("add", "index", "more", code=1)
+    assert "Use --replace" in run("add", "index", "more", code=1)
     assert run("add", "index", "more", "--replace", "--json")["clouds"] == 2
     assert run("remove", "index", "b", "c", "--json") == {"removed": 2, "clouds": 3}
     assert run("compact", "index", "--json")["segments"] == 1
@@ -98,7 +153,23 @@ def test_duplicates_as_csv_stay_text(run, tmp_path):
         (["search", "index", "flat.npy"], 1, "flat.npy.* has 2 columns"),
         (["search", "index", "data/a.npy", "-k", 0], 2, "-k"),
         (["search", "index", "data/a.npy", "--plot", "a.doc"], 2, "png"),
-        (["build", "data", "index"], 1, "overwrite"),
+        (["build", "data", "index"], 1, "Use --overwrite"),
+        (["search", "index"], 2, "There is no query"),
+        (["search", "index", "--id", "z"], 1, "no cloud with the id 'z'"),
+        (["search", "index", "data", "--scale"], 2, "^Error: --scale has no effect without --align"),
+        (["search", "index", "data", "--max-distance", 0], 2, "--max-distance is 0"),
+        (["search", "data/a.npy", "index"], 2, "swapped: index is an index.* search INDEX QUERY"),
+        (["identify", "data/a.npy", "index"], 2, "swapped"),
+        (["add", "data", "index"], 2, "swapped.* add INDEX SOURCE"),
+        (["eval", "data", "index"], 2, "swapped"),
+        (["remove", "a", "index"], 2, "swapped"),
+        (["duplicates", "data", "index"], 2, "swapped"),
+        (["build", "new.zarr", "data"], 2, "swapped.* build SOURCE INDEX"),
+        (["build", "index", "data", "--overwrite"], 2, "swapped"),
+        (["distance", "data/a.npy", "data/b.npy", "--emd", "--align", "rigid"], 2, "Leave out --align"),
+        (["distance", "data/a.npy", "data/b.npy", "--emd", "--eps", 0], 2, "--eps is 0"),
+        (["distance", "data/a.npy", "data/b.npy", "--align", "rigid", "--eps", 0.1], 2, "Leave out --eps"),
+        (["demo", "--save", "data"], 1, "left alone"),
         (["build", "index", "other"], 1, "no clouds"),
         (["build", "data", "other", "--columns", "0,0"], 2, "columns"),
         (["build", "data", "flat.npy/other"], 1, "cannot be written"),

@@ -1,0 +1,77 @@
+"""The queries of a command, and how their answers are shown."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import cloudindex
+from cloudindex.base.text import printable
+from cloudindex.cli.output import fields_of, say, show, show_csv
+
+
+class Answer(NamedTuple):
+    """A query's name, its matches, and its cloud if that is to be drawn."""
+
+    name: str
+    matches: "cloudindex.Matches"
+    cloud: Any
+
+
+def read_queries(index: "cloudindex.Index", paths: list[str], columns: str | None) -> Iterator[tuple[str, Any]]:
+    """The cloud of each file, and every cloud of each folder or archive. They are read as the index's own were."""
+    from cloudindex.index import snapshot_of
+    from cloudindex.readers.archives import archive_suffix
+    from cloudindex.readers.base import Cloud
+    from cloudindex.readers.files import read_options
+    from cloudindex.readers.sources import named_clouds, one_cloud
+
+    reading = snapshot_of(index).read_options()
+    if columns is not None:
+        reading = read_options(reading.mesh_points, columns, reading.seed, reading.organised, reading.drop_zeros)
+    for path in paths:
+        if os.path.isdir(os.path.expanduser(path)) or archive_suffix(path):
+            yield from ((os.path.join(path, name), Cloud(points)) for name, points in named_clouds(path, path, reading))
+        else:
+            yield path, Cloud(one_cloud(path, path, reading))
+
+
+def metric_of(index: "cloudindex.Index") -> str:
+    """The name of an index's metric."""
+    from cloudindex.index import snapshot_of
+
+    return snapshot_of(index).manifest.settings.metric
+
+
+def show_answers(answers: list[Answer], metric: str | None, as_csv: bool, as_json: bool) -> None:
+    """Print them. Without a metric, their distances are costs of fit."""
+    if as_csv:
+        has_overlaps = any(answer.matches.overlaps is not None for answer in answers)
+        rows = (
+            [name, rank, match.id, match.distance, metric, *[match.overlap] * has_overlaps]
+            for name, matches, _ in answers
+            for rank, match in enumerate(matches, 1)
+        )
+        show_csv(["query", "rank", "id", "distance", "metric", *["overlap"] * has_overlaps], rows)
+        return
+    named = {"metric": metric} if metric else {}
+    data = [{"query": name, **named, "matches": list(map(fields_of, matches))} for name, matches, _ in answers]
+    show(as_json, data, "\n\n".join(f"{printable(name)}\n{matches}" for name, matches, _ in answers))
+
+
+def check_picture(path: str | None) -> None:
+    """Refuse a picture that cannot be drawn, before the work that it would show."""
+    if path is not None:
+        from cloudindex.plot import check_target
+
+        check_target(path)
+
+
+def draw_answers(index: "cloudindex.Index", answers: list[Answer], plot: str | None, up: Any) -> None:
+    """One picture for each, if any is asked for. Several are numbered."""
+    if plot is None:
+        return
+    for number, answer in enumerate(answers, 1):
+        path = Path(plot).with_stem(f"{Path(plot).stem}-{number}") if len(answers) > 1 else Path(plot)
+        cloudindex.plot_matches(index, answer.cloud, answer.matches, path, up=up)
+        say(f"Wrote {printable(str(path))}.")
