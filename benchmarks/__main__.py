@@ -25,6 +25,7 @@ BENCHMARKS = {
     "paper": "the paper's experiments, and retrieval in high dimensions",
     "scores": "compare against pykdtree, and retrieval against labels",
     "analysis": "generation metrics and duplicates",
+    "emd": "the earth mover's distance and its generation metrics, against POT",
     "cluster": "Dask against threads, and the cost of a query on S3",
     "segments": "thousands of segments, workers with little memory, and a slow S3",
     "release": "the checkout against another install, in turns",

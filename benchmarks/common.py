@@ -12,20 +12,25 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite.binding import get_host_cpu_features
 
 import cloudindex
+from cloudindex.base.cloud import transformed
 from cloudindex.base.shapes import shapes
 from cloudindex.readers.base import ReadOptions
 from cloudindex.readers.sources import named_clouds
 
 POINTS, QUERIES = 8192, 200
+IN_PLACE = 0.1  # The greatest mean error of a right pose, as a share of the cloud's radius.
 
 
 def hardware() -> str:
     cpu = Path("/proc/cpuinfo")
     name = re.search(r"model name\s*: (.*)", cpu.read_text()) if cpu.exists() else None
+    features = os.environ.get("NUMBA_CPU_FEATURES", get_host_cpu_features().flatten())
+    vectors = ", AVX-512" if "+avx512f" in features else ", AVX2" if "+avx2" in features else ""
     versions = f"Python {platform.python_version()}, Numba {numba.__version__}"
-    return f"{name[1] if name else platform.machine()}, {os.cpu_count()} cores, {versions}"
+    return f"{name[1] if name else platform.machine()}, {os.cpu_count()} cores{vectors}, {versions}"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -55,6 +60,12 @@ def medians(functions: dict[str, Callable[..., Any]], cases: Sequence[tuple[Any,
 def recall(answers: list[cloudindex.Matches], limits: list[float]) -> float:
     """The share of results that are within their query's true k-th distance."""
     return float(np.mean([matches.distances <= limit for matches, limit in zip(answers, limits, strict=False)]))
+
+
+def is_in_place(transform: np.ndarray, moved: np.ndarray, home: np.ndarray) -> bool:
+    """Whether a transform takes points back to where they came from, which no method's own objective decides."""
+    error = np.linalg.norm(transformed(moved, transform) - home, axis=1).mean()
+    return bool(error < IN_PLACE * np.linalg.norm(home - home.mean(axis=0), axis=1).max())
 
 
 @contextmanager

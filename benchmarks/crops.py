@@ -13,14 +13,13 @@ import numpy as np
 
 import cloudindex
 from benchmarks import peers
-from benchmarks.common import table, timed, warm
+from benchmarks.common import is_in_place, table, timed, warm
 from benchmarks.poses import clouds_of
 from benchmarks.views import upright
 from cloudindex.base.cloud import normalized, transformed
 from cloudindex.base.shapes import KINDS, cluttered_view, shape, shapes, turned
 
 OTHERS = 300
-IN_PLACE = 0.1  # The greatest mean error of a right pose, as a share of the model's radius.
 Crops = list[tuple[str, np.ndarray, np.ndarray]]
 """A model's id, its crop, and the matrix that moves it there."""
 
@@ -61,10 +60,10 @@ def trial(index: cloudindex.Index, crops: Crops, align: Any, rng: np.random.Gene
         model = index[name]
         both = (upright if align == "upright" else turned)(np.vstack([transformed(model, pose), crop]), rng)
         ms, matches = timed(index.identify, both[len(model) :], align=align)
-        error = np.linalg.norm(transformed(model, matches.transforms[0]) - both[: len(model)], axis=1).mean()
+        is_placed = is_in_place(matches.transforms[0], model, both[: len(model)])
         is_first = matches.ids[0] == name
         unit = timed(peers.scipy_pair, *np.split(shape("chair", 16_384, rng), 2))[0]
-        runs.append([is_first, is_first and error < IN_PLACE * radius_of(model), name in matches.ids, ms, unit])
+        runs.append([is_first, is_first and is_placed, name in matches.ids, ms, unit])
     (*shares, mean, _), (*_, median, unit) = np.mean(runs, axis=0), np.median(runs, axis=0)
     return [align, len(index), len(crops), *shares, median, median / unit, mean / unit, np.max(runs, axis=0)[3]]
 
@@ -77,7 +76,7 @@ def rows(arguments: Namespace) -> Iterator[list[Any]]:
         crops = [crops[place] for place in rng.permutation(len(crops))[: arguments.count]]
     else:
         models, crops = (real if arguments.scans else generated)(arguments, rng)
-    index = cloudindex.build(models, arguments.scratch / "models", threads=arguments.threads)
+    index = cloudindex.build(models, arguments.scratch / "models", metric="l2", threads=arguments.threads)
     warm(index)
     yield trial(index, crops, arguments.only or ("rigid" if arguments.scans else "upright"), rng)
 

@@ -15,6 +15,12 @@ def scipy_pair(a: np.ndarray, b: np.ndarray) -> float:
     return cKDTree(b).query(a, p=1)[0].mean() + cKDTree(a).query(b, p=1)[0].mean()
 
 
+def scipy_pair_on_two(pool: ThreadPoolExecutor, a: np.ndarray, b: np.ndarray) -> float:
+    """Each direction builds its tree and searches it on a thread of its own."""
+    backward = pool.submit(lambda: cKDTree(a).query(b, p=1)[0].mean())
+    return cKDTree(b).query(a, p=1)[0].mean() + backward.result()
+
+
 def pykdtree_pair(a: np.ndarray, b: np.ndarray) -> float:
     return KDTree(b).query(a)[0].mean() + KDTree(a).query(b)[0].mean()
 

@@ -10,9 +10,10 @@ import numpy as np
 
 import cloudindex
 from benchmarks import peers
-from benchmarks.common import collection, index_and_queries, one_core, table, timed, warm
+from benchmarks.common import collection, index_and_queries, is_in_place, one_core, table, timed, warm
 from cloudindex.base.cloud import transformed
 from cloudindex.base.shapes import turned
+from cloudindex.index import snapshot_of
 from cloudindex.readers.base import ReadOptions
 from cloudindex.readers.sources import named_clouds
 
@@ -29,29 +30,37 @@ def noisy(points: np.ndarray, deviation: float, rng: np.random.Generator) -> np.
     return (points + rng.normal(0, deviation, points.shape)).astype(np.float32)
 
 
+def reached(fixed: np.ndarray, moving: np.ndarray, transform: np.ndarray) -> float:
+    return cloudindex.chamfer(fixed, transformed(moving, transform), metric="l2")
+
+
 def turned_index(arguments: Namespace, rng: np.random.Generator, **options: Any) -> cloudindex.Index:
     clouds = ((name, turned(points, rng)) for name, points in clouds_of(collection(arguments)))
     return cloudindex.build(clouds, arguments.scratch / "turned", overwrite=True, threads=arguments.threads, **options)
 
 
-def itself(arguments: Namespace, rng: np.random.Generator) -> Rows:
-    """A stored cloud with noise should find itself first."""
-    index, _ = index_and_queries(arguments)
+def speed(arguments: Namespace, rng: np.random.Generator) -> Rows:
+    """Queries that are not in the index are timed. A stored cloud with noise, which should come first, is easier."""
+    index, named = index_and_queries(arguments)
     warm(index)
-    names, runs, units = rng.choice(index.ids, 300).tolist(), [], []
-    first, _ = timed(index.search, index[names[0]], align="rigid")
-    for number, name in enumerate(names):
-        runs.append(timed(index.search, turned(noisy(index[name], NOISE, rng), rng), align="rigid"))
+    queries = [turned(points, rng) for points in named.values()]
+    index.search_many(queries[:: len(queries) // 20 + 1], align="rigid")
+    index = cloudindex.open(snapshot_of(index).storage.name, threads=arguments.threads)
+    first, _ = timed(index.search, queries[0], align="rigid")
+    times, units = [], []
+    for number, (query, as_given) in enumerate(zip(queries, named.values(), strict=True)):
+        times.append(timed(index.search, query, align="rigid")[0])
         if number % 5 == 0:
-            near = index[index.search(index[name]).ids[4]]
-            units.append(timed(peers.scipy_pair, rng.permutation(index[name]), rng.permutation(near))[0])
-    (p50, p99), unit = np.percentile([ms for ms, _ in runs], [50, 99]), np.median(units)
-    yield [
-        "Finds itself first",
-        f"{np.mean([found.ids[0] == name for (_, found), name in zip(runs, names, strict=True)]):.4f}",
-    ]
-    yield ["Median", f"{p50:.0f} ms = {p50 / unit:.2f} SciPy pairs of {unit:.1f} ms; p99 {p99:.0f} ms"]
-    yield ["The first aligned search of a process", f"{first:.0f} ms"]
+            units.append(timed(peers.scipy_pair, as_given, rng.permutation(index[index.search(as_given).ids[4]]))[0])
+    (p50, p99), unit = np.percentile(times, [50, 99]), np.median(units)
+    yield ["New shapes, median", f"{p50:.0f} ms = {p50 / unit:.2f} SciPy pairs of {unit:.1f} ms; p99 {p99:.0f} ms"]
+    yield ["The first aligned search of an opened index", f"{first:.0f} ms"]
+    report = cloudindex.evaluate(index, queries, count=40, align="rigid")
+    yield ["Their recall@10 against the deeper search", f"{report.recall:.4f}"]
+    names = rng.choice(index.ids, 200).tolist()
+    answers = index.search_many([turned(noisy(index[name], NOISE, rng), rng) for name in names], 1, align="rigid")
+    hits = sum(found.ids == [name] for found, name in zip(answers, names, strict=True))
+    yield ["A stored cloud with noise finds itself first", f"{hits} of {len(names)}"]
 
 
 def neighbours(arguments: Namespace, rng: np.random.Generator) -> Rows:
@@ -73,25 +82,23 @@ def neighbours(arguments: Namespace, rng: np.random.Generator) -> Rows:
 
 def register(arguments: Namespace, rng: np.random.Generator) -> Rows:
     """Two noisy samplings of one cloud, in L2 and on one thread."""
-    from benchmarks.open3d_peer import open3d_register
+    from benchmarks.open3d_peer import timed_registration
 
-    times, ratios = [], []
+    runs = []
     with one_core():
-        for _, points in list(clouds_of(arguments.queries or collection(arguments)))[:200]:
+        for _, points in list(clouds_of(arguments.queries or collection(arguments)))[: arguments.count or 200]:
             fixed, placed = noisy(rng.permutation(points)[: 2 * SAMPLED], NOISE, rng).reshape(2, -1, 3)
             moving, truth = turned(placed, rng), cloudindex.chamfer(fixed, placed, metric="l2")
             ours, found = timed(cloudindex.register, fixed, moving, metric="l2")
-            theirs, transform = timed(open3d_register, fixed, moving)
-            times.append([ours, theirs])
-            ratios.append(
+            runs.append(
                 [
-                    cloudindex.chamfer(fixed, transformed(moving, t), metric="l2") / truth
-                    for t in (found.transform, transform)
+                    [ms, is_in_place(own, moving, placed), reached(fixed, moving, own) <= 1.02 * truth]
+                    for ms, own in [(ours, found.transform), timed_registration(fixed, moving)]
                 ]
             )
-    shares, (ours, theirs) = (np.array(ratios) <= 1.02).mean(axis=0), np.median(times, axis=0)
-    yield ["register: within 2% of the true pose's distance", f"{shares[0]:.1%}; Open3D {shares[1]:.1%}"]
-    yield ["Its speed against Open3D", f"{theirs / ours:.1f} times ({ours:.1f} against {theirs:.0f} ms)"]
+    for name, own in zip(("register", "Open3D"), np.transpose(runs, (1, 2, 0)), strict=True):
+        shares = f"{own[1].mean():.1%} in place, {own[2].mean():.1%} within 2% of the true pose's distance"
+        yield [name, f"{shares}, in {np.median(own[0]):.1f} ms"]
 
 
 def duplicates(arguments: Namespace, rng: np.random.Generator) -> Rows:
@@ -127,7 +134,5 @@ def duplicates(arguments: Namespace, rng: np.random.Generator) -> Rows:
 
 
 def run(arguments: Namespace) -> None:
-    chosen = [
-        job for job in (itself, neighbours, register, duplicates) if re.search(arguments.only or "", job.__name__)
-    ]
+    chosen = [job for job in (speed, neighbours, register, duplicates) if re.search(arguments.only or "", job.__name__)]
     table(["What", "Result"], (row for job in chosen for row in job(arguments, np.random.default_rng(0))))

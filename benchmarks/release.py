@@ -31,7 +31,13 @@ RUNS = {
     "new process": 7,
     "first process": 1,
 }
-WARMING = {"search": 200, "exact": 10, "first process": 0}  # Runs, where one is not the right number.
+WARMING = {
+    "search": 200,
+    "exact": 10,
+    "rigid": 20,
+    "upright scan": 10,
+    ("first process"): 0,
+}  # Runs, where one is not the right number.
 BUILT = 4000  # Files.
 TIMER = Path(__file__).with_name("timer.py")
 

@@ -3,6 +3,7 @@
 import csv
 from argparse import Namespace
 from collections import Counter, defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import Any
 from unittest import mock
@@ -58,21 +59,28 @@ def run(arguments: Namespace) -> None:
     print(f"\n{index}, {len(queries)} queries, {arguments.threads} threads")
     kernels(index, near[:: max(len(near) // 40, 1)], arguments.threads)
     index = cloudindex.open(snapshot_of(index).storage.name, threads=arguments.threads)
-    index.search(queries[0], exact=True)
+    alone = cloudindex.open(snapshot_of(index).storage.name, threads=1)
+    for own in index, alone:
+        own.search(queries[0], exact=True)
     pair_times, runs = [], defaultdict(list)
-    for number, query in enumerate(queries):
-        if number % 5 == 0:
-            pair_times.append(timed(peers.scipy_pair, *near[number])[0])
-        runs["default"].append(timed(index.search, query, K))
-    unit = float(np.median(pair_times))
+    with ThreadPoolExecutor(1) as pool:
+        for number, query in enumerate(queries):
+            if number % 5 == 0:
+                on_two = timed(peers.scipy_pair_on_two, pool, *near[number])[0]
+                pair_times.append([timed(peers.scipy_pair, *near[number])[0], on_two])
+            runs["default"].append(timed(index.search, query, K))
+    unit, on_two = np.median(pair_times, axis=0).tolist()
+    runs["default, on one thread"] = [timed(alone.search, query, K) for query in queries]
     runs["exact=True"] = [timed(index.search, query, K, exact=True) for query in queries[:200]]
     rows, curves = [], {}
     for name, results in runs.items():
         (p50, p99), found = np.percentile([ms for ms, _ in results], [50, 99]), recall([m for _, m in results], limits)
-        rows.append([name, p50, p99, p50 / unit, f"{found:.4f}"])
+        worst = min(recall([matches], [limit]) for (_, matches), limit in zip(results, limits, strict=False))
+        rows.append([name, p50, p99, p50 / unit, f"{found:.4f}", worst])
         curves[name] = [(p50, found)]
-    print(f"\nOne SciPy pair: {unit:.1f} ms")
-    table(["Search", "p50 ms", "p99 ms", "p50 in SciPy pairs", "Recall@10"], rows)
+    del curves["default, on one thread"]
+    print(f"\nOne SciPy pair: {unit:.1f} ms on one thread, and {on_two:.1f} ms on two")
+    table(["Search", "p50 ms", "p99 ms", "p50 in SciPy pairs", "Recall@10", "The worst query's"], rows)
     stages(index, queries)
     throughput(index, queries, arguments.threads)
     if arguments.only == "ours":
@@ -86,7 +94,7 @@ def run(arguments: Namespace) -> None:
         curves["candidates=10 to 120"] = [
             (np.median([ms for ms, _ in run]), recall([m for _, m in run], limits)) for run in depths
         ]
-        draw(curves, unit, arguments)
+        draw(curves, on_two, arguments)
 
 
 def stages(index: cloudindex.Index, queries: list[np.ndarray]) -> None:
@@ -234,7 +242,7 @@ def draw(curves: dict[str, Curve], unit: float, arguments: Namespace) -> None:
     for name, curve in curves.items():
         alone = len(curve) == 1
         axes.plot(*zip(*curve, strict=True), "D" if alone else "o-", markersize=8 if alone else 4, label=name)
-    axes.axvline(unit, color="grey", linestyle=":", label="one SciPy pair")
+    axes.axvline(unit, color="grey", linestyle=":", label="SciPy on one pair, two threads")
     axes.grid(alpha=0.3)
     axes.legend(loc="lower right", fontsize=9)
     figure.savefig(arguments.plot)

@@ -12,8 +12,8 @@ import numpy as np
 
 import cloudindex
 from benchmarks.bodies import BODIES, FEATURES, part
-from benchmarks.common import one_core, table, timed
-from cloudindex.base.cloud import normalized, transformed
+from benchmarks.common import is_in_place, one_core, table, timed
+from cloudindex.base.cloud import normalized
 from cloudindex.base.shapes import turned
 from cloudindex.readers.base import ReadOptions
 from cloudindex.readers.sources import named_clouds
@@ -64,18 +64,19 @@ def trial(pairs: Pairs, arguments: Namespace, freer: bool) -> np.ndarray:
     return np.array(results)
 
 
-def by_open3d(pairs: Pairs, rng: np.random.Generator) -> str:
-    """Its share within 2%, and its median milliseconds on one thread."""
-    from benchmarks.open3d_peer import open3d_register
+def against_open3d(pairs: Pairs, rng: np.random.Generator) -> str:
+    """The share that `register` and Open3D each put in place, and their median milliseconds on one thread."""
+    from benchmarks.open3d_peer import timed_registration
 
     runs = []
     with one_core():
         for first, second in pairs:
             cloud = turned(second, rng)
-            ms, transform = timed(open3d_register, first, cloud)
-            reached = cloudindex.chamfer(first, transformed(cloud, transform), metric="l2")
-            runs.append([reached <= WITHIN * cloudindex.chamfer(first, second, metric="l2"), ms])
-    return f"{np.mean(runs, axis=0)[0]:.2f} in {np.median(runs, axis=0)[1]:.0f} ms"
+            ours, found = timed(cloudindex.register, first, cloud, metric="l2")
+            both = (ours, found.transform), timed_registration(first, cloud)
+            runs.append([[is_in_place(transform, cloud, second), ms] for ms, transform in both])
+    shares, times = np.mean(runs, axis=0)[:, 0], np.median(runs, axis=0)[:, 1]
+    return "; ".join(f"{share:.2f} in {ms:.0f} ms" for share, ms in zip(shares, times, strict=True))
 
 
 def run(arguments: Namespace) -> None:
@@ -85,9 +86,9 @@ def run(arguments: Namespace) -> None:
             ratios = np.hstack([plain[:, :2], freer[:, :2]]).T
             shares = [f"{np.mean(own <= WITHIN):.2f}, {own.max():.2f}" for own in ratios]
             is_compared = arguments.peers and pairs[0][0].shape[1] == 3
-            peer = by_open3d(pairs, np.random.default_rng(0)) if is_compared else ""
+            peer = against_open3d(pairs, np.random.default_rng(0)) if is_compared else ""
             yield [name, len(pairs), *shares, *np.median(plain[:, 2:], axis=0), peer]
 
     print("\nEach cell has the share within 2% of the true pose's distance, and the worst ratio.")
     header = ["Family", "Parts", "search", "register", "search, scale and mirror", "register, the same"]
-    table([*header, "search, ms", "register, ms", "Open3D"], rows())
+    table([*header, "search, ms", "register, ms", "In place: register; Open3D"], rows())

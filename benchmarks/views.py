@@ -11,9 +11,9 @@ import numpy as np
 
 import cloudindex
 from benchmarks import peers
-from benchmarks.common import table, timed, warm
+from benchmarks.common import is_in_place, one_core, table, timed, warm
 from benchmarks.poses import clouds_of
-from cloudindex.base.cloud import transformed
+from cloudindex.base.cloud import normalized
 from cloudindex.base.shapes import turned
 
 Change = Callable[[np.ndarray, np.random.Generator], np.ndarray]
@@ -66,7 +66,7 @@ CASES: dict[str, tuple[Change, Change, bool]] = {
 
 
 def trial(index: cloudindex.Index, queries: dict[str, np.ndarray], case: str) -> list[Any]:
-    """A twin is another shape that is found at least as near as the source is in its true pose."""
+    """Only the source counts as a success. A failure is the search's fault if the source is nearer than its answer."""
     (spoil, move, scale), rng = CASES[case], np.random.default_rng(0)
     options: dict[str, Any] = {
         "direction": "forward",
@@ -83,43 +83,44 @@ def trial(index: cloudindex.Index, queries: dict[str, np.ndarray], case: str) ->
         found.append(
             [
                 matches.ids[0] == name,
-                matches.ids[0] == name or matches.distances[0] <= source,
+                matches.ids[0] != name and matches.distances[0] > source,
                 name in matches.ids,
                 ms,
                 unit,
             ]
         )
-    (first, twin, listed), (ms, unit) = np.mean(found, axis=0)[:3], np.median(found, axis=0)[3:]
-    return [case, len(index), f"{first:.2f}", f"{twin:.2f}", f"{listed:.2f}", ms, ms / unit, np.max(found, axis=0)[3]]
+    (first, missed, listed), (ms, unit) = np.mean(found, axis=0)[:3], np.median(found, axis=0)[3:]
+    return [case, len(index), f"{first:.2f}", f"{listed:.2f}", f"{missed:.2f}", ms, ms / unit, np.max(found, axis=0)[3]]
 
 
 def simulated(arguments: Namespace, index: cloudindex.Index, queries: dict[str, np.ndarray]) -> Rows:
     yield from (trial(index, queries, case) for case in CASES if re.search(arguments.only or "", case))
     if arguments.scans and re.search(arguments.only or "", "real"):
-        others = (
-            (name, points / 2) for name, points in islice(clouds_of(arguments.collection), 0, None, len(index) // 500)
-        )
-        models = chain(clouds_of(arguments.scans / "collection"), islice(others, 500))
+        real = dict(clouds_of(arguments.scans / "collection"))
+        # The other shapes get the real models' mean radius, so that size tells nothing.
+        radius = np.mean([np.linalg.norm(own - own.mean(axis=0), axis=1).max() for own in real.values()])
+        others = islice(clouds_of(arguments.collection), 0, 500 * (len(index) // 500), len(index) // 500)
+        models = chain(real.items(), ((name, normalized(points, "sphere") * radius) for name, points in others))
         mixed = cloudindex.build(models, arguments.scratch / "real", metric="l2", threads=arguments.threads)
         yield ["real scans", *trial(mixed, dict(clouds_of(arguments.scans / "queries")), "any rotation")[1:]]
 
 
 def others(index: cloudindex.Index, queries: dict[str, np.ndarray], threads: int) -> Rows:
     """Open3D moves the scan onto the model, which suits it better than the other way round."""
-    from benchmarks.open3d_peer import open3d_register
+    from benchmarks.open3d_peer import timed_registration
 
     rng, runs = np.random.default_rng(0), []
-    for name, points in list(queries.items())[:40]:
-        scan, truth = turned(points, rng), cloudindex.chamfer(points, index[name], metric="l2", direction="forward")
-        ours, found = timed(cloudindex.register, scan, index[name], metric="l2", direction="forward")
-        theirs = transformed(index[name], np.linalg.inv(open3d_register(index[name], scan)))
-        reached = found.distance, cloudindex.chamfer(scan, theirs, metric="l2", direction="forward")
-        runs.append(
-            [*np.less_equal(reached, 1.05 * truth), ours, timed(open3d_register, index[rng.choice(index.ids)], scan)[0]]
-        )
-    (ours, theirs, _, their_ms), own_ms = np.mean(runs, axis=0), np.median(runs, axis=0)[2]
-    yield ["register: within 5% of the true pose's distance", f"{ours:.1%} in {own_ms:.0f} ms; Open3D {theirs:.1%}"]
-    loop = their_ms * len(index) / threads / 1000
+    with one_core():
+        for name, points in list(queries.items())[:40]:
+            scan = turned(points, rng)
+            ours, found = timed(cloudindex.register, scan, index[name], metric="l2", direction="forward")
+            theirs, transform = timed_registration(index[name], scan)
+            placed = [is_in_place(own, scan, points) for own in (np.linalg.inv(found.transform), transform)]
+            runs.append([*placed, ours, theirs, timed_registration(index[rng.choice(index.ids)], scan)[0]])
+    means, medians = np.mean(runs, axis=0), np.median(runs, axis=0)
+    yield ["register puts a scan in place on its source", f"{means[0]:.1%} in {medians[2]:.0f} ms"]
+    yield ["Open3D does", f"{means[1]:.1%} in {medians[3]:.0f} ms"]
+    loop = means[4] * len(index) / threads / 1000
     yield ["A loop of Open3D over the collection, if its threads scale perfectly", f"{loop:.0f} s"]
     plane = np.column_stack([rng.uniform(-0.3, 0.3, (2300, 2)), rng.normal(0, 0.005, 2300)])
     ms = timed(index.search, turned(plane, rng), direction="forward", align="rigid", scale=True)[0]
@@ -138,8 +139,8 @@ def run(arguments: Namespace) -> None:
         "Scans",
         "Shapes",
         "Source first",
-        "Or a twin as near",
         "In the ten",
+        "Missed, though nearest",
         "Median ms",
         "SciPy pairs",
         "Slowest ms",

@@ -22,11 +22,11 @@ WRAPPER
     version=$("$folder/python" -c 'import sys; print(*sys.version_info[:2], sep=".")')
     python3 -m pip install --quiet --no-compile --target "$folder/packages" --only-binary :all: \
         --python-version "$version" --platform manylinux_2_28_aarch64 --platform manylinux_2_27_aarch64 \
-        --platform manylinux2014_aarch64 google-crc32c numba rich typer zarr faiss-cpu hypothesis matplotlib pytest scipy
+        --platform manylinux2014_aarch64 google-crc32c numba rich typer zarr faiss-cpu hypothesis matplotlib pot pytest scipy
     touch "$folder/ready"
 fi
 
-[ $# -gt 0 ] || set -- tests/distance tests/hashing tests/search/test_bounds.py tests/search/test_pipeline.py \
+[ $# -gt 0 ] || set -- tests/distance tests/hashing tests/transport tests/search/test_bounds.py tests/search/test_pipeline.py \
     tests/store/test_format.py tests/test_index.py tests/test_views.py
 "$folder/python" -c 'import platform; assert platform.machine() == "aarch64"'
 NUMBA_CACHE_DIR="$folder/kernels" NUMBA_CPU_NAME=neoverse-n1 NUMBA_CPU_FEATURES= \
