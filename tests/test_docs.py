@@ -1,5 +1,7 @@
 """Runs the examples in the README and the docs."""
 
+import doctest
+import os
 import re
 import shlex
 
@@ -7,7 +9,7 @@ import numpy as np
 import pytest
 
 import cloudindex
-from cloudindex.cli.main import main
+from cloudindex.cli.main import COMMANDS, main
 from tests.readers.samples import ply
 from tests.reference import ROOT, blobs, chamfer, in_order, moved, save_all
 
@@ -28,6 +30,49 @@ def workplace(clouds, queries, tmp_path, monkeypatch):
     floor = np.random.default_rng(0).uniform(-1, 1, (150, 3)) * (1, 1, 0) + (0, 0, clouds["chair/0002"][:, 2].min())
     (tmp_path / "crop.ply").write_bytes(ply("<", np.vstack([clouds["chair/0002"], floor])))
     return tmp_path
+
+
+def run(line):
+    with pytest.raises(SystemExit, match="0"):
+        main(shlex.split(line.partition(">")[0])[1:])
+
+
+def assert_printed(shown, printed):
+    """`...` stands for any text. A number may be off by a little, since another CPU may settle a pose differently."""
+    pieces = re.split(r"(\.\.\.|\d+\.\d+)", shown.strip())
+    pattern = "".join(
+        re.escape(piece) if place % 2 == 0 else ".*?" if piece == "..." else r"(\d+\.\d+)"
+        for place, piece in enumerate(pieces)
+    )
+    found = re.fullmatch(pattern, printed.strip(), re.DOTALL)
+    assert found, printed
+    numbers = [float(piece) for piece in pieces[1::2] if piece != "..."]
+    assert list(map(float, found.groups())) == pytest.approx(numbers, rel=0.02)
+
+
+def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    sessions = "".join(examples("docs/tutorial.md", "console") + examples("README.md", "console"))
+    for step in sessions.split("$ ")[1:]:
+        line, _, shown = step.partition("\n")
+        if line.startswith("cd "):
+            os.chdir(line[3:])
+        else:
+            run(line)
+            assert_printed(shown, "".join(capsys.readouterr()))
+    assert all(os.path.exists(name) for name in ("nearest.png", "turned.png", "identified.png", "copies.html"))
+    (session,) = examples("docs/tutorial.md", "pycon")
+    assert doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(session, {}, "tutorial", None, 0)) == (0, 6)
+
+
+@pytest.mark.parametrize("command", sorted(COMMANDS.keys() - {"demo"}))
+def test_the_examples_in_the_help_run(command, workplace, clouds):
+    if command != "build":
+        cloudindex.build(clouds, "shapes.zarr")
+    lines = re.findall(rf"cloudindex {command} .*", COMMANDS[command].__doc__)
+    assert lines
+    for line in lines:
+        run(line)
 
 
 def test_the_readme(workplace, capsys):
@@ -65,8 +110,7 @@ def test_recipes(workplace, capsys):
     for example in examples("docs/recipes.md", "python"):
         exec(example, {})
     for line in "".join(examples("docs/recipes.md", "sh")).splitlines():
-        with pytest.raises(SystemExit, match="0"):
-            main(shlex.split(line.partition(">")[0])[1:])
+        run(line)
     printed = capsys.readouterr().out
     assert "chair/0002 adds" in printed and '"mug/0001","leak",0.0' in printed and printed.count("1-NNA") == 2
     assert (workplace / "matches.png").exists()
@@ -87,5 +131,9 @@ def test_reading_with_plain_zarr(dimension, path):
 
 def test_links_lead_somewhere():
     for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
-        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
-            assert (page.parent / target).exists(), (page, target)
+        for name, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.exists(), (page, name)
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+                assert anchor in {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}, page

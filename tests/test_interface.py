@@ -81,7 +81,8 @@ COMMANDS = {
     "compact": "threads",
     "verify": "threads",
     "duplicates": f"{ALIGNING} threshold report csv threads scheduler",
-    "distance": ((f"{ALIGNING} metric direction reduction normalize samples eps mesh-points columns seed " "") "max-distance emd"),
+    "distance": f"{ALIGNING} metric direction reduction normalize samples eps mesh-points columns seed max-distance "
+    "emd",
     "compare": f"{ALIGNING} threshold metric mesh-points columns seed threads csv drop-zeros include exclude normalize",
     "metrics": "metric normalize mesh-points columns threads emd",
 }

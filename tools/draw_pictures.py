@@ -1,32 +1,38 @@
-"""Draws the pictures of the README and the recipes, from generated shapes."""
+"""Draws the manual's pictures of matches, from the tutorial's shapes."""
 
 import tempfile
+from contextlib import chdir, suppress
 from pathlib import Path
 
 import numpy as np
 
 import cloudindex
-from cloudindex.base.shapes import cluttered_view, depth_view, shape, shapes, turned
+from cloudindex.base.shapes import depth_view, shape, shapes
+from cloudindex.cli.main import main as run
 
 DOCS = Path(__file__).parents[1] / "docs"
+TUTORIAL = [
+    ("demo --save . --clouds 900", None),
+    ("build shapes shapes.zarr --metric l2", None),
+    ("search shapes.zarr chair.npy -k 3", "nearest.png"),
+    ("search shapes.zarr turned.npy -k 3 --align rigid", "turned.png"),
+    ("identify shapes.zarr scan.npy -k 3 --align upright", "identified.png"),
+]
 
 
 def main() -> None:
-    query = turned(shape("chair", 8192, np.random.default_rng(2)), np.random.default_rng(3))
-    rng = np.random.default_rng(1)
-    surface = rng.permutation(shape("chair", 200_000, rng))
-    scan = depth_view(surface[8192:], rng) @ np.array([[0.6, 0.8, 0], [-0.8, 0.6, 0], [0, 0, 1]]) * 450 + (900, 200, 0)
-    with tempfile.TemporaryDirectory() as folder:
-        index = cloudindex.build(shapes(900, 8192, seed=0), Path(folder, "shapes.zarr"), normalize="sphere")
-        cloudindex.plot_matches(index, query, index.search(query, k=4, align="rigid"), DOCS / "matches.png")
-        index.add({"chair/scanned": surface[:8192]})
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        for command, picture in TUTORIAL:
+            with suppress(SystemExit):
+                run([*command.split(), *(["--plot", str(DOCS / picture)] if picture else [])])
+        rng = np.random.default_rng(1)
+        surface = rng.permutation(shape("chair", 200_000, rng))
+        turn = np.array([[0.6, 0.8, 0], [-0.8, 0.6, 0], [0, 0, 1]])
+        scan = depth_view(surface[8192:], rng) @ turn * 450 + (900, 200, 0)
+        models = [*shapes(900, 8192, seed=0), ("chair/scanned", surface[:8192])]
+        index = cloudindex.build(models, "models.zarr", normalize="sphere")
         matches = index.search(scan, k=3, direction="forward", align="upright", scale=True)
         cloudindex.plot_matches(index, scan, matches, DOCS / "scan.png")
-        models = cloudindex.build(
-            [*shapes(900, 8192, seed=0), ("chair/scanned", surface[:8192])], Path(folder, "models")
-        )
-        crop = cluttered_view(surface[8192:], [shape(kind, 200_000, rng) for kind in ("sofa", "shelf")], rng, 130)
-        cloudindex.plot_matches(models, crop, models.identify(crop, k=3, align="upright"), DOCS / "crop.png")
 
 
 if __name__ == "__main__":

@@ -45,8 +45,9 @@ def _save(folder: Path, clouds: int, as_json: bool) -> None:
     ((_, query),) = shapes(1, POINTS, seed=1)
     lamp = shape("lamp", 2 * POINTS, np.random.default_rng(SCENE))
     turn = np.random.default_rng(TURN)
-    queries = {"chair": query, "turned": turned(query, turn), "scan": scan}
-    planted = {"chair/scanned": chair, "lamp/original": lamp[:POINTS], "lamp/copy": turned(lamp[POINTS:], turn)}
+    turned_query, turned_lamp = (own - own.mean(axis=0) for own in (turned(query, turn), turned(lamp[POINTS:], turn)))
+    queries = {"chair": query, "turned": turned_query, "scan": scan}
+    planted = {"chair/scanned": chair, "lamp/one": lamp[:POINTS], "lamp/two": turned_lamp}
     stored = chain(shapes(clouds, POINTS, seed=0), planted.items())
     for name, points in chain(queries.items(), ((f"shapes/{name}", points) for name, points in stored)):
         (folder / name).parent.mkdir(parents=True, exist_ok=True)

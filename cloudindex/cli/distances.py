@@ -1,5 +1,6 @@
 """The commands that need no index."""
 
+import math
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -30,7 +31,9 @@ def _show_distance(as_json: bool, kind: str, data: dict[str, Any], text: str) ->
 
 def _matrix_text(rows: list[list[float]]) -> str:
     """With all of float64's digits, since a turn may be multiplied by coordinates in the millions."""
-    return "\n".join(" ".join(f"{value: .15e}" for value in row) for row in rows)
+    decimals = max(15 - math.ceil(math.log10(max(map(abs, rows[0][:3])))), 0)
+    width = max(len(f"{value:.{decimals}f}") for row in rows for value in row)
+    return "\n".join("  ".join(f"{value:{width}.{decimals}f}" for value in row) for row in rows)
 
 
 def distance(
