@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from cloudindex.alignment.options import check_alignment, up_axes
 from cloudindex.base.cloud import SPATIAL, check_dimension, denormalizing, normalized, transformed
+from cloudindex.base.flags import option
 from cloudindex.base.metric import point_metric
 from cloudindex.base.options import NORMALIZATIONS, check_choice, check_nonnegative, check_strings, thread_count
 from cloudindex.base.progress import progress_callback
@@ -27,7 +28,7 @@ from cloudindex.base.types import (
     Up,
 )
 from cloudindex.distance.scores import reconstruction_scores
-from cloudindex.errors import ArgumentError
+from cloudindex.errors import ArgumentError, OptionError
 from cloudindex.kernels.threads import ordered_map
 from cloudindex.readers.base import Cloud
 from cloudindex.readers.files import read_options
@@ -227,6 +228,9 @@ def compare(
     first = one_or_many(predicted, "predicted", reading, *globs)
     second = one_or_many(truth, "truth", reading, *globs)
     if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+        if any(globs):
+            flags = f"{option('include')} and {option('exclude')}"
+            raise OptionError(f"{flags} choose among several clouds, but there is only one pair. Leave them out.")
         return score("", first, second, cores)
     if isinstance(first, np.ndarray) or isinstance(second, np.ndarray):
         one, many = ("predicted", "truth") if isinstance(first, np.ndarray) else ("truth", "predicted")

@@ -17,6 +17,10 @@ class ReadError(CloudIndexError, ValueError):
     """A file does not hold a usable cloud."""
 
 
+class SeveralCloudsError(ReadError):
+    """A file holds several clouds, where one is wanted."""
+
+
 class UnknownIdError(CloudIndexError, KeyError):
     """The index holds no cloud with this id."""
 

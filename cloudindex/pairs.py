@@ -338,7 +338,7 @@ def emd(a: CloudLike, b: CloudLike, *, metric: Metric = "l2", eps: float = 0.01)
     2.5
     """
     pointwise = point_metric(metric)
-    if check_nonnegative("eps", eps) < LEAST_EPS:
+    if isinstance(eps, bool) or not isinstance(eps, numbers.Real) or not LEAST_EPS <= float(eps) < math.inf:
         raise OptionError(f"{option('eps')} is {eps!r}. Use a share of {LEAST_EPS:g} or more, such as 0.01.")
     clouds = _pair(a, b, keep_rows=False)
     for cloud, given, name in zip(clouds, (a, b), "ab", strict=True):

@@ -7,6 +7,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import cloudindex
+from benchmarks.bodies import thin_thing
 from cloudindex.base.shapes import KINDS, depth_view, shape
 from cloudindex.search.posed import plan
 from cloudindex.search.posed.comparer import PosedComparer
@@ -66,6 +67,21 @@ def test_a_glance_at_a_large_collection_keeps_the_source(scene, standing, monkey
             matches = standing.search(about_z(view, rng), 1, direction="forward", align="upright")
             assert matches.distances[0] < 1.05 * reference.chamfer(view, models[name], **FORWARD), name
     assert glances.called
+
+
+def test_a_glance_is_not_trusted_where_boxes_say_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(plan, "QUICKLY_PLACED", 20)
+    rng = np.random.default_rng(0)
+    wires = [thin_thing("wire", seed) for seed in range(200)]
+    index = cloudindex.build({str(n): wire(300, rng) for n, wire in enumerate(wires)}, tmp_path, metric="l2")
+    scans = [
+        about_z(points[points[:, 0] > np.quantile(points[:, 0], 0.4)], rng)
+        for points in (wire(900, rng) for wire in wires[:6])
+    ]
+    found = index.search_many(scans, 1, direction="forward", align="upright")
+    monkeypatch.setattr(plan, "glances", lambda problem, part, rows: -rows.astype(float))  # The sources come last.
+    misled = index.search_many(scans, 1, direction="forward", align="upright")
+    assert [own.ids for own in misled] == [own.ids for own in found] == [[str(n)] for n in range(6)]
 
 
 def test_neither_scans_nor_models_need_stand_upright(scene, tmp_path):

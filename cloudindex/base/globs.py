@@ -32,8 +32,9 @@ def readings(pattern: str) -> Iterator[str]:
     yield pattern
 
 
-def warn_unmatched(argument: str, pattern: str) -> None:
-    """Say that a filter did nothing."""
+def warn_unmatched(argument: str, pattern: str, source: str = "") -> None:
+    """Say that a filter did nothing, and to which source if there are several."""
+    where = f" in {printable(source)}" if source else ""
     logging.getLogger("cloudindex").warning(
-        "%s has '%s', which matches nothing. Check its spelling.", option(argument), printable(pattern)
+        "%s has '%s', which matches nothing%s. Check its spelling.", option(argument), printable(pattern), where
     )

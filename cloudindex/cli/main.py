@@ -83,11 +83,16 @@ def _flags(command: Callable[..., None]) -> dict[str, str]:
 
 
 def _spellings(arguments: list[str]) -> dict[str, str]:
-    """How messages name the arguments of Python calls. A remedy may lie in how the index was built."""
-    own = _flags(COMMANDS[arguments[0]]) if COMMANDS.keys() & arguments[:1] else {}
-    others = {name: flag for command in (search.search, manage.add) for name, flag in _flags(command).items()}
-    of_build = {name: f"build's {flag}" for name, flag in _flags(manage.build).items()}
-    return others | of_build | own | {"path": "INDEX", "executor": "--scheduler"}
+    """How messages name the arguments of Python calls. A command may lack the flag that a remedy needs."""
+    if not COMMANDS.keys() & arguments[:1]:
+        return {}
+    command = COMMANDS[arguments[0]]
+    elsewhere = _flags(search.search) | _flags(manage.add)
+    if command in GROUPS["Without an index"].values():
+        elsewhere |= {name: f"{name} in Python's read_cloud" for name in ("organised", "drop_zeros")}
+    else:
+        elsewhere |= {name: f"build's {flag}" for name, flag in _flags(manage.build).items()}
+    return elsewhere | _flags(command) | {"path": "INDEX", "executor": "--scheduler"}
 
 
 def run() -> None:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import cloudindex
 from cloudindex.base.text import printable
 from cloudindex.cli.output import fields_of, say, show, show_csv
+from cloudindex.errors import SeveralCloudsError
 
 
 class Answer(NamedTuple):
@@ -19,7 +20,7 @@ class Answer(NamedTuple):
 
 
 def read_queries(index: "cloudindex.Index", paths: list[str], columns: str | None) -> Iterator[tuple[str, Any]]:
-    """The cloud of each file, and every cloud of each folder or archive. They are read as the index's own were."""
+    """Every cloud of each file, folder or archive. They are read as the index's own were."""
     from cloudindex.index import snapshot_of
     from cloudindex.readers.archives import archive_suffix
     from cloudindex.readers.base import Cloud
@@ -32,8 +33,12 @@ def read_queries(index: "cloudindex.Index", paths: list[str], columns: str | Non
     for path in paths:
         if os.path.isdir(os.path.expanduser(path)) or archive_suffix(path):
             yield from ((os.path.join(path, name), Cloud(points)) for name, points in named_clouds(path, path, reading))
-        else:
+            continue
+        try:
             yield path, Cloud(one_cloud(path, path, reading))
+        except SeveralCloudsError:
+            for name, points in named_clouds(path, path, reading):
+                yield os.path.join(path, name.partition("/")[2]), Cloud(points)
 
 
 def metric_of(index: "cloudindex.Index") -> str:

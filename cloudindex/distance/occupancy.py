@@ -42,4 +42,5 @@ def jensen_shannon(first: list[np.ndarray], second: list[np.ndarray], threads: i
             100 * outside / counts.sum(),
         )
     shares = counts / counts.sum(axis=1, keepdims=True)
-    return max(_entropy(shares.mean(axis=0)) - (_entropy(shares[0]) + _entropy(shares[1])) / 2, 0.0)
+    divergence = _entropy(shares.mean(axis=0)) - (_entropy(shares[0]) + _entropy(shares[1])) / 2
+    return min(max(divergence, 0.0), 1.0)  # Rounding can take it just beyond.

@@ -112,7 +112,7 @@ def several_clouds(name: str, keys: Sequence[str]) -> str:
         )
     return (
         f"{name} holds several clouds, such as {keys[0]!r} and {keys[1]!r}. Load the one that you want, name it with "
-        "columns, or give it to build or eval."
+        f"{option('columns')}, or give it to build or eval."
     )
 
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from cloudindex.base.options import check_flag, check_integer, is_path
 from cloudindex.base.types import ColumnsLike, PathLike
-from cloudindex.errors import ArgumentError, ReadError
+from cloudindex.errors import ArgumentError, ReadError, SeveralCloudsError
 from cloudindex.readers.archives import Gzipped, archive_suffix
 from cloudindex.readers.arrays import read_hdf5, read_npy, read_npz
 from cloudindex.readers.arrow import read_table
@@ -137,7 +137,7 @@ def read_one(path: str | os.PathLike[str], options: ReadOptions) -> Cloud:
     with closing(read_file(File(Path(os.path.expanduser(path))), options)) as items:
         item, *more = islice(items, 2)
     if more:
-        raise ReadError(several_clouds(str(path), [item.key, more[0].key]))
+        raise SeveralCloudsError(several_clouds(str(path), [item.key, more[0].key]))
     return item
 
 

@@ -38,17 +38,21 @@ class Filter:
         arguments = {argument for argument, _ in hits}
         return "exclude" not in arguments and ("include" in arguments or not self._restricted)
 
-    def warn_of_unmatched(self) -> None:
+    def warn_of_unmatched(self, source: str = "") -> None:
         """Once everything has been asked for, name the globs that matched nothing."""
         for key in self._matchers:
             if key not in self._matched:
-                warn_unmatched(*key)
+                warn_unmatched(*key, source)
 
 
 def chosen_items(
-    items: Iterable[tuple[str, Any]], include: Sequence[str], exclude: Sequence[str], names: Sequence[str] | None
+    items: Iterable[tuple[str, Any]],
+    include: Sequence[str],
+    exclude: Sequence[str],
+    names: Sequence[str] | None,
+    source: str,
 ) -> Iterator[tuple[str, Any]]:
     """The pairs of a name and anything else whose names are let in. `names` are as for `Filter`."""
     chosen = Filter(include, exclude, names)
     yield from (item for item in items if chosen.lets_in(item[0]))
-    chosen.warn_of_unmatched()
+    chosen.warn_of_unmatched(source)

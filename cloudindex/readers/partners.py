@@ -48,7 +48,9 @@ def one_or_many(
         first = list(islice(clouds, 2))
         if len(first) == 1:
             return first[0][1]
-        return chosen_items(((key.partition("/")[2], own) for key, own in chain(first, clouds)), include, exclude, None)
+        return chosen_items(
+            ((key.partition("/")[2], own) for key, own in chain(first, clouds)), include, exclude, None, name
+        )
     if _is_one_array(source):
         return one_cloud(source, name, options)
     if not isinstance(source, Mapping):

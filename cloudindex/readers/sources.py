@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.cloud import as_array
-from cloudindex.base.flags import option
 from cloudindex.base.options import is_path
 from cloudindex.base.text import printable
 from cloudindex.errors import ArgumentError, MissingExtraError, ReadError
@@ -27,10 +26,7 @@ from cloudindex.readers.walk import Listing
 
 def no_clouds(where: Any, cause: str = "") -> ArgumentError:
     """The error for a source that gave nothing."""
-    remedy = cause or (
-        f"Check the path and any {option('include')} or {option('exclude')}. These formats are read: "
-        f"{' '.join(READERS)}."
-    )
+    remedy = cause or f"Check the path, and any globs that choose files. These formats are read: {' '.join(READERS)}."
     return ArgumentError(f"{where} has no clouds. {remedy}")
 
 
@@ -114,7 +110,7 @@ def named_clouds(
         raise ArgumentError(f"{name} is a single cloud, of shape {tuple(source.shape)}. Put it in a list.")
     remarks = Remarks()
     ids = list(map(str, source)) if isinstance(source, Mapping) else None
-    for cloud_id, (key, value) in chosen_items(_entries(source, name), include, exclude, ids):
+    for cloud_id, (key, value) in chosen_items(_entries(source, name), include, exclude, ids, name):
         # A copy, since a generator may fill the same buffer again while this cloud is still in use.
         yield cloud_id, one_cloud(value, f"{name}[{key!r}]", options, remarks).copy()
 
@@ -158,7 +154,9 @@ def _from_files(
 
 
 def why_empty(listing: Listing) -> str:
-    """The cause, if a source has only broken archives or pickles to offer."""
+    """The cause, if a source is an index, or has only broken archives or pickles to offer."""
+    if "zarr.json" in listing.passed_over:
+        return "It looks like an index. Give the folder of files that it was built from."
     for name in listing.passed_over:
         if (suffix := os.path.splitext(name)[1].lower()) in PICKLES:
             remedy = load_it_yourself(f"*{suffix}", PICKLES[suffix])

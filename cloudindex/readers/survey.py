@@ -97,7 +97,7 @@ def survey(
     else:
         reason = "archives beside other clouds; give one as the source to read it"
         listing.passed_over |= {archive.name: reason for archive in listing.archives}
-    chosen.warn_of_unmatched()
+    chosen.warn_of_unmatched(f"the paths of {os.fspath(source)}")
     return found
 
 

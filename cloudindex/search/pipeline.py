@@ -85,7 +85,7 @@ def lengthen_list(candidates: Candidates) -> bool:
         candidates.screen_failed = True
         return False
     wanted = candidates.known_within(safe_score) + 1
-    candidates.list_best(min(max(wanted, length + max(length // 3, 16)), MOST_GROWTH * length))
+    candidates.list_best(min(max(wanted, length + max(length // 2, 16)), MOST_GROWTH * length))
     return True
 
 

@@ -40,6 +40,8 @@ class ScreenStep(NamedTuple):
     """The rows that it scores from beyond its list."""
     contrast: float = 0
     """The step before must score the list's end this many times as high as the median of this one's best rows."""
+    good_enough: float = np.inf
+    """Its list grows until some row scores at most this."""
     gives_up: bool = False
     """Whether a score above the limit may be any that is, so that a higher limit calls for new scores."""
 
@@ -216,7 +218,7 @@ class _LaterStep(Ranking):
         best = min(max(2 * self._monitored, count // 8), len(self._rows))
         listed = _scored(self._listed)
         late, median = _earlier_scores(self._earlier[:best], listed[2 * len(listed) // 3])
-        if late > best * self.step.late:
+        if late > best * self.step.late or self._scores[0] > self.step.good_enough:
             return False
         if self.step.contrast and listed[-1] < self.step.contrast * median:
             return False  # The query is like none of the clouds, by a measure that only tells likeness.

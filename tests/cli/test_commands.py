@@ -69,6 +69,24 @@ def test_a_folder_of_queries_and_stored_ones(run):
     assert float(rows[-1][3]) == pytest.approx(reference.top(CLOUDS, CLOUDS["b"], 3)[1][2])
 
 
+def test_a_stack_of_queries(run):
+    np.save("stack.npy", np.stack([CLOUDS["b"], CLOUDS["c"]]))
+    found = run("search", "index", "stack.npy", "--json")
+    assert [(own["query"], own["matches"][0]["id"]) for own in found] == [("stack.npy/0", "b"), ("stack.npy/1", "c")]
+
+
+def test_a_remedy_names_a_flag_only_where_there_is_one(run, caplog):
+    np.save("padded.npy", np.vstack([CLOUDS["a"], np.zeros((99, 3))]))
+    for arguments, remedy in [
+        (["compare", "padded.npy", "data/a.npy"], "set --drop-zeros"),
+        (["search", "index", "padded.npy"], "set build's --drop-zeros"),
+        (["distance", "padded.npy", "data/a.npy"], "set drop_zeros in Python's read_cloud"),
+    ]:
+        caplog.clear()
+        run(*arguments)
+        assert remedy in caplog.text
+
+
 def test_printed_distances_name_their_metric_and_line_up(run, capsys):
     header, *rows = run("search", "index", "data/a.npy").splitlines()[1:]
     assert "distance (l1)" in header and len({row.index(".") for row in rows}) == 1
@@ -169,6 +187,8 @@ def test_duplicates_as_csv_stay_text(run, tmp_path):
         (["distance", "data/a.npy", "data/b.npy", "--emd", "--align", "rigid"], 2, "Leave out --align"),
         (["distance", "data/a.npy", "data/b.npy", "--emd", "--eps", 0], 2, "--eps is 0"),
         (["distance", "data/a.npy", "data/b.npy", "--align", "rigid", "--eps", 0.1], 2, "Leave out --eps"),
+        (["metrics", "index", "data"], 1, "looks like an index"),
+        (["compare", "data/a.npy", "data/b.npy", "--exclude", "*"], 2, "only one pair"),
         (["demo", "--save", "data"], 1, "left alone"),
         (["build", "index", "other"], 1, "no clouds"),
         (["build", "data", "other", "--columns", "0,0"], 2, "columns"),

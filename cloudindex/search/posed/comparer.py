@@ -69,8 +69,8 @@ class PosedComparer(Comparer):
 
     def _screen_step(self, step: Filter) -> ScreenStep:
         plain = ScreenStep(partial(_score, step.score, step.exempt), int(step.clouds), 1, in_units=False)
-        if step.grows:
-            return plain
+        if step.good_enough is not None:
+            return plain._replace(good_enough=step.good_enough)
         return plain._replace(late=LATE, audited=4) if self._plan.lists_grow else plain._replace(late=1, audited=0)
 
     def _distances_after(self, stages: int, rows: np.ndarray) -> np.ndarray:

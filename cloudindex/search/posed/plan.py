@@ -45,6 +45,10 @@ QUICK_PLACING = PlacingSettings(rotations=12, shifts=2, scales=1, fitted=3, step
 THOROUGH_PLACING = PlacingSettings(rotations=64, shifts=3, scales=2, fitted=10, steps=8, kept=3)
 DEEP_PLACING = PlacingSettings(rotations=500, shifts=5, scales=3, fitted=32, steps=12, kept=16)
 
+# Of the part's size. Boxes say little of trees or rocks, so a glance is trusted only if it leads to a cloud this near.
+# More loses their models, and less places a noisy scan in every cloud.
+CLOSE_FIT = 0.035
+
 PATCHES = 500  # Of the query. More find smaller overlaps, and the votes cost their cube.
 QUICK_PAIRS = PairSettings(references=0.04, winners=1, fitted=2, kept=1)
 THOROUGH_PAIRS = PairSettings(references=0.25, winners=1, fitted=8, kept=3)
@@ -64,7 +68,6 @@ PAIRED_SHARE = 0.05
 DEEPLY_PLACED = 30  # Up to this many, parts get the deep search. That takes as long as a search of thousands.
 SIGNED_SHARE = 0.1  # Of the collection, on top of those.
 PLACED_SHARE = 0.02
-PLACED_SHARE_AFTER_GLANCE = 0.008
 WITH_SCALE = 3.0  # Lengthens the lists of a part, which then fits far more clouds about as well.
 FOR_RADIUS = 0.15  # Shortens the lists where only copies are wanted, which stand out early.
 SUSPECTS = 24  # Up to this many possible copies are all refined, which is quicker than screening them.
@@ -80,8 +83,8 @@ class Filter(NamedTuple):
     """How many more it scores than it passes on. The first step scores all."""
     exempt: ByRow | None = None
     """Tells the rows that pass whatever they score."""
-    grows: bool = False
-    """Whether its list is lengthened whenever its end supplies good clouds, whatever the plan says."""
+    good_enough: float | None = None
+    """If given, its list grows until some cloud scores as well as this, and while its end supplies good clouds."""
 
 
 class Stage(NamedTuple):
@@ -187,10 +190,9 @@ def _for_part(problem: Problem, clouds: int, breadth: int, symmetries: Symmetrie
     filters = [Filter(first.distances), Filter(second.remembered_distances, PLACED * length + PLACED_SHARE * clouds)]
     # In any rotation a glance takes a third of the time of a placing, and loses too many clouds.
     if part and problem.alignment.turning(stored=False).axes < 3 and clouds > 2 * QUICKLY_PLACED * length:
-        filters = [
+        filters[:1] = [
             Filter(partial(glances, problem, part), exempt=is_near_as_stored),
-            Filter(first.distances, QUICKLY_PLACED * length, grows=True),
-            Filter(second.remembered_distances, (PLACED + PLACED_SHARE_AFTER_GLANCE * clouds) * length),
+            Filter(first.distances, QUICKLY_PLACED * length, good_enough=CLOSE_FIT * part.size),
         ]
     return Plan(
         filters=filters,
