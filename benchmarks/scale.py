@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
@@ -36,13 +37,15 @@ def run(arguments: Namespace) -> None:
     size, bases = arguments.clouds, load(arguments.collection, min(arguments.clouds, 20_000), 0)
     queries = [points for _, points in variations(load(arguments.queries, 200, 1), 0, 200)]
 
-    def build(name: str, count: int) -> cloudindex.Index:
-        return cloudindex.build(
-            variations(bases, 0, count), arguments.scratch / name, threads=arguments.threads, progress=True
-        )
+    def build(name: str, count: int, folder: Path | None = arguments.index) -> cloudindex.Index:
+        """With `--index`, the two plain indexes are kept in that folder for later runs."""
+        path = (folder or arguments.scratch) / f"{name}-{count}"
+        if path.exists():
+            return cloudindex.open(path, threads=arguments.threads)
+        return cloudindex.build(variations(bases, 0, count), path, threads=arguments.threads, progress=True)
 
     indexes = {f"{size:,} clouds": build("small", size), f"{10 * size:,} clouds": build("large", 10 * size)}
-    grown = indexes[f"{size:,}, the last {ADDS:,} added singly"] = build("grown", size - ADDS)
+    grown = indexes[f"{size:,}, the last {ADDS:,} added singly"] = build("grown", size - ADDS, None)
     adds = [timed(grown.add, [cloud])[0] for cloud in variations(bases, size - ADDS, size)]
     for index in indexes.values():
         warm(index)

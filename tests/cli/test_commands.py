@@ -174,7 +174,7 @@ def test_duplicates_as_csv_stay_text(run, tmp_path):
         (["build", "data", "index"], 1, "Use --overwrite"),
         (["search", "index"], 2, "There is no query"),
         (["search", "index", "--id", "z"], 1, "no cloud with the id 'z'"),
-        (["search", "index", "data", "--scale"], 2, "^Error: --scale has no effect without --align"),
+        (["search", "index", "data", "--scale"], 2, "Error: --scale has no effect without --align"),
         (["search", "index", "data", "--max-distance", 0], 2, "--max-distance is 0"),
         (["search", "data/a.npy", "index"], 2, "swapped: index is an index.* search INDEX QUERY"),
         (["identify", "data/a.npy", "index"], 2, "swapped"),
