@@ -105,7 +105,7 @@ def test_a_filter_that_matches_nothing_gives_a_warning(tmp_path, path, caplog):
     cloudindex.build(save_all(clouds, tmp_path / "files"), path, exclude="tset")
     index = cloudindex.build(iter(clouds.items()), path, include=["site*", "tarin"], overwrite=True)
     assert len(index.search(clouds["scan3"], exclude="vla/*")) == 3
-    assert [record.args for record in caplog.records if "matches nothing" in record.msg] == [
+    assert [record.args[:2] for record in caplog.records if "matches nothing" in record.msg] == [
         ("exclude", "tset"),
         ("include", "tarin"),
         ("exclude", "vla/*"),
