@@ -45,10 +45,14 @@ def interrupts_of(call):
             if kind in (("return",) if is_kernel else ("call", "c_return")) and next(moments) == moment:
                 raise KeyboardInterrupt
 
+        gc.disable()  # Hypothesis has a callback on each collection, in which an interrupt would be swallowed.
         try:
-            sys.setprofile(interrupt)
-            call()
-            sys.setprofile(None)
+            try:
+                sys.setprofile(interrupt)
+                call()
+                sys.setprofile(None)
+            finally:
+                gc.enable()
         except KeyboardInterrupt as error:
             yield error
         else:
