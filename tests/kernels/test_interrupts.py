@@ -1,5 +1,6 @@
 """Interrupts at chosen moments. `python -m tools.interrupts` tries random ones, in whole calls."""
 
+import gc
 import itertools
 import os
 import signal
