@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cloudindex.alignment.options import check_alignment, up_axes
-from cloudindex.base.cloud import SPATIAL, check_dimension, denormalizing, normalized, transformed
+from cloudindex.base.cloud import SPATIAL, as_given, check_dimension, normalized, transformed
 from cloudindex.base.flags import option
 from cloudindex.base.metric import point_metric
 from cloudindex.base.options import NORMALIZATIONS, check_choice, check_nonnegative, check_strings, thread_count
@@ -221,7 +221,7 @@ def compare(
                 *checked, align=align, up=axes, scale=alignment.scale, mirror=mirror, metric=metric, seed=seed
             )
             own = transformed(own, fit.transform)
-            transform = denormalizing(given[1], how) @ fit.transform @ np.linalg.inv(denormalizing(given[0], how))
+            transform = as_given(fit.transform, given[1], given[0], how)
         scores: list[Any] = reconstruction_scores(own, true, limit, pointwise, threads)
         return replace(Comparison(*scores), transform=transform, _metric=metric)
 

@@ -133,10 +133,10 @@ class Duplicates(list[Pair]):
         header, rows = self._table()
         rows = [list(map(printable, row)) for row in (header, *rows)]
         widths = [max(terminal_width(row[column]) for row in rows) for column in range(4)]
+        fits = widths[2] + widths[3] <= WIDEST
         lines = []
         for verdict, distance, a, b in rows:
             start = f"{verdict:{widths[0]}}  {distance:>{widths[1]}}  "
-            fits = widths[2] + widths[3] <= WIDEST
             gap = " " * (widths[2] - terminal_width(a) + 2) if fits else "\n" + " " * len(start)
             lines.append(start + a + gap + b)
         return "\n".join(lines) if self else "No pairs."

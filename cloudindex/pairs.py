@@ -32,7 +32,7 @@ from cloudindex.kernels.threads import thread_team
 from cloudindex.readers.base import ReadOptions
 from cloudindex.readers.door import Remarks
 from cloudindex.readers.sources import columns_of_streamed, take_cloud
-from cloudindex.transport.solve import LEAST_EPS, Masses, bounds, check_size
+from cloudindex.transport.solve import DEFAULT_EPS, LEAST_EPS, Masses, bounds, check_size
 
 DEFAULT_SAMPLES = 100
 
@@ -306,7 +306,7 @@ def nearest_points(
     return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
 
-def emd(a: CloudLike, b: CloudLike, *, metric: Metric = "l2", eps: float = 0.01) -> float:
+def emd(a: CloudLike, b: CloudLike, *, metric: Metric = "l2", eps: float = DEFAULT_EPS) -> float:
     """Compute the earth mover's distance: the least mean cost of moving one cloud's mass onto the other's.
 
     Each cloud has a mass of 1, which its points share evenly. Their numbers may differ.

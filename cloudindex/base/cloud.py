@@ -116,6 +116,11 @@ def denormalizing(points: np.ndarray, how: str) -> np.ndarray:
     return transform
 
 
+def as_given(transform: np.ndarray, fixed: np.ndarray, moving: np.ndarray, how: str) -> np.ndarray:
+    """A transform between two normalised clouds, as one between the clouds that they were made from."""
+    return denormalizing(fixed, how) @ transform @ np.linalg.inv(denormalizing(moving, how))
+
+
 def transformed(points: np.ndarray, transform: np.ndarray) -> np.ndarray:
     """A cloud of up to three dimensions, moved by a 4 x 4 transform."""
     dimension = points.shape[1]

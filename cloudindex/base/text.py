@@ -2,7 +2,6 @@
 
 import html
 import math
-import statistics
 import unicodedata
 from collections.abc import Iterable, Sequence
 
@@ -22,9 +21,9 @@ def counted(number: int, thing: str, things: str = "") -> str:
 def in_columns(values: Iterable[float], digits: int = 6) -> list[str]:
     """Numbers with equally many decimals, so that their points line up. A typical one gets so many digits."""
     values = list(values)
-    sizes = [abs(value) for value in values if 0 < abs(value) < math.inf] or [1.0]
-    decimals = max(digits - 1 - math.floor(math.log10(statistics.median_high(sizes))), 0)
-    form = f".{decimals}f" if decimals <= digits + 4 and max(sizes) < 1e9 else f".{digits - 1}e"
+    sizes = sorted(abs(value) for value in values if 0 < abs(value) < math.inf) or [1.0]
+    decimals = max(digits - 1 - math.floor(math.log10(sizes[len(sizes) // 2])), 0)
+    form = f".{decimals}f" if decimals <= digits + 4 and sizes[-1] < 1e9 else f".{digits - 1}e"
     return [format(value, form) for value in values]
 
 

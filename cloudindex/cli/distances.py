@@ -78,10 +78,8 @@ def distance(
         cloudindex distance query.ply scan.ply --align rigid
         cloudindex distance query.ply scan.ply --emd
     """
-    import numpy as np
-
     from cloudindex.alignment.options import check_alignment
-    from cloudindex.base.cloud import check_dimension, denormalizing, normalized
+    from cloudindex.base.cloud import as_given, check_dimension, normalized
     from cloudindex.readers.base import Cloud
 
     is_cut = max_distance is not None
@@ -108,8 +106,7 @@ def distance(
     elif alignment:
         pose["scale"] = alignment.scale
         best = cloudindex.register(clouds[0], clouds[1], **pose, **how, seed=seed, max_distance=max_distance)
-        fixed, moving = (denormalizing(points, normalize) for points in given)
-        transform = (fixed @ best.transform @ np.linalg.inv(moving) + 0.0).tolist()
+        transform = (as_given(best.transform, given[0], given[1], normalize) + 0.0).tolist()
         data = {"distance": best.distance, "transform": transform} | named
         data |= {} if best.overlap is None else {"overlap": best.overlap}
         _show_distance(as_json, "Chamfer", data, f"{best.distance:.7g}\n{_matrix_text(transform)}")

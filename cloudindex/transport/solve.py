@@ -83,7 +83,7 @@ class Bounds(NamedTuple):
 
 
 def bounds(a: Masses, b: Masses, metric: PointMetric, eps: float) -> Iterator[Bounds]:
-    """Ever closer bounds. The first has no upper one yet, and the last are within 1 + eps of each other."""
+    """Ever closer bounds. The first may have no upper one yet, and the last are within 1 + eps of each other."""
     if len(a.points) < len(b.points):  # A bidder with more mass than a seller has room would bid against itself.
         a, b = b, a
     unit = float(pair_costs(np.ptp(np.vstack([a.corners, b.corners]), axis=0), metric))

@@ -213,7 +213,7 @@ class QueryInClouds(Placer):
 
 
 def glances(problem: Problem, part: Part, rows: np.ndarray) -> np.ndarray:
-    """A score for each row that takes a twentieth of the time of the quickest placing. It needs a known up axis."""
+    """A score for each row that takes a tenth of the time of the quickest placing. It needs a known up axis."""
     out = np.empty(len(rows))
     rotations = 4 if problem.alignment.mirror else 2  # A box fits alike under so many.
     shared = part, rotations, problem.alignment.free_parameters(stored=True), plane_boxes(problem, rows)
