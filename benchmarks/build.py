@@ -17,7 +17,7 @@ import cloudindex
 from benchmarks.common import collection, medians, table, timed
 from cloudindex.collection.info import describe
 from cloudindex.index import snapshot_of
-from cloudindex.readers.walk import walk
+from cloudindex.readers.folders.walk import walk
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from benchmarks.build import peak_memory
 from benchmarks.common import collection, medians, one_core, table, timed
 from cloudindex.base.metric import L1
 from cloudindex.distance.crude import FAMILIES, Hashing, crude_distances
-from cloudindex.readers.walk import walk
+from cloudindex.readers.folders.walk import walk
 
 Pairs = list[tuple[np.ndarray, np.ndarray]]
 Row = list[Any]

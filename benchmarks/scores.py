@@ -19,7 +19,7 @@ from cloudindex.collection.label_scores import score_labels
 from cloudindex.collection.queries import Query
 from cloudindex.comparison import scores_of
 from cloudindex.index import runner_of, snapshot_of
-from cloudindex.readers.labels import labels_of
+from cloudindex.readers.labels.sources import labels_of
 
 PAIRS, POINTS, THRESHOLD = 1000, 16_384, 0.01
 Rows = Iterator[list[Any]]

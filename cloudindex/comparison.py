@@ -32,7 +32,7 @@ from cloudindex.errors import ArgumentError, OptionError
 from cloudindex.kernels.threads import ordered_map
 from cloudindex.readers.base import Cloud
 from cloudindex.readers.files import read_options
-from cloudindex.readers.labels import first_folder
+from cloudindex.readers.labels.sources import first_folder
 from cloudindex.readers.partners import one_or_many, partners
 
 DISTANCES = ("chamfer", "hausdorff", "hausdorff95")

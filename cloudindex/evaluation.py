@@ -18,7 +18,7 @@ from cloudindex.collection.queries import Query
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.errors import ArgumentError
 from cloudindex.index import Index, runner_of, snapshot_of
-from cloudindex.readers.labels import labels_of
+from cloudindex.readers.labels.sources import labels_of
 from cloudindex.readers.sources import named_clouds
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.result import SearchResult

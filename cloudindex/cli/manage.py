@@ -53,7 +53,7 @@ def build(
         from cloudindex.indexing.groups import forecast, forecast_text
         from cloudindex.indexing.plan import refuse_id_clashes
         from cloudindex.readers.files import read_options
-        from cloudindex.readers.survey import survey
+        from cloudindex.readers.folders.survey import survey
 
         reading = read_options(mesh_points, columns, seed, organised, drop_zeros)
         refuse_id_clashes(found := survey(source, reading, include or (), exclude or ()))

@@ -22,7 +22,7 @@ class Answer(NamedTuple):
 def read_queries(index: "cloudindex.Index", paths: list[str], columns: str | None) -> Iterator[tuple[str, Any]]:
     """Every cloud of each file, folder or archive. They are read as the index's own were."""
     from cloudindex.index import snapshot_of
-    from cloudindex.readers.archives import archive_suffix
+    from cloudindex.readers.archives.entries import archive_suffix
     from cloudindex.readers.base import Cloud
     from cloudindex.readers.files import read_options
     from cloudindex.readers.sources import named_clouds, one_cloud

@@ -6,8 +6,8 @@ from typing import Any
 
 from cloudindex.base.text import counted, printable
 from cloudindex.readers.files import SideFileError
-from cloudindex.readers.patterns import patterns_of
-from cloudindex.readers.survey import Sample, Survey
+from cloudindex.readers.folders.patterns import patterns_of
+from cloudindex.readers.folders.survey import Sample, Survey
 
 OUTCOMES = TAKEN, PASSED_OVER, SKIPPED = "taken", "passed over", "skipped"
 SHOWN = 10  # Groups of each outcome, in text.

@@ -21,10 +21,10 @@ from cloudindex.indexing import write
 from cloudindex.indexing.write import Batch, BatchWriter, Tally, WriteOptions
 from cloudindex.kernels.threads import batched
 from cloudindex.readers.base import ReadOptions
-from cloudindex.readers.filters import Filter
+from cloudindex.readers.folders.filters import Filter
+from cloudindex.readers.folders.survey import SAMPLED, Survey, survey
+from cloudindex.readers.folders.walk import FileEntry, Listing
 from cloudindex.readers.sources import items_of, no_clouds, take_cloud, why_empty
-from cloudindex.readers.survey import SAMPLED, Survey, survey
-from cloudindex.readers.walk import FileEntry, Listing
 from cloudindex.store.manifest import Entry, Settings
 from cloudindex.store.segment import Segment
 from cloudindex.store.storage import SEGMENT_NAME, checksum

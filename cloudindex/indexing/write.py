@@ -16,7 +16,7 @@ from cloudindex.errors import ArgumentError, MissingExtraError, ReadError
 from cloudindex.kernels.threads import batched, ordered_map
 from cloudindex.readers.base import Cloud, File, ReadOptions
 from cloudindex.readers.files import SideFileError, read_file
-from cloudindex.readers.walk import FileEntry
+from cloudindex.readers.folders.walk import FileEntry
 from cloudindex.search.backend import Backend
 from cloudindex.store.manifest import Entry, Settings
 from cloudindex.store.segment import encode_id

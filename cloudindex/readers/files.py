@@ -14,25 +14,25 @@ from numpy.typing import NDArray
 from cloudindex.base.options import check_flag, check_integer, is_path
 from cloudindex.base.types import ColumnsLike, PathLike
 from cloudindex.errors import ArgumentError, ReadError, SeveralCloudsError
-from cloudindex.readers.archives import Gzipped, archive_suffix
-from cloudindex.readers.arrays import read_hdf5, read_npy, read_npz
-from cloudindex.readers.arrow import read_table
+from cloudindex.readers.archives.entries import Gzipped, archive_suffix
 from cloudindex.readers.base import Cloud, File, Malformed, NotACloud, ReadOptions, load_it_yourself
 from cloudindex.readers.columns import parse_columns
 from cloudindex.readers.door import Remarks, admit, several_clouds
-from cloudindex.readers.draco import read_draco
-from cloudindex.readers.gltf import read_gltf
-from cloudindex.readers.lidar import read_e57, read_las, read_ptx
-from cloudindex.readers.obj import read_obj
-from cloudindex.readers.off import read_off
-from cloudindex.readers.pcd import read_pcd
-from cloudindex.readers.ply import read_ply
-from cloudindex.readers.raw import read_bin
-from cloudindex.readers.step import STEP, read_step
-from cloudindex.readers.stl import read_stl
+from cloudindex.readers.formats.arrays import read_hdf5, read_npy, read_npz
+from cloudindex.readers.formats.arrow import read_table
+from cloudindex.readers.formats.draco import read_draco
+from cloudindex.readers.formats.gltf.scene import read_gltf
+from cloudindex.readers.formats.lidar import read_e57, read_las, read_ptx
+from cloudindex.readers.formats.obj import read_obj
+from cloudindex.readers.formats.off import read_off
+from cloudindex.readers.formats.pcd import read_pcd
+from cloudindex.readers.formats.ply import read_ply
+from cloudindex.readers.formats.raw import read_bin
+from cloudindex.readers.formats.step.solid import STEP, read_step
+from cloudindex.readers.formats.stl import read_stl
+from cloudindex.readers.formats.text import read_text
+from cloudindex.readers.formats.three_mf.scene import read_3mf
 from cloudindex.readers.table import Table
-from cloudindex.readers.text import read_text
-from cloudindex.readers.three_mf import read_3mf
 
 MAX_MESH_POINTS = 100_000_000
 READERS: dict[str, Callable[[File, ReadOptions], Iterator[Table]]] = {

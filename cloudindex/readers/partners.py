@@ -11,9 +11,9 @@ import numpy as np
 
 from cloudindex.base.options import is_path
 from cloudindex.errors import ArgumentError
-from cloudindex.readers.archives import archive_suffix
+from cloudindex.readers.archives.entries import archive_suffix
 from cloudindex.readers.base import ReadOptions
-from cloudindex.readers.filters import chosen_items
+from cloudindex.readers.folders.filters import chosen_items
 from cloudindex.readers.sources import is_one_object, items_of, named_clouds, one_cloud
 
 Named = Iterator[tuple[str, np.ndarray]]

@@ -16,12 +16,12 @@ from cloudindex.readers.base import Cloud, Malformed, ReadOptions, load_it_yours
 from cloudindex.readers.columns import choose_columns
 from cloudindex.readers.door import Remarks, admit
 from cloudindex.readers.files import PICKLES, READERS, SideFileError, read_file, read_one
-from cloudindex.readers.filters import chosen_items
+from cloudindex.readers.folders.filters import chosen_items
+from cloudindex.readers.folders.survey import survey
+from cloudindex.readers.folders.walk import Listing
 from cloudindex.readers.keyed import find_side_data, held, holds_clouds
 from cloudindex.readers.objects import is_frame, is_geometry, is_mesh_pair, table_of
-from cloudindex.readers.survey import survey
 from cloudindex.readers.table import HEAD_ROWS, array_table
-from cloudindex.readers.walk import Listing
 
 
 def no_clouds(where: Any, cause: str = "") -> ArgumentError:

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import cloudindex
 from cloudindex import CloudIndexError
-from cloudindex.readers.labels import labels_of
+from cloudindex.readers.labels.sources import labels_of
 from tests.readers.samples import CLOUDS, MESHES, POINTS, zipped
 from tests.readers.test_archives import METHODS, TAR
 from tests.readers.test_archives import zipped as packed

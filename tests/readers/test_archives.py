@@ -16,11 +16,11 @@ import pytest
 
 import cloudindex
 from cloudindex import CloudIndexError
-from cloudindex.readers import zips
+from cloudindex.readers.archives import zips
+from cloudindex.readers.archives.zips import Zip
 from cloudindex.readers.base import Malformed, ReadOptions
+from cloudindex.readers.folders.walk import walk
 from cloudindex.readers.sources import named_clouds
-from cloudindex.readers.walk import walk
-from cloudindex.readers.zips import Zip
 from tests.readers.samples import lay_out, npz
 
 FILES = {f"{name}.xyz": f"{number}.5 2 3\n4 5 6\n".encode() for number, name in enumerate("abc")}

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import cloudindex
 from cloudindex import CloudIndexError
 from cloudindex.cli.main import main
-from cloudindex.readers import archives
+from cloudindex.readers.archives import entries as archives
 from tests.readers.samples import CLOUDS, MESHES, lay_out, npy, npz, rows, zipped
 from tests.reference import contents, files_of
 

@@ -9,7 +9,7 @@ import pytest
 
 import cloudindex
 from cloudindex import CloudIndexError, read_cloud
-from cloudindex.readers import gltf_meshes
+from cloudindex.readers.formats.gltf import meshes as gltf_meshes
 
 TRIANGLE = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0]], "<f4")
 CLOUD = np.random.default_rng(0).uniform(-5, 5, (300, 3)).astype("<f4")

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 from cloudindex import CloudIndexError
-from cloudindex.readers.labels import labels_of
+from cloudindex.readers.labels.sources import labels_of
 
 LABELS = {"a": "cup", "b": "cup", "c": "rod"}
 NUMBERED = {"0": "1", "1": "2", "2": "1"}

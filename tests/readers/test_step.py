@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cloudindex
-from cloudindex.readers import step
+from cloudindex.readers.formats.step import solid as step
 from tests.readers.samples import MESHES
 from tests.reference import save_all
 

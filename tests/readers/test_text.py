@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cloudindex import CloudIndexError, read_cloud
-from cloudindex.readers.tokens import tokenize
+from cloudindex.readers.formats.tokens import tokenize
 from tests.readers.samples import POINTS, rows
 
 SPACES, COMMAS = rows(POINTS), rows(POINTS, ",")

@@ -1,0 +1,1 @@
+"""Files inside zip, tar and gzip, which start at `entries.py`."""

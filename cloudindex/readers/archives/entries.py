@@ -1,0 +1,236 @@
+"""Files inside zip and tar archives, and gzipped ones. They are read into memory, and never written to disk."""
+
+import errno
+import gzip
+import io
+import os
+import posixpath
+import re
+import weakref
+from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
+from functools import lru_cache
+from pathlib import Path
+from tarfile import TarInfo
+from typing import IO, Generic, TypeVar
+
+from cloudindex.readers.archives.tars import Tar
+from cloudindex.readers.archives.unpacking import (
+    ALWAYS_ALLOWED,
+    MOST_EXPANSION,
+    PIECE,
+    check_expansion,
+    cut_short,
+    decompressing,
+)
+from cloudindex.readers.archives.zip_directory import ZipEntry
+from cloudindex.readers.archives.zips import Zip
+from cloudindex.readers.base import MAX_FILE, File, Malformed, outside
+
+ARCHIVES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tbz2", ".tar.xz", ".txz")
+SPLIT_PART = re.compile(rf"(\.z\d\d+|({'|'.join(map(re.escape, ARCHIVES))})\.(part[-_.]?)?(\d{{2,}}|a[a-z]))$")
+"""The endings that zip, 7-Zip and split give to parts: .z01, .zip.001, .tar.gz.aa."""
+Member = TypeVar("Member", ZipEntry, TarInfo)
+
+
+def archive_suffix(name: str) -> str:
+    """The ending that makes a name an archive's, or nothing."""
+    return next((suffix for suffix in ARCHIVES if name.lower().endswith(suffix)), "")
+
+
+def is_split_part(name: str) -> bool:
+    """Whether a name is that of one part of a split archive."""
+    return bool(SPLIT_PART.search(name.lower()))
+
+
+def _unpacked_name(name: str) -> str:
+    return posixpath.normpath("/" + name.replace("\\", "/")).lstrip("/")
+
+
+class Archive(ABC, Generic[Member]):
+    """The files that an archive would unpack to, by name."""
+
+    def __init__(self) -> None:
+        self.members: dict[str, Member] = {}
+        """Each has a `size`, and the `offset` at which it lies."""
+        self.replaced: list[str] = []
+        """The names under which a later member replaces an earlier one."""
+        self.links: set[str] = set()
+        """Symbolic links, which are not followed."""
+        self.broken: dict[str, Malformed] = {}
+        """Files that it names but does not hold."""
+        self.fault: Malformed | None = None
+        """What is wrong with it as a whole, though its members are sound."""
+
+    def _put(self, name: str, member: Member | None) -> None:
+        """Unpack a member over any other of its name. None stands for a symbolic link."""
+        if self.members.pop(name, member) is not member:
+            self.replaced.append(name)
+        if member is None:
+            self.links.add(name)
+        else:
+            self.links.discard(name)
+            self.members[name] = member
+
+    @abstractmethod
+    def read(self, name: str) -> bytes:
+        """A whole file."""
+
+    def open(self, name: str) -> IO[bytes]:
+        """A seekable stream of a file."""
+        return io.BytesIO(self.read(name))
+
+    def check_name(self, name: str) -> None:
+        """Refuse a name that damage has changed. A tar's were checked as they were listed."""
+
+
+class _ZipArchive(Archive[ZipEntry]):
+    def __init__(self, stream: IO[bytes]) -> None:
+        super().__init__()
+        self._zip = Zip(stream)
+        for entry in self._zip.entries:
+            self._put(_unpacked_name(entry.name), None if entry.is_link else entry)
+
+    def read(self, name: str) -> bytes:
+        return self._zip.read(self.members[name])
+
+    def open(self, name: str) -> IO[bytes]:
+        return self._zip.open(self.members[name])
+
+    def check_name(self, name: str) -> None:
+        self._zip.find_data(self.members[name])
+
+
+class _TarArchive(Archive[TarInfo]):
+    def __init__(self, stream: IO[bytes]) -> None:
+        super().__init__()
+        self._tar = Tar(stream)
+        self._linked: set[TarInfo] = set()
+        self._last_linked: tuple[TarInfo | None, bytes] = (None, b"")
+        for member in self._tar.members:
+            name = _unpacked_name(member.name)
+            if member.isreg():
+                self._put(name, member)
+            elif member.issym():
+                self._put(name, None)
+            elif member.islnk():
+                self._put_hard_link(name, _unpacked_name(member.linkname))
+        if not self._tar.has_end_marker:
+            self.fault = cut_short("it has no end marker, so files after its last one may be missing")
+
+    def _put_hard_link(self, name: str, target: str) -> None:
+        if target in self.members:
+            self._linked.add(self.members[target])
+            self._put(name, self.members[target])
+        elif target in self.links:
+            self._put(name, None)
+        else:
+            cause = f"it is a hard link to {target[:80]!r}, which does not come before it in the archive"
+            self.broken[name] = Malformed(cause, "Pack it again with: tar --hard-dereference")
+
+    def read(self, name: str) -> bytes:
+        member = self.members[name]
+        # A member's names are read one after another, and going back in a compressed tar would unpack it all again.
+        last, content = self._last_linked
+        if member is not last:
+            content = self._tar.read(member)
+            self._last_linked = (member, content) if member in self._linked else (None, b"")
+        return content
+
+
+@lru_cache(maxsize=4)
+def _open_archive(path: Path, version: tuple[int, ...]) -> Archive:
+    if is_split_part(path.name):
+        remedy = "Join the parts first: .z01 and the like with zip -s 0 name.zip --out whole.zip, and others with cat."
+        raise Malformed("it is one part of a split archive", remedy)
+    packed = File(path).size()
+    stream = path.open("rb")
+    try:
+        archive: Archive = _ZipArchive(stream) if archive_suffix(path.name) == ".zip" else _TarArchive(stream)
+        check_expansion(sum(member.size for member in archive.members.values()), packed)
+    except BaseException:
+        stream.close()
+        raise
+    weakref.finalize(archive, stream.close)
+    return archive
+
+
+def open_archive(path: Path) -> Archive:
+    """An archive, which stays open for its other entries. A forked process must not share its position."""
+    status = path.stat()
+    return _open_archive(path, (os.getpid(), status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+
+
+class _InMemory(File, ABC):
+    """A file whose bytes come from `_load`, once."""
+
+    _content: bytes | None = None
+
+    @abstractmethod
+    def _load(self) -> bytes:
+        """Unpack it."""
+
+    def contents(self) -> bytes:
+        if self._content is None:
+            self._content = self._load()
+        return self._content
+
+    def size(self) -> int:
+        return len(self.contents())
+
+    def open(self) -> AbstractContextManager[IO[bytes]]:
+        return io.BytesIO(self.contents())
+
+
+class Entry(_InMemory):
+    """A file in an archive."""
+
+    def __init__(self, archive: Path, name: str) -> None:
+        super().__init__(archive / name)
+        self._archive = archive
+        self._name = name
+
+    def _load(self) -> bytes:
+        archive = open_archive(self._archive)
+        if self._name not in archive.members:
+            raise FileNotFoundError(errno.ENOENT, "No such entry")
+        if archive.members[self._name].size > MAX_FILE:
+            raise Malformed(f"it is above the limit of {MAX_FILE >> 30} GiB for an entry", "Unpack it.")
+        return archive.read(self._name)
+
+    def _is_streamed(self) -> bool:
+        """A large stack in a zip is read cloud by cloud, as on disk."""
+        return self.suffix == ".npy" and self._archive.suffix.lower() == ".zip" and self.size() > ALWAYS_ALLOWED
+
+    def size(self) -> int:
+        member = open_archive(self._archive).members.get(self._name) if self._content is None else None
+        return member.size if member else super().size()
+
+    def open(self) -> AbstractContextManager[IO[bytes]]:
+        return open_archive(self._archive).open(self._name) if self._is_streamed() else super().open()
+
+    def beneath(self, name: str) -> File:
+        if posixpath.normpath(name).startswith(("..", "/")):
+            raise outside(name)
+        return Entry(self._archive, posixpath.normpath(posixpath.join(posixpath.dirname(self._name), name)))
+
+
+class Gzipped(_InMemory):
+    """What a .gz file holds."""
+
+    def __init__(self, packed: File) -> None:
+        super().__init__(packed.path)
+        self._packed = packed
+        self.suffix = Path(packed.path.stem).suffix.lower()
+
+    def _load(self) -> bytes:
+        packed = self._packed.contents()
+        content = io.BytesIO()
+        with decompressing(), gzip.open(io.BytesIO(packed)) as stream:
+            while piece := stream.read(PIECE):
+                content.write(piece)
+                check_expansion(content.tell(), min(len(packed), MAX_FILE // MOST_EXPANSION))
+        return content.getvalue()
+
+    def beneath(self, name: str) -> File:
+        return self._packed.beneath(name)

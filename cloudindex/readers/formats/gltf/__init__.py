@@ -1,0 +1,1 @@
+"""glTF, which starts at `scene.py`."""

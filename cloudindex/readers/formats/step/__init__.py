@@ -1,0 +1,1 @@
+"""STEP, which starts at `solid.py`."""

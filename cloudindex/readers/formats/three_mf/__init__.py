@@ -1,0 +1,1 @@
+"""3MF, which starts at `scene.py`."""

@@ -1,0 +1,1 @@
+"""The classes of clouds, which start at `sources.py`."""
