@@ -121,7 +121,7 @@ FAULTY = {
     "cut.zip": (ZIP[:-30], "cut short"),
     "cut_after_inner_zip.zip": (zipped({"a.npz": npz(points=np.eye(3))})[:-30], "cut short"),
     "no_start.zip": (ZIP[10:], "missing"),
-    "directory.zip": (patched_after(ZIP, CENTRAL, 2, b"x"), "damaged: header 1"),
+    "directory.zip": (patched_after(ZIP, CENTRAL, 2, b"x"), "damaged: a header of its directory"),
     "hidden_entry.zip": (patched_after(ZIP, CENTRAL, 32, b"\x33"), "has 2 headers, and should have 3"),
     "last_part.zip": (patched_after(ZIP, END, 4, b"\2"), "split zip.*zip -s 0"),
     "first_part.zip": (b"PK\7\x08" + ZIP[:60], "split zip"),
@@ -257,7 +257,7 @@ def test_a_long_name_cannot_outgrow_the_limit(clouds):
     header.type = tarfile.GNUTYPE_LONGNAME
     header.size = 1 << 30
     with pytest.raises(CloudIndexError, match="200 times"):
-        clouds("a.tgz", gzip.compress(header.tobuf()))
+        clouds("a.tgz", gzip.compress(header.tobuf() + bytes(65 << 20), 6))
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -23,8 +23,7 @@ from cloudindex.readers.archives.unpacking import (
     cut_short,
     decompressing,
 )
-from cloudindex.readers.archives.zip_directory import ZipEntry
-from cloudindex.readers.archives.zips import Zip
+from cloudindex.readers.archives.zips import Zip, ZipEntry
 from cloudindex.readers.base import MAX_FILE, File, Malformed, outside
 
 ARCHIVES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tbz2", ".tar.xz", ".txz")
@@ -98,7 +97,7 @@ class _ZipArchive(Archive[ZipEntry]):
         return self._zip.open(self.members[name])
 
     def check_name(self, name: str) -> None:
-        self._zip.find_data(self.members[name])
+        self._zip.packed(self.members[name])
 
 
 class _TarArchive(Archive[TarInfo]):

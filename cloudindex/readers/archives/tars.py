@@ -1,6 +1,7 @@
 """Reads the members of a tar, plain or compressed.
 
-Python's tarfile takes a damaged header for the end of the archive, and stops short of a compressed file's checksum.
+Python's tarfile takes a damaged header for the end of the archive, and stops short of a compressed file's checksum. So
+the block at which it stopped, and all that follows, are looked at here.
 """
 
 import bz2
@@ -28,6 +29,8 @@ class _Unpacked:
         packed.seek(0)
         signature = packed.read(SIGNATURE_SIZE)
         packed.seek(0)
+        self.last_start, self.last_block = 0, b""
+        """Where the last read began, and its first block."""
         self._stream: IO[bytes] | io.BufferedIOBase = packed
         if signature.startswith(b"\x1f\x8b"):
             self._stream = gzip.GzipFile(fileobj=packed, mode="rb")
@@ -47,9 +50,12 @@ class _Unpacked:
     def read(self, count: int) -> bytes:
         if count < 0:
             raise damaged("a header declares a negative size")
-        check_expansion(self.tell() + count, self._packed_size)
+        self.last_start = self.tell()
+        check_expansion(self.last_start + count, self._packed_size)
         with decompressing():
-            return self._stream.read(count)
+            content = self._stream.read(count)
+        self.last_block = content[: tarfile.BLOCKSIZE]
+        return content
 
     def rest_is_zeros(self) -> bool:
         """Read to the end, where a compressed file has its checksum."""
@@ -65,24 +71,15 @@ class _Unpacked:
         return zeros
 
 
-class _Header(tarfile.TarInfo):
-    """A header whose faults are raised, where tarfile would end the archive in silence."""
-
-    @classmethod
-    def fromtarfile(cls, archive: tarfile.TarFile) -> "_Header":
-        stream = cast(_Unpacked, archive.fileobj)
-        start = stream.tell()
-        try:
-            return super().fromtarfile(archive)
-        except tarfile.HeaderError as error:
-            if type(error).__name__ in ("EOFHeaderError", "EmptyHeaderError") and start == archive.offset:
-                raise  # A block of zeros, or none at all, where the next member would start.
-            if type(error).__name__ != "InvalidHeaderError" and stream.tell() < start + tarfile.BLOCKSIZE:
-                raise cut_short(f"it ends inside the header at byte {start:,}") from None
-            stream.rest_is_zeros()  # A bad checksum would be the deeper cause.
-            if not start:
-                raise Malformed("its first header is damaged, or it is not a tar") from None
-            raise damaged(f"the header at byte {start:,} is invalid ({error})") from None
+def _check_last_header(stream: _Unpacked) -> None:
+    """Refuse the block at which tarfile stopped, unless it is blank or missing."""
+    if 0 < len(stream.last_block) < tarfile.BLOCKSIZE:
+        raise cut_short(f"it ends inside the header at byte {stream.last_start:,}")
+    if any(stream.last_block):
+        stream.rest_is_zeros()  # A bad checksum would be the deeper cause.
+        if not stream.last_start:
+            raise Malformed("its first header is damaged, or it is not a tar")
+        raise damaged(f"the header at byte {stream.last_start:,} is invalid")
 
 
 class Tar:
@@ -93,30 +90,35 @@ class Tar:
         self._lock = threading.Lock()
         stream = _Unpacked(packed)
         try:
-            self._archive = tarfile.TarFile(fileobj=cast(IO[bytes], stream), tarinfo=_Header)
+            self._archive = tarfile.TarFile(fileobj=cast(IO[bytes], stream))
             while member := self._archive.next():
                 self._add(member)
         except tarfile.ReadError:
+            _check_last_header(stream)
             raise cut_short("it ends inside an entry, or is empty") from None
         except (ValueError, IndexError, OverflowError, RecursionError):
             raise damaged("an extended header is invalid") from None
-        end = self._archive.offset
+        _check_last_header(stream)
         if not stream.rest_is_zeros():
             raise Malformed(
-                f"data follows the blank header at byte {end:,}, so that header is missing, or two tars were joined",
+                f"data follows the blank header at byte {stream.last_start:,}, so that header is missing, or two tars "
+                "were joined",
                 "Download it again, or unpack it with: tar --ignore-zeros -xf",
             )
-        self.has_end_marker = stream.tell() > end
+        self.has_end_marker = bool(stream.last_block)
         """Without one, it may be cut off between two members."""
+        ends = [*(member.offset for member in self.members[1:]), stream.last_start]
+        for member, end in zip(self.members, ends, strict=False):
+            extents = cast(list[tuple[int, int]], member.sparse or [])
+            outside = any(start < 0 or not 0 <= size <= member.size - start for start, size in extents)
+            if outside or sum(size for _, size in extents) > end - member.offset_data:
+                raise damaged(f"the header of {member.name[:80]!r} declares impossible sizes")
 
     def _add(self, member: tarfile.TarInfo) -> None:
         if member.type == CONTINUED:
             raise Malformed("it is one part of a split tar", "Unpack the parts with: tar --multi-volume -x")
-        stored = self._archive.offset - member.offset_data
-        extents = cast(list[tuple[int, int]], member.sparse or [])
-        outside = any(start < 0 or not 0 <= size <= member.size - start for start, size in extents)
-        if member.size < 0 or outside or sum(size for _, size in extents) > stored:
-            raise damaged(f"the header of {member.name[:80]!r} declares impossible sizes")
+        if member.size < 0:
+            raise damaged(f"the header of {member.name[:80]!r} declares a negative size")
         # The plain name of a sparse member is a stand-in, for programs that cannot read it.
         member.name = member.pax_headers.get("GNU.sparse.name", member.name)
         self.members.append(member)

@@ -1,38 +1,72 @@
 """Reads the entries of any zip: an archive, a .3mf or an .npz.
 
-Python's zipfile unpacks bzip2 and LZMA without a bound, and hands out bytes before it has seen their checksum.
+Python's zipfile does the work, but for three things. It passes over a directory's lost headers, unpacks bzip2 and LZMA
+without a bound, and hands out bytes before it has seen their checksum.
 """
 
 import bz2
 import io
 import lzma
+import stat
 import struct
 import threading
+import zipfile
 import zlib
 from collections.abc import Iterator
-from itertools import chain
-from typing import IO, Any
+from typing import IO, NamedTuple
 
-from cloudindex.readers.archives.unpacking import ALWAYS_ALLOWED, PIECE, check_expansion, damaged, decompressing
-from cloudindex.readers.archives.zip_directory import ZipEntry, find_data, read_at, read_directory
+from cloudindex.readers.archives.unpacking import (
+    ALWAYS_ALLOWED,
+    PIECE,
+    check_expansion,
+    cut_short,
+    damaged,
+    decompressing,
+)
 from cloudindex.readers.base import Malformed
 
-STORED = 0
-DEFLATE = 8
-BZIP2 = 12
-LZMA = 14
-OTHER_METHODS = {6: "Implode", 9: "Deflate64", 93: "Zstandard", 95: "XZ", 98: "PPMd"}
+# As PKWARE's APPNOTE.TXT lays them out.
+LOCAL_MARK, END_MARK, END64_MARK, SPLIT_MARK = b"PK\3\4", b"PK\5\6", b"PK\6\6", b"PK\7\x08"
+END = struct.Struct("<4xH4xHII2x")
+END64 = struct.Struct("<16xI12xQQQ20x")  # With the locator that follows it.
 LZMA_HEADER = struct.Struct("<4xBI")
+LONGEST_COMMENT = 0xFFFF
+ENCRYPTED_FLAG, UTF8_FLAG = 1, 1 << 11
+UNICODE_PATH_FIELD = b"up"
+OTHER_METHODS = {6: "Implode", 9: "Deflate64", 93: "Zstandard", 95: "XZ", 98: "PPMd"}
+FAULTS = zipfile.BadZipFile, NotImplementedError, ValueError, OverflowError, struct.error
+
+
+class ZipEntry(NamedTuple):
+    """A file in a zip."""
+
+    name: str
+    size: int
+    """Its bytes once unpacked. Reading never gives more or fewer."""
+    offset: int
+    header: zipfile.ZipInfo
+
+    @property
+    def is_link(self) -> bool:
+        return stat.S_ISLNK(self.header.external_attr >> 16)
 
 
 class Zip:
     """A zip in a seekable stream, which the caller keeps open. Threads may share it. Any fault is `Malformed`."""
 
     def __init__(self, stream: IO[bytes]) -> None:
-        self.entries = read_directory(stream)
-        """Its files. If a name comes twice, unpacking would leave the last."""
-        self._stream = stream
         self._size = stream.seek(0, io.SEEK_END)
+        declared = _declared_entries(stream, self._size)
+        try:
+            self._zip = zipfile.ZipFile(stream)
+        except FAULTS as error:
+            raise damaged(f"a header of its directory is invalid ({str(error)[:100]})") from None
+        headers = self._zip.infolist()
+        if (len(headers) - declared) % (1 << 16):  # Writers without Zip64 let the count wrap round.
+            raise damaged(f"its directory has {len(headers):,} headers, and should have {declared:,}")
+        entries = (ZipEntry(_name_of(header), header.file_size, header.header_offset, header) for header in headers)
+        self.entries = [entry for entry in entries if entry.size or not entry.name.endswith(("/", "\\"))]
+        """Its files. If a name comes twice, unpacking would leave the last."""
         self._lock = threading.Lock()
         self._counted: set[ZipEntry] = set()
         self._expanded = 0
@@ -57,21 +91,27 @@ class Zip:
             for _ in self._pieces(entry):
                 pass
             self._verified.add(entry)
-        return io.BufferedReader(_EntryStream(self, entry))
+        return self._zip.open(entry.header)
 
     def peek(self, entry: ZipEntry, count: int) -> bytes:
         """The first bytes of an entry, to tell whether it is wanted. They may yet fail its checksum."""
         start = b""
-        for piece in self._pieces(entry, max(count, LZMA_HEADER.size)):
+        for piece in self._pieces(entry, count):
             start += piece
             if len(start) >= count:
                 break
         return start[:count]
 
-    def find_data(self, entry: ZipEntry) -> int:
-        """Check an entry's own header, and give the position after it."""
-        with self._lock:
-            return find_data(self._stream, entry)
+    def packed(self, entry: ZipEntry) -> IO[bytes]:
+        """An entry's bytes as they are stored, after a header of its own that must agree with the directory."""
+        as_stored = zipfile.ZipInfo(entry.header.orig_filename)
+        as_stored.header_offset = entry.offset
+        as_stored.file_size = as_stored.compress_size = entry.header.compress_size
+        try:
+            return self._zip.open(as_stored)
+        except FAULTS:
+            cause = f"the header of {entry.name[:80]!r} is missing, or disagrees with the zip's directory"
+            raise damaged(cause) from None
 
     def _count(self, entry: ZipEntry) -> None:
         """Hold all the entries that are read, together, to the limit on expansion."""
@@ -81,22 +121,15 @@ class Zip:
                 self._expanded += entry.size
                 self._counted.add(entry)
 
-    def _packed_pieces(self, entry: ZipEntry, step: int) -> Iterator[bytes]:
-        start = self.find_data(entry)
-        for done in range(0, entry.packed_size, step):
-            with self._lock:
-                piece = read_at(self._stream, start + done, min(step, entry.packed_size - done))
-            yield piece
-
     def _pieces(self, entry: ZipEntry, step: int = PIECE) -> Iterator[bytes]:
         """An entry, at most `step` bytes at a time. It is refused as soon as it outgrows its declared size."""
         name = repr(entry.name[:80])
-        if entry.is_encrypted:
+        if entry.header.flag_bits & ENCRYPTED_FLAG:
             raise Malformed(f"it is encrypted: {name} needs a password", "Unpack the zip with its password first.")
         size = 0
         checksum = 0
         with decompressing():
-            for piece in _unpack(self._packed_pieces(entry, step), entry, step):
+            for piece in _unpack(self.packed(entry), entry, step):
                 size += len(piece)
                 if size > entry.size:
                     raise damaged(f"{name} expands beyond the size that its header declares, {entry.size:,} bytes")
@@ -104,84 +137,77 @@ class Zip:
                 yield piece
         if size < entry.size:
             raise damaged(f"{name} has {size:,} bytes, but its header declares {entry.size:,}")
-        if checksum != entry.checksum:
+        if checksum != entry.header.CRC:
             raise damaged(f"{name} fails its CRC-32 checksum")
 
 
-class _EntryStream(io.RawIOBase):
-    """An entry that is unpacked as it is read. Going back starts it again."""
-
-    def __init__(self, archive: Zip, entry: ZipEntry) -> None:
-        self._archive = archive
-        self._entry = entry
-        self._position = 0
-        self._restart()
-
-    def _restart(self) -> None:
-        self._pieces = self._archive._pieces(self._entry)
-        self._piece = memoryview(b"")
-        self._piece_start = 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        origin = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._entry.size}[whence]
-        self._position = max(origin + offset, 0)
-        return self._position
-
-    def readinto(self, buffer: Any) -> int:
-        if self._position >= self._entry.size:
-            return 0
-        if self._position < self._piece_start:
-            self._restart()
-        while self._position >= self._piece_start + len(self._piece):
-            self._piece_start += len(self._piece)
-            self._piece = memoryview(next(self._pieces))
-        data = self._piece[self._position - self._piece_start :][: len(buffer)]
-        buffer[: len(data)] = data
-        self._position += len(data)
-        return len(data)
+def _declared_entries(stream: IO[bytes], size: int) -> int:
+    """The count in a zip's last header, which also shows whether the zip is whole."""
+    stream.seek(0)
+    first_mark = stream.read(len(LOCAL_MARK))
+    start = stream.seek(max(size - END64.size - END.size - LONGEST_COMMENT, 0))
+    tail = stream.read()
+    end = tail.rfind(END_MARK, 0, max(len(tail) - END.size + len(END_MARK), 0))
+    if end >= 0:
+        part, entries, length, offset = END.unpack_from(tail, end)
+        if end >= END64.size and tail.startswith(END64_MARK, end - END64.size):
+            end -= END64.size
+            part, entries, length, offset = END64.unpack_from(tail, end)
+    if part if end >= 0 else first_mark == SPLIT_MARK:
+        raise Malformed("it is one part of a split zip", "Join the parts with: zip -s 0 name.zip --out whole.zip")
+    if end < 0 and LOCAL_MARK.startswith(first_mark):
+        raise cut_short("the directory at the end of the zip is missing or damaged")
+    if end < 0:
+        raise Malformed("it is not a zip: it has none of a zip's headers")
+    prefix = start + end - length - offset  # Such as a program that unpacks it.
+    if prefix < 0:
+        raise damaged("bytes are missing before its directory, or its last header is invalid")
+    if prefix and first_mark == LOCAL_MARK:  # The directory may be that of a zip inside it, such as an .npz.
+        raise damaged("its directory is not where its last header says, as when a zip is cut short or joined to one")
+    return int(entries)
 
 
-def _unpack(packed: Iterator[bytes], entry: ZipEntry, step: int) -> Iterator[bytes]:
-    if entry.method == STORED or not entry.packed_size:
-        return packed
-    if entry.method == DEFLATE:
-        return _inflate(packed, step)
-    if entry.method == BZIP2:
-        return _decompress(bz2.BZ2Decompressor(), packed, step)
-    if entry.method == LZMA:
-        first = next(packed)
-        return _decompress(_lzma_decompressor(first, entry), chain([first[LZMA_HEADER.size :]], packed), step)
-    method = OTHER_METHODS.get(entry.method, f"method {entry.method}")
-    raise Malformed(f"it is compressed with {method}, which is not read", "Unpack the zip first, as with 7-Zip.")
+def _name_of(header: zipfile.ZipInfo) -> str:
+    """zipfile takes a name without the flag for code page 437, but Linux and macOS write UTF-8 that way."""
+    if header.flag_bits & UTF8_FLAG:
+        return header.filename
+    raw = header.orig_filename.encode("cp437")
+    # This field has its version, the checksum of the name that it stands for, and then that name in UTF-8.
+    before, _, after = header.extra.partition(struct.pack("<BI", 1, zlib.crc32(raw)))
+    if after and before[-4:-2] == UNICODE_PATH_FIELD:
+        raw = after[: int.from_bytes(before[-2:], "little") - 5] or raw
+    try:
+        return raw.decode().partition("\0")[0]  # Other text is hardly ever valid UTF-8.
+    except UnicodeDecodeError:
+        return header.filename
 
 
-def _inflate(packed: Iterator[bytes], step: int) -> Iterator[bytes]:
-    decompressor = zlib.decompressobj(-zlib.MAX_WBITS)
-    for data in packed:
-        while not decompressor.eof and (piece := decompressor.decompress(data, step)):
-            yield piece
-            data = decompressor.unconsumed_tail
+def _unpack(packed: IO[bytes], entry: ZipEntry, step: int) -> Iterator[bytes]:
+    method = entry.header.compress_type
+    blocks = iter(lambda: packed.read(step), b"")
+    if method == zipfile.ZIP_STORED or not entry.header.compress_size:
+        yield from blocks
+    elif method == zipfile.ZIP_DEFLATED:
+        inflater = zlib.decompressobj(-zlib.MAX_WBITS)
+        for data in blocks:
+            while not inflater.eof and (piece := inflater.decompress(data, step)):
+                yield piece
+                data = inflater.unconsumed_tail
+    elif method in (zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA):
+        decompressor = bz2.BZ2Decompressor() if method == zipfile.ZIP_BZIP2 else _lzma_decompressor(packed, entry)
+        for data in blocks:
+            while not decompressor.eof and (piece := decompressor.decompress(data, step)):
+                yield piece
+                data = b""
+    else:
+        cause = f"it is compressed with {OTHER_METHODS.get(method, f'method {method}')}, which is not read"
+        raise Malformed(cause, "Unpack the zip first, as with 7-Zip.")
 
 
-def _decompress(
-    decompressor: bz2.BZ2Decompressor | lzma.LZMADecompressor, packed: Iterator[bytes], step: int
-) -> Iterator[bytes]:
-    for data in packed:
-        while not decompressor.eof and (piece := decompressor.decompress(data, step)):
-            yield piece
-            data = b""
-
-
-def _lzma_decompressor(header: bytes, entry: ZipEntry) -> lzma.LZMADecompressor:
-    if len(header) < LZMA_HEADER.size:
+def _lzma_decompressor(packed: IO[bytes], entry: ZipEntry) -> lzma.LZMADecompressor:
+    if len(header := packed.read(LZMA_HEADER.size)) < LZMA_HEADER.size:
         raise damaged(f"the LZMA header of {entry.name[:80]!r} is incomplete")
-    properties, dictionary = LZMA_HEADER.unpack_from(header)
+    properties, dictionary = LZMA_HEADER.unpack(header)
     settings = {
         "id": lzma.FILTER_LZMA1,
         "lc": properties % 9,

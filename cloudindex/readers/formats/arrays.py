@@ -11,8 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from cloudindex.base.extras import import_extra
-from cloudindex.readers.archives.zip_directory import ZipEntry
-from cloudindex.readers.archives.zips import Zip
+from cloudindex.readers.archives.zips import Zip, ZipEntry
 from cloudindex.readers.base import (
     MAX_FILE,
     File,

@@ -7,8 +7,7 @@ from typing import IO
 from urllib.parse import unquote
 from xml.parsers import expat
 
-from cloudindex.readers.archives.zip_directory import ZipEntry
-from cloudindex.readers.archives.zips import Zip
+from cloudindex.readers.archives.zips import Zip, ZipEntry
 from cloudindex.readers.base import Malformed
 
 Attributes = dict[str, str]
@@ -54,7 +53,7 @@ class Package:
         if part not in self:
             raise Malformed(f"it is not valid 3MF: its part {part[:80]!r} is missing")
         entries = self._entries[part]
-        if len({entry.checksum for entry in entries}) > 1:
+        if len({entry.header.CRC for entry in entries}) > 1:
             raise Malformed(f"it is not valid 3MF: it has different parts with the name {part[:80]!r}")
         parser = expat.ParserCreate()
         parser.StartElementHandler = start
