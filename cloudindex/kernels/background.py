@@ -58,11 +58,13 @@ class Task(Generic[Result]):
             self.run()
         return self
 
-    def finishes_within(self, seconds: float) -> bool:
-        finished = self._unfinished.acquire(timeout=seconds)
-        if finished:
+    def result_unless_cancelled(self) -> Result:
+        """Like `result`, but a worker stops waiting once its map has stopped. The call then goes on unheeded."""
+        if getattr(_current, "workers", None):
+            while not self._unfinished.acquire(timeout=POLL):
+                check_cancelled()
             self._unfinished.release()
-        return finished
+        return self.result()
 
     def result(self) -> Result:
         """Wait for the call, and return or raise what it did."""
@@ -93,17 +95,13 @@ def run_shielded(function: Callable[..., Result], *arguments: Any) -> Result:
                 _shielded.pop(thread, None)
                 _cancelled.discard(thread)
 
-    task = Task(call).start()
-    if workers := getattr(_current, "workers", None):
-        while not task.finishes_within(POLL):
-            if workers.stopped:
-                raise SystemExit  # Ends this item, which the interrupted caller of the map is waiting for.
-    return task.result()
+    return Task(call).start().result_unless_cancelled()
 
 
 def check_cancelled() -> None:
-    """End a shielded call that the exit is waiting for."""
-    if threading.get_ident() in _cancelled:
+    """End a long call that is only being waited for: a shielded one by the exit, or an item by its stopped map."""
+    workers = getattr(_current, "workers", None)
+    if threading.get_ident() in _cancelled or (workers and workers.stopped):
         raise SystemExit
 
 

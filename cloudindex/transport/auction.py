@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cloudindex.kernels.background import check_cancelled
 from cloudindex.kernels.jit import as_int, helper, inline, kernel
 from cloudindex.kernels.memory import aligned, data, prefetch
 from cloudindex.kernels.vector import (
@@ -196,6 +197,7 @@ def _some_bids(market: Market, increment: float, most: int) -> int:
 def bid(market: Market, increment: float, most: int) -> tuple[Market, bool]:
     """Make up to `most` bids. Gives the market, which may have more room for lots, and whether all mass is placed."""
     while most and market.tallies[WAITING]:
+        check_cancelled()
         most -= _some_bids(market, increment, min(most, COSTS_A_CALL // len(market.prices)))
         if market.tallies[USED] == len(market.lots):
             market = market._replace(lots=np.resize(market.lots, 2 * len(market.lots)))

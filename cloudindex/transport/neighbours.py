@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cloudindex.base.metric import PointMetric
+from cloudindex.kernels.background import check_cancelled
 from cloudindex.transport.solve import MOST_POINTS, Masses, bounds
 
 FRAMES = 8  # Sets of axes along which clouds are compared first. More rule out few more pairs.
@@ -96,6 +97,7 @@ class Neighbours:
             value, other, stage = heapq.heappop(heap)
             if stage == SOLVED:
                 return other, value
+            check_cancelled()
             known = self._learn(row, other, stage, limit)
             limit = min(limit, known.value) if known.stage == SOLVED else limit
             heapq.heappush(
