@@ -12,7 +12,9 @@ from cloudindex.errors import CloudIndexError
 
 
 def check_system() -> None:
-    """Refuse a system without POSIX locks and maps, before an import fails for want of them."""
+    """Refuse a system without POSIX locks and maps, before an import fails for want of them, or without Numba."""
+    if re.fullmatch(r"\s*[-+]?0*[1-9]\d*\s*", os.environ.get("NUMBA_DISABLE_JIT", "")):
+        raise CloudIndexError("cloudindex cannot run with NUMBA_DISABLE_JIT: its kernels must be compiled. Unset it.")
     try:
         import fcntl  # noqa: F401
     except ImportError:
