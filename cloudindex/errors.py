@@ -21,6 +21,10 @@ class SeveralCloudsError(ReadError):
     """A file holds several clouds, where one is wanted."""
 
 
+class MachineError(CloudIndexError, ValueError):
+    """A file cannot be read for want of something on this machine. The file may be sound, so it is never skipped."""
+
+
 class UnknownIdError(CloudIndexError, KeyError):
     """The index holds no cloud with this id."""
 

@@ -1,5 +1,6 @@
 """What every reader takes and gives."""
 
+import errno
 import os
 import stat
 from contextlib import AbstractContextManager
@@ -10,8 +11,10 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from cloudindex.base.cloud import MAX_POINTS
+from cloudindex.errors import MachineError
 
 MAX_FILE = 16 << 30  # Of a file that is read whole. Stacks in .npy and HDF5 are read cloud by cloud.
+SHORTAGES = errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOSPC, errno.EDQUOT
 Columns = int | str | list[int] | list[str] | None
 
 
@@ -98,6 +101,19 @@ class File:
         if relative.is_absolute() or ".." in relative.parts:
             raise outside(name)
         return File(self.path.parent / relative)
+
+
+def machine_fault(file: object, cause: str, remedy: str = "Mend that, and try again.") -> MachineError:
+    """The error for a file that may well be sound."""
+    return MachineError(f"{file} was not read, because of this machine: {cause}. {remedy}")
+
+
+def check_machine(error: BaseException | None, file: object) -> None:
+    """Raise a shortage of the machine's own as such, also where a reader has taken it for a fault of the file."""
+    while error:
+        if isinstance(error, OSError) and error.errno in SHORTAGES:
+            raise machine_fault(file, str(error.strerror)) from None
+        error = error.__context__
 
 
 def outside(name: str) -> Malformed:

@@ -15,7 +15,7 @@ from cloudindex.base.options import check_flag, check_integer, is_path
 from cloudindex.base.types import ColumnsLike, PathLike
 from cloudindex.errors import ArgumentError, ReadError, SeveralCloudsError
 from cloudindex.readers.archives.entries import Gzipped, archive_suffix
-from cloudindex.readers.base import Cloud, File, Malformed, NotACloud, ReadOptions, load_it_yourself
+from cloudindex.readers.base import Cloud, File, Malformed, NotACloud, ReadOptions, check_machine, load_it_yourself
 from cloudindex.readers.columns import parse_columns
 from cloudindex.readers.door import Remarks, admit, several_clouds
 from cloudindex.readers.formats.arrays import read_hdf5, read_npy, read_npz
@@ -121,8 +121,10 @@ def read_file(
         side.cause = error.cause
         raise side from None
     except Malformed as error:
+        check_machine(error, file)
         raise ReadError(f"{file} cannot be read: {error}") from None
     except OSError as error:
+        check_machine(error, file)
         raise ReadError(
             f"{file} cannot be read: {error.strerror or error}. Check the path and its permissions."
         ) from None

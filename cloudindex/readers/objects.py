@@ -18,6 +18,7 @@ from cloudindex.readers.column_names import named_axes
 from cloudindex.readers.door import several_clouds
 from cloudindex.readers.faces import faces_of
 from cloudindex.readers.keyed import held, keyed_tables
+from cloudindex.readers.scenes import Geometry, joined, main_part
 from cloudindex.readers.side_data import Candidate, as_faces
 from cloudindex.readers.table import Table, array_table, columns_table, components
 
@@ -28,7 +29,7 @@ def table_of(value: Any, name: str, options: ReadOptions) -> Table:
         if is_frame(value):
             return _frame_table(value)
         if is_geometry(value):
-            return _geometry_table(value, name)
+            return _geometry_table(value, name, options)
         if _is_pair_of_arrays(value):
             return _mesh_table(value[0], value[1], name)
         if isinstance(value, Mapping):
@@ -140,17 +141,37 @@ def _is_empty(cell: Any) -> bool:
     return cell is None or type(cell).__name__ == "NAType" or (isinstance(cell, float) and cell != cell)
 
 
-def _geometry_table(geometry: Any, name: str) -> Table:
+def _geometry_table(geometry: Any, name: str, options: ReadOptions) -> Table:
     if _offers(geometry, "to_legacy"):  # Open3D's geometry on tensors.
         geometry = geometry.to_legacy()
-    elif _offers(geometry, "to_geometry"):  # A scene of trimesh, whose parts this places.
-        geometry = geometry.to_geometry()
+    elif _offers(geometry, "to_geometry"):
+        return main_part(joined(list(_scene_parts(geometry))), options.notes)
     if not _offers(geometry, "vertices") and not _offers(geometry, "points"):
         raise ArgumentError(f"{name} is a {type(geometry).__name__} without points. Give a cloud or a mesh.")
     vertices = geometry.vertices if _offers(geometry, "vertices") else geometry.points
     # trimesh has both, and its triangles are coordinates.
     faces: Any = next((getattr(geometry, own) for own in ("faces", "triangles") if _offers(geometry, own)), [])
     return _mesh_table(vertices, faces, name)
+
+
+def _scene_parts(scene: Any) -> Iterator[Geometry]:
+    """What a scene of trimesh draws, in the order of its .glb. Its own `to_geometry` drops some of a mixed scene."""
+    children = scene.graph.transforms.children
+    waiting = [scene.graph.base_frame]
+    while waiting:
+        node = waiting.pop()
+        waiting += reversed(children.get(node, []))
+        matrix, name = scene.graph[node]
+        if (part := scene.geometry.get(name)) is None or part.is_empty:
+            continue
+        vertices = np.asarray(part.vertices if _offers(part, "vertices") else part.points, np.float64)
+        vertices = np.pad(vertices, ((0, 0), (0, 3 - vertices.shape[1])))
+        if _offers(part, "faces"):
+            yield Geometry(vertices, np.ravel(part.faces)).moved(matrix)
+        else:
+            yield (Geometry(line_ends=vertices) if _offers(part, "entities") else Geometry(points=vertices)).moved(
+                matrix
+            )
 
 
 def _mesh_table(vertices: Any, faces: Any, name: str) -> Table:

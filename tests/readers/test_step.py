@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cloudindex
-from cloudindex.readers.formats.step import solid as step
+from cloudindex.readers.formats.step import converter
 from tests.readers.samples import MESHES
 from tests.reference import save_all
 
@@ -103,8 +103,8 @@ def test_a_broken_file_is_refused_in_silence(message, read, capfd):
     ("code", "cause"), [("import os; os.abort()", "crashed"), ("while True: pass", "did not finish")]
 )
 def test_a_file_that_crashes_or_hangs_the_converter_is_skipped(code, cause, tmp_path, monkeypatch):
-    monkeypatch.setattr(step, "CONVERT", step.CONVERT.replace("import cascadio", code))
-    monkeypatch.setattr(step, "SECONDS", 1 if cause == "did not finish" else 60)
+    monkeypatch.setattr(converter, "CONVERT", converter.CONVERT.replace("step = sys.stdin.buffer.read()", code))
+    monkeypatch.setattr(converter, "SECONDS", 1 if cause == "did not finish" else 60)
     folder = save_all({"b": np.eye(3)}, tmp_path / "parts")
     (folder / "a.step").write_bytes(plates())
     index = cloudindex.build(folder, tmp_path / "index")

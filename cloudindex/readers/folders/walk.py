@@ -11,7 +11,7 @@ from typing import NamedTuple
 from cloudindex.base.text import counted, printable
 from cloudindex.errors import ArgumentError
 from cloudindex.readers.archives.entries import Archive, Entry, archive_suffix, is_split_part, open_archive
-from cloudindex.readers.base import File, Malformed
+from cloudindex.readers.base import File, Malformed, check_machine
 from cloudindex.readers.files import PICKLES, READERS
 
 SIDE_NAME = re.compile(r"(readme|licen[cs]e|copying|changelog|requirements|cmakelists)([._-].*)?\.txt", re.IGNORECASE)
@@ -111,6 +111,7 @@ def walk(source: str | os.PathLike[str]) -> Listing:
             with os.scandir(root / prefix) as scan:
                 entries = sorted(scan, key=lambda entry: entry.name, reverse=True)
         except OSError as error:
+            check_machine(error, root / prefix)
             listing.unreadable[prefix] = f"{root / prefix} cannot be listed: {error.strerror}. Check its permissions."
             continue
         for entry in entries:
@@ -149,6 +150,7 @@ def walk_archives(root: Path, archives: list[FileEntry], in_folders: bool) -> Li
             archive = open_archive(root / file.name)
             _list_archive(listing, file, archive, _folder_of(file, archive) if in_folders else "")
         except (Malformed, OSError) as error:
+            check_machine(error, root / file.name)
             listing.unreadable[file.name] = f"{root / file.name} cannot be read: {error}"
     return listing
 

@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from cloudindex.readers.base import (
     ReadOptions,
     check_declared_count,
     check_nothing_follows,
+    machine_fault,
 )
 from cloudindex.readers.formats.quaternions import rotation_matrix
 from cloudindex.readers.formats.tokens import decoded, tokenize
@@ -94,9 +95,14 @@ def _path_on_disk(file: File) -> Iterator[str]:
     if type(file) is File:
         yield str(file)
         return
-    with tempfile.NamedTemporaryFile(prefix="cloudindex-", suffix=".e57") as copy:
-        copy.write(file.contents())
-        copy.flush()
+    content = file.contents()
+    with ExitStack() as stack:
+        try:
+            copy = stack.enter_context(tempfile.NamedTemporaryFile(prefix="cloudindex-", suffix=".e57"))
+            copy.write(content)
+            copy.flush()
+        except OSError as error:
+            raise machine_fault(file, f"a temporary copy cannot be written ({error})", "Set TMPDIR.") from None
         yield copy.name
 
 

@@ -18,9 +18,8 @@ TYPES = {1: "SCALAR", 3: "VEC3", 4: "VEC4", 16: "MAT4"}
 class Document:
     """Faults in the file raise Malformed, or the errors of bad keys, types and values."""
 
-    def __init__(self, file: File) -> None:
+    def __init__(self, file: File, content: bytes) -> None:
         self.file = file
-        content = file.contents()
         self._own = memoryview(b"")
         self._buffers = dict[int, memoryview]()
         self._sparse: dict[int, tuple[np.ndarray, np.ndarray]] = {}

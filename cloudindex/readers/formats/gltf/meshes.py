@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,29 +11,10 @@ from cloudindex.readers.formats.draco import decode_draco
 from cloudindex.readers.formats.gltf.buffers import Document
 from cloudindex.readers.formats.gltf.nodes import Placement, node_matrices
 from cloudindex.readers.mesh import MAX_PLACED
+from cloudindex.readers.scenes import Geometry, joined
 
 POINTS, LINES, LINE_LOOP, LINE_STRIP, TRIANGLES, STRIP, FAN = range(7)
 DRACO = "KHR_draco_mesh_compression"
-NO_VERTICES = np.empty((0, 3))
-NO_CORNERS = np.empty(0, np.int64)
-
-
-class Geometry(NamedTuple):
-    """What some primitives draw."""
-
-    vertices: np.ndarray = NO_VERTICES
-    corners: np.ndarray = NO_CORNERS
-    """Three rows of `vertices` for each triangle."""
-    points: np.ndarray = NO_VERTICES
-    line_ends: np.ndarray = NO_VERTICES
-
-    def moved(self, matrix: np.ndarray) -> "Geometry":
-        """The same under a node's matrix."""
-        linear = matrix[:3, :3].T
-        shift = matrix[:3, 3]
-        return Geometry(
-            self.vertices @ linear + shift, self.corners, self.points @ linear + shift, self.line_ends @ linear + shift
-        )
 
 
 def placed_geometry(document: Document, placements: list[Placement]) -> Geometry:
@@ -46,18 +27,7 @@ def placed_geometry(document: Document, placements: list[Placement]) -> Geometry
         raise Malformed(
             f"its scene claims more than the limit of {MAX_PLACED:,} vertices and corners", "Split or simplify it."
         )
-    return _joined([meshes.place(own.node, own.matrix) for own in placements])
-
-
-def _joined(parts: Sequence[Geometry]) -> Geometry:
-    parts = [Geometry(), *parts]
-    starts = np.cumsum([0, *(len(part.vertices) for part in parts[:-1])])
-    return Geometry(
-        np.concatenate([part.vertices for part in parts]),
-        np.concatenate([part.corners + start for part, start in zip(parts, starts, strict=True)]),
-        np.concatenate([part.points for part in parts]),
-        np.concatenate([part.line_ends for part in parts]),
-    )
+    return joined([meshes.place(own.node, own.matrix) for own in placements])
 
 
 def _drawn(vertices: np.ndarray, order: np.ndarray, mode: int) -> Geometry:
@@ -104,7 +74,7 @@ class _Meshes:
         mesh = node["mesh"]
         weights = tuple(node.get("weights") or self._document.pick("meshes", mesh).get("weights", []))
         if "skin" in node:  # The joints place it, and not its own node.
-            return _joined(
+            return joined(
                 [
                     self._primitive(own, weights, node["skin"])
                     if "JOINTS_0" in own["attributes"]
@@ -113,7 +83,7 @@ class _Meshes:
                 ]
             )
         if (mesh, weights) not in self._unplaced:
-            self._unplaced[mesh, weights] = _joined([self._primitive(own, weights) for own in self._primitives(mesh)])
+            self._unplaced[mesh, weights] = joined([self._primitive(own, weights) for own in self._primitives(mesh)])
         return self._unplaced[mesh, weights].moved(matrix)
 
     def _primitive(self, primitive: Any, weights: Sequence[float], skin: int | None = None) -> Geometry:
