@@ -1,13 +1,17 @@
 """STEP files that are written here by hand, so that their sizes and placements are known."""
 
 import itertools
+import os
+import re
 import sys
+import time
 import zipfile
 
 import numpy as np
 import pytest
 
 import cloudindex
+from cloudindex.kernels.threads import ordered_map
 from cloudindex.readers.formats.step import converter
 from tests.readers.samples import MESHES
 from tests.reference import save_all
@@ -142,3 +146,97 @@ def test_without_the_library_other_files_are_still_indexed(tmp_path, monkeypatch
     assert "pip install cascadio" in cloudindex.build(folder, tmp_path / "index", strict=True).skipped["a.step"]
     with pytest.raises(ImportError, match="pip install cascadio"):
         cloudindex.read_cloud(folder / "a.step")
+
+
+def with_entities(content, *entities):
+    return content.replace(b"ENDSEC;\nEND-ISO", "\n".join([*entities, "ENDSEC;\nEND-ISO"]).encode())
+
+
+def number_of(kind, content):
+    return re.search(rb"(#\d+)=%s\(" % kind, content)[1].decode()
+
+
+def two_bodies():
+    """A second plate, 30 above the first, in the same part. Its entities have a 90 before their numbers."""
+    first = plates()
+    second = re.sub(rb"#(\d+)", rb"#90\1", first).replace(b",0.0))", b",30.0))")
+    second = re.sub(rb"(DIRECTION\('',\([^)]*),30.0", rb"\1,0.0", second)
+    lines = [line for line in second.decode().splitlines() if line[0] == "#" and not re.search("PRODUCT|SHAPE", line)]
+    body = number_of(b"SHELL_BASED_SURFACE_MODEL", second)
+    return with_entities(
+        first.replace(b"SHAPE_REPRESENTATION('',(", f"SHAPE_REPRESENTATION('',({body},".encode()), *lines
+    ), body
+
+
+STYLE = "#800=PRESENTATION_STYLE_ASSIGNMENT((NULL_STYLE(.NULL.)));"
+
+
+@pytest.mark.parametrize("marked", ["STYLED_ITEM('#1',(#800),{})", "PRESENTATION_LAYER_ASSIGNMENT('a;','',({}))"])
+def test_hidden_bodies_are_left_out(marked, read, caplog):
+    content, body = two_bodies()
+    assert read("a.step", content)[:, 2].max() == pytest.approx(30)
+    hidden = with_entities(content, STYLE, f"#801={marked.format(body)};", "#802=INVISIBILITY((#801));")
+    assert read("a.step", hidden)[:, 2].max() == 0 and "hidden bodies were left out" in caplog.text
+
+
+def test_a_face_that_cannot_be_converted_is_not_lost_in_silence(read):
+    content = re.sub(rb"(#90\d+)=PLANE\(", rb"\1=UNHEARD_OF(", two_bodies()[0])
+    with pytest.raises(cloudindex.CloudIndexError, match="1 of its 2 faces could not be converted"):
+        read("a.step", content)
+
+
+def test_datum_points_and_a_dangling_colour_do_no_harm(read):
+    datums = [f"#{700 + n}=CARTESIAN_POINT('',({n}.,0.,500.));" for n in range(40)]
+    content = plates().replace(b"MANIFOLD_SURFACE_SHAPE_REPRESENTATION('',(", b"SHAPE_REPRESENTATION('',(#799,")
+    datums.append(f"#799=GEOMETRIC_SET('',({','.join(f'#{700 + n}' for n in range(40))}));")
+    colour = f"#801=STYLED_ITEM('',(#12345),{number_of(b'SHELL_BASED_SURFACE_MODEL', content)});"
+    assert np.ptp(read("a.step", with_entities(content, *datums, colour)), axis=0) == pytest.approx(
+        (40, 20, 0), abs=0.1
+    )
+
+
+@pytest.mark.parametrize(("unit", "factor"), [(".MILLI.", 1), (".CENTI.", 10)])
+def test_a_far_part_keeps_its_shape_and_its_place(unit, factor, read):
+    def moved(point):
+        return point[1] + str(float(point[2]) + 5e8).encode()
+
+    points = read("a.step", re.sub(rb"(CARTESIAN_POINT\('',\()([^,]+)", moved, plates(unit, [(0, 0, 7)]))) / factor
+    np.testing.assert_allclose([points.min(axis=0), points.max(axis=0)], [[5e8, 0, 7], [5e8 + 40, 20, 7]], 0, 0.1)
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        (sys, "frozen", True),
+        (sys, "executable", "/absent"),
+        (converter, "CONVERT", "import absent"),
+        (converter, "CONVERT", "import os; os.kill(os.getpid(), 9)"),
+    ],
+)
+def test_a_fault_of_the_machine_stops_a_build_and_is_not_blamed_on_the_file(fault, tmp_path, path, monkeypatch):
+    folder = save_all({"b": np.eye(3)}, tmp_path / "parts")
+    (folder / "a.step").write_bytes(plates())
+    monkeypatch.setattr(*fault, raising=False)
+    with pytest.raises(cloudindex.CloudIndexError, match="a.step was not read, because of this machine"):
+        cloudindex.build(folder, path)
+
+
+def test_a_stopped_map_ends_its_converters(tmp_path, monkeypatch):
+    started = tmp_path / "started"
+    code = f"import os, time; open({str(started)!r}, 'w').write(str(os.getpid())); time.sleep(600)"
+    monkeypatch.setattr(converter, "CONVERT", code)
+    (tmp_path / "a.step").write_bytes(plates())
+
+    def item(number):
+        if number:
+            return cloudindex.read_cloud(tmp_path / "a.step")
+        while not (started.exists() and started.read_text()):
+            time.sleep(0.01)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        list(ordered_map(item, range(2), 2))
+    with pytest.raises(ProcessLookupError):
+        for _ in range(3000):
+            os.kill(int(started.read_text()), 0)
+            time.sleep(0.01)

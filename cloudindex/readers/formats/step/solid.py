@@ -55,8 +55,8 @@ def read_step(file: File, options: ReadOptions) -> Iterator[Table]:
 
 
 def _far_centre(vertices: np.ndarray) -> np.ndarray | None:
-    if len(vertices) and np.abs(vertices[0]).max() > FAR * np.ptp(vertices, axis=0).max():
-        return np.asarray(vertices[0])
+    if len(vertices) and np.abs(vertices).max() > FAR * np.ptp(vertices, axis=0).max():
+        return np.asarray(vertices.min(axis=0))
     return None
 
 
