@@ -33,7 +33,7 @@ from cloudindex.kernels.threads import ordered_map
 from cloudindex.readers.base import Cloud
 from cloudindex.readers.files import read_options
 from cloudindex.readers.labels.sources import first_folder
-from cloudindex.readers.partners import one_or_many, partners
+from cloudindex.readers.partners import Partners, one_or_many
 
 DISTANCES = ("chamfer", "hausdorff", "hausdorff95")
 SCORES = (*DISTANCES, "precision", "recall", "f_score")
@@ -109,10 +109,15 @@ def _mean(comparisons: list[Comparison]) -> Comparison:
     return replace(Comparison(*means.tolist()), _metric=comparisons[0]._metric)
 
 
-def _summary(pairs: dict[str, Comparison], only_predicted: list[str], only_truth: list[str]) -> Comparison:
+def _summary(pairs: dict[str, Comparison], partners: Partners) -> Comparison:
+    only_predicted, only_truth = list(partners.only_predicted), list(partners.only_truth)
+    hint = partners.hint and f"{partners.hint}. Leave out one kind with {option('exclude')}."
     if not pairs:
         examples = " against ".join(repr(next(iter(ids), "nothing")) for ids in (only_predicted, only_truth))
-        raise ArgumentError(f"predicted and truth have no id in common: {examples}. Give each pair the same name.")
+        remedy = hint or "Give each pair the same name, or put a prediction in a folder with its truth's name."
+        raise ArgumentError(f"predicted and truth have no id in common: {examples}. {remedy}")
+    if hint:
+        logging.getLogger("cloudindex").warning("%s", printable(hint))
     for ids, source in (only_predicted, "predicted"), (only_truth, "true"):
         if ids:
             named = printable(", ".join(ids[:NAMED])) + ", ..." * (len(ids) > NAMED)
@@ -157,7 +162,8 @@ def compare(
     Parameters
     ----------
     predicted, truth : array-like of shape (n, d), path, iterable, mapping or array
-        One cloud each, or several: folders, archives, stacks, mappings or lists. Those are paired by id or position.
+        One cloud each, or several: folders, archives, stacks, mappings or lists. Equal ids are paired, and then
+        those of which one is the other with a tail, as "a/00" and "a". Stacks and lists of one length pair by position.
     threshold : float, optional
         The largest distance at which a point counts for precision and recall, in the metric's own units.
     metric : {"l1", "l2", "sqeuclidean"}
@@ -235,13 +241,12 @@ def compare(
     if isinstance(first, np.ndarray) or isinstance(second, np.ndarray):
         one, many = ("predicted", "truth") if isinstance(first, np.ndarray) else ("truth", "predicted")
         raise ArgumentError(f"{one} is one cloud, but {many} has several. Give one of each, or several of each.")
-    alone = [dict[str, np.ndarray](), dict[str, np.ndarray]()]
     pairs = dict[str, Comparison]()
-    paired = partners({"predicted": first, "truth": second}, alone)
+    paired = Partners(first, second)
     with progress_callback(progress, "Comparing") as report_progress:
         for name, found in ordered_map(
             lambda pair: (pair[0], score(f"[{pair[0]!r}]", pair[1], pair[2], 1)), paired, cores
         ):
             pairs[name] = found
             report_progress(len(pairs), None)
-    return _summary(pairs, list(alone[0]), list(alone[1]))
+    return _summary(pairs, paired)

@@ -96,10 +96,10 @@ def test_folders_are_paired_by_id(tmp_path, capsys, caplog):
 
 
 def test_stacks_and_lists_are_paired_by_position(tmp_path):
-    a, b = np.random.default_rng(0).random((2, 3, 30, 3))
-    save_all({"ours": a, "theirs": b[:2], "one": a[0], "other": b[0]}, tmp_path)
-    expected = cloudindex.compare(a, b[:2])
-    assert list(expected.pairs) == ["0", "1"] and expected.only_predicted == ["2"]
+    a, b = np.random.default_rng(0).random((2, 2, 30, 3))
+    save_all({"ours": a, "theirs": b, "one": a[0], "other": b[0]}, tmp_path)
+    expected = cloudindex.compare(a, b)
+    assert list(expected.pairs) == ["0", "1"]
     assert cloudindex.compare(tmp_path / "ours.npy", tmp_path / "theirs.npy") == expected
     assert cloudindex.compare(a.tolist(), [tmp_path / "other.npy", b[1]]) == expected
     assert cloudindex.compare(tmp_path / "one.npy", b[0].tolist()) == expected.pairs["0"]

@@ -185,19 +185,22 @@ def verify(index: o.IndexPath, threads: o.Threads = None, as_json: o.Json = Fals
 
 
 def info(index: o.IndexPath, as_json: o.Json = False) -> None:
-    """Describe an index, and list the files that it skipped.
+    """Describe an index, and list the files that it skipped or left out.
 
     Examples:
         cloudindex info shapes.zarr
     """
     from cloudindex.collection.info import describe, point_range
     from cloudindex.index import snapshot_of
+    from cloudindex.indexing.groups import left_out_text
 
     facts = describe(snapshot_of(cloudindex.open(index)))
     shown = facts | {"points": f"{point_range(facts['points'])} a cloud", "skipped": len(facts["skipped"])}
     lines = [
         f"{name:<16}{value:,}" if type(value) is int else f"{name:<16}{value}"
         for name, value in shown.items()
-        if value is not None
+        if value is not None and name != "left_out"
     ]
-    show(as_json, facts, "\n".join(map(printable, [*lines, *(f"  {cause}" for cause in facts["skipped"].values())])))
+    lines += (f"  {cause}" for cause in facts["skipped"].values())
+    lines += (f"{'left out':<16}{left_out_text(row)}" for row in facts["left_out"])
+    show(as_json, facts, "\n".join(map(printable, lines)))

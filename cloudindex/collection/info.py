@@ -30,4 +30,5 @@ def describe(snapshot: Snapshot) -> dict[str, Any]:
         "segments": len(snapshot.segments),
         "bytes": sum(segment.size for segment in snapshot.segments),
         "skipped": dict(snapshot.manifest.skipped),
+        "left_out": list(snapshot.manifest.left_out),
     }

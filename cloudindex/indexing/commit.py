@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 from cloudindex.base.flags import option
 from cloudindex.base.progress import Progress
 from cloudindex.collection.selection import unknown_id
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.errors import ArgumentError, StoreError
+from cloudindex.indexing.groups import KEPT_GROUPS, left_out
 from cloudindex.indexing.merge import Part, Rewritten, is_small, merge_due, rewrite
 from cloudindex.indexing.plan import BuildOptions, NewSegments, write_source
 from cloudindex.readers.sources import no_clouds
@@ -22,7 +24,10 @@ def create(storage: Storage, build_options: BuildOptions, overwrite: bool) -> tu
         written = write_source(change, build_options)
         if not written.segments:
             raise no_clouds("source", "Give at least one.")
-        manifest = Manifest("", build_options.settings, written.dimension, _entries(written), written.tally.skipped, {})
+        tally = written.tally
+        manifest = Manifest(
+            "", build_options.settings, written.dimension, _entries(written), tally.skipped, {}, left_out(tally)
+        )
         return Snapshot(storage, change.commit(manifest), written.segments), written
 
 
@@ -45,13 +50,12 @@ def add(known: Snapshot, build_options: BuildOptions, replacing: bool) -> tuple[
         retried = {file.name for file in written.files}
         skipped = {name: cause for name, cause in base.manifest.skipped.items() if name not in retried}
         parts += zip(written.segments, _entries(written), strict=True)
-        return _commit(
-            change,
-            base,
-            parts,
-            merge_due(change, base, parts, build_options.runner.threads),
-            skipped | written.tally.skipped,
-        ), written
+        new = left_out(written.tally)
+        seen = retried | {name for row in new for name in row["names"]}
+        rows = [row for row in base.manifest.left_out if not seen.issuperset(row["names"])] + new
+        rewritten = merge_due(change, base, parts, build_options.runner.threads)
+        changes = {"skipped": skipped | written.tally.skipped, "left_out": rows[-KEPT_GROUPS:]}
+        return _commit(change, base, parts, rewritten, **changes), written
 
 
 def remove(known: Snapshot, ids: list[str], threads: int) -> Snapshot:
@@ -62,7 +66,7 @@ def remove(known: Snapshot, ids: list[str], threads: int) -> Snapshot:
         for name in ids:
             if name not in found:
                 raise unknown_id(base.storage.name, name)
-        return _commit(change, base, parts, merge_due(change, base, parts, threads), base.manifest.skipped)
+        return _commit(change, base, parts, merge_due(change, base, parts, threads))
 
 
 def compact(known: Snapshot, threads: int, progress: Progress) -> Snapshot:
@@ -73,7 +77,7 @@ def compact(known: Snapshot, threads: int, progress: Progress) -> Snapshot:
         group = [part for part in parts if part[1].removed or is_small(part)]
         worthwhile = len(group) > 1 or any(entry.removed for _, entry in group)
         rewritten = rewrite(change, base, group, threads, progress) if worthwhile else {}
-        return _commit(change, base, parts, rewritten, base.manifest.skipped)
+        return _commit(change, base, parts, rewritten)
 
 
 def _current_snapshot(change: Transaction, known: Snapshot) -> Snapshot:
@@ -98,12 +102,10 @@ def _without(base: Snapshot, ids: Iterable[str]) -> tuple[list[Part], set[str]]:
     return parts, found
 
 
-def _commit(
-    change: Transaction, base: Snapshot, parts: list[Part], rewritten: Rewritten, skipped: dict[str, str]
-) -> Snapshot:
+def _commit(change: Transaction, base: Snapshot, parts: list[Part], rewritten: Rewritten, **changes: Any) -> Snapshot:
     entries = [new for _, entry in parts for new in rewritten.get(entry.name, [entry])]
     # Opened before the commit, so that nothing unreadable is ever published.
     state = Snapshot(
-        change.storage, replace(base.manifest, segments=entries, skipped=skipped), [segment for segment, _ in parts]
+        change.storage, replace(base.manifest, segments=entries, **changes), [segment for segment, _ in parts]
     )
     return Snapshot(change.storage, change.commit(state.manifest), state.segments)

@@ -7,27 +7,52 @@ from typing import Any
 from cloudindex.base.text import counted, printable
 from cloudindex.readers.files import SideFileError
 from cloudindex.readers.folders.patterns import patterns_of
-from cloudindex.readers.folders.survey import Sample, Survey
+from cloudindex.readers.folders.survey import UNWANTED, Sample, Survey
+from cloudindex.readers.folders.tally import Tally
 
 OUTCOMES = TAKEN, PASSED_OVER, SKIPPED = "taken", "passed over", "skipped"
 SHOWN = 10  # Groups of each outcome, in text.
+KEPT_GROUPS, KEPT_NAMES = 100, 20  # Of what an index remembers as left out. All of it would slow down opening.
 
 
-def grouped(names: Iterable[str], passed_over: dict[str, str], skipped: dict[str, str]) -> list[dict[str, Any]]:
-    """A row for each pattern and outcome, the largest first. Files in neither mapping were taken."""
-    everything = list(dict.fromkeys([*names, *passed_over, *skipped]))
+def _groups(names: Iterable[str], tally: Tally) -> dict[tuple[str, str, str], list[str]]:
+    """The files by outcome, pattern and reason. Those that the tally does not name were taken."""
     groups = defaultdict(list)
-    for name, pattern in patterns_of(everything).items():
-        outcome = PASSED_OVER if name in passed_over else SKIPPED if name in skipped else TAKEN
-        groups[outcome, pattern, passed_over.get(name)].append(name)
-    rows = [
+    for name, pattern in patterns_of(list(dict.fromkeys([*names, *tally.passed_over, *tally.skipped]))).items():
+        outcome = PASSED_OVER if name in tally.passed_over else SKIPPED if name in tally.skipped else TAKEN
+        groups[outcome, pattern, tally.passed_over.get(name, "")].append(name)
+    return groups
+
+
+def left_out(tally: Tally) -> list[dict[str, Any]]:
+    """A row for each kind of file that was passed over in whole or in part, unless the user asked for that."""
+    files = {name: reason for name, reason in tally.passed_over.items() if not reason.startswith(UNWANTED)}
+    rows = list[dict[str, Any]]()
+    for what, reasons in ("files", files), ("arrays", tally.arrays):
+        groups = defaultdict(list)
+        for name, reason in reasons.items():
+            groups[reason].append(name)
+        for reason, names in groups.items():
+            rows.append({"what": what, "files": len(names), "reason": reason, "names": sorted(names)[:KEPT_NAMES]})
+    return sorted(rows, key=lambda row: -row["files"])[:KEPT_GROUPS]
+
+
+def left_out_text(row: dict[str, Any]) -> str:
+    """One of those rows for people."""
+    names = ", ".join(row["names"]) + ", ..." * (row["files"] > len(row["names"]))
+    return f"{'arrays of ' * (row['what'] == 'arrays')}{counted(row['files'], 'file')}: {row['reason']}: {names}"
+
+
+def grouped(names: Iterable[str], tally: Tally) -> list[dict[str, Any]]:
+    """A row for each pattern and outcome, the largest first."""
+    rows: list[dict[str, Any]] = [
         {
             "outcome": outcome,
             "pattern": pattern if len(own) > 1 else own[0],
             "files": len(own),
-            "reason": passed_over.get(own[0]) or skipped.get(own[0], ""),
+            "reason": reason or tally.skipped.get(own[0], ""),
         }
-        for (outcome, pattern, _), own in groups.items()
+        for (outcome, pattern, reason), own in _groups(names, tally).items()
     ]
     return sorted(rows, key=lambda row: (OUTCOMES.index(row["outcome"]), -row["files"], row["pattern"]))
 
@@ -54,24 +79,31 @@ def forecast(found: Survey) -> dict[str, Any]:
     listing = found.listing
     by_pattern = defaultdict[str, list[Sample]](list)
     patterns = patterns_of([file.name for file in listing.files])
+    sampled = set(found.samples)
+    found.samples.clear()  # They were read before the dimension was known.
     for file in listing.files:
-        if file.name in found.samples or not by_pattern[patterns[file.name]]:
+        if file.name in sampled or not by_pattern[patterns[file.name]]:
             by_pattern[patterns[file.name]].append(found.sample(file))
-    passed_over = dict(listing.passed_over)
-    skipped = dict(listing.unreadable)
-    notes = dict[str, str]()
+    tally = Tally(dict(listing.passed_over), skipped=dict(listing.unreadable))
     for file in listing.files:
         alike = by_pattern[patterns[file.name]]
         sample = found.samples.get(file.name) or max(alike, key=lambda one: one.dimension == found.dimension)
         if isinstance(sample.error, SideFileError) and listing.walked:
-            passed_over[file.name] = sample.error.cause
+            tally.passed_over[file.name] = sample.error.cause
         elif sample.dimension != found.dimension:
-            skipped[file.name] = str(sample.error or f"{file.name} is not {found.dimension}-D")
-        elif file.name in found.samples:
-            notes = dict.fromkeys(sample.notes, file.name) | notes
-    groups = grouped((file.name for file in listing.files), passed_over, skipped)
-    doubts = [*found.doubts, *(f"In {name} and any like it, {note}." for note, name in notes.items())]
-    return {"dimension": found.dimension, "sampled": len(found.samples), "groups": groups, "doubts": doubts}
+            tally.skipped[file.name] = str(sample.error or f"{file.name} is not {found.dimension}-D")
+        else:
+            tally.notes = dict.fromkeys(sample.notes, file.name) | tally.notes
+            tally.doubts |= {file.name: sample.doubt} if sample.doubt else {}
+    names = [file.name for file in listing.files]
+    notes = (f"In {name} and any like it, {note}." for note, name in tally.notes.items())
+    doubts = [*found.doubts, *tally.side_data_warnings(names), *notes]
+    return {
+        "dimension": found.dimension,
+        "sampled": len(found.samples),
+        "groups": grouped(names, tally),
+        "doubts": doubts,
+    }
 
 
 def forecast_text(facts: dict[str, Any]) -> str:

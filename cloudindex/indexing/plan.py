@@ -1,6 +1,7 @@
 """Plans how a source of clouds becomes new segments: batches its files, resumes them, and checks the ids."""
 
 import contextlib
+import glob
 import os
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence, Sized
@@ -18,12 +19,13 @@ from cloudindex.base.progress import Progress
 from cloudindex.collection.snapshot import open_segment
 from cloudindex.errors import ArgumentError, DamageError, ReadError
 from cloudindex.indexing import write
-from cloudindex.indexing.write import Batch, BatchWriter, Tally, WriteOptions
+from cloudindex.indexing.write import Batch, BatchWriter, WriteOptions
 from cloudindex.kernels.threads import batched
 from cloudindex.readers.base import ReadOptions
 from cloudindex.readers.folders.filters import Filter
 from cloudindex.readers.folders.survey import SAMPLED, Survey, survey
-from cloudindex.readers.folders.walk import FileEntry, Listing
+from cloudindex.readers.folders.tally import Tally
+from cloudindex.readers.folders.walk import FileEntry, Listing, split_extension
 from cloudindex.readers.sources import items_of, no_clouds, take_cloud, why_empty
 from cloudindex.store.manifest import Entry, Settings
 from cloudindex.store.segment import Segment
@@ -143,7 +145,8 @@ def _write_files(change: Transaction, build_options: BuildOptions) -> NewSegment
         if times > 1:
             change.created.update(entry.name for entry in entries)
             raise _id_clash(listing, name)
-    return NewSegments(write_options.dimension, segments, tally, listing.files, found.doubts)
+    doubts = [*found.doubts, *tally.side_data_warnings([file.name for file in listing.files])]
+    return NewSegments(write_options.dimension, segments, tally, listing.files, doubts)
 
 
 def _write_batches(
@@ -178,9 +181,16 @@ def _bytes_of(file: FileEntry, options: ReadOptions) -> int:
 
 
 def _id_clash(listing: Listing, name: str) -> ArgumentError:
-    files = [str(listing.root / file.name) for file in listing.files if f"{name}/".startswith(f"{file.id}/")]
+    files = [file for file in listing.files if f"{name}/".startswith(f"{file.id}/")]
+    remedy = f"Rename one, or leave it out: {option('exclude')} {'/' + glob.escape(files[-1].name)!r}."
+    if len(listing.files) - len({file.id for file in listing.files}) >= len(files):
+        first = files[0].name
+        leaf = glob.escape(first.rpartition("/")[2])
+        is_shared = sum(file.name.endswith(f"/{leaf}") for file in listing.files) > 1
+        pattern = leaf if is_shared else f"*{split_extension(first)[1]}"
+        remedy = f"Other files do so too. To take only those like the first, set {option('include')} {pattern!r}."
     return ArgumentError(
-        f"{' and '.join(files)} give the same id, {name!r}. Rename one, or leave it out with {option('exclude')}."
+        f"{' and '.join(str(listing.root / file.name) for file in files)} give the same id, {name!r}. {remedy}"
     )
 
 
@@ -190,7 +200,7 @@ def refuse_id_clashes(found: Survey) -> None:
     for file in found.listing.files:
         by_id[file.id].append(file)
     for name, files in islice(((name, files) for name, files in by_id.items() if len(files) > 1), SAMPLED):
-        keys = [sample.key for sample in map(found.sample, files) if sample.dimension]
+        keys = [sample.key for sample in map(found.sample, files) if sample.dimension == found.dimension]
         if len(set(keys)) < len(keys):
             raise _id_clash(found.listing, f"{name}/{keys[0]}".rstrip("/"))
 

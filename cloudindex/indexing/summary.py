@@ -9,7 +9,7 @@ from cloudindex.base.cloud import SPATIAL
 from cloudindex.base.text import counted, printable
 from cloudindex.collection.info import point_counts, point_range
 from cloudindex.collection.snapshot import Snapshot
-from cloudindex.indexing.groups import grouped, groups_text
+from cloudindex.indexing.groups import grouped, groups_text, left_out, left_out_text
 from cloudindex.indexing.plan import NewSegments
 
 LISTED = 10  # Broken files that get a warning each.
@@ -35,8 +35,9 @@ def summarise(snapshot: Snapshot, written: NewSegments) -> dict[str, Any]:
         warnings.append(f"Skipped {len(tally.skipped) - LISTED:,} more. `info` lists them all.")
     warnings += [f"In {name} and any like it, {note}." for note, name in tally.notes.items()]
     warnings += written.doubts
-    if tally.dropped:
-        warnings.append(f"Dropped {counted(tally.dropped, 'row')} with NaN or infinity.")
+    for count, thing in (tally.dropped, "row"), (tally.dropped_faces, "face"):
+        if count:
+            warnings.append(f"Dropped {counted(count, thing)} with NaN or infinity.")
     for warning in warnings:
         log.warning("%s", printable(warning))
     as_given = snapshot.manifest.settings.normalize == "none" and written.dimension <= SPATIAL
@@ -50,7 +51,8 @@ def summarise(snapshot: Snapshot, written: NewSegments) -> dict[str, Any]:
         "dropped_rows": tally.dropped,
         "notes": list(tally.notes),
         "doubts": list(written.doubts),
-        "groups": grouped((file.name for file in written.files), tally.passed_over, tally.skipped),
+        "groups": grouped((file.name for file in written.files), tally),
+        "left_out": left_out(tally),
         "suggest_normalize": as_given and len(counts) > 1 and _differ_widely(written),
     }
     log.info("%s", summary_text(summary))
@@ -66,6 +68,8 @@ def summary_text(summary: dict[str, Any]) -> str:
     )
     if summary["groups"]:
         text += "\n" + groups_text(summary["groups"])
+    for row in [row for row in summary["left_out"] if row["what"] == "arrays"][:LISTED]:
+        text += "\n  left out    " + printable(left_out_text(row | {"names": row["names"][:1]}))
     if summary["suggest_normalize"]:
         text += "\nThe clouds differ widely in place or scale. To compare shapes alone, build with --normalize sphere."
     return text

@@ -16,6 +16,7 @@ from cloudindex.errors import ArgumentError, MissingExtraError, ReadError
 from cloudindex.kernels.threads import batched, ordered_map
 from cloudindex.readers.base import Cloud, File, ReadOptions
 from cloudindex.readers.files import SideFileError, read_file
+from cloudindex.readers.folders.tally import Tally
 from cloudindex.readers.folders.walk import FileEntry
 from cloudindex.search.backend import Backend
 from cloudindex.store.manifest import Entry, Settings
@@ -29,31 +30,6 @@ TASK_BYTES = 1 << 21
 TASK_CLOUDS = 32  # What a thread takes at a time.
 READ_AHEAD = 8  # Tasks a thread, which keep it busy for about as long as a segment takes to sync.
 STACKS = (".npy", ".npz", ".h5", ".hdf5")
-
-
-@dataclass
-class Tally:
-    """What became of the input, beside its clouds. Files are named by their path under the source."""
-
-    passed_over: dict[str, str] = field(default_factory=dict)
-    dropped: int = 0
-    skipped: dict[str, str] = field(default_factory=dict)
-    notes: dict[str, str] = field(default_factory=dict)
-    """The first file for each choice that a reader had to make."""
-
-    def count(self, name: str, cloud: Cloud) -> None:
-        """Keep what was decided for a cloud."""
-        self.dropped += cloud.dropped
-        for note in cloud.notes:
-            self.notes.setdefault(note, name)
-
-    def merge(self, other: "Tally") -> None:
-        """Add what came later."""
-        self.passed_over |= other.passed_over
-        self.dropped += other.dropped
-        self.skipped |= other.skipped
-        for note, name in other.notes.items():
-            self.notes.setdefault(note, name)
 
 
 @dataclass(frozen=True)
@@ -111,8 +87,9 @@ def _clouds(options: WriteOptions, file: FileEntry, source: File, tally: Tally) 
         tally.skipped[f"{file.name}/{key}" if key else file.name] = str(error)
 
     item: Cloud | None = None
+    left_out = dict[str, str]()
     try:
-        for item in read_file(source, options.reading, skip):
+        for item in read_file(source, options.reading, skip, left_out):
             try:
                 check_dimension(item.points.shape, f"{source} {item.key}".strip(), options.dimension, "the index")
             except ArgumentError as error:
@@ -120,6 +97,7 @@ def _clouds(options: WriteOptions, file: FileEntry, source: File, tally: Tally) 
                 continue
             tally.count(file.name, item)
             yield file.id_of(item.key), item.points
+        tally.count_arrays(file.name, left_out)
     except (ReadError, MissingExtraError) as error:
         if isinstance(error, SideFileError) and options.reading.walking:
             tally.passed_over[file.name] = error.cause

@@ -51,6 +51,12 @@ class ReadOptions:
     """Whether the cloud is to be searched for in an index."""
     in_memory: bool = False
     """Whether the source is a program's own object, and not a file."""
+    asked_for: tuple[str, ...] = ()
+    """The names of side data that `include` has, which are therefore taken."""
+    usual_dimension: int | None = None
+    """That of the source's clouds, once it is known."""
+    left_out: dict[str, str] = field(default_factory=dict, compare=False, repr=False)
+    """Where the reader of one file puts the key of each array that it did not take, with the reason."""
     notes: list[str] = field(default_factory=list, compare=False, repr=False)
     """Where the reader of one file says what it had to choose or leave out."""
 
@@ -65,13 +71,21 @@ class Cloud(NamedTuple):
     """What the reader had to choose or leave out."""
     dropped: int = 0
     """Rows that marked a missing return."""
+    dropped_faces: int = 0
+    """Faces that had such a vertex."""
+    doubt: str = ""
+    """What it may be instead of a cloud."""
+    is_row: bool = False
+    """Whether only its place in a stack or a list names it."""
 
 
 class File:
     """A file on disk. Readers take this, and not a path, so that they read an archive's entries too."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, listed_as: str = "") -> None:
         self.path = path
+        self.listed_as = listed_as
+        """Its path under the folder in which it was found, if it was."""
         self.suffix = path.suffix.lower()
 
     def __str__(self) -> str:

@@ -212,7 +212,7 @@ def _of_array(table: Table, places: list[int], options: ReadOptions) -> list[int
         return places
     head = table.head(places)
     # A few vectors that a program made may have length 1 by design.
-    if has_normals(head) and (len(head) > 3 or not options.in_memory):
+    if _has_normals(table, places, head) and (len(head) > 3 or not options.in_memory):
         options.notes.append(
             f"columns 3 to 5 hold unit normals and were left out; {option('columns')}='all' keeps them"
         )
@@ -239,7 +239,7 @@ def _of_text(table: Table, places: list[int], options: ReadOptions) -> list[int]
             )
     if is_free and len(places) > FEW:
         return places
-    if is_free and len(places) > 3 and not has_normals(head):
+    if is_free and len(places) > 3 and not _has_normals(table, places, head):
         options.notes.append(
             f"the first 3 of {len(places)} columns were taken as x, y, z, which is ambiguous: "
             f"{option('columns')} chooses others"
@@ -256,14 +256,22 @@ def _starts_with_numbering(head: np.ndarray) -> bool:
     return bool((np.diff(first) == 1).all() or (fractions and len(head) > 5 and len(set(first)) == len(first)))
 
 
-def are_unit_vectors(values: np.ndarray) -> bool:
+def are_unit_vectors(values: np.ndarray, tolerance: float = 0.01) -> bool:
     """Whether nearly all rows have length 1, as rounded text has it. Rows of 0 or NaN are normals that failed."""
     with np.errstate(all="ignore"):
         lengths = np.linalg.norm(values.astype(np.float64), axis=1)
     known = lengths[lengths > 0]
-    return 2 * len(known) > len(lengths) and bool(np.mean(np.abs(known - 1) < 0.01) > 0.9)
+    return 2 * len(known) > len(lengths) and bool(np.mean(np.abs(known - 1) < tolerance) > 0.9)
 
 
-def has_normals(values: np.ndarray) -> bool:
+def is_one_hot(values: np.ndarray) -> bool:
+    """Whether the rows are marks of several classes. Normals along the axes would have a -1, or be all the same."""
+    return bool(((values == 0) | (values == 1)).all() and (values != values[0]).any())
+
+
+def _has_normals(table: Table, places: list[int], head: np.ndarray) -> bool:
     """Whether the second three of few columns are unit vectors."""
-    return 6 <= values.shape[1] <= FEW and are_unit_vectors(values[:, 3:6])
+    if not (6 <= len(places) <= FEW and are_unit_vectors(head[:, 3:6])):
+        return False
+    # The first rows may all be of one class, or on one face.
+    return bool(head[:, 3:6].min() < 0) or not is_one_hot(table.read(places[3:6]))

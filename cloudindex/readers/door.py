@@ -1,7 +1,8 @@
 """The one way in for every cloud, whether it comes from a file, an array, a data frame or a mesh."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,8 +12,11 @@ from cloudindex.base.text import counted, printable
 from cloudindex.errors import ArgumentError
 from cloudindex.readers.base import Cloud, Malformed, ReadOptions
 from cloudindex.readers.columns import FEW, choose_columns, is_upright
-from cloudindex.readers.mesh import sample_surface
+from cloudindex.readers.mesh import sample_surface, triangles_of
+from cloudindex.readers.scenes import loose_points
 from cloudindex.readers.table import Convention, Table
+
+Item = TypeVar("Item", Table, Cloud)
 
 # Points at the origin are worth a warning from this number, and this share. A shape may touch it by chance.
 MANY_ZEROS = 5
@@ -27,14 +31,20 @@ def admit(table: Table, name: str, options: ReadOptions) -> Cloud:
     """
     points = table.read(choose_columns(table, options))
     points = _with_points_as_rows(points, table, options)
+    is_computed = options.in_memory and not table.names
+    dropped_faces = 0
     if table.faces is not None and (table.faces.sizes >= 3).any():
-        points = sample_surface(points, table.faces, options)
-    present = _without_missing(points, name, is_computed=options.in_memory and not table.names)
+        triangles, dropped_faces = triangles_of(points, table.faces)
+        if dropped_faces and is_computed:
+            _without_missing(points, name, is_computed)
+        loose = loose_points(points, triangles.ravel(), options.notes) if table.has_loose_points else None
+        points = sample_surface(points, triangles, options) if loose is None else loose
+    present = _without_missing(points, name, is_computed)
     dropped = len(points) - len(present)
-    present = _without_zeros(present, name, options)
+    present = _without_zeros(present, name, options, may_be_padded=table.is_row)
     notes = tuple(dict.fromkeys(options.notes))
     options.notes.clear()
-    return Cloud(present, table.key, notes, dropped)
+    return Cloud(present, table.key, notes, dropped, dropped_faces, table.doubt, table.is_row)
 
 
 def _with_points_as_rows(points: np.ndarray, table: Table, options: ReadOptions) -> np.ndarray:
@@ -84,9 +94,10 @@ def _without_missing(points: np.ndarray, name: str, is_computed: bool) -> np.nda
     return as_cloud(points[~missing], name)
 
 
-def _without_zeros(points: np.ndarray, name: str, options: ReadOptions) -> np.ndarray:
+def _without_zeros(points: np.ndarray, name: str, options: ReadOptions, may_be_padded: bool) -> np.ndarray:
     """Sensors write (0, 0, 0) for a missing return, and data loaders pad with it."""
-    least = 1 if options.drop_zeros else max(MANY_ZEROS, int(MANY_ZEROS_SHARE * len(points)))
+    ends_in_zeros = may_be_padded and len(points) > FEW and not points[-1].any()
+    least = 1 if options.drop_zeros or ends_in_zeros else max(MANY_ZEROS, int(MANY_ZEROS_SHARE * len(points)))
     if len(points) - np.count_nonzero(points[:, 0]) < least:
         return points
     zeros = ~points.any(axis=1)
@@ -103,7 +114,26 @@ def _without_zeros(points: np.ndarray, name: str, options: ReadOptions) -> np.nd
     return points[~zeros]
 
 
-def several_clouds(name: str, keys: Sequence[str]) -> str:
+def only_one(items: Iterable[Item], name: str, notes: list[str], error: type[Exception]) -> Item:
+    """The one cloud of a source. Of several arrays, that is the only one that looks like no side data."""
+    seen = list[Item]()
+    for item in items:
+        seen.append(item)
+        plain = [own for own in seen if not own.doubt]
+        if len(plain) > 1 or (len(seen) > 1 and not plain and seen[0].is_row):
+            break
+    if len(seen) > 1 and len(plain) != 1:
+        raise error(_several_clouds(name, [own.key for own in seen]))
+    if len(seen) == 1:
+        return seen[0]
+    other = next(own for own in seen if own.doubt)
+    notes.append(
+        f"{other.key!r} may hold {other.doubt}, so another array was taken; to choose, name one in {option('columns')}"
+    )
+    return plain[0]
+
+
+def _several_clouds(name: str, keys: Sequence[str]) -> str:
     """The message for a source of several clouds, where one is wanted. `keys` are those of its first two."""
     if keys[0].isdigit():
         return (
@@ -127,6 +157,8 @@ class Remarks:
         messages = {note: note for note in cloud.notes}
         if cloud.dropped:
             messages["dropped"] = f"dropped {counted(cloud.dropped, 'row')} with NaN or infinity"
+        if cloud.dropped_faces:
+            messages["faces"] = f"dropped {counted(cloud.dropped_faces, 'face')} with NaN or infinity"
         for subject, message in messages.items():
             if subject not in self._said:
                 self._said.add(subject)

@@ -5,6 +5,38 @@ import numpy as np
 from cloudindex.readers.table import Faces
 
 PADDING = -1
+USED_VERTICES = 0.9  # The share of its vertices that a mesh's faces are expected to use.
+
+
+def is_whole(values: np.ndarray) -> bool:
+    """Whether all values are whole numbers."""
+    return bool((values == np.round(values)).all())
+
+
+def are_faces(values: np.ndarray) -> bool:
+    """Whether rows of whole numbers join up as a mesh's faces do, and as points on a grid do not."""
+    if values.shape[1] not in (3, 4) or not is_whole(values) or not 0 <= values.min() <= values.max() <= values.size:
+        return False
+    corners = values.astype(np.int64)
+    used = len(np.unique(corners))
+    ends = np.roll(corners, 1, axis=1)
+    edges = np.minimum(corners, ends) * (corners.size + 1) + np.maximum(corners, ends)
+    is_joined = np.mean(np.unique(edges, return_counts=True)[1] == 2) > 0.5
+    return bool(used >= USED_VERTICES * corners.max() and (is_joined or used == corners.size > corners.shape[1]))
+
+
+def mesh_faces(array: np.ndarray, vertices: int, is_named: bool) -> Faces | None:
+    """The array as the faces of so many vertices, if it is. Without a name that says so, it must prove itself."""
+    faces = faces_of(array, vertices)
+    if faces is None or faces.corners.min() < 0 or not USED_VERTICES * vertices <= faces.corners.max() + 1 <= vertices:
+        return None
+    if is_named:
+        return faces if faces.sizes.max() >= 3 else None
+    if array.ndim != 2 or len(array) == vertices or (faces.sizes != 3).any():
+        return None
+    # Coordinates in whole numbers would often repeat a value within a row, and corners never do.
+    distinct = (np.diff(np.sort(faces.corners.reshape(-1, 3), axis=1), axis=1) > 0).all(axis=1).mean()
+    return faces if min(distinct, len(np.unique(faces.corners)) / vertices) >= USED_VERTICES else None
 
 
 def faces_of(array: np.ndarray, vertices: int) -> Faces | None:
@@ -13,7 +45,7 @@ def faces_of(array: np.ndarray, vertices: int) -> Faces | None:
     They may be rows or columns, padded with -1, or flat. As in VTK, each may start with its number of corners.
     They may count from 1, as in MATLAB.
     """
-    if not array.size or (array != np.round(array)).any() or np.abs(array).max() > 2**53:
+    if not array.size or not is_whole(array) or np.abs(array).max() > 2**53:
         return None
     array = array.astype(np.int64)
     faces = _from_flat(array) if array.ndim == 1 else _from_rows(array, vertices) if array.ndim == 2 else None

@@ -20,8 +20,8 @@ def spans(starts: np.ndarray, sizes: np.ndarray, step: int = 1) -> np.ndarray:
     return np.repeat(starts - (np.cumsum(sizes) - sizes) * step, sizes) + np.arange(sizes.sum()) * step
 
 
-def sample_surface(vertices: np.ndarray, faces: Faces, options: ReadOptions) -> np.ndarray:
-    """Points on the faces, of which at least one has three corners."""
+def triangles_of(vertices: np.ndarray, faces: Faces) -> tuple[np.ndarray, int]:
+    """Three vertex numbers a row, and the count of faces that were left out for a vertex with NaN or infinity."""
     corners, sizes = faces
     with np.errstate(invalid="ignore"):
         sound = (corners >= 0) & (corners < len(vertices)) & (corners == np.floor(corners))
@@ -29,19 +29,33 @@ def sample_surface(vertices: np.ndarray, faces: Faces, options: ReadOptions) -> 
         raise Malformed(
             f"a face refers to vertex {corners[~sound][0]:g} (from 0), but it has {len(vertices):,} vertices"
         )
+    if vertices.shape[1] > 3:
+        raise Malformed(f"it is a mesh in {vertices.shape[1]} dimensions", "Choose at most three columns.")
     corners = corners.astype(np.int64)
-    dimension = vertices.shape[1]
-    if dimension > 3:
-        raise Malformed(f"it is a mesh in {dimension} dimensions", "Choose at most three columns.")
-    vertices = np.pad(vertices.astype(np.float64), ((0, 0), (0, 3 - dimension)))
-    if not (np.abs(vertices) <= MAX_COORDINATE).all(axis=1)[corners].all():
-        raise Malformed(f"a face has a vertex that is NaN or beyond ±{MAX_COORDINATE:g}")
+    is_kept = np.ones(len(sizes), bool)
+    if not (np.abs(vertices) <= MAX_COORDINATE).all():
+        is_kept[np.repeat(np.arange(len(sizes)), sizes)[~np.isfinite(vertices).all(axis=1)[corners]]] = False
+        corners, sizes = corners[np.repeat(is_kept, sizes)], sizes[is_kept]
+        if not (sizes >= 3).any() or np.abs(vertices[corners]).max() > MAX_COORDINATE:
+            raise Malformed(f"its faces have vertices that are NaN or beyond ±{MAX_COORDINATE:g}")
     if (sizes == 3).all():
         triangles = corners.reshape(-1, 3)
     else:
         triangles = np.empty((np.maximum(sizes - 2, 0).sum(), 3), np.int64)
-        if not _triangulate(vertices, corners, sizes.astype(np.int64), triangles):
+        if not _triangulate(in_space(vertices), corners, sizes.astype(np.int64), triangles):
             raise Malformed(f"a concave face has more than {MAX_CONCAVE:,} corners", "Export it as triangles.")
+    return triangles, int(np.count_nonzero(~is_kept))
+
+
+def in_space(vertices: np.ndarray) -> np.ndarray:
+    """As three columns of float64."""
+    return np.pad(np.asarray(vertices, np.float64), ((0, 0), (0, 3 - vertices.shape[1])))
+
+
+def sample_surface(vertices: np.ndarray, triangles: np.ndarray, options: ReadOptions) -> np.ndarray:
+    """Points on the triangles."""
+    dimension = vertices.shape[1]
+    vertices = in_space(vertices)
     origin = vertices[triangles[:, 0]]
     u, v = vertices[triangles[:, 1]] - origin, vertices[triangles[:, 2]] - origin
     areas = np.cumsum(np.linalg.norm(np.cross(u, v), axis=1))

@@ -6,7 +6,6 @@ None of those libraries is imported. Their objects are known by what they offer.
 import numbers
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,11 +14,11 @@ from cloudindex.base.cloud import as_array, check_shape, refuse_masked
 from cloudindex.errors import ArgumentError
 from cloudindex.readers.base import ReadOptions
 from cloudindex.readers.column_names import named_axes
-from cloudindex.readers.door import several_clouds
-from cloudindex.readers.faces import faces_of
+from cloudindex.readers.door import only_one
+from cloudindex.readers.faces import faces_of, mesh_faces
 from cloudindex.readers.keyed import held, keyed_tables
+from cloudindex.readers.mesh import in_space
 from cloudindex.readers.scenes import Geometry, joined, main_part
-from cloudindex.readers.side_data import Candidate, as_faces
 from cloudindex.readers.table import Table, array_table, columns_table, components
 
 
@@ -72,9 +71,8 @@ def is_mesh_pair(value: Any) -> bool:
         vertices, faces = (as_array(one, "") for one in value)
         if faces.dtype.kind in "iu" and faces.size and vertices.size:
             # Two clouds in whole numbers are a pair too, so the faces must prove themselves.
-            word = "faces" if vertices.dtype.kind == "f" and faces.max() + 1 == len(vertices) else ""
-            candidates = Candidate(word, faces.shape, faces), Candidate("vertices", vertices.shape, vertices)
-            return as_faces(*candidates) is not None
+            is_plain = vertices.dtype.kind == "f" and faces.max() + 1 == len(vertices)
+            return mesh_faces(faces, len(vertices), is_named=is_plain) is not None
     return False
 
 
@@ -164,8 +162,7 @@ def _scene_parts(scene: Any) -> Iterator[Geometry]:
         matrix, name = scene.graph[node]
         if (part := scene.geometry.get(name)) is None or part.is_empty:
             continue
-        vertices = np.asarray(part.vertices if _offers(part, "vertices") else part.points, np.float64)
-        vertices = np.pad(vertices, ((0, 0), (0, 3 - vertices.shape[1])))
+        vertices = in_space(part.vertices if _offers(part, "vertices") else part.points)
         if _offers(part, "faces"):
             yield Geometry(vertices, np.ravel(part.faces)).moved(matrix)
         else:
@@ -195,7 +192,4 @@ def _keyed_table(arrays: Mapping[Any, Any], name: str, options: ReadOptions) -> 
         refuse_masked(value, f"{name}[{key!r}]")
         with suppress(ArgumentError):  # Such as a name or a path.
             sources[str(key)] = held(as_array(value, name))
-    first, *more = islice(keyed_tables(sources, options), 2)
-    if more:
-        raise ArgumentError(several_clouds(name, [first.key, more[0].key]))
-    return first
+    return only_one(keyed_tables(sources, options), name, options.notes, ArgumentError)

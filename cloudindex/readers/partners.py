@@ -1,7 +1,12 @@
-"""Pairs the clouds of two sources by id."""
+"""Pairs predictions with their truths.
+
+Clouds with the same id are a pair. Of those that are left, so are two of which one has the other's id with a tail.
+"""
 
 import numbers
 import os
+import re
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain, islice, zip_longest
@@ -10,13 +15,15 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.options import is_path
+from cloudindex.base.text import counted
 from cloudindex.errors import ArgumentError
 from cloudindex.readers.archives.entries import archive_suffix
-from cloudindex.readers.base import ReadOptions
+from cloudindex.readers.base import Cloud, ReadOptions
+from cloudindex.readers.files import READERS
 from cloudindex.readers.folders.filters import chosen_items
-from cloudindex.readers.sources import is_one_object, items_of, named_clouds, one_cloud
+from cloudindex.readers.sources import is_one_object, items_of, keyed_clouds, one_cloud
 
-Named = Iterator[tuple[str, np.ndarray]]
+Named = Iterator[Cloud]
 
 
 def _is_one_array(source: Any) -> bool:
@@ -42,35 +49,96 @@ def one_or_many(
 ) -> np.ndarray | Named:
     """A single cloud, or those of several that the globs let in, with ids that leave out the source's own name."""
     if is_path(source):
-        clouds = named_clouds(source, name, options, include, exclude)
+        clouds = keyed_clouds(source, name, options, include, exclude)
         if os.path.isdir(os.path.expanduser(source)) or archive_suffix(os.fspath(source)):
             return clouds
         first = list(islice(clouds, 2))
         if len(first) == 1:
-            return first[0][1]
-        return chosen_items(
-            ((key.partition("/")[2], own) for key, own in chain(first, clouds)), include, exclude, None, name
-        )
+            return first[0].points
+        inner = ((own.key.partition("/")[2], own) for own in chain(first, clouds))
+        return (own._replace(key=key) for key, own in chosen_items(inner, include, exclude, None, name))
     if _is_one_array(source):
         return one_cloud(source, name, options)
     if not isinstance(source, Mapping):
-        numbered = enumerate(items_of(source, name, "a cloud, a file, a folder, or several clouds"))
-        source = ((str(position), entry) if is_path(entry) else entry for position, entry in numbered)
-    return named_clouds(source, name, options, include, exclude)
+        source = items_of(source, name, "a cloud, a file, a folder, or several clouds")
+    return keyed_clouds(source, name, options, include, exclude, paths_as_ids=False)
 
 
-def partners(
-    sources: dict[str, Named], alone: list[dict[str, np.ndarray]]
-) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """Each id that both sources have, with its two clouds. Those that have no partner yet wait in `alone`."""
-    seen: list[set[str]] = [set(), set()]
-    for items in zip_longest(*sources.values()):
-        for side, (item, source) in enumerate(zip(items, sources, strict=True)):
-            if item is None:
+class Partners:
+    """Pairs two sources as they are read. A cloud that has no partner yet waits in memory."""
+
+    def __init__(self, predicted: Named, truth: Named) -> None:
+        self._sources = {"predicted": predicted, "truth": truth}
+        self.only_predicted: dict[str, Cloud] = {}
+        self.only_truth: dict[str, Cloud] = {}
+        self.hint = ""
+        """Why some clouds were not paired though their ids begin alike."""
+
+    def __iter__(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        """Each prediction's id, its points, and those of its truth."""
+        yield from self._with_equal_ids()
+        yield from self._with_tails()
+
+    def _with_equal_ids(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        alone = self.only_predicted, self.only_truth
+        seen = set[str](), set[str]()
+        rows = Counter[str](), Counter[str]()
+        for clouds in zip_longest(*self._sources.values()):
+            for side, (cloud, source) in enumerate(zip(clouds, self._sources, strict=True)):
+                if cloud is None:
+                    continue
+                if cloud.key in seen[side]:
+                    raise ArgumentError(f"{source} has two clouds with the id {cloud.key!r}. Rename or remove one.")
+                seen[side].add(cloud.key)
+                rows[side][cloud.key.rpartition("/")[0]] += cloud.is_row
+                alone[side][cloud.key] = cloud
+                if cloud.key in alone[1 - side]:
+                    yield cloud.key, alone[0].pop(cloud.key).points, alone[1].pop(cloud.key).points
+        for stack in +rows[0] & +rows[1]:
+            _check_rows(stack, rows[0][stack], rows[1][stack])
+
+    def _with_tails(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        """Among the clouds that are left, those of which one id is the other's with a tail."""
+        below = defaultdict(list)
+        for name in self.only_truth:
+            for head in _heads(name):
+                below[head].append(name)
+        claims = defaultdict(list)
+        for name in self.only_predicted:
+            truths = [head for head in _heads(name) if head in self.only_truth][:1] or below.get(name, [])
+            if len(truths) == 1:
+                claims[truths[0]].append(name)
+            elif truths:
+                self.hint = f"{name!r} may belong to {truths[0]!r} or to {truths[1]!r}"
+        for true, names in claims.items():
+            # Numbered tails are views of one shape. Others, such as an input beside its output, are different things.
+            kinds = list({re.sub(r"\d+", "0", name.removeprefix(true)): name for name in names}.values())
+            if len(kinds) > 1:
+                self.hint = f"{kinds[0]!r} and {kinds[1]!r} cannot both be predictions of {true!r}"
                 continue
-            name, alone[side][name] = item
-            if name in seen[side]:
-                raise ArgumentError(f"{source} has two clouds with the id {name!r}. Rename or remove one.")
-            seen[side].add(name)
-            if name in alone[1 - side]:
-                yield name, alone[0].pop(name), alone[1].pop(name)
+            points = self.only_truth.pop(true).points
+            for name in names:
+                yield name, self.only_predicted.pop(name).points, points
+
+
+def _heads(name: str) -> Iterator[str]:
+    """An id without a second extension, and then without ever more of its last parts."""
+    stem, extension = os.path.splitext(name)
+    if extension.lower() in READERS:
+        yield stem
+    while name := name.rpartition("/")[0]:
+        yield name
+
+
+def _check_rows(stack: str, predicted: int, true: int) -> None:
+    """Rows have no names, so nothing tells which are missing, or which of many belong to one truth."""
+    if predicted != true:
+        remedy = "Cut the longer one, or give both as mappings from id to cloud."
+        if predicted % true == 0:
+            times = predicted // true
+            remedy = f"If each truth has {times} predictions in a row, give np.repeat(truth, {times}, axis=0)."
+        where = f" in {stack!r}" if stack else ""
+        raise ArgumentError(
+            f"predicted has {counted(predicted, 'cloud')}{where} and truth has {true:,}, so they cannot be paired by "
+            f"position. {remedy}"
+        )

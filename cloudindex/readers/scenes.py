@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cloudindex.readers.table import Faces, Table, coordinates, triangles
+from cloudindex.readers.mesh import in_space
+from cloudindex.readers.table import Table, coordinates, triangles
 
 NO_VERTICES = np.empty((0, 3))
 NO_CORNERS = np.empty(0, np.int64)
@@ -64,16 +65,16 @@ def main_part(geometry: Geometry, notes: list[str]) -> Table:
     return coordinates(geometry.vertices, triangles(geometry.corners))
 
 
-def loose_points(vertices: np.ndarray, faces: Faces, notes: list[str]) -> np.ndarray | None:
+def loose_points(vertices: np.ndarray, corners: np.ndarray, notes: list[str]) -> np.ndarray | None:
     """The vertices that no face uses, if they are what a file is about.
 
     Many a mesh has some that are merely left over, so they must also outnumber the others.
     """
     is_loose = np.ones(len(vertices), bool)
-    is_loose[faces.corners] = False
-    points = vertices[is_loose]
+    is_loose[corners] = False
+    points = vertices[is_loose & np.isfinite(vertices).all(axis=1)] if is_loose.any() else vertices[:0]
     are_most = len(points) >= max(FEWEST_POINTS, len(vertices) / 2)
-    are_markers = _are_markers(vertices, faces.corners, points)
+    are_markers = len(points) >= FEWEST_POINTS and _are_markers(in_space(vertices), corners, points)
     if are_most and are_markers:
         notes.append(TOOK_POINTS)
         return points

@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,11 @@ from cloudindex.readers.door import Remarks, admit
 from cloudindex.readers.files import PICKLES, READERS, SideFileError, read_file, read_one
 from cloudindex.readers.folders.filters import chosen_items
 from cloudindex.readers.folders.survey import survey
+from cloudindex.readers.folders.tally import Tally
 from cloudindex.readers.folders.walk import Listing
-from cloudindex.readers.keyed import find_side_data, held, holds_clouds
+from cloudindex.readers.keyed import MOST_BESIDE
 from cloudindex.readers.objects import is_frame, is_geometry, is_mesh_pair, table_of
+from cloudindex.readers.side_data import FEW_ROWS, doubt_by_values
 from cloudindex.readers.table import HEAD_ROWS, array_table
 
 
@@ -89,20 +92,33 @@ def _warn_of_side_data(source: Mapping[Any, Any], name: str) -> None:
     """Each key of a mapping was given as an id, so nothing is left out."""
     if not isinstance(source, dict | np.lib.npyio.NpzFile):  # Any other may compute its values when asked.
         return
-    arrays = {str(key): held(value) for key, value in source.items() if type(value) is np.ndarray}
-    with np.errstate(all="ignore"):
-        findings = find_side_data({key: one for key, one in arrays.items() if holds_clouds(one)}, ReadOptions())
-    for key, finding in findings.items():
-        if finding.is_side:
-            message = f"{name}[{key!r}] was taken as a cloud, but looks like {finding.looks_like}. If so, leave it out."
-            logging.getLogger("cloudindex").warning("%s", printable(message))
-            return
+    tables = ((key, value) for key, value in islice(source.items(), MOST_BESIDE) if type(value) is np.ndarray)
+    doubts = {
+        key: doubt_by_values(value)
+        for key, value in tables
+        if value.ndim == 2 and len(value) > FEW_ROWS and value.dtype.kind in "fiu" and np.isfinite(value[:1]).all()
+    }
+    if not all(doubts.values()) and (key := next(filter(doubts.get, doubts), None)) is not None:
+        message = f"{name}[{key!r}] was taken as a cloud, but looks like {doubts[key]}. If so, leave it out."
+        logging.getLogger("cloudindex").warning("%s", printable(message))
 
 
 def named_clouds(
     source: Any, name: str, options: ReadOptions, include: Sequence[str] = (), exclude: Sequence[str] = ()
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Checked clouds with their ids or positions, from a folder, file, mapping, list or (n, points, d) array."""
+    return ((cloud.key, cloud.points) for cloud in keyed_clouds(source, name, options, include, exclude))
+
+
+def keyed_clouds(
+    source: Any,
+    name: str,
+    options: ReadOptions,
+    include: Sequence[str],
+    exclude: Sequence[str],
+    paths_as_ids: bool = True,
+) -> Iterator[Cloud]:
+    """The same, with each id as its cloud's key. Without `paths_as_ids`, the files of a list are numbered too."""
     if is_path(source):
         yield from _from_files(source, options, include, exclude)
         return
@@ -110,23 +126,22 @@ def named_clouds(
         raise ArgumentError(f"{name} is a single cloud, of shape {tuple(source.shape)}. Put it in a list.")
     remarks = Remarks()
     ids = list(map(str, source)) if isinstance(source, Mapping) else None
-    for cloud_id, (key, value) in chosen_items(_entries(source, name), include, exclude, ids, name):
+    for cloud_id, (key, value) in chosen_items(_entries(source, name, paths_as_ids), include, exclude, ids, name):
         # A copy, since a generator may fill the same buffer again while this cloud is still in use.
-        yield cloud_id, one_cloud(value, f"{name}[{key!r}]", options, remarks).copy()
+        points = one_cloud(value, f"{name}[{key!r}]", options, remarks).copy()
+        yield Cloud(points, cloud_id, is_row=ids is None and isinstance(key, int))
 
 
-def _entries(source: Any, name: str) -> Iterator[tuple[str, tuple[Any, Any]]]:
+def _entries(source: Any, name: str, paths_as_ids: bool) -> Iterator[tuple[str, tuple[Any, Any]]]:
     """Each id, with the key or position that it has in the source, and its cloud as it was given."""
     for position, entry in enumerate(items_of(source, name, "a folder, a list of clouds or an (n, points, d) array")):
         is_pair = isinstance(entry, tuple) and len(entry) == 2 and isinstance(entry[0], str)
         paired = is_pair or isinstance(source, Mapping)
         key, value = entry if paired else (position, entry)
-        yield os.fspath(value) if is_path(value) and not paired else str(key), (key, value)
+        yield os.fspath(value) if paths_as_ids and is_path(value) and not paired else str(key), (key, value)
 
 
-def _from_files(
-    source: Any, options: ReadOptions, include: Sequence[str], exclude: Sequence[str]
-) -> Iterator[tuple[str, np.ndarray]]:
+def _from_files(source: Any, options: ReadOptions, include: Sequence[str], exclude: Sequence[str]) -> Iterator[Cloud]:
     found = survey(source, options, include, exclude)
     remarks = Remarks()
     anything = False
@@ -136,21 +151,28 @@ def _from_files(
         raise ArgumentError(cause)
     for doubt in found.doubts:
         log.warning("%s", printable(doubt))
+    tally = Tally()
     for file in listing.files:
+        left_out = dict[str, str]()
         try:
-            for cloud in read_file(file.fetch(listing.root), found.options):
+            for cloud in read_file(file.fetch(listing.root), found.options, left_out=left_out):
                 if file.optional and cloud.points.shape[1] != found.dimension:
                     raise ReadError(f"{listing.root / file.name} is not {found.dimension}-D.")
                 anything = True
-                yield file.id_of(cloud.key), remarks.log(file.name, cloud)
+                tally.count(file.name, cloud)
+                yield Cloud(remarks.log(file.name, cloud), file.id_of(cloud.key), is_row=cloud.is_row)
         except (ReadError, MissingExtraError) as error:
             if isinstance(error, SideFileError) and listing.walked:
-                continue
-            if not file.optional:
+                tally.passed_over[file.name] = error.cause
+            elif file.optional:
+                log.warning("Skipped: %s", printable(str(error)))
+            else:
                 raise
-            log.warning("Skipped: %s", printable(str(error)))
+        tally.count_arrays(file.name, left_out)
     if not anything:
         raise no_clouds(source, why_empty(listing))
+    for warning in tally.side_data_warnings([file.name for file in listing.files]):
+        log.warning("%s", printable(warning))
 
 
 def why_empty(listing: Listing) -> str:

@@ -19,6 +19,7 @@ from cloudindex.store.storage import (
 
 FORMAT_VERSION = 2
 KEY = "cloudindex"
+LEFT_OUT = "left_out"  # An attribute of its own, since an earlier release refuses a field that it does not know.
 
 
 @dataclass(frozen=True)
@@ -60,15 +61,17 @@ class Manifest:
     """The cause for each broken file."""
     retired: dict[str, float]
     """When each segment that is only kept for its readers stopped being live."""
+    left_out: list[dict[str, Any]] = field(default_factory=list)
+    """The kinds of files and arrays that were passed over."""
 
 
 def _canonical(value: Any) -> bytes:
     return json.dumps(value, sort_keys=True, separators=(",", ":"), default=vars).encode()
 
 
-def group_metadata(attributes: Any) -> bytes:
+def group_metadata(attributes: Any, **others: Any) -> bytes:
     """The metadata of a Zarr group with our attributes."""
-    return _canonical({"zarr_format": 3, "node_type": "group", "attributes": {KEY: attributes}})
+    return _canonical({"zarr_format": 3, "node_type": "group", "attributes": {KEY: attributes, **others}})
 
 
 def encode(manifest: Manifest) -> bytes:
@@ -78,7 +81,9 @@ def encode(manifest: Manifest) -> bytes:
     if version == 1:
         del settings["organised"], settings["drop_zeros"]
     body = vars(manifest) | {"format_version": version, "settings": settings}
-    return group_metadata(body | {"checksum": checksum(_canonical(body))})
+    rows = body.pop(LEFT_OUT)
+    beside = {LEFT_OUT: {"rows": rows, "checksum": checksum(_canonical(rows))}} if rows else {}
+    return group_metadata(body | {"checksum": checksum(_canonical(body))}, **beside)
 
 
 def is_count(value: Any, least: int = 0) -> bool:
@@ -90,7 +95,8 @@ def decode(content: bytes, name: str) -> Manifest:
     """The manifest in the root's metadata, checked."""
     damaged = DamageError(f"{name} is damaged: its manifest, {METADATA}, was altered or cut short. {how_to_restore()}")
     try:
-        body = json.loads(content).get("attributes", {}).get(KEY)
+        attributes = json.loads(content).get("attributes", {})
+        body = attributes.get(KEY)
     except (ValueError, AttributeError, RecursionError):
         raise damaged from None
     if not isinstance(body, dict):
@@ -106,8 +112,9 @@ def decode(content: bytes, name: str) -> Manifest:
     try:
         body["settings"] = Settings(**body["settings"])
         body["segments"] = [Entry(**entry) for entry in body["segments"]]
-        manifest = Manifest(**body)
-        if _is_sound(manifest):
+        beside = attributes.get(LEFT_OUT, {"rows": [], "checksum": checksum(b"[]")})
+        manifest = Manifest(**body, left_out=beside["rows"])
+        if _is_sound(manifest) and beside["checksum"] == checksum(_canonical(manifest.left_out)):
             return manifest
     except (TypeError, KeyError, AttributeError):
         pass

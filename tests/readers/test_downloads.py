@@ -33,14 +33,18 @@ TREES = {
             "@/@.txt": b"colorHeight = 968\n",
         }
         | {f"@/{name}.txt": rows(POSE).encode() for name in ("pose/0", "pose/1", "intrinsic/extrinsic_depth")},
-        ["@/@_vh_clean"],
+        ["@/@_vh_clean", "@/@_vh_clean.labels"],
     ),
     "VoteNet": (
         {"@_vert.npy": npy(XYZ), "@_bbox.npy": npy(RNG.random((9, 7))), "@_aligned_bbox.npy": npy(RNG.random((9, 7)))},
         ["@_vert"],
     ),
     "KITTI": (
-        {"@/velodyne/0.bin": SCAN, "@/voxels/0.bin": bytes(160), "@/poses.txt": rows(RNG.random((30, 12))).encode()}
+        {
+            "@/velodyne/0.bin": SCAN,
+            "@/voxels/0.bin": bytes(160),
+            "@/poses.txt": rows(np.tile(POSE[:3].ravel(), (30, 1))).encode(),
+        }
         | {
             "@/calib/0.txt": b"P0: 1 0 0 0 0 1 0 0 0 0 1 0\nR0: 1 0 0 0 1 0 0 0 1\n",
             "@/label_2/0.txt": b"Car" + b" 0.5" * 14,
@@ -57,7 +61,7 @@ TREES = {
         | {"@/img/cameras.npz": npz(world_mat_0=POSE[:3], camera_mat_0=POSE[:3, :3])},
         ["@/pointcloud"],
     ),
-    "unnamed matrices": ({"@.npy": npy(XYZ), "@_1.npy": npy(np.eye(3)), "@_2.txt": rows(POSE).encode()}, ["@"]),
+    "unnamed matrices": ({"@.npy": npy(XYZ), "@_1.npy": npy(np.eye(3)), "@_2.npy": npy(POSE)}, ["@", "@_1"]),
     "classes with such names": (
         {f"{name}/{name}_@.npy": npy(XYZ) for name in ("camera", "color", "faces", "normal", "pose")},
         [f"{name}/{name}_@" for name in ("camera", "color", "faces", "normal", "pose")],

@@ -1,9 +1,8 @@
-"""Decides from a sample which files of a source hold its clouds, and their dimension."""
+"""Lists the files of a source that may hold clouds, gives them ids, and finds their dimension from a sample."""
 
 import os
-import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from itertools import islice
@@ -13,21 +12,22 @@ import numpy as np
 
 from cloudindex.base.flags import option
 from cloudindex.errors import MissingExtraError, ReadError
-from cloudindex.readers.base import Cloud, ReadOptions
-from cloudindex.readers.files import SECONDARY, SideFileError, read_file
+from cloudindex.readers.base import ReadOptions
+from cloudindex.readers.files import SECONDARY, read_file
 from cloudindex.readers.folders.filters import Filter
 from cloudindex.readers.folders.patterns import patterns_of
-from cloudindex.readers.folders.side_files import MATRICES, MATRIX_BYTES, POINT_TABLES, TABLES, Role, role_by_name
 from cloudindex.readers.folders.walk import FileEntry, Listing, split_extension, walk, walk_archives
+from cloudindex.readers.formats.raw import known_width
 from cloudindex.readers.formats.step.solid import STEP
-from cloudindex.readers.siblings import judge_siblings
-from cloudindex.readers.side_data import Candidate, Finding
+from cloudindex.readers.side_data import BY_NAME_AND_VALUES, WORDS, kinds_named, listed_words
 
 SAMPLED = 15
 SAMPLED_A_GROUP = 3
 LARGE = 1 << 22
 UNREAD = 1 << 26  # Bytes from which a sample is smaller, and from which a scan is taken on trust.
 SPATIAL_FORMATS = (".las", ".laz", ".e57", ".ptx", ".ply", ".pcd", ".obj", ".off", ".stl", ".glb")
+UNWANTED = "left out by"
+LABELLED = ".labels.ply"  # As in ScanNet.
 NOTABLE_SHARE = 0.1  # The share of files of another dimension that is worth a word.
 
 
@@ -39,6 +39,7 @@ class Sample(NamedTuple):
     key: str = ""
     notes: tuple[str, ...] = ()
     error: Exception | None = None
+    doubt: str = ""
 
 
 @dataclass
@@ -63,18 +64,14 @@ class Survey:
         try:
             with closing(read_file(file.fetch(self.listing.root), self.options, lambda key, error: None)) as items:
                 for item in items:
-                    return Sample(item.points.shape[1], len(item.points), item.key, item.notes)
+                    return Sample(item.points.shape[1], len(item.points), item.key, item.notes, doubt=item.doubt)
         except (ReadError, MissingExtraError) as error:
             return Sample(error=error)
         return Sample()
 
-    def first_cloud(self, file: FileEntry, options: ReadOptions) -> Cloud | None:
-        """A file's first cloud, if it can be read."""
-        try:
-            with closing(read_file(file.fetch(self.listing.root), options)) as clouds:
-                return next(clouds, None)
-        except (ReadError, MissingExtraError):
-            return None
+    def has_clouds(self) -> bool:
+        """Whether any file that was read had one."""
+        return any(sample.dimension for sample in self.samples.values())
 
     def pass_over(self, reasons: dict[str, str]) -> None:
         """Take some files off the list."""
@@ -98,32 +95,30 @@ def survey(
         reason = "archives beside other clouds; give one as the source to read it"
         listing.passed_over |= {archive.name: reason for archive in listing.archives}
     chosen.warn_of_unmatched(f"the paths of {os.fspath(source)}")
+    found.options = replace(found.options, usual_dimension=found.dimension)
     return found
 
 
 def _survey(
     listing: Listing, options: ReadOptions, include: Sequence[str], exclude: Sequence[str]
 ) -> tuple[Survey, Filter]:
-    found = Survey(listing, replace(options, walking=listing.walked))
+    asked_for = tuple(word for glob in include for word in listed_words(glob))
+    found = Survey(listing, replace(options, walking=listing.walked, asked_for=asked_for))
     chosen = _apply_filter(found, include, exclude) if listing.walked else Filter((), (), None)
-    # 0.2.0 passed STEP files over, so they have no say in what becomes of the others.
-    order = {file.name: place for place, file in enumerate(listing.files)}
-    steps = [file for file in listing.files if _is_step(file.name)]
-    listing.files = [file for file in listing.files if not _is_step(file.name)]
     if listing.walked:
-        _pass_companions(found)
-        _pass_side_data(found, include)
-        _pass_siblings(found, include)
-    _choose_dimension(found, [file for file in listing.files if not _is_secondary(file)])
-    if any(sample.dimension for sample in found.samples.values()):
-        listing.files = [file._replace(optional=True) if _is_secondary(file) else file for file in listing.files]
-    else:
-        _choose_dimension(found, list(filter(_is_secondary, listing.files)))
-    if any(sample.dimension for sample in found.samples.values()):
-        steps = [file._replace(optional=True) for file in steps]
-    elif steps:
-        _choose_dimension(found, steps)
-    listing.files = sorted(listing.files + steps, key=lambda file: order[file.name])
+        _sort_out_companions(found)
+    optional = set[str]()
+    for tier in range(3):
+        files = [file for file in listing.files if _tier(file) == tier]
+        if found.has_clouds():
+            optional.update(file.name for file in files)
+        else:
+            _choose_dimension(found, files)
+    if not found.has_clouds() and any(BY_NAME_AND_VALUES in str(own.error) for own in found.samples.values()):
+        # With nothing else there, they must be what is meant.
+        found = Survey(listing, replace(found.options, asked_for=WORDS))
+        _choose_dimension(found, listing.files)
+    listing.files = [file._replace(optional=True) if file.name in optional else file for file in listing.files]
     _settle_clashes(found)
     return found, chosen
 
@@ -132,8 +127,9 @@ def _is_step(name: str) -> bool:
     return name.lower().removesuffix(".gz").endswith(STEP)
 
 
-def _is_secondary(file: FileEntry) -> bool:
-    return file.name.lower().endswith(SECONDARY + STEP)
+def _tier(file: FileEntry) -> int:
+    """Files give way to those of a lower tier, so that a format that is added to the readers changes no id."""
+    return 2 if _is_step(file.name) else int(file.name.lower().endswith(SECONDARY))
 
 
 def _apply_filter(found: Survey, include: Sequence[str], exclude: Sequence[str]) -> Filter:
@@ -148,7 +144,7 @@ def _apply_filter(found: Survey, include: Sequence[str], exclude: Sequence[str])
         chosen.lets_in(path)
     found.pass_over(
         {
-            file.name: f"left out by {option('include')} or {option('exclude')}"
+            file.name: f"{UNWANTED} {option('include')} or {option('exclude')}"
             for file in listing.files
             if file.name in left
         }
@@ -160,22 +156,23 @@ def _apply_filter(found: Survey, include: Sequence[str], exclude: Sequence[str])
     return chosen
 
 
-def _pass_companions(found: Survey) -> None:
-    """The buffers of glTF files, and ScanNet's meshes that repeat another with labels."""
+def _sort_out_companions(found: Survey) -> None:
+    """Raw files that cannot be read as scans and serve another purpose, and meshes that repeat another with labels."""
     names = {file.name for file in found.listing.files}
-    reasons = {}
     scenes = tuple({"".join(name.rpartition("/")[:2]) for name in names if name.lower().endswith(".gltf")})
-    for name in names:
-        if (
-            name.lower().endswith(".bin")
-            and found.options.columns is None
-            and name.startswith(scenes)
-            and "velodyne" not in name
-        ):
-            reasons[name] = f"buffers of .gltf files; set {option('columns')} to read them as raw scans"
-        elif name.endswith(".labels.ply") and name.replace(".labels.ply", ".ply") in names:
-            reasons[name] = f"labelled copies of other meshes; {option('exclude')} those to take them"
-    found.pass_over(reasons)
+    raw = [name for name in names if name.lower().endswith(".bin") and found.options.columns is None]
+    found.pass_over(
+        {
+            name: f"buffers of .gltf files, or labels; set {option('columns')} to read them as raw scans"
+            for name in sorted(raw)
+            if not known_width(found.listing.root / name) and (name.startswith(scenes) or kinds_named(name))
+        }
+    )
+    if copies := [name for name in names if name.endswith(LABELLED) and name.replace(LABELLED, ".ply") in names]:
+        found.doubts.append(
+            f"Took {min(copies)} and any like it, which may repeat other meshes with labels. If so, "
+            f"{option('exclude')} '*{LABELLED}' leaves them out."
+        )
 
 
 def _spread(files: list[FileEntry], count: int) -> list[FileEntry]:
@@ -183,76 +180,6 @@ def _spread(files: list[FileEntry], count: int) -> list[FileEntry]:
     small = [file for file in files if file.size <= LARGE]
     files, count = (small, count) if small else (files, min(count, SAMPLED_A_GROUP))
     return files[:count] if files and files[0].in_stream else files[:: max(len(files) // count, 1)][:count]
-
-
-def _pass_side_data(found: Survey, include: Sequence[str]) -> None:
-    groups: dict[tuple[Role, str, bool], list[FileEntry]] = defaultdict(list)
-    has_large = any(file.size >= MATRIX_BYTES for file in found.listing.files)
-    for file in found.listing.files:
-        named = role_by_name(file)
-        if (
-            named
-            and (has_large or named[0] is not MATRICES)
-            and not any(named[1] and named[1] in glob.lower() for glob in include)
-        ):
-            groups[named].append(file)
-    reasons: dict[str, str] = {}
-    for (role, word, of_folder), files in groups.items():
-        fits = role.in_folder if of_folder and role.in_folder else role.fits
-        verdicts = [_fits(found, file, fits) for file in _spread(files, 5)]
-        if False not in verdicts and (True in verdicts or role.irregular):
-            side = files
-        else:
-            side = [file for file in files if True in verdicts and _fits(found, file, fits)]
-        remedy = f"{option('include')} '*{word}*' takes them" if word else "a folder of their own takes them"
-        reasons |= {file.name: f"{role.name}, by their {'name and ' * bool(word)}values; {remedy}" for file in side}
-    rest = [file for file in found.listing.files if file.name not in reasons]
-    # With nothing else there, they must be what is meant.
-    if reasons and any(not isinstance(found.sample(file).error, SideFileError) for file in rest):
-        found.pass_over(reasons)
-        if faces := [name for name in reasons if re.search("faces|triangles", name.rpartition("/")[2].lower())]:
-            found.doubts.append(
-                f"{faces[0]} and any like it hold faces, which are not applied to another file's vertices. "
-                "To sample the mesh, save both arrays in one .npz file."
-            )
-
-
-def _fits(found: Survey, file: FileEntry, test: Callable[[np.ndarray], bool]) -> bool | None:
-    """Whether all columns of a file pass a test, or None if it is no table."""
-    is_raw = file.name.lower().endswith(".bin")
-    cloud = found.first_cloud(file, found.options if is_raw else replace(found.options, columns="all"))
-    return None if cloud is None or (is_raw and "voxels/" in file.name) else test(cloud.points)
-
-
-def _pass_siblings(found: Survey, include: Sequence[str]) -> None:
-    """Side data under any name, which the files of the same stem give away."""
-    files = {file.name: file for file in found.listing.files}
-    tables = [name for name in files if split_extension(name.lower())[1].removesuffix(".gz") in TABLES + POINT_TABLES]
-
-    def look(name: str) -> Candidate | None:
-        file = files[name]
-        cloud = found.first_cloud(file, found.options) if file.size <= UNREAD else None
-        if cloud is None and file.size <= UNREAD and not name.lower().endswith(".bin"):
-            cloud = found.first_cloud(file, replace(found.options, columns=None))
-        return cloud and Candidate("", cloud.points.shape, cloud.points)
-
-    findings = judge_siblings({name: file.id for name, file in files.items()}, look, tables) if tables else {}
-    by_word = defaultdict[tuple[str, Finding], list[str]](list)
-    for name, (word, finding) in findings.items():
-        if not any(word.lower() in glob.lower() for glob in include):
-            by_word[word, finding].append(name)
-    for (word, finding), names in by_word.items():
-        subject = names[0] + f" and {len(names) - 1:,} more like it" * (len(names) > 1)
-        glob = word if word in names[0].split("/")[:-1] else f"*{word}*"
-        if finding.is_side:
-            remedy = f"{option('include')} {glob!r} takes them"
-            found.pass_over(dict.fromkeys(names, f"{finding.looks_like}, by their values; {remedy}"))
-            found.doubts.append(f"Left out {subject} as {finding.looks_like}, by their values; {remedy}.")
-        else:
-            found.doubts.append(
-                f"Took {subject}, whose values look like {finding.looks_like}. If so, "
-                f"{option('exclude')} {glob!r} leaves them out."
-            )
 
 
 def _choose_dimension(found: Survey, files: list[FileEntry]) -> None:
@@ -270,10 +197,12 @@ def _choose_dimension(found: Survey, files: list[FileEntry]) -> None:
         groups[""] = files
     votes = Counter[int]()
     rows = defaultdict(list)
+    undoubted = {3}
     for pattern, own in drawn.items():
         for sample in filter(lambda sample: sample.dimension, map(found.sample, own)):
             votes[sample.dimension] += 1000 * len(groups[pattern]) // len(own)
             rows[sample.dimension].append(sample.rows)
+            undoubted.update([] if sample.doubt else [sample.dimension])
     if found.options.dimension or not votes:
         found.dimension = found.options.dimension or found.dimension
         return
@@ -281,6 +210,7 @@ def _choose_dimension(found: Survey, files: list[FileEntry]) -> None:
     ranked = [
         dimension for dimension in ranked if votes[dimension] >= NOTABLE_SHARE * votes.total() or dimension == ranked[0]
     ]
+    ranked = [dimension for dimension in ranked if dimension in undoubted] or ranked
     largest = max(ranked, key=lambda dimension: np.median(rows[dimension]))
     tiny = max(rows[ranked[0]]) <= min(64, np.median(rows[largest]) / 8)
     found.dimension = largest if tiny else ranked[0]
@@ -294,9 +224,9 @@ def _choose_dimension(found: Survey, files: list[FileEntry]) -> None:
 
 
 def _settle_clashes(found: Survey) -> None:
-    """A file of a secondary format gives way to any other whose ids might meet its own. CAD takes a longer id."""
+    """A file of a secondary format keeps its extension if its ids might meet those of another."""
     files = found.listing.files
-    if not any(map(_is_secondary, files)):
+    if not any(map(_tier, files)):
         return
     holders = defaultdict[str, list[FileEntry]](list)
 
@@ -308,18 +238,12 @@ def _settle_clashes(found: Survey) -> None:
             for other in holders[name] + stacks
         )
 
-    reasons, renamed = {}, {}
-    for file in sorted(files, key=lambda file: (_is_step(file.name), _is_secondary(file))):
-        if not (_is_secondary(file) and is_taken(file.id)):
-            holders[file.id].append(file)
-        elif _is_step(file.name) or file.name.lower().endswith(".3mf"):
+    renamed = {}
+    for file in sorted(files, key=_tier):
+        if _tier(file) and is_taken(file.id):
             renamed[file.name] = file._replace(keeps_extension=True)
         else:
-            reasons[file.name] = f"another file gives the same id; {option('exclude')} that one to take them"
-    reasons |= {
-        name: f"other files give the same ids; {option('exclude')} those to take them"
-        for name in renamed
-        if is_taken(name)
-    }
+            holders[file.id].append(file)
     found.listing.files = [renamed.get(file.name, file) for file in files]
-    found.pass_over(reasons)
+    reason = f"other files give the same ids; {option('exclude')} those to take them"
+    found.pass_over(dict.fromkeys(filter(is_taken, renamed), reason))

@@ -14,7 +14,6 @@ from cloudindex.readers.archives.entries import Archive, Entry, archive_suffix, 
 from cloudindex.readers.base import File, Malformed, check_machine
 from cloudindex.readers.files import PICKLES, READERS
 
-SIDE_NAME = re.compile(r"(readme|licen[cs]e|copying|changelog|requirements|cmakelists)([._-].*)?\.txt", re.IGNORECASE)
 HIDDEN = re.compile(r"(^|/)(\.|__MACOSX(/|$))")
 
 
@@ -54,8 +53,8 @@ class FileEntry(NamedTuple):
     def fetch(self, root: Path) -> File:
         """The file, ready to be read on any thread."""
         if not self.archive:
-            return File(root / self.name)
-        file = Entry(root / self.archive, self.member)
+            return File(root / self.name, self.name)
+        file = Entry(root / self.archive, self.member, self.name)
         if self.in_stream:
             with suppress(Malformed, OSError):  # Its reader meets the same error, and reports it.
                 file.contents()
@@ -79,8 +78,8 @@ class Listing:
 def _reason_to_pass(name: str) -> str:
     """Why a file's name alone rules it out, or nothing."""
     extension = split_extension(name)[1].lower()
-    if HIDDEN.search(name) or SIDE_NAME.fullmatch(name.rpartition("/")[2]):
-        return "hidden, or a README"
+    if HIDDEN.search(name):
+        return "hidden"
     if extension in PICKLES:
         return "pickles, which are never loaded; give one to read_cloud to see how to hand them over"
     return "" if extension.removesuffix(".gz") in READERS else "not a format of clouds"

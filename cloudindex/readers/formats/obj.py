@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -29,4 +30,5 @@ def read_obj(file: File, options: ReadOptions) -> Iterator[Table]:
     # A negative index counts back from the vertices defined so far.
     defined = np.repeat(np.searchsorted(vertex_lines, face_lines), sizes)
     corners = np.where(corners < 0, defined + corners, corners - 1)
-    yield coordinates(tokens.leading(vertex_lines, 1, 3), Faces(corners, sizes))
+    mesh = coordinates(tokens.leading(vertex_lines, 1, 3), Faces(corners, sizes))
+    yield replace(mesh, has_loose_points=True)

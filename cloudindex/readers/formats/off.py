@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -45,4 +46,5 @@ def read_off(file: File, options: ReadOptions) -> Iterator[Table]:
         raise Malformed(f"{tokens.line(face_lines[~sound][0])} has fewer corners than it claims")
     sizes = sizes.astype(np.int64)
     corners = tokens.numbers(spans(tokens.starts[face_lines] + 1, sizes))
-    yield coordinates(tokens.leading(np.arange(1, 1 + points), 0, 3), Faces(corners, sizes))
+    mesh = coordinates(tokens.leading(np.arange(1, 1 + points), 0, 3), Faces(corners, sizes))
+    yield replace(mesh, has_loose_points=True)

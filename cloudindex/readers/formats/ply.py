@@ -89,7 +89,7 @@ def read_ply(file: File, options: ReadOptions) -> Iterator[Table]:
         raise Malformed("it has no vertices")
     if _enter_all(body, elements[needed:]):  # Writers often declare a last element, and leave it out.
         body.check_end()
-    yield replace(vertices, faces=Faces(corners, sizes))
+    yield replace(vertices, faces=Faces(corners, sizes), has_loose_points=True)
 
 
 def _enter_all(body: "_Binary | _Text", elements: list[Element]) -> bool:

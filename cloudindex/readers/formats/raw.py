@@ -1,6 +1,8 @@
 """Raw rows of float32, as in KITTI. Nothing in the file says how wide they are, so the values are checked."""
 
+import re
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
@@ -12,10 +14,11 @@ WIDTHS = range(3, 17)
 SAMPLED = 3360  # Values
 
 
-def _known_width(file: File) -> int | None:
-    if file.path.name.lower().endswith(".pcd.bin"):
+def known_width(path: Path) -> int | None:
+    """The values in a row, if the path is that of a well-known data set."""
+    if path.name.lower().endswith(".pcd.bin"):
         return 5
-    return 4 if any(part.startswith("velodyne") for part in file.path.parts[-3:-1]) else None
+    return 4 if any(part.startswith("velodyne") for part in path.parts[-3:-1]) else None
 
 
 def _is_plausible(values: np.ndarray) -> bool:
@@ -45,8 +48,11 @@ def _likely_width(values: np.ndarray, width: int) -> int:
 
 def read_bin(file: File, options: ReadOptions) -> Iterator[Table]:
     """The first three of `columns` little-endian float32 values a row. The rows' count may come first."""
+    content = file.contents()
+    if re.match(rb"CCB\d", content):
+        raise Malformed("it is in CloudCompare's own format", "Open it in CloudCompare, and export it as PLY.")
     width = options.columns
-    if width is None and (width := _known_width(file)):
+    if width is None and (width := known_width(file.path)):
         options.notes.append(
             f"rows of {width} values were assumed from the file's path; {option('columns')} gives another width"
         )
@@ -55,7 +61,6 @@ def read_bin(file: File, options: ReadOptions) -> Iterator[Table]:
             "a .bin file does not say how many values a row has",
             f"Set {option('columns')}: 4 for KITTI, 5 for nuScenes.",
         )
-    content = file.contents()
     values = np.frombuffer(content, "<f4", len(content) // 4)
     count = (len(values) - 1) / width
     if len(values) > 1 and count == int(count) and count in (values[0], values[:1].view("<i4")[0]):

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from functools import cache
 from itertools import chain
 from typing import NamedTuple
@@ -12,6 +12,8 @@ from cloudindex.errors import ReadError
 ID_WORDS = {"id", "uid", "name", "file", "filename", "filepath", "path", "cloud", "model", "shape", "object", "key"}
 LABEL_WORDS = {"label", "labels", "class", "classes", "classname", "category", "categories", "synset", "target"}
 SCORE_WORDS = {"confidence", "conf", "score", "probability", "prob", "weight", "count"}
+# How R, Excel, pandas and databases write an empty cell.
+MISSING = re.compile(r"NA|N/A|n/a|<NA>|NaN|nan|NULL|null|#N/A|#NV|#[A-Z/0]+[!?]")
 EXTENSION = re.compile(r"\.\w+$")
 
 
@@ -33,6 +35,8 @@ class Labelled(NamedTuple):
     place: str
     name: str
     label: str
+    cells: Sequence[str] = ()
+    """Its whole row."""
 
 
 def composed(text: str) -> str:
@@ -43,7 +47,9 @@ def composed(text: str) -> str:
 class KnownIds:
     """Finds the clouds' ids by the ways in which people write them."""
 
-    def __init__(self, ids: Collection[str]) -> None:
+    def __init__(self, ids: Collection[str], are_parts: bool = False) -> None:
+        self.are_parts = are_parts
+        """Whether they are only parts of ids, which a column of classes or splits may hold too."""
         self._ids = {composed(name): name for name in ids} | {name: name for name in ids}
         self.in_cell = cache(self._in_cell)  # Each cell is looked at several times, and most columns repeat.
 
@@ -103,12 +109,14 @@ def _id_column(source: str, titles: list[str], rows: list[Row], ids: KnownIds) -
     """The column that names the most clouds, among those whose titles are the most fitting."""
     if not titles:
         columns = range(max((len(row.cells) for row in rows), default=0))
-        return next((column for column in columns if any(ids.in_column(rows, column))), None)
+        counts = [len(set(ids.in_column(rows, column)) - {None}) for column in columns]
+        least = max([1, *counts]) if ids.are_parts else 1
+        return next((column for column in columns if counts[column] >= least), None)
     label_columns = [column for column, title in enumerate(titles) if _is_label_title(title)]
     has_id_title = any(map(_is_id_title, titles))
     found: dict[int, list[str | None]] = {}
     for column, title in enumerate(titles):
-        if label_columns == [column]:
+        if label_columns == [column] or (ids.are_parts and has_id_title and not _is_id_title(title)):
             continue
         names = ids.in_column(rows, column)
         # Row numbers and class numbers look like ids that are numbers, so those do not overrule a title.
@@ -137,7 +145,10 @@ def _label_column(source: str, titles: list[str], rows: list[Row], id_column: in
     """The column whose title says so, or else the only other one."""
     others = [column for column in range(len(titles)) if column != id_column]
     titled = [column for column in others if titles[column].lower() == "label"]
-    titled = titled or [column for column in others if _is_label_title(titles[column])]
+    if not titled:
+        titled = [column for column in others if _is_label_title(titles[column])]
+        # ShapeNet has both synsetId and subSynsetId.
+        titled = [column for column in titled if "sub" not in _words(titles[column])] or titled
     if not titled:
         return _only_other_column(titles, rows, id_column)
     values = {column: [composed(row.text(column)) for row in rows] for column in titled}
@@ -179,4 +190,5 @@ def labelled_rows(source: str, titles: list[str], rows: list[Row], ids: KnownIds
             raise ReadError(f"{row.place}, has more cells than the header. Put quotes around text with a separator.")
         if "\n" in row.text(label_column):
             raise ReadError(f"{row.place}, has a label of several lines. Close all quotes.")
-        yield Labelled(row.place, name, row.text(label_column))
+        label = row.text(label_column)
+        yield Labelled(row.place, name, "" if MISSING.fullmatch(label) else label, row.cells)

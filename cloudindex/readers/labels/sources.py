@@ -8,7 +8,8 @@ import os
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -67,14 +68,13 @@ def _check_quotes(rows: list[Row], ids: KnownIds) -> None:
                 raise ReadError(f"{row.place}, ends a cell that holds other rows. Close all quotes.")
 
 
-def _from_table(path: Any, ids: KnownIds) -> Iterator[Labelled]:
+def _from_table(path: Any, text: str, ids: KnownIds) -> Iterator[Labelled]:
     """Rows of other ids are passed over."""
 
     def usable_rows(rows: list[Row]) -> int:
         return sum(any(map(str.strip, row.cells[1:])) and any(map(ids.in_cell, row.cells)) for row in rows)
 
-    text = _decoded(path)
-    rows = max((_rows(path, text, delimiter) for delimiter in DELIMITERS), key=usable_rows)
+    rows = max((_rows(path, text, delimiter) for delimiter in DELIMITERS + " "), key=usable_rows)
     _check_quotes(rows, ids)
     titles, body = split_header(rows, ids)
     return labelled_rows(str(path), titles, body, ids)
@@ -109,10 +109,32 @@ def _from_mapping(mapping: Any, ids: KnownIds) -> Iterator[Labelled]:
             yield Labelled(f"labels, item {number}", name, _text(label))
 
 
+def _by_parts(read: Callable[[KnownIds], Iterable[Labelled]], ids: Collection[str]) -> Iterator[Labelled]:
+    """Rows that name a part of an id, such as a model's folder. Where several have it, the row's other cells decide."""
+    holders = defaultdict[str, dict[str, list[str]]](dict)
+    for name in ids:
+        starts = [0, *(found.end() for found in re.finditer("[/-]", name))]
+        for end in [*(found.start() for found in re.finditer("/", name)), len(name)]:
+            for start in starts:
+                if start < end:
+                    holders[name[start:end]].setdefault(name[:end], []).append(name)
+    claims = defaultdict[str, list[tuple[int, Labelled]]](list)
+    for row in read(KnownIds(holders, are_parts=True)):
+        cells = {cell.strip() for cell in row.cells}
+        fits = {path: len(cells.intersection(re.split("[/-]", path))) for path in holders[row.name]}
+        best = [path for path, fit in fits.items() if fit == max(fits.values())]
+        if len(best) > 1:
+            raise ReadError(f"{row.place}, may mean {best[0]!r} or {best[1]!r}. Give whole ids.")
+        for name in holders[row.name][best[0]]:
+            claims[name].append((fits[best[0]], row))
+    for name, own in claims.items():
+        yield from (row._replace(name=name) for fit, row in own if fit == max(fit for fit, _ in own))
+
+
 def _collected(given: Iterable[Labelled], ids: Collection[str]) -> dict[str, str]:
     """One label for each id that has any. Ids that differ only in Unicode form share it, unless each has its own."""
     labels = dict[str, str]()
-    for place, name, text in given:
+    for place, name, text, _ in given:
         label = composed(text.strip())
         if label and labels.setdefault(name, label) != label:
             raise ReadError(f"{place}, gives {name!r} a second label. Keep one.")
@@ -137,23 +159,25 @@ def _warn_of_spellings(labels: Iterable[str]) -> None:
 
 def labels_of(source: Any, ids: Collection[str]) -> dict[str, str]:
     """The label of each of the ids that has one. At least one must."""
-    remedy = "The ids must be as in the index. In a table, give two columns the titles 'id' and 'label'."
-    given: Iterable[Labelled]
+    remedy = (
+        "Each row needs an id as in the index, and a label. In a table, give two columns the titles 'id' and 'label'."
+    )
+    read: Callable[[KnownIds], Iterable[Labelled]]
     if isinstance(source, str) and source == "folder":
-        given = (Labelled("labels", name, first_folder(name) or "") for name in ids)
+        read = partial(_from_mapping, {name: first_folder(name) for name in ids})
         remedy = "No id has a folder, so give a mapping or a table."
     elif is_path(source):
-        given = _from_table(source, KnownIds(ids))
+        read = partial(_from_table, source, _decoded(source))
     elif hasattr(source, "get_columns") or hasattr(source, "iterrows"):
-        given = _from_frame(source, KnownIds(ids))
+        read = partial(_from_frame, source)
     elif hasattr(source, "items"):  # A mapping, or a pandas Series.
-        given = _from_mapping(source, KnownIds(ids))
+        read = partial(_from_mapping, source)
     else:
         raise ArgumentError(
             f"{option('labels')} is a {type(source).__name__}. "
             "Give 'folder', a mapping from id to label, a pandas or Polars DataFrame, or a CSV file."
         )
-    labels = _collected(given, ids)
+    labels = _collected(read(KnownIds(ids)), ids) or _collected(_by_parts(read, ids), ids)
     if not labels:
         named = f"The labels {source}" if is_path(source) and source != "folder" else "labels"
         raise ArgumentError(f"{named} name no cloud with a label, such as {next(iter(ids), '')!r}. {remedy}")
