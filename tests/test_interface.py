@@ -125,6 +125,13 @@ def test_windows_is_pointed_to_wsl(code):
     assert "Error: cloudindex does not run on Windows" in last and "WSL" in last
 
 
+@pytest.mark.parametrize("code", ["import cloudindex; cloudindex.open", "import cloudindex.__main__"])
+def test_running_without_the_compiler_is_refused(code):
+    variables = environment() | {"NUMBA_DISABLE_JIT": "1"}
+    done = subprocess.run([sys.executable, "-c", code, "info", "index"], env=variables, capture_output=True, text=True)
+    assert "cannot run with NUMBA_DISABLE_JIT" in done.stderr.splitlines()[-1]
+
+
 def test_nothing_says_to_install_by_our_name():
     files = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("cloudindex/**/*.py")]
     assert not [file for file in files if re.search(r"pip install\W*cloudindex", file.read_text())]

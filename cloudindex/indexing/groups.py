@@ -5,9 +5,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from cloudindex.base.text import counted, printable
-from cloudindex.readers.files import SideFileError
 from cloudindex.readers.folders.patterns import patterns_of
-from cloudindex.readers.folders.survey import UNWANTED, Sample, Survey
+from cloudindex.readers.folders.survey import UNWANTED, Survey
 from cloudindex.readers.folders.tally import Tally
 
 OUTCOMES = TAKEN, PASSED_OVER, SKIPPED = "taken", "passed over", "skipped"
@@ -77,30 +76,25 @@ def groups_text(groups: list[dict[str, Any]]) -> str:
 def forecast(found: Survey) -> dict[str, Any]:
     """What a build would do. A file that was not read is expected to go as those of its pattern that were."""
     listing = found.listing
-    by_pattern = defaultdict[str, list[Sample]](list)
-    patterns = patterns_of([file.name for file in listing.files])
-    sampled = set(found.samples)
-    found.samples.clear()  # They were read before the dimension was known.
-    for file in listing.files:
-        if file.name in sampled or not by_pattern[patterns[file.name]]:
-            by_pattern[patterns[file.name]].append(found.sample(file))
-    tally = Tally(dict(listing.passed_over), skipped=dict(listing.unreadable))
-    for file in listing.files:
-        alike = by_pattern[patterns[file.name]]
-        sample = found.samples.get(file.name) or max(alike, key=lambda one: one.dimension == found.dimension)
-        if isinstance(sample.error, SideFileError) and listing.walked:
-            tally.passed_over[file.name] = sample.error.cause
-        elif sample.dimension != found.dimension:
-            tally.skipped[file.name] = str(sample.error or f"{file.name} is not {found.dimension}-D")
-        else:
-            tally.notes = dict.fromkeys(sample.notes, file.name) | tally.notes
-            tally.doubts |= {file.name: sample.doubt} if sample.doubt else {}
     names = [file.name for file in listing.files]
+    patterns = patterns_of(names)
+    tally = Tally(dict(listing.passed_over), skipped=dict(listing.unreadable))
+    models = dict[str, str]()
+    read = set(found.samples)
+    for file in listing.files:
+        if file.name in read or patterns[file.name] not in models:
+            read.add(file.name)
+            is_taken = found.is_trusted(file) or found.first_cloud(file, tally, found.dimension)
+            if is_taken or patterns[file.name] not in models:
+                models[patterns[file.name]] = file.name
+    for outcome in tally.passed_over, tally.skipped, tally.side_data, tally.doubts:
+        unread = (name for name in names if name not in read and models[patterns[name]] in outcome)
+        outcome.update({name: outcome[models[patterns[name]]] for name in unread})
     notes = (f"In {name} and any like it, {note}." for note, name in tally.notes.items())
     doubts = [*found.doubts, *tally.side_data_warnings(names), *notes]
     return {
         "dimension": found.dimension,
-        "sampled": len(found.samples),
+        "sampled": len(read),
         "groups": grouped(names, tally),
         "doubts": doubts,
     }

@@ -10,12 +10,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from cloudindex.base.cloud import Record, check_dimension, normalized
+from cloudindex.base.cloud import Record, normalized
 from cloudindex.collection.snapshot import backend_of
-from cloudindex.errors import ArgumentError, MissingExtraError, ReadError
 from cloudindex.kernels.threads import batched, ordered_map
-from cloudindex.readers.base import Cloud, File, ReadOptions
-from cloudindex.readers.files import SideFileError, read_file
+from cloudindex.readers.base import File, ReadOptions
+from cloudindex.readers.folders.reading import clouds_of
 from cloudindex.readers.folders.tally import Tally
 from cloudindex.readers.folders.walk import FileEntry
 from cloudindex.search.backend import Backend
@@ -79,30 +78,9 @@ def prepare_arrays(options: WriteOptions, clouds: Iterable[tuple[str, np.ndarray
 
 
 def _clouds(options: WriteOptions, file: FileEntry, source: File, tally: Tally) -> Iterator[tuple[str, np.ndarray]]:
-    """The usable clouds of a file. All else goes to the tally, or stops a strict build."""
-
-    def skip(key: str, error: Exception) -> None:
-        if (options.strict or isinstance(error, MissingExtraError)) and not file.optional:
-            raise error
-        tally.skipped[f"{file.name}/{key}" if key else file.name] = str(error)
-
-    item: Cloud | None = None
-    left_out = dict[str, str]()
-    try:
-        for item in read_file(source, options.reading, skip, left_out):
-            try:
-                check_dimension(item.points.shape, f"{source} {item.key}".strip(), options.dimension, "the index")
-            except ArgumentError as error:
-                skip(item.key, error)
-                continue
-            tally.count(file.name, item)
-            yield file.id_of(item.key), item.points
-        tally.count_arrays(file.name, left_out)
-    except (ReadError, MissingExtraError) as error:
-        if isinstance(error, SideFileError) and options.reading.walking:
-            tally.passed_over[file.name] = error.cause
-        else:
-            skip("", ReadError(f"{error} Its clouds up to {item.key} were readable.") if item else error)
+    """The usable clouds of a file, with their ids."""
+    clouds = clouds_of(file, source, options.reading, tally, options.dimension, options.strict)
+    return ((file.id_of(cloud.key), cloud.points) for cloud in clouds)
 
 
 Prepared = tuple[list[Record], Tally, int]

@@ -53,8 +53,8 @@ class ReadOptions:
     """Whether the source is a program's own object, and not a file."""
     asked_for: tuple[str, ...] = ()
     """The names of side data that `include` has, which are therefore taken."""
-    usual_dimension: int | None = None
-    """That of the source's clouds, once it is known."""
+    one_wanted: bool = False
+    """Whether the source is to give a single cloud."""
     left_out: dict[str, str] = field(default_factory=dict, compare=False, repr=False)
     """Where the reader of one file puts the key of each array that it did not take, with the reason."""
     notes: list[str] = field(default_factory=list, compare=False, repr=False)
@@ -73,8 +73,6 @@ class Cloud(NamedTuple):
     """Rows that marked a missing return."""
     dropped_faces: int = 0
     """Faces that had such a vertex."""
-    doubt: str = ""
-    """What it may be instead of a cloud."""
     is_row: bool = False
     """Whether only its place in a stack or a list names it."""
 
@@ -82,10 +80,8 @@ class Cloud(NamedTuple):
 class File:
     """A file on disk. Readers take this, and not a path, so that they read an archive's entries too."""
 
-    def __init__(self, path: Path, listed_as: str = "") -> None:
+    def __init__(self, path: Path) -> None:
         self.path = path
-        self.listed_as = listed_as
-        """Its path under the folder in which it was found, if it was."""
         self.suffix = path.suffix.lower()
 
     def __str__(self) -> str:

@@ -1,7 +1,8 @@
 """The one way in for every cloud, whether it comes from a file, an array, a data frame or a mesh."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from itertools import islice
 from typing import TypeVar
 
 import numpy as np
@@ -44,7 +45,7 @@ def admit(table: Table, name: str, options: ReadOptions) -> Cloud:
     present = _without_zeros(present, name, options, may_be_padded=table.is_row)
     notes = tuple(dict.fromkeys(options.notes))
     options.notes.clear()
-    return Cloud(present, table.key, notes, dropped, dropped_faces, table.doubt, table.is_row)
+    return Cloud(present, table.key, notes, dropped, dropped_faces, table.is_row)
 
 
 def _with_points_as_rows(points: np.ndarray, table: Table, options: ReadOptions) -> np.ndarray:
@@ -114,36 +115,20 @@ def _without_zeros(points: np.ndarray, name: str, options: ReadOptions, may_be_p
     return points[~zeros]
 
 
-def only_one(items: Iterable[Item], name: str, notes: list[str], error: type[Exception]) -> Item:
-    """The one cloud of a source. Of several arrays, that is the only one that looks like no side data."""
-    seen = list[Item]()
-    for item in items:
-        seen.append(item)
-        plain = [own for own in seen if not own.doubt]
-        if len(plain) > 1 or (len(seen) > 1 and not plain and seen[0].is_row):
-            break
-    if len(seen) > 1 and len(plain) != 1:
-        raise error(_several_clouds(name, [own.key for own in seen]))
-    if len(seen) == 1:
-        return seen[0]
-    other = next(own for own in seen if own.doubt)
-    notes.append(
-        f"{other.key!r} may hold {other.doubt}, so another array was taken; to choose, name one in {option('columns')}"
-    )
-    return plain[0]
-
-
-def _several_clouds(name: str, keys: Sequence[str]) -> str:
-    """The message for a source of several clouds, where one is wanted. `keys` are those of its first two."""
-    if keys[0].isdigit():
-        return (
+def only_one(items: Iterable[Item], name: str, error: type[Exception]) -> Item:
+    """The one cloud of a source, where no more are wanted."""
+    first, *more = islice(items, 2)
+    if more and first.key.isdigit():
+        raise error(
             f"{name} holds several clouds. Load the one that you want, or give it to build or eval. "
             f"If it is one organised scan of (H, W, 3), set {option('organised')}."
         )
-    return (
-        f"{name} holds several clouds, such as {keys[0]!r} and {keys[1]!r}. Load the one that you want, name it with "
-        f"{option('columns')}, or give it to build or eval."
-    )
+    if more:
+        raise error(
+            f"{name} holds several clouds, such as {first.key!r} and {more[0].key!r}. Load the one that you want, name "
+            f"it with {option('columns')}, or give it to build or eval."
+        )
+    return first
 
 
 class Remarks:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Generator, Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cloudindex.base.flags import option
 from cloudindex.base.options import check_flag, check_integer, is_path
 from cloudindex.base.types import ColumnsLike, PathLike
 from cloudindex.errors import ArgumentError, ReadError, SeveralCloudsError
@@ -32,18 +31,6 @@ from cloudindex.readers.formats.step.solid import STEP, read_step
 from cloudindex.readers.formats.stl import read_stl
 from cloudindex.readers.formats.text import read_text
 from cloudindex.readers.formats.three_mf.scene import read_3mf
-from cloudindex.readers.formats.tokens import decoded
-from cloudindex.readers.side_data import (
-    BY_NAME_AND_VALUES,
-    PROSE,
-    UNUSABLE,
-    Kind,
-    doubt_by_values,
-    is_prose,
-    kinds_named,
-    listed_words,
-    named_doubt,
-)
 from cloudindex.readers.table import Table
 
 MAX_MESH_POINTS = 100_000_000
@@ -69,9 +56,6 @@ READERS: dict[str, Callable[[File, ReadOptions], Iterator[Table]]] = {
 }
 SECONDARY = (".gltf", ".3mf", ".ptx", ".e57", ".drc", ".parquet", ".feather", ".gz")
 """In a folder, files of these formats give way to all others."""
-TABLES = (".npy", ".npz", ".txt", ".csv", ".tsv", ".bin", ".xyz", ".pts", ".asc")
-"""Formats that hold any numbers, and so may hold side data."""
-PROSE_BYTES = 4096  # Of a text, which tell words from rows.
 PICKLES = dict.fromkeys((".pt", ".pth"), "torch.load(p)") | dict.fromkeys(
     (".pkl", ".pickle"), "pickle.loads(p.read_bytes())"
 )
@@ -110,55 +94,6 @@ def _reader(file: File) -> Callable[[File, ReadOptions], Iterator[Table]]:
     return READERS[file.suffix]
 
 
-def _refuse_side_data(file: File, options: ReadOptions) -> None:
-    """Leave out a file of a folder if both its name and its values say that it holds no cloud."""
-    kinds = kinds_named(file.listed_as, options.asked_for) if file.suffix in TABLES else []
-    if PROSE in kinds and file.suffix == ".txt" and is_prose(decoded(file.contents())[:PROSE_BYTES]):
-        raise NotACloud("it is text about the files")
-    if not kinds:
-        return
-    proven = list[Kind]()
-    with suppress(Malformed), np.errstate(all="ignore"):  # Reading it as a cloud reports any fault.
-        for table in _reader(file)(file, replace(options, notes=[], left_out={})):
-            values = table.read(table.numeric_places())
-            kinds = [kind for kind in kinds if values.size and not table.is_named and kind.fits(values)]
-            if not kinds:
-                return
-        proven = kinds
-    for kind in proven:
-        word = next(word for word in listed_words(file.listed_as) if word in kind.words.split())
-        raise NotACloud(f"{kind.name}, {BY_NAME_AND_VALUES}; {option('include')} '*{word}*' takes them")
-
-
-def _with_doubt(cloud: Cloud, table: Table, file: File, options: ReadOptions) -> Cloud | None:
-    """A cloud with what it may be instead. If it could not be in one index with the others either, it is left out."""
-    is_table = options.walking and file.suffix in TABLES and table.faces is None and not table.is_named
-    doubt = table.doubt or (named_doubt(file.listed_as, cloud.points, table.width) if is_table else "")
-    dimension = cloud.points.shape[1]
-    if doubt and options.usual_dimension not in (None, dimension):
-        reason = f"it is not {options.usual_dimension}-D"
-        if not table.doubt:
-            raise NotACloud(f"{reason}, {UNUSABLE} {doubt}")
-        _leave_out(table, reason, options)
-        return None
-    if table.doubt and options.usual_dimension:
-        array = _array_of(table).rpartition("/")[2]
-        note = f"the array {array!r} was taken, but may hold {doubt}; to choose, name arrays in {option('columns')}"
-        return cloud._replace(notes=(*cloud.notes, note), doubt="")
-    if is_table and options.usual_dimension:
-        doubt = doubt or doubt_by_values(cloud.points)
-    return cloud._replace(doubt=doubt) if doubt else cloud
-
-
-def _array_of(table: Table) -> str:
-    return table.key.rpartition("/")[0] if table.is_row else table.key
-
-
-def _leave_out(table: Table, reason: str, options: ReadOptions) -> None:
-    options.left_out[_array_of(table)] = f"{reason}, {UNUSABLE} {table.doubt}"
-    options.notes.clear()
-
-
 def read_file(
     file: File,
     options: ReadOptions,
@@ -172,8 +107,6 @@ def read_file(
     options = replace(options, notes=[], left_out={} if left_out is None else left_out)
     try:
         file = Gzipped(file) if file.suffix == ".gz" and not archive_suffix(file.path.name) else file
-        if options.walking:
-            _refuse_side_data(file, options)
         tables = _reader(file)(file, options)
         while True:
             with np.errstate(all="ignore"):  # Bad values are refused afterwards, by name.
@@ -181,20 +114,13 @@ def read_file(
                 if table is None:
                     return
                 try:
-                    admitted = admit(table, f"{file} ({table.key})" if table.key else str(file), options)
-                except (ArgumentError, Malformed) as error:
-                    if table.doubt and (isinstance(error, Malformed) or not table.is_row):
-                        _leave_out(table, "it cannot be read as a cloud", options)
-                    elif isinstance(error, Malformed):
-                        raise
-                    elif skip and table.key:
-                        skip(table.key, ReadError(str(error)))
-                    else:
+                    cloud = admit(table, f"{file} ({table.key})" if table.key else str(file), options)
+                except ArgumentError as error:
+                    if not (skip and table.key):
                         raise ReadError(str(error)) from None
+                    skip(table.key, ReadError(str(error)))
                     continue
-                cloud = _with_doubt(admitted, table, file, options)
-            if cloud:
-                yield cloud
+            yield cloud
     except NotACloud as error:
         side = SideFileError(f"{file} cannot be read: {error}")
         side.cause = error.cause
@@ -215,10 +141,8 @@ def read_one(path: str | os.PathLike[str], options: ReadOptions) -> Cloud:
     """The only cloud of a file."""
     if "\0" in os.fspath(path):
         raise ArgumentError(f"The path {path!r} has a zero byte. Give the name of a file.")
-    with closing(read_file(File(Path(os.path.expanduser(path))), options)) as items:
-        notes = list[str]()
-        cloud = only_one(items, str(path), notes, SeveralCloudsError)
-    return cloud._replace(notes=(*cloud.notes, *notes))
+    with closing(read_file(File(Path(os.path.expanduser(path))), replace(options, one_wanted=True))) as items:
+        return only_one(items, str(path), SeveralCloudsError)
 
 
 def read_cloud(

@@ -6,6 +6,7 @@ None of those libraries is imported. Their objects are known by what they offer.
 import numbers
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,10 @@ from cloudindex.readers.base import ReadOptions
 from cloudindex.readers.column_names import named_axes
 from cloudindex.readers.door import only_one
 from cloudindex.readers.faces import faces_of, mesh_faces
-from cloudindex.readers.keyed import held, keyed_tables
+from cloudindex.readers.keyed import keyed_tables
 from cloudindex.readers.mesh import in_space
 from cloudindex.readers.scenes import Geometry, joined, main_part
+from cloudindex.readers.stacks import held
 from cloudindex.readers.table import Table, array_table, columns_table, components
 
 
@@ -192,4 +194,4 @@ def _keyed_table(arrays: Mapping[Any, Any], name: str, options: ReadOptions) -> 
         refuse_masked(value, f"{name}[{key!r}]")
         with suppress(ArgumentError):  # Such as a name or a path.
             sources[str(key)] = held(as_array(value, name))
-    return only_one(keyed_tables(sources, options), name, options.notes, ArgumentError)
+    return only_one(keyed_tables(sources, replace(options, one_wanted=True, left_out={})), name, ArgumentError)

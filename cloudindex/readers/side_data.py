@@ -5,7 +5,7 @@ cloud, which at most gets a warning.
 """
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +15,11 @@ from cloudindex.readers.faces import are_faces, is_whole
 from cloudindex.readers.table import HEAD_ROWS
 
 FEW_ROWS = 8  # A matrix, or the corners of a box, have no more.
-BY_NAME_AND_VALUES = "by their name and values"
-UNUSABLE = "and may hold"
-"""These mark the reasons for leaving something out that are worth a warning."""
+PROSE_BYTES = 4096  # Of a text, which tell words from rows.
 MOST_BOXES = 256  # In one scene. A cloud with seven columns has more rows.
 
 
-def are_normals(values: np.ndarray) -> bool:
+def _are_normals(values: np.ndarray) -> bool:
     """Whether the rows are unit vectors. A small cloud that lies about 1 from the origin is not."""
     if values.shape[1] != 3 or is_one_hot(values):
         return False
@@ -62,29 +60,28 @@ def _are_boxes(values: np.ndarray) -> bool:
 
 
 class Kind(NamedTuple):
-    """What an array or a file may hold."""
+    """What an array or a file may hold, and the test of its values."""
 
     name: str
-    words: str
-    fits: Callable[[np.ndarray], bool] = lambda values: False
+    fits: Callable[[np.ndarray], bool]
 
 
-NORMALS = Kind("normals", "normal", are_normals)
-COLOURS = Kind("colours", "color colour rgb rgba", _are_colours)
-POSES = Kind("poses", "pose transform rotation matrix mat camera intrinsic extrinsic calib oxts", _are_poses)
-PROSE = Kind("text", "readme license licence copying changelog requirement cmakelist calib")
-LIST = (
-    NORMALS,
-    COLOURS,
-    Kind("faces", "face triangle", are_faces),
-    Kind("labels", "label seg segment instance semantic mask lidarseg voxel", _are_labels),
-    POSES,
-    Kind("boxes", "bbox bboxes", _are_boxes),
-    PROSE,
-)
+def _named(words: str, name: str, fits: Callable[[np.ndarray], bool]) -> dict[str, Kind]:
+    return dict.fromkeys(words.split(), Kind(name, fits))
+
+
+PROSE = ("readme", "license", "licence", "copying", "changelog", "requirement", "cmakelist", "calib")
+LIST = {
+    **_named(" ".join(PROSE), "text", lambda values: False),
+    **_named("normal", "normals", _are_normals),
+    **_named("color colour rgb rgba", "colours", _are_colours),
+    **_named("face triangle", "faces", are_faces),
+    **_named("label seg segment instance semantic mask lidarseg voxel", "labels", _are_labels),
+    **_named("pose transform rotation matrix mat camera intrinsic extrinsic calib oxts", "poses", _are_poses),
+    **_named("bbox bboxes", "boxes", _are_boxes),
+}
 """The manual prints this list."""
-WORDS = tuple(word for kind in LIST for word in kind.words.split())
-_LISTED = re.compile(rf"(?<![a-z])({'|'.join(WORDS)})s?(?![a-z])")
+_LISTED = re.compile(rf"(?<![a-z])({'|'.join(LIST)})s?(?![a-z])")
 # Side data that no values prove, and that so only gets a warning.
 _SUSPECT = re.compile(
     r"(?<![a-z])(flow|motion|offset|disp|displacement|vel|velocity|grad|gradient|direction|col|albedo|uv|feat|feature"
@@ -92,37 +89,41 @@ _SUSPECT = re.compile(
 )
 
 
-def listed_words(name: str) -> list[str]:
-    """The words of the list in a name."""
-    return _LISTED.findall(name.lower())
+def _with_folder(path: str) -> str:
+    return "/".join(path.lower().split("/")[-2:])
 
 
-def kinds_named(name: str, asked_for: Collection[str] = ()) -> list[Kind]:
-    """What the name of a file or an array, or that of its folder, says that it may hold."""
-    words = set(listed_words(_own_name(name))).difference(asked_for)
-    return [kind for kind in LIST if words.intersection(kind.words.split())] if words else []
+def listed_words(path: str) -> list[str]:
+    """The words of the list in the name of a file or an array, and in that of its folder."""
+    return _LISTED.findall(_with_folder(path))
 
 
-def _own_name(name: str) -> str:
-    return "/".join(name.split("/")[-2:])
+def proven_word(words: list[str], clouds: Iterable[np.ndarray]) -> str:
+    """The first of some listed words that all the values fit, if any does. Reading stops once none is left."""
+    seen = False
+    for values in clouds if words else ():
+        words = [word for word in words if LIST[word].fits(values)]
+        seen = bool(words)
+        if not seen:
+            break
+    return words[0] if seen else ""
 
 
-def is_prose(text: bytes) -> bool:
-    """Whether most lines start with a word, or at most one with a number."""
-    lines = [line for line in text.splitlines() if line.strip()]
-    rows = sum(bool(re.match(rb"\W*\d", line)) for line in lines)
-    return 2 * rows <= max(len(lines), 2)
+def is_prose(words: list[str], text: bytes) -> bool:
+    """Whether a text has a name for prose, and most of its first lines start with a word, or all but one."""
+    lines = [line for line in text[:PROSE_BYTES].splitlines() if line.strip()] if set(words) & set(PROSE) else None
+    return lines is not None and 2 * sum(bool(re.match(rb"\W*\d", line)) for line in lines) <= max(len(lines), 2)
 
 
-def named_doubt(name: str, points: np.ndarray, width: int) -> str:
-    """What a cloud may be instead, by a name that its values do not gainsay. `width` counts all its columns."""
-    if suspect := _SUSPECT.search(_own_name(name).lower()):
+def doubt_by_name(path: str, points: np.ndarray) -> str:
+    """What a cloud may be instead, by a name that its shape does not gainsay."""
+    if suspect := _SUSPECT.search(_with_folder(path)):
         return f"{suspect[1]} values"
-    is_odd = not 2 <= width < FEW or len(points) <= FEW_ROWS
-    for kind in kinds_named(name):
-        if is_odd or (kind is COLOURS and np.abs(points).max() <= 1) or (width != 3 and kind.name == "boxes"):
-            return kind.name
-    return POSES.name if len(points) <= 4 and _are_poses(points) else ""
+    for kind in (LIST[word].name for word in listed_words(path)):
+        is_odd = not 2 <= points.shape[1] <= FEW or len(points) <= FEW_ROWS
+        if is_odd or (kind == "colours" and np.abs(points).max() <= 1) or (kind == "boxes" and points.shape[1] > 3):
+            return kind
+    return "poses" if len(points) <= 4 and _are_poses(points) else ""
 
 
 def doubt_by_values(points: np.ndarray) -> str:
@@ -132,10 +133,10 @@ def doubt_by_values(points: np.ndarray) -> str:
     first = points[0, :4].tolist()
     if all(value >= -1 and value == int(value) for value in first):
         head = points[:HEAD_ROWS]
-        if is_whole(head) and head.min() >= -1 and not are_normals(head):
+        if is_whole(head) and head.min() >= -1 and not _are_normals(head):
             return "colours, labels or indices"
     is_unit = abs(sum(value * value for value in first) - 1) < 0.03 or not any(first)
-    if is_unit and are_normals(points[:HEAD_ROWS]):
-        return NORMALS.name
+    if is_unit and _are_normals(points[:HEAD_ROWS]):
+        return "normals"
     is_fraction = all(abs(value * 255 - round(value * 255)) < 1e-3 for value in first)
-    return COLOURS.name if is_fraction and _are_colours(points[:HEAD_ROWS]) else ""
+    return "colours" if is_fraction and _are_colours(points[:HEAD_ROWS]) else ""

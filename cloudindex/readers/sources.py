@@ -12,12 +12,13 @@ import numpy as np
 from cloudindex.base.cloud import as_array
 from cloudindex.base.options import is_path
 from cloudindex.base.text import printable
-from cloudindex.errors import ArgumentError, MissingExtraError, ReadError
+from cloudindex.errors import ArgumentError
 from cloudindex.readers.base import Cloud, Malformed, ReadOptions, load_it_yourself
 from cloudindex.readers.columns import choose_columns
 from cloudindex.readers.door import Remarks, admit
-from cloudindex.readers.files import PICKLES, READERS, SideFileError, read_file, read_one
+from cloudindex.readers.files import PICKLES, READERS, read_one
 from cloudindex.readers.folders.filters import chosen_items
+from cloudindex.readers.folders.reading import clouds_of
 from cloudindex.readers.folders.survey import survey
 from cloudindex.readers.folders.tally import Tally
 from cloudindex.readers.folders.walk import Listing
@@ -153,26 +154,17 @@ def _from_files(source: Any, options: ReadOptions, include: Sequence[str], exclu
         log.warning("%s", printable(doubt))
     tally = Tally()
     for file in listing.files:
-        left_out = dict[str, str]()
-        try:
-            for cloud in read_file(file.fetch(listing.root), found.options, left_out=left_out):
-                if file.optional and cloud.points.shape[1] != found.dimension:
-                    raise ReadError(f"{listing.root / file.name} is not {found.dimension}-D.")
-                anything = True
-                tally.count(file.name, cloud)
-                yield Cloud(remarks.log(file.name, cloud), file.id_of(cloud.key), is_row=cloud.is_row)
-        except (ReadError, MissingExtraError) as error:
-            if isinstance(error, SideFileError) and listing.walked:
-                tally.passed_over[file.name] = error.cause
-            elif file.optional:
-                log.warning("Skipped: %s", printable(str(error)))
-            else:
-                raise
-        tally.count_arrays(file.name, left_out)
+        source_file = file.fetch(listing.root)
+        for cloud in clouds_of(
+            file, source_file, found.options, tally, found.dimension, strict=True, any_dimension=True
+        ):
+            anything = True
+            yield Cloud(remarks.log(file.name, cloud), file.id_of(cloud.key), is_row=cloud.is_row)
+    skipped = (f"Skipped: {cause}" for cause in tally.skipped.values())
+    for warning in [*skipped, *tally.side_data_warnings([file.name for file in listing.files])]:
+        log.warning("%s", printable(warning))
     if not anything:
         raise no_clouds(source, why_empty(listing))
-    for warning in tally.side_data_warnings([file.name for file in listing.files]):
-        log.warning("%s", printable(warning))
 
 
 def why_empty(listing: Listing) -> str:

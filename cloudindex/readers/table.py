@@ -55,10 +55,6 @@ class Table:
     """Its row or key, in a stack."""
     is_row: bool = False
     """Whether its key ends in its row."""
-    doubt: str = ""
-    """What it may be instead of a cloud, by its key and its shape."""
-    is_named: bool = False
-    """Whether its key says that it is the cloud."""
     has_loose_points: bool = False
     """Whether its format also holds points, as vertices that no face uses."""
     chosen_by_key: bool = False

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import cloudindex
 from cloudindex import CloudIndexError
 from cloudindex.cli.main import main
-from cloudindex.readers.side_data import WORDS
+from cloudindex.readers.side_data import LIST
 from tests.readers.samples import lay_out, npy, npz, rows
 from tests.reference import ROOT
 
@@ -45,7 +45,7 @@ def text(points):
 
 
 NAMES = st.lists(
-    st.sampled_from([*WORDS, *["f", "n", "flow", "boxes", "masks", "points", "scan", "gt", "features", "1f2e", "0"]]),
+    st.sampled_from([*LIST, *["f", "n", "flow", "boxes", "masks", "points", "scan", "gt", "features", "1f2e", "0"]]),
     min_size=1,
     max_size=2,
 ).map("_".join)
@@ -155,7 +155,11 @@ def test_an_add_keeps_what_was_left_out_until_it_is_taken(tmp_path, path):
         ({"pts": POINTS, "normals": NORMALS}, ["a"], ""),
         ({"pts": POINTS, "colors": RNG.random((60, 3))}, ["a", "a/colors"], "'colors' was taken"),
         ({"aardvark": NORMALS, "zebra": POINTS}, ["a/aardvark", "a/zebra"], "'aardvark' was taken, but may hold norm"),
-        ({"aardvark": RNG.random((60, 33)), "zebra": POINTS}, ["a/zebra"], "'aardvark' .it is not 3-D"),
+        (
+            {"aardvark": RNG.random((60, 33)), "zebra": POINTS},
+            ["a/zebra"],
+            "left out 'aardvark', since it has another dimension",
+        ),
         ({"flow": OTHER / 100, "pc1": POINTS}, ["a/flow", "a/pc1"], "'flow' was taken"),
     ],
 )
@@ -200,4 +204,4 @@ def test_scores_say_what_they_left_out(tmp_path, caplog):
 
 def test_the_manual_has_the_list():
     manual = (ROOT / "docs/files.md").read_text()
-    assert [word for word in WORDS if f"`{word}`" not in manual] == []
+    assert [word for word in LIST if f"`{word}`" not in manual] == []

@@ -184,8 +184,8 @@ class _InMemory(File, ABC):
 class Entry(_InMemory):
     """A file in an archive."""
 
-    def __init__(self, archive: Path, name: str, listed_as: str = "") -> None:
-        super().__init__(archive / name, listed_as)
+    def __init__(self, archive: Path, name: str) -> None:
+        super().__init__(archive / name)
         self._archive = archive
         self._name = name
 
@@ -218,7 +218,7 @@ class Gzipped(_InMemory):
     """What a .gz file holds."""
 
     def __init__(self, packed: File) -> None:
-        super().__init__(packed.path, packed.listed_as)
+        super().__init__(packed.path)
         self._packed = packed
         self.suffix = Path(packed.path.stem).suffix.lower()
 

@@ -11,15 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from cloudindex.base.flags import option
-from cloudindex.errors import MissingExtraError, ReadError
-from cloudindex.readers.base import ReadOptions
-from cloudindex.readers.files import SECONDARY, read_file
+from cloudindex.readers.base import Cloud, ReadOptions
+from cloudindex.readers.files import SECONDARY
 from cloudindex.readers.folders.filters import Filter
 from cloudindex.readers.folders.patterns import patterns_of
+from cloudindex.readers.folders.reading import clouds_of
+from cloudindex.readers.folders.tally import Tally
 from cloudindex.readers.folders.walk import FileEntry, Listing, split_extension, walk, walk_archives
 from cloudindex.readers.formats.raw import known_width
 from cloudindex.readers.formats.step.solid import STEP
-from cloudindex.readers.side_data import BY_NAME_AND_VALUES, WORDS, kinds_named, listed_words
+from cloudindex.readers.side_data import LIST, listed_words
 
 SAMPLED = 15
 SAMPLED_A_GROUP = 3
@@ -37,9 +38,8 @@ class Sample(NamedTuple):
     dimension: int = 0
     rows: int = 0
     key: str = ""
-    notes: tuple[str, ...] = ()
-    error: Exception | None = None
     doubt: str = ""
+    is_side_data: bool = False
 
 
 @dataclass
@@ -58,16 +58,23 @@ class Survey:
             self.samples[file.name] = self._read(file)
         return self.samples[file.name]
 
+    def is_trusted(self, file: FileEntry) -> bool:
+        """Whether it is a scan so large that it is taken for 3-D without a look."""
+        return file.size > UNREAD and self.options.columns is None and file.name.lower().endswith(SPATIAL_FORMATS)
+
     def _read(self, file: FileEntry) -> Sample:
-        if file.size > UNREAD and self.options.columns is None and file.name.lower().endswith(SPATIAL_FORMATS):
+        if self.is_trusted(file):
             return Sample(3, file.size // 32)
-        try:
-            with closing(read_file(file.fetch(self.listing.root), self.options, lambda key, error: None)) as items:
-                for item in items:
-                    return Sample(item.points.shape[1], len(item.points), item.key, item.notes, doubt=item.doubt)
-        except (ReadError, MissingExtraError) as error:
-            return Sample(error=error)
-        return Sample()
+        cloud = self.first_cloud(file, tally := Tally())
+        if cloud is None:
+            return Sample(is_side_data=bool(tally.side_data))
+        return Sample(cloud.points.shape[1], len(cloud.points), cloud.key, tally.doubts.get(file.name, ""))
+
+    def first_cloud(self, file: FileEntry, tally: Tally, dimension: int | None = None) -> Cloud | None:
+        """A file's first usable cloud. Why there is none goes to the tally."""
+        source = file.fetch(self.listing.root)
+        with closing(clouds_of(file._replace(optional=True), source, self.options, tally, dimension)) as clouds:
+            return next(clouds, None)
 
     def has_clouds(self) -> bool:
         """Whether any file that was read had one."""
@@ -95,7 +102,6 @@ def survey(
         reason = "archives beside other clouds; give one as the source to read it"
         listing.passed_over |= {archive.name: reason for archive in listing.archives}
     chosen.warn_of_unmatched(f"the paths of {os.fspath(source)}")
-    found.options = replace(found.options, usual_dimension=found.dimension)
     return found
 
 
@@ -114,9 +120,9 @@ def _survey(
             optional.update(file.name for file in files)
         else:
             _choose_dimension(found, files)
-    if not found.has_clouds() and any(BY_NAME_AND_VALUES in str(own.error) for own in found.samples.values()):
+    if not found.has_clouds() and any(own.is_side_data for own in found.samples.values()):
         # With nothing else there, they must be what is meant.
-        found = Survey(listing, replace(found.options, asked_for=WORDS))
+        found = Survey(listing, replace(found.options, asked_for=tuple(LIST)))
         _choose_dimension(found, listing.files)
     listing.files = [file._replace(optional=True) if file.name in optional else file for file in listing.files]
     _settle_clashes(found)
@@ -165,7 +171,7 @@ def _sort_out_companions(found: Survey) -> None:
         {
             name: f"buffers of .gltf files, or labels; set {option('columns')} to read them as raw scans"
             for name in sorted(raw)
-            if not known_width(found.listing.root / name) and (name.startswith(scenes) or kinds_named(name))
+            if not known_width(found.listing.root / name) and (name.startswith(scenes) or listed_words(name))
         }
     )
     if copies := [name for name in names if name.endswith(LABELLED) and name.replace(LABELLED, ".ply") in names]:

@@ -10,7 +10,6 @@ from cloudindex.base.flags import option
 from cloudindex.readers.base import Cloud
 from cloudindex.readers.folders.filters import Filter
 from cloudindex.readers.folders.patterns import patterns_of
-from cloudindex.readers.side_data import BY_NAME_AND_VALUES, UNUSABLE
 
 MOST_NAMED = 8  # Kinds of files, or arrays of one file. More would bury the other warnings.
 
@@ -29,22 +28,24 @@ class Tally:
     """What a file that was taken may hold instead of clouds."""
     arrays: dict[str, str] = field(default_factory=dict)
     """Which arrays of a file were left out, and why."""
+    side_data: dict[str, str] = field(default_factory=dict)
+    """Those of the files that were passed over which are worth a warning."""
 
-    def count(self, name: str, cloud: Cloud) -> None:
-        """Keep what was decided for a cloud."""
+    def count(self, name: str, cloud: Cloud, doubt: str = "", left_out: dict[str, str] | None = None) -> None:
+        """Keep what was decided for a cloud, and for the arrays beside it."""
         self.dropped += cloud.dropped
         self.dropped_faces += cloud.dropped_faces
         for note in cloud.notes:
             self.notes.setdefault(note, name)
-        if cloud.doubt:
-            self.doubts[name] = cloud.doubt
-
-    def count_arrays(self, name: str, left_out: dict[str, str]) -> None:
-        """Keep the arrays that were left out of a file."""
-        by_leaf = {key.rpartition("/")[2]: reason for key, reason in left_out.items()}
-        listed = [f"{leaf!r} ({reason})" for leaf, reason in by_leaf.items()]
-        if listed:
+        if doubt:
+            self.doubts[name] = doubt
+        if left_out and name not in self.arrays:
+            listed = list(dict.fromkeys(f"{key.rpartition('/')[2]!r} ({why})" for key, why in left_out.items()))
             self.arrays[name] = ", ".join(listed[:MOST_NAMED]) + " and more" * (len(listed) > MOST_NAMED)
+
+    def leave_out(self, name: str, reason: str) -> None:
+        """Pass over a file of side data."""
+        self.passed_over[name] = self.side_data[name] = reason
 
     def merge(self, other: "Tally") -> None:
         """Add what came later."""
@@ -54,23 +55,19 @@ class Tally:
         self.skipped |= other.skipped
         self.doubts |= other.doubts
         self.arrays |= other.arrays
+        self.side_data |= other.side_data
         for note, name in other.notes.items():
             self.notes.setdefault(note, name)
 
     def side_data_warnings(self, files: Collection[str]) -> list[str]:
         """One for each kind of side data among some files, be it left out or taken."""
         left_out = defaultdict(list)
-        for name, reason in self.passed_over.items():
-            if BY_NAME_AND_VALUES in reason or UNUSABLE in reason:
-                left_out["Left out", reason].append(name)
-        for name, reason in self.arrays.items():
-            if UNUSABLE in reason:
-                left_out["Left out arrays of", reason].append(name)
-        warnings = [f"{done} {_subject(names)}: {reason}." for (done, reason), names in left_out.items()]
+        for name, reason in self.side_data.items():
+            left_out[reason].append(name)
+        warnings = [f"Left out {_subject(names)}: {reason}." for reason, names in left_out.items()][:MOST_NAMED]
         taken = [name for name in files if name not in self.passed_over and name not in self.skipped]
-        if len(self.doubts) == len(taken) and len(set(self.doubts.values())) == 1:
-            return warnings[:MOST_NAMED]  # If all files look alike, they must be what is meant.
-        return warnings[:MOST_NAMED] + (self._doubt_warnings(taken) if self.doubts else [])
+        # If all files look alike, they must be what is meant.
+        return warnings + (self._doubt_warnings(taken) if len(set(map(self.doubts.get, taken))) > 1 else [])
 
     def _doubt_warnings(self, taken: list[str]) -> list[str]:
         patterns = patterns_of(taken)

@@ -53,8 +53,8 @@ class FileEntry(NamedTuple):
     def fetch(self, root: Path) -> File:
         """The file, ready to be read on any thread."""
         if not self.archive:
-            return File(root / self.name, self.name)
-        file = Entry(root / self.archive, self.member, self.name)
+            return File(root / self.name)
+        file = Entry(root / self.archive, self.member)
         if self.in_stream:
             with suppress(Malformed, OSError):  # Its reader meets the same error, and reports it.
                 file.contents()

@@ -20,7 +20,8 @@ from cloudindex.readers.base import (
     check_declared_count,
     load_it_yourself,
 )
-from cloudindex.readers.keyed import StoredArray, holds_clouds, keyed_tables, stacked_tables
+from cloudindex.readers.keyed import keyed_tables
+from cloudindex.readers.stacks import StoredArray, holds_clouds, stacked_tables
 from cloudindex.readers.table import Table
 
 LONGEST_HEADER = 10_240  # Bytes. NumPy refuses a longer one.
