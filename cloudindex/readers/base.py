@@ -3,7 +3,8 @@
 import errno
 import os
 import stat
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, NamedTuple
@@ -11,7 +12,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from cloudindex.base.cloud import MAX_POINTS
-from cloudindex.errors import MachineError
+from cloudindex.errors import CloudIndexError, MachineError
 
 MAX_FILE = 16 << 30  # Of a file that is read whole. Stacks in .npy and HDF5 are read cloud by cloud.
 SHORTAGES = errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOSPC, errno.EDQUOT
@@ -124,6 +125,18 @@ def check_machine(error: BaseException | None, file: object) -> None:
         if isinstance(error, OSError) and error.errno in SHORTAGES:
             raise machine_fault(file, str(error.strerror)) from None
         error = error.__context__
+
+
+@contextmanager
+def by_library(kind: str) -> Iterator[None]:
+    """Take whatever a library raises while it decodes a file for a fault of the file."""
+    try:
+        yield
+    except (Malformed, MemoryError, CloudIndexError, KeyboardInterrupt, SystemExit, GeneratorExit):
+        raise
+    except BaseException as error:  # A panic in a library in Rust is not an Exception.
+        cause = str(error).strip().partition("\n")[0][:100]
+        raise Malformed(f"it is not {kind} ({cause})") from None
 
 
 def outside(name: str) -> Malformed:

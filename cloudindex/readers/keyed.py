@@ -147,7 +147,7 @@ def _chosen_keys(cloudy: Arrays, usual: str, options: ReadOptions) -> list[str]:
         kept = {key: cloudy[key] for key in cloudy if key not in options.left_out}
         others = _unusable(kept, options)
         kept = {key: kept[key] for key in kept if key not in others}
-        doubts = _doubts(kept) if len(kept) > 1 else {}
+        doubts = doubts_among(kept)
         if options.one_wanted and len(kept) - len(doubts) == 1:
             others |= {key: f"it may hold {doubt}" for key, doubt in doubts.items()}
         else:
@@ -207,11 +207,12 @@ def _dimension(source: StoredArray, options: ReadOptions) -> int:
     return 3 if 6 <= width <= FEW and are_unit_vectors(next(rows_of(source))[:, 3:6]) else width
 
 
-def _doubts(arrays: Arrays) -> dict[str, str]:
+def doubts_among(arrays: Arrays) -> dict[str, str]:
     """What some arrays may be instead of clouds. If all look alike, they must be what is meant."""
     found = {}
-    for key, source in islice(arrays.items(), MOST_BESIDE):
-        points = next(rows_of(source)) if not source.dtype.names and _rows(source) <= MAX_POINTS else np.empty((0, 0))
+    for key, source in islice(arrays.items(), MOST_BESIDE) if len(arrays) > 1 else ():
+        is_readable = not source.dtype.names and math.prod(source.shape) > 0 and _rows(source) <= MAX_POINTS
+        points = next(rows_of(source)) if is_readable else np.empty((0, 0))
         points = points[np.isfinite(points).all(axis=1)]
         doubt = points.size and (doubt_by_name(key, points) or doubt_by_values(points))
         found[key] = doubt or "side data" * _has_side_key(key, source)

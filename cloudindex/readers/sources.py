@@ -22,9 +22,10 @@ from cloudindex.readers.folders.reading import clouds_of
 from cloudindex.readers.folders.survey import survey
 from cloudindex.readers.folders.tally import Tally
 from cloudindex.readers.folders.walk import Listing
-from cloudindex.readers.keyed import MOST_BESIDE
+from cloudindex.readers.keyed import MOST_BESIDE, doubts_among
 from cloudindex.readers.objects import is_frame, is_geometry, is_mesh_pair, table_of
-from cloudindex.readers.side_data import FEW_ROWS, doubt_by_values
+from cloudindex.readers.side_data import FEW_ROWS
+from cloudindex.readers.stacks import held, holds_clouds
 from cloudindex.readers.table import HEAD_ROWS, array_table
 
 
@@ -93,14 +94,10 @@ def _warn_of_side_data(source: Mapping[Any, Any], name: str) -> None:
     """Each key of a mapping was given as an id, so nothing is left out."""
     if not isinstance(source, dict | np.lib.npyio.NpzFile):  # Any other may compute its values when asked.
         return
-    tables = ((key, value) for key, value in islice(source.items(), MOST_BESIDE) if type(value) is np.ndarray)
-    doubts = {
-        key: doubt_by_values(value)
-        for key, value in tables
-        if value.ndim == 2 and len(value) > FEW_ROWS and value.dtype.kind in "fiu" and np.isfinite(value[:1]).all()
-    }
-    if not all(doubts.values()) and (key := next(filter(doubts.get, doubts), None)) is not None:
-        message = f"{name}[{key!r}] was taken as a cloud, but looks like {doubts[key]}. If so, leave it out."
+    arrays = {str(key): held(value) for key, value in islice(source.items(), MOST_BESIDE) if type(value) is np.ndarray}
+    tables = {key: one for key, one in arrays.items() if holds_clouds(one) and one.shape[-2:][0] > FEW_ROWS}
+    for key, doubt in islice(doubts_among(tables).items(), 1):
+        message = f"{name}[{key!r}] was taken as a cloud, but looks like {doubt}. If so, leave it out."
         logging.getLogger("cloudindex").warning("%s", printable(message))
 
 

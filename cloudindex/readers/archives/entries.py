@@ -12,7 +12,7 @@ from contextlib import AbstractContextManager
 from functools import lru_cache
 from pathlib import Path
 from tarfile import TarInfo
-from typing import IO, Generic, TypeVar
+from typing import IO, Any
 
 from cloudindex.readers.archives.tars import Tar
 from cloudindex.readers.archives.unpacking import (
@@ -20,7 +20,6 @@ from cloudindex.readers.archives.unpacking import (
     MOST_EXPANSION,
     PIECE,
     check_expansion,
-    cut_short,
     decompressing,
 )
 from cloudindex.readers.archives.zips import Zip, ZipEntry
@@ -29,7 +28,6 @@ from cloudindex.readers.base import MAX_FILE, File, Malformed, outside
 ARCHIVES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tbz2", ".tar.xz", ".txz")
 SPLIT_PART = re.compile(rf"(\.z\d\d+|({'|'.join(map(re.escape, ARCHIVES))})\.(part[-_.]?)?(\d{{2,}}|a[a-z]))$")
 """The endings that zip, 7-Zip and split give to parts: .z01, .zip.001, .tar.gz.aa."""
-Member = TypeVar("Member", ZipEntry, TarInfo)
 
 
 def archive_suffix(name: str) -> str:
@@ -46,11 +44,11 @@ def _unpacked_name(name: str) -> str:
     return posixpath.normpath("/" + name.replace("\\", "/")).lstrip("/")
 
 
-class Archive(ABC, Generic[Member]):
-    """The files that an archive would unpack to, by name."""
+class Archive:
+    """The files that a zip or a tar would unpack to, by name."""
 
-    def __init__(self) -> None:
-        self.members: dict[str, Member] = {}
+    def __init__(self, stream: IO[bytes], is_zip: bool) -> None:
+        self.members: dict[str, Any] = {}
         """Each has a `size`, and the `offset` at which it lies."""
         self.replaced: list[str] = []
         """The names under which a later member replaces an earlier one."""
@@ -58,10 +56,22 @@ class Archive(ABC, Generic[Member]):
         """Symbolic links, which are not followed."""
         self.broken: dict[str, Malformed] = {}
         """Files that it names but does not hold."""
-        self.fault: Malformed | None = None
-        """What is wrong with it as a whole, though its members are sound."""
+        self.packed = Zip(stream) if is_zip else Tar(stream)
+        if isinstance(self.packed, Zip):
+            for entry in self.packed.entries:
+                self._put(_unpacked_name(entry.name), None if entry.is_link else entry)
+            return
+        for member in self.packed.members:
+            name, target = _unpacked_name(member.name), _unpacked_name(member.linkname)
+            if member.isreg() or member.issym():
+                self._put(name, member if member.isreg() else None)
+            elif member.islnk() and (target in self.members or target in self.links):
+                self._put(name, self.members.get(target))
+            elif member.islnk():
+                cause = f"it is a hard link to {target[:80]!r}, which does not come before it in the archive"
+                self.broken[name] = Malformed(cause, "Pack it again with: tar --hard-dereference")
 
-    def _put(self, name: str, member: Member | None) -> None:
+    def _put(self, name: str, member: ZipEntry | TarInfo | None) -> None:
         """Unpack a member over any other of its name. None stands for a symbolic link."""
         if self.members.pop(name, member) is not member:
             self.replaced.append(name)
@@ -70,71 +80,6 @@ class Archive(ABC, Generic[Member]):
         else:
             self.links.discard(name)
             self.members[name] = member
-
-    @abstractmethod
-    def read(self, name: str) -> bytes:
-        """A whole file."""
-
-    def open(self, name: str) -> IO[bytes]:
-        """A seekable stream of a file."""
-        return io.BytesIO(self.read(name))
-
-    def check_name(self, name: str) -> None:
-        """Refuse a name that damage has changed. A tar's were checked as they were listed."""
-
-
-class _ZipArchive(Archive[ZipEntry]):
-    def __init__(self, stream: IO[bytes]) -> None:
-        super().__init__()
-        self._zip = Zip(stream)
-        for entry in self._zip.entries:
-            self._put(_unpacked_name(entry.name), None if entry.is_link else entry)
-
-    def read(self, name: str) -> bytes:
-        return self._zip.read(self.members[name])
-
-    def open(self, name: str) -> IO[bytes]:
-        return self._zip.open(self.members[name])
-
-    def check_name(self, name: str) -> None:
-        self._zip.packed(self.members[name])
-
-
-class _TarArchive(Archive[TarInfo]):
-    def __init__(self, stream: IO[bytes]) -> None:
-        super().__init__()
-        self._tar = Tar(stream)
-        self._linked: set[TarInfo] = set()
-        self._last_linked: tuple[TarInfo | None, bytes] = (None, b"")
-        for member in self._tar.members:
-            name = _unpacked_name(member.name)
-            if member.isreg():
-                self._put(name, member)
-            elif member.issym():
-                self._put(name, None)
-            elif member.islnk():
-                self._put_hard_link(name, _unpacked_name(member.linkname))
-        if not self._tar.has_end_marker:
-            self.fault = cut_short("it has no end marker, so files after its last one may be missing")
-
-    def _put_hard_link(self, name: str, target: str) -> None:
-        if target in self.members:
-            self._linked.add(self.members[target])
-            self._put(name, self.members[target])
-        elif target in self.links:
-            self._put(name, None)
-        else:
-            cause = f"it is a hard link to {target[:80]!r}, which does not come before it in the archive"
-            self.broken[name] = Malformed(cause, "Pack it again with: tar --hard-dereference")
-
-    def read(self, name: str) -> bytes:
-        member = self.members[name]
-        # A member's names are read one after another, and going back in a compressed tar would unpack it all again.
-        last, content = self._last_linked
-        if member is not last:
-            content = self._tar.read(member)
-            self._last_linked = (member, content) if member in self._linked else (None, b"")
-        return content
 
 
 @lru_cache(maxsize=4)
@@ -145,7 +90,7 @@ def _open_archive(path: Path, version: tuple[int, ...]) -> Archive:
     packed = File(path).size()
     stream = path.open("rb")
     try:
-        archive: Archive = _ZipArchive(stream) if archive_suffix(path.name) == ".zip" else _TarArchive(stream)
+        archive = Archive(stream, is_zip=archive_suffix(path.name) == ".zip")
         check_expansion(sum(member.size for member in archive.members.values()), packed)
     except BaseException:
         stream.close()
@@ -195,18 +140,18 @@ class Entry(_InMemory):
             raise FileNotFoundError(errno.ENOENT, "No such entry")
         if archive.members[self._name].size > MAX_FILE:
             raise Malformed(f"it is above the limit of {MAX_FILE >> 30} GiB for an entry", "Unpack it.")
-        return archive.read(self._name)
-
-    def _is_streamed(self) -> bool:
-        """A large stack in a zip is read cloud by cloud, as on disk."""
-        return self.suffix == ".npy" and self._archive.suffix.lower() == ".zip" and self.size() > ALWAYS_ALLOWED
+        return archive.packed.read(archive.members[self._name])
 
     def size(self) -> int:
         member = open_archive(self._archive).members.get(self._name) if self._content is None else None
         return member.size if member else super().size()
 
     def open(self) -> AbstractContextManager[IO[bytes]]:
-        return open_archive(self._archive).open(self._name) if self._is_streamed() else super().open()
+        if self.suffix == ".npy" and self.size() > ALWAYS_ALLOWED:  # A large stack in a zip is read cloud by cloud.
+            archive = open_archive(self._archive)
+            if isinstance(archive.packed, Zip):
+                return archive.packed.open(archive.members[self._name])
+        return super().open()
 
     def beneath(self, name: str) -> File:
         if posixpath.normpath(name).startswith(("..", "/")):

@@ -88,6 +88,7 @@ class Tar:
     def __init__(self, packed: IO[bytes]) -> None:
         self.members: list[tarfile.TarInfo] = []
         self._lock = threading.Lock()
+        self._last: tuple[tarfile.TarInfo | None, bytes] = (None, b"")
         stream = _Unpacked(packed)
         try:
             self._archive = tarfile.TarFile(fileobj=cast(IO[bytes], stream))
@@ -107,6 +108,7 @@ class Tar:
             )
         self.has_end_marker = bool(stream.last_block)
         """Without one, it may be cut off between two members."""
+        self._has_links = any(member.islnk() for member in self.members)
         ends = [*(member.offset for member in self.members[1:]), stream.last_start]
         for member, end in zip(self.members, ends, strict=False):
             extents = cast(list[tuple[int, int]], member.sparse or [])
@@ -126,5 +128,8 @@ class Tar:
     def read(self, member: tarfile.TarInfo) -> bytes:
         """A regular member's bytes. In a compressed tar, going back to an earlier member starts from the top."""
         with self._lock, suppress(tarfile.ReadError):
-            return cast(IO[bytes], self._archive.extractfile(member)).read()
+            last, content = self._last  # The names of one member are read in a row.
+            content = content if member is last else cast(IO[bytes], self._archive.extractfile(member)).read()
+            self._last = (member, content) if self._has_links else (None, b"")
+            return content
         raise cut_short(f"it ends inside {member.name[:80]!r}")

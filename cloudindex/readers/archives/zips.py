@@ -102,7 +102,7 @@ class Zip:
                 break
         return start[:count]
 
-    def packed(self, entry: ZipEntry) -> IO[bytes]:
+    def stored(self, entry: ZipEntry) -> IO[bytes]:
         """An entry's bytes as they are stored, after a header of its own that must agree with the directory."""
         as_stored = zipfile.ZipInfo(entry.header.orig_filename)
         as_stored.header_offset = entry.offset
@@ -129,7 +129,7 @@ class Zip:
         size = 0
         checksum = 0
         with decompressing():
-            for piece in _unpack(self.packed(entry), entry, step):
+            for piece in _unpack(self.stored(entry), entry, step):
                 size += len(piece)
                 if size > entry.size:
                     raise damaged(f"{name} expands beyond the size that its header declares, {entry.size:,} bytes")

@@ -11,6 +11,8 @@ from typing import NamedTuple
 from cloudindex.base.text import counted, printable
 from cloudindex.errors import ArgumentError
 from cloudindex.readers.archives.entries import Archive, Entry, archive_suffix, is_split_part, open_archive
+from cloudindex.readers.archives.unpacking import cut_short
+from cloudindex.readers.archives.zips import Zip
 from cloudindex.readers.base import File, Malformed, check_machine
 from cloudindex.readers.files import PICKLES, READERS
 
@@ -170,7 +172,8 @@ def _list_archive(listing: Listing, file: FileEntry, archive: Archive, folder: s
     for name, member in archive.members.items():
         if reason := _reason_to_pass(name):
             try:
-                archive.check_name(name)
+                if isinstance(archive.packed, Zip):  # Damage may have changed the name. A tar's have checksums.
+                    archive.packed.stored(member)
                 listing.passed_over[folder + name] = reason
             except Malformed as error:
                 broken[name] = error
@@ -181,8 +184,9 @@ def _list_archive(listing: Listing, file: FileEntry, archive: Archive, folder: s
         listing.passed_over[folder + name] = "symbolic links in an archive; unpack it to follow them"
     for name, fault in broken.items():
         listing.unreadable[folder + name] = f"{path / name} cannot be read: {fault}"
-    if archive.fault:
-        listing.unreadable[file.name] = f"{path} cannot be read in full: {archive.fault}"
+    if not (isinstance(archive.packed, Zip) or archive.packed.has_end_marker):
+        fault = cut_short("it has no end marker, so files after its last one may be missing")
+        listing.unreadable[file.name] = f"{path} cannot be read in full: {fault}"
     if repeated := sorted({name for name in archive.replaced if not _reason_to_pass(name)}):
         logging.getLogger("cloudindex").warning(
             "%s holds %s more than once, such as %s. The last copy is taken, as when it is unpacked.",

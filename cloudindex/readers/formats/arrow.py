@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from cloudindex.base.cloud import MAX_DIMENSION, MAX_POINTS
 from cloudindex.base.extras import import_extra
 from cloudindex.readers.archives.unpacking import check_expansion
-from cloudindex.readers.base import File, Malformed, NotACloud, ReadOptions, check_declared_count
+from cloudindex.readers.base import File, Malformed, NotACloud, ReadOptions, by_library, check_declared_count
 from cloudindex.readers.column_names import named_axes
 from cloudindex.readers.table import Table
 
@@ -39,13 +38,7 @@ class _Column(NamedTuple):
 def read_table(file: File, options: ReadOptions) -> Iterator[Table]:
     """The columns, of which pandas' index holds no coordinates. An empty cell marks a missing return."""
     arrow = import_extra("pyarrow", f"Reading {file}")
-
-    @contextmanager
-    def decoding() -> Iterator[None]:
-        try:
-            yield
-        except (arrow.ArrowException, OSError, LookupError, ValueError, TypeError, AttributeError) as error:
-            raise Malformed(f"it is not a sound {file.suffix} table ({str(error)[:100]})") from None
+    kind = f"a sound {file.suffix} table"
 
     def read(places: list[int]) -> np.ndarray:
         chosen = [columns[place] for place in places]
@@ -53,7 +46,7 @@ def read_table(file: File, options: ReadOptions) -> Iterator[Table]:
         check_expansion(source.rows * len(chosen) * VALUE_BYTES, file.size())
         parts = []
         rows = 0
-        with decoding():
+        with by_library(kind):
             for batch in source.batches(list(dict.fromkeys(column.field for column in chosen))):
                 rows += batch.num_rows
                 if rows > source.rows:
@@ -63,7 +56,7 @@ def read_table(file: File, options: ReadOptions) -> Iterator[Table]:
         return np.concatenate(parts) if parts else np.empty((0, len(chosen)))
 
     with file.open() as stream:
-        with decoding():
+        with by_library(kind):
             source = _parquet(file, stream) if file.suffix == ".parquet" else _feather(file, arrow)
             columns = list(_columns(arrow, source))
         names = [column.name for column in columns]

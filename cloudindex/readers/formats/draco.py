@@ -5,20 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from cloudindex.base.extras import import_extra
-from cloudindex.readers.base import File, Malformed, ReadOptions
+from cloudindex.readers.base import File, ReadOptions, by_library
 from cloudindex.readers.table import Table, coordinates, triangles
 
 
 def decode_draco(content: bytes, file: File) -> tuple[np.ndarray, np.ndarray]:
     """The vertices, and the corners of any triangles."""
     draco = import_extra("DracoPy", f"Reading {file}")
-    try:
+    with by_library("sound Draco data"):
         decoded = draco.decode(content)
         return np.reshape(decoded.points, (-1, 3)), np.ravel(getattr(decoded, "faces", [])).astype(np.int64)
-    except MemoryError:
-        raise
-    except Exception as error:
-        raise Malformed(f"it is not sound Draco data ({str(error)[:100]})") from None
 
 
 def read_draco(file: File, options: ReadOptions) -> Iterator[Table]:

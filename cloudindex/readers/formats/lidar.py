@@ -12,6 +12,7 @@ from cloudindex.readers.base import (
     File,
     Malformed,
     ReadOptions,
+    by_library,
     check_declared_count,
     check_nothing_follows,
     machine_fault,
@@ -38,30 +39,25 @@ def read_las(file: File, options: ReadOptions) -> Iterator[Table]:
     # laspy would loop over and allocate whatever these two claim.
     check_declared_count(int.from_bytes(header[96:100], "little"), size, "bytes before the points")
     check_declared_count(int.from_bytes(header[100:104], "little"), size // 54, "records")
-    try:
-        with file.open() as stream, laspy.open(stream, read_evlrs=False, closefd=False) as reader:
-            count = reader.header.point_count
-            body_size = size - reader.header.offset_to_point_data
-            held = (
-                body_size * 1000
-                if reader.header.are_points_compressed
-                else body_size // reader.header.point_format.size
-            )
-            check_declared_count(count, held, "points")
-            extended = reader.header.number_of_evlrs or reader.header.start_of_waveform_data_packet_record
-            if held > count and not (reader.header.are_points_compressed or extended):
-                with file.open() as again:
-                    again.seek(size - body_size + count * reader.header.point_format.size)
-                    check_nothing_follows(again.read(1 << 20), f"{count:,} points")
-            parts = []
-            withheld = 0
-            for part in reader.chunk_iterator(POINTS_A_READ):
-                parts.append(np.stack([part.x, part.y, part.z], axis=1)[~np.asarray(part.withheld, bool)])
-                withheld += len(part) - len(parts[-1])
-    except (Malformed, KeyboardInterrupt, SystemExit, MemoryError):
-        raise
-    except BaseException as error:  # A panic in lazrs is not an Exception.
-        raise Malformed(f"it is not a sound LAS file ({error})") from None
+    with (
+        by_library("a sound LAS file"),
+        file.open() as stream,
+        laspy.open(stream, read_evlrs=False, closefd=False) as reader,
+    ):
+        count = reader.header.point_count
+        body_size = size - reader.header.offset_to_point_data
+        held = body_size * 1000 if reader.header.are_points_compressed else body_size // reader.header.point_format.size
+        check_declared_count(count, held, "points")
+        extended = reader.header.number_of_evlrs or reader.header.start_of_waveform_data_packet_record
+        if held > count and not (reader.header.are_points_compressed or extended):
+            with file.open() as again:
+                again.seek(size - body_size + count * reader.header.point_format.size)
+                check_nothing_follows(again.read(1 << 20), f"{count:,} points")
+        parts = []
+        withheld = 0
+        for part in reader.chunk_iterator(POINTS_A_READ):
+            parts.append(np.stack([part.x, part.y, part.z], axis=1)[~np.asarray(part.withheld, bool)])
+            withheld += len(part) - len(parts[-1])
     check_declared_count(count, sum(map(len, parts)) + withheld, "points")
     if withheld:
         options.notes.append("points that are marked as withheld were left out")
@@ -72,20 +68,13 @@ def read_e57(file: File, options: ReadOptions) -> Iterator[Table]:
     """The valid points of all scans, each in its pose."""
     pye57 = import_extra("pye57", f"Reading {file}")
     parts = [np.empty((0, 3))]
-    with _path_on_disk(file) as path:
-        try:
-            with pye57.E57(path) as scans:
-                headers = [scans.get_header(number) for number in range(scans.scan_count)]
-                check_declared_count(sum(header.point_count for header in headers), 8 * file.size(), "points")
-                for header in headers:
-                    if header.point_count:
-                        rotation, translation = _e57_pose(header.node, options.notes)
-                        parts.append(_e57_points(scans, header) @ rotation.T + translation)
-        except (Malformed, MemoryError):
-            raise
-        except Exception as error:
-            cause = str(error).strip().partition("\n")[0][:100]
-            raise Malformed(f"it is not a sound E57 file ({cause})") from None
+    with _path_on_disk(file) as path, by_library("a sound E57 file"), pye57.E57(path) as scans:
+        headers = [scans.get_header(number) for number in range(scans.scan_count)]
+        check_declared_count(sum(header.point_count for header in headers), 8 * file.size(), "points")
+        for header in headers:
+            if header.point_count:
+                rotation, translation = _e57_pose(header.node, options.notes)
+                parts.append(_e57_points(scans, header) @ rotation.T + translation)
     yield coordinates(np.concatenate(parts))
 
 

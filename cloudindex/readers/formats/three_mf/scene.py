@@ -12,6 +12,7 @@ from cloudindex.readers.formats.three_mf.model import AS_TRIANGLES, Component, M
 from cloudindex.readers.formats.three_mf.package import Package
 from cloudindex.readers.formats.three_mf.slicers import Volume, read_volumes
 from cloudindex.readers.mesh import MAX_PLACED
+from cloudindex.readers.scenes import Geometry, joined
 from cloudindex.readers.table import Table, coordinates, triangles
 
 MAX_PLACEMENTS = 100_000  # Far above any print bed, and reached within seconds by components that form a loop.
@@ -37,11 +38,8 @@ def read_3mf(file: File, options: ReadOptions) -> Iterator[Table]:
         raise Malformed(f"it is not valid 3MF ({type(error).__name__}: {str(error)[:100]})") from None
     if not meshes:
         raise Malformed("its build has no meshes")
-    meshes = _without_helpers(meshes, options.notes)
-    starts = np.cumsum([0] + [len(mesh.vertices) for mesh in meshes[:-1]])
-    vertices = np.concatenate([mesh.vertices for mesh in meshes])
-    corners = np.concatenate([mesh.triangles.ravel() + start for mesh, start in zip(meshes, starts, strict=True)])
-    yield coordinates(vertices, triangles(corners))
+    whole = joined([Geometry(own.vertices, own.triangles.ravel()) for own in _without_helpers(meshes, options.notes)])
+    yield coordinates(whole.vertices, triangles(whole.corners))
 
 
 def _without_helpers(meshes: list[_Mesh], notes: list[str]) -> list[_Mesh]:
