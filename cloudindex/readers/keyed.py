@@ -37,7 +37,10 @@ LISTED = 6  # Keys that a note names.
 def keyed_tables(sources: Arrays, options: ReadOptions) -> Iterator[Table]:
     """The clouds among some arrays. What is left out goes to the options' `left_out`."""
     if options.walking and {"points", "occupancies"} <= sources.keys() and sources["occupancies"].dtype.kind != "f":
-        raise NotACloud("it holds samples of a volume with their occupancies, not of a surface")
+        sources = {key: one for key, one in sources.items() if key not in ("points", "occupancies")}
+        if not any(map(holds_clouds, sources.values())):
+            raise NotACloud("it holds samples of a volume with their occupancies, not of a surface")
+        options.left_out["points"] = "samples of a volume, with their occupancies"
     groups = defaultdict[str, Arrays](dict)
     for key, source in sources.items():
         groups[_group(key)][key.rpartition("/")[2]] = source

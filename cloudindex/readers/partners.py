@@ -3,6 +3,7 @@
 Clouds with the same id are a pair. Of those that are left, so are two of which one has the other's id with a tail.
 """
 
+import logging
 import numbers
 import os
 import re
@@ -71,18 +72,25 @@ class Partners:
         self._sources = {"predicted": predicted, "truth": truth}
         self.only_predicted: dict[str, Cloud] = {}
         self.only_truth: dict[str, Cloud] = {}
+        self._rows = Counter[str](), Counter[str]()
+        """How many each stack has, on each side."""
+        self._has_pairs = False
         self.hint = ""
         """Why some clouds were not paired though their ids begin alike."""
 
     def __iter__(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         """Each prediction's id, its points, and those of its truth."""
-        yield from self._with_equal_ids()
-        yield from self._with_tails()
+        warning = "Rows of a list or a stack were paired with the ids that are their numbers, counted from 0."
+        for own, true in chain(self._with_equal_ids(), self._of_lone_stacks(), self._with_tails()):
+            if own.is_row != true.is_row and own.key == true.key and warning:
+                logging.getLogger("cloudindex").warning(warning)
+                warning = ""
+            self._has_pairs = True
+            yield own.key, own.points, true.points
 
-    def _with_equal_ids(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    def _with_equal_ids(self) -> Iterator[tuple[Cloud, Cloud]]:
         alone = self.only_predicted, self.only_truth
         seen = set[str](), set[str]()
-        rows = Counter[str](), Counter[str]()
         for clouds in zip_longest(*self._sources.values()):
             for side, (cloud, source) in enumerate(zip(clouds, self._sources, strict=True)):
                 if cloud is None:
@@ -90,35 +98,59 @@ class Partners:
                 if cloud.key in seen[side]:
                     raise ArgumentError(f"{source} has two clouds with the id {cloud.key!r}. Rename or remove one.")
                 seen[side].add(cloud.key)
-                rows[side][cloud.key.rpartition("/")[0]] += cloud.is_row
+                self._rows[side][cloud.key.rpartition("/")[0]] += cloud.is_row
                 alone[side][cloud.key] = cloud
                 if cloud.key in alone[1 - side]:
-                    yield cloud.key, alone[0].pop(cloud.key).points, alone[1].pop(cloud.key).points
-        for stack in +rows[0] & +rows[1]:
-            _check_rows(stack, rows[0][stack], rows[1][stack])
+                    yield alone[0].pop(cloud.key), alone[1].pop(cloud.key)
+        for stack in +self._rows[0] & +self._rows[1]:
+            _check_rows(stack, self._rows[0][stack], self._rows[1][stack])
 
-    def _with_tails(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    def _of_lone_stacks(self) -> Iterator[tuple[Cloud, Cloud]]:
+        """If each side is one stack, their names do not matter."""
+        alone = self.only_predicted, self.only_truth
+        if self._has_pairs or not all(side and all(own.is_row for own in side.values()) for side in alone):
+            return
+        if len(stacks := max([*self._rows[0]], [*self._rows[1]], key=len)) > 1:
+            self.hint = f"One side has several stacks, such as {stacks[0]!r} and {stacks[1]!r}"
+            return
+        _check_rows("", *map(len, alone))
+        for own, true in zip(*map(list, alone), strict=True):
+            yield alone[0].pop(own), alone[1].pop(true)
+
+    def _with_tails(self) -> Iterator[tuple[Cloud, Cloud]]:
         """Among the clouds that are left, those of which one id is the other's with a tail."""
         below = defaultdict(list)
         for name in self.only_truth:
             for head in _heads(name):
                 below[head].append(name)
-        claims = defaultdict(list)
+        claims = {}
         for name in self.only_predicted:
             truths = [head for head in _heads(name) if head in self.only_truth][:1] or below.get(name, [])
             if len(truths) == 1:
-                claims[truths[0]].append(name)
+                claims[name] = self.only_truth[truths[0]]
             elif truths:
                 self.hint = f"{name!r} may belong to {truths[0]!r} or to {truths[1]!r}"
-        for true, names in claims.items():
-            # Numbered tails are views of one shape. Others, such as an input beside its output, are different things.
-            kinds = list({re.sub(r"\d+", "0", name.removeprefix(true)): name for name in names}.values())
-            if len(kinds) > 1:
-                self.hint = f"{kinds[0]!r} and {kinds[1]!r} cannot both be predictions of {true!r}"
-                continue
-            points = self.only_truth.pop(true).points
-            for name in names:
-                yield name, self.only_predicted.pop(name).points, points
+        kinds = list(dict(_tail(name, true.key) for name, true in claims.items()).values())
+        if len(kinds) > 1:
+            self.hint = f"{kinds[0]!r} and {kinds[1]!r} are not clouds of one kind"
+            return
+        rows = {true.key for true in claims.values() if true.is_row}
+        for stack in {key.rpartition("/")[0] for key in rows}:
+            _check_rows(stack, sum(key.rpartition("/")[0] == stack for key in rows), self._rows[1][stack])
+        for name, true in claims.items():
+            self.only_truth.pop(true.key, None)
+            yield self.only_predicted.pop(name), true
+
+
+def _tail(*ids: str) -> tuple[str, str]:
+    """The kind of tail by which one of two ids is longer, and that id.
+
+    Numbered tails are views of one shape. Others, such as an input beside its output, are different things.
+    """
+    head, whole = sorted(ids, key=len)
+    tail = re.sub(r"\d+", "0", whole.removeprefix(head))
+    name = re.escape(re.sub(r"\d+", "0", head.rpartition("/")[2]))
+    return re.sub(rf"(?<![^\W_]){name}(?![^\W_])", "0", tail), whole
 
 
 def _heads(name: str) -> Iterator[str]:

@@ -57,7 +57,7 @@ def main_part(geometry: Geometry, notes: list[str]) -> Table:
         notes.append("its lines were left out; to read their vertices, export them alone")
     if not has_triangles:
         return coordinates(geometry.points)
-    if _are_markers(geometry.vertices, geometry.corners, geometry.points):
+    if any(_signs_of_markers(geometry.vertices, geometry.corners, geometry.points)):
         notes.append(TOOK_POINTS)
         return coordinates(geometry.points)
     if has_points:
@@ -68,28 +68,28 @@ def main_part(geometry: Geometry, notes: list[str]) -> Table:
 def loose_points(vertices: np.ndarray, corners: np.ndarray, notes: list[str]) -> np.ndarray | None:
     """The vertices that no face uses, if they are what a file is about.
 
-    Many a mesh has some that are merely left over, so they must also outnumber the others.
+    Many a mesh has some that are merely left over, so they must outnumber the others, and dwarf the triangles.
     """
     is_loose = np.ones(len(vertices), bool)
     is_loose[corners] = False
     points = vertices[is_loose & np.isfinite(vertices).all(axis=1)] if is_loose.any() else vertices[:0]
-    are_most = len(points) >= max(FEWEST_POINTS, len(vertices) / 2)
-    are_markers = len(points) >= FEWEST_POINTS and _are_markers(in_space(vertices), corners, points)
-    if are_most and are_markers:
+    if len(points) < FEWEST_POINTS:
+        return None
+    are_most = len(points) >= len(vertices) / 2
+    _, are_small = _signs_of_markers(in_space(vertices), corners, points)
+    if are_most and are_small:
         notes.append(TOOK_POINTS)
         return points
-    if are_most or are_markers:
+    if are_most or are_small:
         notes.append(TOOK_TRIANGLES)
     return None
 
 
-def _are_markers(vertices: np.ndarray, corners: np.ndarray, points: np.ndarray) -> bool:
-    """Whether some triangles are few or small beside a cloud of points."""
+def _signs_of_markers(vertices: np.ndarray, corners: np.ndarray, points: np.ndarray) -> tuple[bool, bool]:
+    """Whether some triangles are few beside a cloud of points, and whether they are small."""
     points = points[np.isfinite(points).all(axis=1)]
     if len(points) < FEWEST_POINTS:
-        return False
-    if len(points) >= POINTS_A_TRIANGLE * (len(corners) // 3):
-        return True
+        return False, False
     a, b, c = (vertices[corners[corner::3]] for corner in range(3))
     area = np.linalg.norm(np.cross(b - a, c - a), axis=1).sum() / 2
-    return bool(area < MARKER_AREA * np.square(np.ptp(points, axis=0)).sum())
+    return len(points) >= POINTS_A_TRIANGLE * len(a), bool(area < MARKER_AREA * np.square(np.ptp(points, axis=0)).sum())

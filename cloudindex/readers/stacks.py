@@ -101,12 +101,17 @@ def nested_tables(
 
 
 def _without_padding(array: np.ndarray, name: str, length: int, options: ReadOptions) -> np.ndarray:
-    """A number is a cloud's length if its name says so, or if just the rows from there on are all the same filler."""
+    """Rows are cut off only if they hold no point of their own: they are one filler, or repeat the earlier rows."""
     is_transposed = options.columns == "transposed" or array.shape[0] <= FEW < length < array.shape[1]
     points = array.T if is_transposed else array
     if not 0 <= length < len(points):
         return array
-    is_filler = (points == points[-1, 0]).all(axis=1)
-    if name not in LENGTH_KEYS and not (is_filler[length:].all() and not is_filler[length - 1]):
+    is_filler = ((points == points[-1, 0]) | np.isnan(points)).all(axis=1)
+    is_padding = is_filler[length:].all() and (name in LENGTH_KEYS or not is_filler[length - 1])
+    if name in LENGTH_KEYS and not is_padding:
+        is_padding = len(np.unique(points, axis=0)) == len(np.unique(points[:length], axis=0))
+        if not is_padding:
+            options.notes.append(f"the rows after its {name!r} were kept, since they are not padding")
+    if not is_padding:
         return array
     return array[:, :length] if is_transposed else array[:length]

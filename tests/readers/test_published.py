@@ -43,7 +43,7 @@ def test_an_equal_id_takes_the_truth_for_itself():
 @pytest.mark.parametrize(
     ("predicted", "truth", "message"),
     [
-        ({"a/fine": A, "a/input": B}, {"a": C}, "cannot both be predictions of 'a'.*exclude"),
+        ({"a/fine": A, "a/input": B}, {"a": C}, "are not clouds of one kind.*exclude"),
         ({"a": A}, {"a/gt": C, "a/partial": D}, "may belong to"),
         ({"a.1": A, "a1": B}, {"a": C}, "no id in common"),
         (np.stack([A] * 6), np.stack([C, D]), r"np.repeat\(truth, 3, axis=0\)"),
@@ -66,7 +66,7 @@ def test_stacks_in_folders_need_equal_lengths_too(tmp_path):
 def test_a_padded_stack_is_cut_to_its_lengths(name, filler, transposed, tmp_path, path):
     stack, lengths = np.stack([A, B, C]), np.array([40, 39, 20])
     for cloud, length in zip(stack, lengths, strict=True):
-        cloud[length:] = cloud[length:] if filler is None else filler
+        cloud[length:] = cloud[: 40 - length] if filler is None else filler
     arrays = {"data": stack.mT if transposed else stack, name: lengths, "label": np.array([3, 15, 30])}
     source = lay_out(tmp_path, {"a.npz": npz(**arrays)}) / "a.npz"
     index = cloudindex.build(source, path, columns="transposed" if transposed else None)
@@ -170,3 +170,49 @@ def test_a_part_of_two_ids_is_not_guessed():
 def test_spaces_separate_and_na_is_no_label(text, tmp_path):
     (tmp_path / "labels.txt").write_text(text)
     assert labels_of(tmp_path / "labels.txt", "abcd") == {"a": "0", "b": "0", "c": "1"}
+
+
+@pytest.mark.parametrize("ahead", [0, 25])
+def test_lengths_never_cut_real_points(ahead, tmp_path, path, caplog):
+    whole = np.stack([A, B])
+    whole[:, :ahead] = 0
+    arrays = {"gt": whole, "partial": np.pad(whole[:, 25:], ((0, 0), (0, 25), (0, 0))), "lengths": np.array([15, 15])}
+    index = cloudindex.build(lay_out(tmp_path, {"a.npz": npz(**arrays)}) / "a.npz", path)
+    assert [len(index[f"a/{name}/1"]) for name in ("gt", "partial")] == [40, 15] and "not padding" in caplog.text
+
+
+def test_a_path_under_another_folder_names_no_part_of_an_id(tmp_path):
+    (tmp_path / "labels.csv").write_text("id,label\ntrain/1.ply,cup\ntrain/2.ply,mug\n")
+    with pytest.raises(CloudIndexError, match="name no cloud"):
+        labels_of(tmp_path / "labels.csv", ["test/1", "test/2"])
+
+
+def test_tails_of_two_kinds_are_not_paired():
+    with pytest.raises(CloudIndexError, match="not clouds of one kind"):
+        cloudindex.compare({"7/input": A, "8/fine": B}, {"7": C, "8": D})
+    assert len(cloudindex.compare({"cup/cup_out": A, "mug/mug_out": B}, {"cup": C, "mug": D}).pairs) == 2
+
+
+def test_views_pair_with_all_rows_of_their_truth_or_none(tmp_path):
+    views = np.stack([A, B, C, D]).reshape(2, 2, 40, 3)
+    ours = lay_out(tmp_path, {"a.npz": npz(points=views)}) / "a.npz"
+    assert cloudindex.compare(ours, views[:, 0]).pairs["1/0"].chamfer == 0
+    with pytest.raises(CloudIndexError, match="cannot be paired by position"):
+        cloudindex.compare(ours, views.reshape(4, 40, 3))
+
+
+def test_one_stack_on_each_side_is_paired_whatever_their_names(tmp_path):
+    true = npz(complete_pcds=np.stack([A, B]), incomplete_pcds=np.stack([C, D]))
+    lay_out(tmp_path, {"ours.npz": npz(results=np.stack([A, C])), "true.npz": true})
+    files = tmp_path / "ours.npz", tmp_path / "true.npz"
+    with pytest.raises(CloudIndexError, match="several stacks.*exclude"):
+        cloudindex.compare(*files)
+    found = cloudindex.compare(*files, exclude="incomplete_pcds", metric="l1")
+    assert found.chamfer == pytest.approx(chamfer(B, C) / 2)
+
+
+def test_vertices_that_are_left_over_do_not_replace_a_mesh(read):
+    mesh = trimesh.creation.icosphere(1)
+    for more in np.zeros((4000, 3)), trimesh.creation.icosphere(4).vertices + 3:
+        padded = trimesh.Trimesh(np.vstack([mesh.vertices, more]), mesh.faces, process=False)
+        assert np.linalg.norm(read("a.ply", padded.export(file_type="ply")), axis=1) == pytest.approx(0.95, abs=0.051)

@@ -10,8 +10,9 @@ from typing import NamedTuple
 from cloudindex.errors import ReadError
 
 ID_WORDS = {"id", "uid", "name", "file", "filename", "filepath", "path", "cloud", "model", "shape", "object", "key"}
-LABEL_WORDS = {"label", "labels", "class", "classes", "classname", "category", "categories", "synset", "target"}
-SCORE_WORDS = {"confidence", "conf", "score", "probability", "prob", "weight", "count"}
+LABEL_WORDS = {"label", "labels", "class", "classes", "classname", "category", "categories", "synset", "target", "gt"}
+# With one of these, a title is about the labels, and its column does not hold them.
+SCORE_WORDS = {"confidence", "conf", "score", "probability", "prob", "weight", "count", "source"}
 # How R, Excel, pandas and databases write an empty cell.
 MISSING = re.compile(r"NA|N/A|n/a|<NA>|NaN|nan|NULL|null|#N/A|#NV|#[A-Z/0]+[!?]")
 EXTENSION = re.compile(r"\.\w+$")
@@ -61,7 +62,7 @@ class KnownIds:
         """The id that a cell names, also as a file's path or with the apostrophe that keeps it text."""
         path = cell.strip().removeprefix("'").replace("\\", "/").removeprefix("./")
         spellings = cell, cell.strip(), path, EXTENSION.sub("", path), EXTENSION.sub("", path.removesuffix(".gz"))
-        folders = spellings[-1].split("/") if spellings[-1] != path else []
+        folders = spellings[-1].split("/") if spellings[-1] != path and not self.are_parts else []
         tails = ("/".join(folders[start:]) for start in range(1, len(folders)))  # A path may start above the source.
         return next(filter(None, map(self.named, chain(spellings, tails))), None)
 

@@ -10,6 +10,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -127,6 +128,9 @@ def _by_parts(read: Callable[[KnownIds], Iterable[Labelled]], ids: Collection[st
             raise ReadError(f"{row.place}, may mean {best[0]!r} or {best[1]!r}. Give whole ids.")
         for name in holders[row.name][best[0]]:
             claims[name].append((fits[best[0]], row))
+    for name, own in islice(claims.items(), 1):
+        message = f"The labels name no whole id, so parts of ids are matched, such as {own[0][1].name!r} in {name!r}."
+        logging.getLogger("cloudindex").warning("%s", printable(message))
     for name, own in claims.items():
         yield from (row._replace(name=name) for fit, row in own if fit == max(fit for fit, _ in own))
 
