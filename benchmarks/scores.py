@@ -4,7 +4,6 @@ import re
 from argparse import Namespace
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from cloudindex.base.shapes import shapes
 from cloudindex.collection.label_scores import score_labels
 from cloudindex.collection.queries import Query
 from cloudindex.comparison import scores_of
-from cloudindex.index import runner_of, snapshot_of
+from cloudindex.index import snapshot_of
 from cloudindex.readers.labels.sources import labels_of
 
 PAIRS, POINTS, THRESHOLD = 1000, 16_384, 0.01
@@ -61,12 +60,9 @@ def labels(arguments: Namespace) -> Rows:
         ("Turned, with align", turned, "rigid"),
     ):
         snapshot = snapshot_of(index)
-        parameters = snapshot.search_parameters({"align": align}, arguments.threads)
 
-        def search(some: list[Query], k: int, index: Any = index, parameters: Any = parameters) -> Any:
-            return runner_of(index).search_all(
-                snapshot_of(index), some, np.arange(len(index)), replace(parameters, k=k)
-            )
+        def search(places: list[int], k: int, index: Any = index, align: Any = align) -> Any:
+            return index.neighbours([drawn[place] for place in places], k, align=align).positions
 
         queries = [(own, Query(None, snapshot.row_of[own])) for own in drawn]
         found = score_labels(snapshot, queries, snapshot.rows, labels_of("folder", index.ids), 10, search)

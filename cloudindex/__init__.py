@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from cloudindex.building import build, open
     from cloudindex.comparison import Comparison, compare
     from cloudindex.duplicates import Duplicates, Pair
-    from cloudindex.evaluation import Report, evaluate
+    from cloudindex.evaluation import Report, evaluate, sweep
     from cloudindex.index import Index
-    from cloudindex.matches import Match, Matches
+    from cloudindex.matches import Match, Matches, Results
     from cloudindex.pairs import Estimate, chamfer, emd, estimate_chamfer, nearest_points
     from cloudindex.plot import plot_matches
     from cloudindex.readers.files import read_cloud
@@ -35,6 +35,7 @@ __all__ = [
     "Pair",
     "Registration",
     "Report",
+    "Results",
     "build",
     "chamfer",
     "compare",
@@ -48,6 +49,7 @@ __all__ = [
     "plot_matches",
     "read_cloud",
     "register",
+    "sweep",
 ]
 
 # Imported on first use, so that `import cloudindex` and `--help` do not wait for Numba.
@@ -56,9 +58,9 @@ _MODULES = {
     "building": ("build", "open"),
     "comparison": ("Comparison", "compare"),
     "duplicates": ("Duplicates", "Pair"),
-    "evaluation": ("Report", "evaluate"),
+    "evaluation": ("Report", "evaluate", "sweep"),
     "index": ("Index",),
-    "matches": ("Match", "Matches"),
+    "matches": ("Match", "Matches", "Results"),
     "pairs": ("Estimate", "chamfer", "emd", "estimate_chamfer", "nearest_points"),
     "plot": ("plot_matches",),
     "readers.files": ("read_cloud",),

@@ -12,6 +12,7 @@ from cloudindex.base.metric import PointMetric, point_metric
 from cloudindex.base.options import NORMALIZATIONS, check_choice, thread_count
 from cloudindex.base.progress import progress_callback
 from cloudindex.base.types import Clouds, ColumnsLike, Direction, Metric, Normalization, ProgressLike, Reduction
+from cloudindex.collection.sources import as_source
 from cloudindex.distance.objective import Objective, check_objective
 from cloudindex.distance.occupancy import jensen_shannon
 from cloudindex.kernels.threads import ordered_map
@@ -58,7 +59,7 @@ def _load(
     dimension = 0
     for argument, source in sources.items():
         clouds = []
-        for name, points in named_clouds(source, argument, options):
+        for name, points in named_clouds(as_source(source, how if len(sources) > 1 else None), argument, options):
             dimension = dimension or points.shape[1]
             check_dimension(points.shape, f"cloud {name!r} of {argument}", dimension, "the first cloud")
             if for_emd:

@@ -4,12 +4,12 @@ from cloudindex.base.options import METRICS, NORMALIZATIONS, check_choice, check
 from cloudindex.base.progress import progress_callback
 from cloudindex.base.types import (
     Client,
+    Clouds,
     ColumnsLike,
     Metric,
     Normalization,
     PathLike,
     ProgressLike,
-    Source,
     Strings,
 )
 from cloudindex.cluster.runner import choose_runner
@@ -23,7 +23,7 @@ from cloudindex.store.manifest import Settings
 
 
 def build(
-    source: Source,
+    source: Clouds,
     path: PathLike,
     *,
     metric: Metric = "l1",
@@ -45,9 +45,10 @@ def build(
 
     Parameters
     ----------
-    source : path, mapping or iterable
-        A folder, an archive, a file, a mapping from id to cloud, or an iterable of (id, cloud). A cloud is an (n, d)
-        array-like or a file. A file's id is its path under the folder, without the extension.
+    source : path, iterable, mapping, array or Index
+        A folder, an archive, a file, a mapping from id to cloud, an iterable of clouds or of (id, cloud), a (clouds, n,
+        d) array, or another index. A cloud is an (n, d) array-like or a file. A file's id is its path under the folder,
+        without the extension. Clouds without ids are numbered from "0".
     path : path
         A new or empty folder, or an s3:// URL.
     metric : {"l1", "l2", "sqeuclidean"}

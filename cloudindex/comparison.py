@@ -27,6 +27,7 @@ from cloudindex.base.types import (
     Strings,
     Up,
 )
+from cloudindex.collection.sources import as_source
 from cloudindex.distance.scores import reconstruction_scores
 from cloudindex.errors import ArgumentError, OptionError
 from cloudindex.kernels.threads import ordered_map
@@ -231,8 +232,8 @@ def compare(
         scores: list[Any] = reconstruction_scores(own, true, limit, pointwise, threads)
         return replace(Comparison(*scores), transform=transform, _metric=metric)
 
-    first = one_or_many(predicted, "predicted", reading, *globs)
-    second = one_or_many(truth, "truth", reading, *globs)
+    first = one_or_many(as_source(predicted, how), "predicted", reading, *globs)
+    second = one_or_many(as_source(truth, how), "truth", reading, *globs)
     if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
         if any(globs):
             flags = f"{option('include')} and {option('exclude')}"

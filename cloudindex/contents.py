@@ -5,21 +5,28 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from cloudindex.base.cloud import MAX_POINTS
+from cloudindex.base.flags import option
 from cloudindex.base.options import (
     check_flag,
+    check_integer,
     check_strings,
 )
 from cloudindex.base.progress import Progress, no_progress, progress_callback
 from cloudindex.base.types import (
+    Clouds,
     ColumnsLike,
     ProgressLike,
-    Source,
     Strings,
 )
 from cloudindex.collection.selection import unknown_id
 from cloudindex.collection.snapshot import Snapshot
+from cloudindex.collection.sources import StoredClouds, as_source
+from cloudindex.collection.take import take
 from cloudindex.collection.verify import verify
+from cloudindex.errors import OptionError
 from cloudindex.indexing import commit, summary
 from cloudindex.indexing.plan import BuildOptions
 from cloudindex.readers.base import ReadOptions
@@ -48,6 +55,21 @@ class Contents:
         """The cause for each file that was skipped as broken."""
         return dict(self._snapshot.manifest.skipped)
 
+    @property
+    def metric(self) -> str:
+        """The distance between two points, as the index was built."""
+        return self._snapshot.manifest.settings.metric
+
+    @property
+    def normalize(self) -> str:
+        """What is done to each cloud and query, as the index was built."""
+        return self._snapshot.manifest.settings.normalize
+
+    @property
+    def dimension(self) -> int:
+        """That of the points."""
+        return self._snapshot.manifest.dimension
+
     def __len__(self) -> int:
         return self._snapshot.count
 
@@ -58,15 +80,48 @@ class Contents:
         return isinstance(name, str) and name in self._snapshot.row_of
 
     def __getitem__(self, name: str) -> np.ndarray:
-        """A copy of a cloud's stored points, normalised, in an order of the index's choosing."""
+        """A copy of a cloud's stored points, normalised. They are in spatial order, so a slice is a corner."""
         snapshot = self._snapshot
         if not isinstance(name, str) or name not in snapshot.row_of:
             raise unknown_id(snapshot.storage.name, name)
         return snapshot.points(snapshot.row_of[name])
 
+    def take(self, ids: ArrayLike, points: int | None = None, *, seed: int = 0) -> np.ndarray:
+        """Give the points of several clouds as one array.
+
+        Parameters
+        ----------
+        ids : array-like of str, of any shape
+            Such as the `ids` of `Results`.
+        points : int, optional
+            How many to draw from each cloud, evenly over it and in a random order. None is drawn twice before all have
+            been drawn once. Without it each cloud comes as from `index[id]`, and their counts must agree.
+        seed : int
+            With the id, it fixes which points are drawn.
+
+        Returns
+        -------
+        array of shape (*ids.shape, points, d)
+            As stored, so normalised if the index is. It is float32, unless a cloud needs float64.
+
+        Raises
+        ------
+        CloudIndexError
+            If an id is unknown (also a KeyError), or if an argument is wrong or the counts differ (also a ValueError).
+
+        Examples
+        --------
+        >>> import tempfile, cloudindex
+        >>> index = cloudindex.build({"a": [[0, 0]], "b": [[3, 4], [3, 5]]}, tempfile.mkdtemp())
+        >>> index.take([["a", "b"], ["b", "b"]], points=8).shape
+        (2, 2, 8, 2)
+        """
+        count = None if points is None else check_integer("points", points, most=MAX_POINTS)
+        return take(self._snapshot, ids, count, check_integer("seed", seed, 0))
+
     def add(
         self,
-        source: Source,
+        source: Clouds,
         *,
         replace: bool = False,
         mesh_points: int | None = None,
@@ -82,9 +137,9 @@ class Contents:
 
         Parameters
         ----------
-        source : path, mapping or iterable
-            A folder, an archive, a file, a mapping from id to cloud, or an iterable of (id, cloud). A cloud is an (n,
-            d) array-like or a file. A file's id is its path under the folder, without the extension.
+        source : path, iterable, mapping, array or Index
+            As in `build`. Clouds without ids are numbered on from the size of the index, or from its highest number.
+            Those of another index come as they are stored there, and take this one's metric and normalisation.
         replace : bool
             Let a new cloud take the place of one with the same id.
         mesh_points, columns : optional
@@ -202,6 +257,9 @@ def check_build_options(
 ) -> BuildOptions:
     wanted = [] if include is None else check_strings("include", include)
     unwanted = [] if exclude is None else check_strings("exclude", exclude)
+    source = as_source(source, settings.normalize)
+    if isinstance(source, StoredClouds) and options.columns is not None and not options.remembered:
+        raise OptionError(f"The source is an index, whose clouds come as they are. Leave out {option('columns')}.")
     return BuildOptions(
         source,
         settings,

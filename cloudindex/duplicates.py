@@ -152,7 +152,8 @@ def find_duplicates(
     if is_path(threshold):
         raise OptionError(f"threshold is {threshold!r}. Use a number, and give a second set as other=.")
     radius = 0.0 if threshold is None else check_nonnegative("threshold", threshold)
-    sides = Sides(snapshot, other, replace(parameters, radius=radius, resamplings=threshold is None))
+    parameters = replace(parameters, radius=radius, wants_all=True, for_copies=True, resamplings=threshold is None)
+    sides = Sides(snapshot, other, parameters)
     found = Duplicates(across=sides.is_across)
     for link in find_links(sides, runner, progress):
         found.append(pair := Pair(link.a, link.b, link.distance))

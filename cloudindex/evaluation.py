@@ -1,32 +1,31 @@
 """Recall and latency of a search, against the exact answers, and its scores against labels."""
 
-import time
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
-from itertools import count as counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import asdict, dataclass
 from typing import Any
 
-import numpy as np
-
-from cloudindex.base.options import check_integer, is_path
+from cloudindex.base.flags import option
+from cloudindex.base.options import as_list, is_path
 from cloudindex.base.progress import progress_callback
-from cloudindex.base.text import counted, html_table, text_table
-from cloudindex.base.types import Align, Clouds, Direction, Labels, PathLike, ProgressLike, Reduction, Strings, Up
+from cloudindex.base.text import counted, html_table, printable, text_table
+from cloudindex.base.types import (
+    Align,
+    Answers,
+    Clouds,
+    Direction,
+    Labels,
+    PathLike,
+    ProgressLike,
+    Reduction,
+    Strings,
+    Up,
+)
 from cloudindex.building import open
-from cloudindex.collection.label_scores import score_labels
-from cloudindex.collection.queries import Query
-from cloudindex.collection.snapshot import Snapshot
 from cloudindex.errors import ArgumentError
 from cloudindex.index import Index, runner_of, snapshot_of
-from cloudindex.readers.labels.sources import labels_of
-from cloudindex.readers.sources import named_clouds
-from cloudindex.search.parameters import SearchParameters
-from cloudindex.search.result import SearchResult
+from cloudindex.runners.trial import Trial
 
-DRAWN = 100
 SHOWN = (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500, 1000)
-TIE = 1 + 1e-9
-POSED_TIE = 1.01  # Two searches leave the same cloud in slightly different poses.
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,11 +39,12 @@ class Report:
     recall : float
         The share of the true k nearest that the search returned. A result as near as the true k-th counts.
     candidate_recall : float
-        The paper's recall: how often the true nearest was among the k best by estimate, before the rerank.
+        The paper's recall: how often the true nearest was among the k best by estimate, before the rerank. For given
+        `answers`, it is how often it was among their first k.
     recall_at, candidate_recall_at : dict
         Both, for each k up to the one asked for.
-    p50_ms, p99_ms : float
-        The median and the 99th percentile of the latency, one query at a time.
+    p50_ms, p99_ms : float or None
+        The median and the 99th percentile of the latency, one query at a time. Given `answers` have none.
     reference : {"exact", "deeper search"}
         What the answers were judged against. With `align` it is a deeper search, and a result within 1% counts.
     measured_share : float
@@ -52,7 +52,7 @@ class Report:
         `candidate_recall` says nothing of the estimates.
     nearest_neighbour, first_tier : float or None
         With labels: the share of queries whose first result has their label, and that share among a query's first C
-        results, where C other clouds have its label.
+        results, where C other clouds have its label. The second is None if given `answers` are shorter than that.
     precision_at : dict or None
         That share among the first k results, for each k up to the one asked for.
     mean_ap : float or None
@@ -61,6 +61,8 @@ class Report:
         For each label, a dict of `queries`, `nearest_neighbour`, `first_tier`, `mean_ap`, and `precision` at k.
     unlabelled : int
         The clouds without a label. They are not scored as queries, nor is one whose label no other cloud has.
+    settings : dict or None
+        From `sweep`, the search options that it is about.
     """
 
     k: int
@@ -69,8 +71,8 @@ class Report:
     candidate_recall: float
     recall_at: dict[int, float]
     candidate_recall_at: dict[int, float]
-    p50_ms: float
-    p99_ms: float
+    p50_ms: float | None
+    p99_ms: float | None
     reference: str = "exact"
     measured_share: float = 0.0
     nearest_neighbour: float | None = None
@@ -81,6 +83,7 @@ class Report:
     unlabelled: int = 0
     _lone_queries: int = 0
     _curve: list[list[float]] | None = None
+    settings: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Give all fields as plain data.
@@ -113,7 +116,7 @@ class Report:
             "queries": sum(own["queries"] for own in self.by_class.values()),
         }
         rows = [
-            [f"{own['queries']:,}", *(f"{own[name]:.4f}" for name in names), label]
+            [f"{own['queries']:,}", *("-" if own[name] is None else f"{own[name]:.4f}" for name in names), label]
             for label, own in [*self.by_class.items(), ("(all)", overall)]
         ]
         return ["queries", "nearest neighbour", "first tier", f"precision@{k}", f"mAP@{k}", "class"], rows
@@ -129,8 +132,15 @@ class Report:
         if self.by_class:
             yield self._label_table(), self._label_remarks()
 
+    def _headline(self) -> str:
+        times = "" if self.p50_ms is None else f", p50 {self.p50_ms:.2f} ms, p99 {self.p99_ms:.2f} ms"
+        settings = "" if self.settings is None else f", with {spell_settings(self.settings)}"
+        return f"recall@{self.k} {self.recall:.4f} over {counted(self.queries, 'query', 'queries')}{times}{settings}"
+
     def _remarks(self) -> Iterator[str]:
-        yield f"{counted(self.queries, 'query', 'queries')}: p50 {self.p50_ms:.2f} ms, p99 {self.p99_ms:.2f} ms"
+        ranking = "answers" if self.p50_ms is None else "by estimate, before they were measured"
+        yield "Recall is the share of the true k nearest that were returned."
+        yield f"Candidate recall is how often the one true nearest was among the first k {ranking}."
         if self.measured_share:
             yield (
                 f"For {self.measured_share:.0%} of the queries, the clouds were small enough to be measured instead of "
@@ -140,37 +150,44 @@ class Report:
             yield "Judged against a far deeper search, since no pose is proven best. A result within 1% counts."
 
     def __repr__(self) -> str:
-        return "\n\n".join("\n".join([text_table(*table), *remarks]) for table, remarks in self._parts())
+        parts = ("\n".join([text_table(*table), *remarks]) for table, remarks in self._parts())
+        return "\n\n".join([printable(self._headline()), *parts])
 
     def _repr_html_(self) -> str:
-        return "".join(
-            html_table(*table) + "".join(map("<p>{}</p>".format, remarks)) for table, remarks in self._parts()
-        )
+        parts = (html_table(*table) + "".join(map("<p>{}</p>".format, remarks)) for table, remarks in self._parts())
+        return "".join([html_table([self._headline()], []), *parts])
 
 
-def _draw_queries(snapshot: Snapshot, queries: Any, count: int | None, seed: int) -> list[tuple[str, Query]]:
-    """Queries with their ids, in a random order."""
-    rng = np.random.default_rng(seed)
-    if queries is None:
-        return [(snapshot.ids[row], Query(None, row)) for row in rng.permutation(snapshot.count)[:count].tolist()]
-    clouds = named_clouds(queries, "queries", snapshot.read_options())
-    usable = [(name, Query(snapshot.normalize_query(points, f"query {name!r}"))) for name, points in clouds]
-    return [usable[place] for place in rng.permutation(len(usable))[:count]]
+def spell_settings(settings: Mapping[str, Any]) -> str:
+    """Search options as a user would write them."""
+    words = (
+        f"{name}={value!r}" if option(name) == name else f"{option(name)} {value}".removesuffix(" True")
+        for name, value in settings.items()
+    )
+    return (", " if option("k") == "k" else " ").join(words) or "the defaults"
 
 
-def _recalls(found: SearchResult, truth: SearchResult, depth: int, tie: float) -> tuple[np.ndarray, np.ndarray]:
-    """Both recalls of one query, for k from 1 to `depth`."""
-    ks = np.minimum(np.arange(1, depth + 1), len(truth.rows))
-    hits = np.minimum(np.searchsorted(found.distances, truth.distances[ks - 1] * tie, side="right"), ks)
-    nearest = truth.rows[truth.distances <= truth.distances[0] * tie]
-    ranks = np.flatnonzero(np.isin(found.ranked, nearest))
-    return hits / ks, np.arange(depth) >= (ranks[0] if len(ranks) else depth)
+class _Sweep(list[Report]):
+    """A list that prints as one table."""
+
+    def _table(self) -> tuple[list[str], list[list[str]]]:
+        rows = [
+            [f"{own.recall:.4f}", f"{own.p50_ms:.2f}", f"{own.p99_ms:.2f}", spell_settings(own.settings or {})]
+            for own in self
+        ]
+        return ["recall", "p50 ms", "p99 ms", "settings"], rows
+
+    def __repr__(self) -> str:
+        return text_table(*self._table())
+
+    def _repr_html_(self) -> str:
+        return html_table(*self._table())
 
 
-def _was_measured(found: SearchResult) -> bool:
-    """Whether the estimates that ranked the candidates were their exact distances."""
-    _, ranks, places = np.intersect1d(found.ranked, found.rows, return_indices=True)
-    return bool(len(ranks) and np.allclose(found.estimates[ranks], found.distances[places], rtol=1e-5, atol=0))
+def _opened(index: Any) -> Index:
+    if not (isinstance(index, Index) or is_path(index)):
+        raise ArgumentError(f"index is a {type(index).__name__}. Give an Index or its path.")
+    return index if isinstance(index, Index) else open(index)
 
 
 def evaluate(
@@ -195,6 +212,7 @@ def evaluate(
     progress: ProgressLike | None = None,
     labels: Labels | None = None,
     max_distance: float | None = None,
+    answers: Answers | None = None,
 ) -> Report:
     """Measure the recall and the latency of a search, against the exact answers.
 
@@ -204,13 +222,12 @@ def evaluate(
     ----------
     index : Index or path
         What to search.
-    queries : path, iterable, mapping or array, optional
-        A folder, a file that holds a stack, a list or mapping of clouds, or a (clouds, n, d) array. Without it,
-        stored clouds are drawn, and each is left out of its own answer.
+    queries : path, iterable, mapping, array or Index, optional
+        As in `Index.search_many`. Without it, stored clouds are drawn, and each is left out of its own answer.
     k : int
         How many results each query asks for.
     count : int, optional
-        Queries to draw. By default all that are given, or 100 stored clouds.
+        Queries to draw. By default all that are given or answered, or else 100 stored clouds.
     exact, candidates, samples, rerank, direction, reduction, among, exclude, seed, align, up, scale, mirror
         As in `Index.search`.
     progress : bool or callable, optional
@@ -221,6 +238,10 @@ def evaluate(
         query, and 100 of them give the recall. If all clouds have one label, there is a warning and no such scores.
     max_distance : float, optional
         As in `Index.search`.
+    answers : array, mapping, data frame or path, optional
+        Judge these instead of our search: a (queries, k) array of ids, a mapping from query to ids, or a table as
+        `search --csv` writes it. Without `queries` they answer stored clouds, and an array has a row for each of
+        `index.ids`. A repeated id counts once.
 
     Returns
     -------
@@ -239,58 +260,75 @@ def evaluate(
     >>> cloudindex.evaluate(index, [[[3, 3]]], k=1).recall
     1.0
     """
-    if not (isinstance(index, Index) or is_path(index)):
-        raise ArgumentError(f"index is a {type(index).__name__}. Give an Index or its path.")
-    opened = index if isinstance(index, Index) else open(index)
-    snapshot = snapshot_of(opened)
-    runner = runner_of(opened)
-    parameters = snapshot.search_parameters(locals(), runner.threads)
-    alignment = parameters.alignment
-    rows = snapshot.select(among, exclude)
-    count = (
-        check_integer("count", count) if count is not None else DRAWN if queries is None and labels is None else None
-    )
-    asked = _draw_queries(snapshot, queries, count, parameters.seed)
-    timed = asked[: count or DRAWN] if queries is None else asked
-    usable = [query for _, query in timed if len(query.allowed_rows(snapshot, rows[:2]))]
-    if not usable:
-        raise ArgumentError("There is nothing to evaluate. Give at least one query, and one other cloud to find.")
-    known = None if labels is None else labels_of(labels, dict.fromkeys([*snapshot.ids, *dict(asked)]))
+    index = _opened(index)
+    trial = Trial(snapshot_of(index), runner_of(index), locals())
     with progress_callback(progress, "Evaluating") as report_progress:
-        done = counter(1)
-        total = 2 * len(usable) + sum(name in (known or ()) for name, _ in asked)
+        trial.expect(1, report_progress)
+        return Report(**(trial.of_search({}) if answers is None else trial.of_answers()))
 
-        def search(some: list[Query], own: SearchParameters) -> Iterator[SearchResult]:
-            for found in runner.search_all(snapshot, some, rows, own):
-                yield found
-                report_progress(next(done), total)
 
-        scores = {}
-        if known:
-            scores = score_labels(
-                snapshot, asked, rows, known, parameters.k, lambda some, k: search(some, replace(parameters, k=k))
-            )
-            total = total - scores["_lone_queries"] if "by_class" in scores else 2 * len(usable)
-        list(runner.search_all(snapshot, usable[:1], rows, parameters))  # Loading kernels is not latency.
-        answers = list[SearchResult]()
-        seconds = []
-        for query in usable:
-            started = time.perf_counter()
-            answers += runner.search_all(snapshot, [query], rows, parameters)
-            seconds.append(time.perf_counter() - started)
-            report_progress(next(done), total)
-        proving = replace(
-            parameters, exact=not alignment, deep=bool(alignment), candidates=None, samples=None, rerank=None
-        )
-        figures = [
-            _recalls(found, truth, min(parameters.k, len(rows)), POSED_TIE if alignment else TIE)
-            for found, truth in zip(answers, search(usable, proving), strict=True)
-        ]
-    recall, candidate = (dict(enumerate(figure, 1)) for figure in np.mean(figures, axis=0).tolist())
-    p50, p99 = (np.percentile(seconds, [50, 99]) * 1000).tolist()
-    measured = float(np.mean(list(map(_was_measured, answers))))
-    last = len(recall)
-    reference = "deeper search" if alignment else "exact"
-    return Report(
-        int(k), len(usable), recall[last], candidate[last], recall, candidate, p50, p99, reference, measured, **scores
-    )
+def sweep(
+    index: Index | PathLike,
+    queries: Clouds | None = None,
+    k: int = 10,
+    *,
+    settings: Iterable[Mapping[str, object]] | None = None,
+    count: int | None = None,
+    direction: Direction = "both",
+    reduction: Reduction = "mean",
+    among: Strings | None = None,
+    exclude: Strings | None = None,
+    seed: int = 0,
+    align: Align | None = None,
+    up: Up = "z",
+    scale: bool = False,
+    mirror: bool = False,
+    progress: ProgressLike | None = None,
+    labels: Labels | None = None,
+    max_distance: float | None = None,
+) -> list[Report]:
+    """Measure recall against time, for several settings of the search. The true answers are found once.
+
+    Parameters
+    ----------
+    index, queries, k
+        As in `evaluate`.
+    settings : iterable of dict, optional
+        The search options of each run, such as `{"candidates": 50}`. By default they go from the quickest to
+        `exact=True`, or with `align` to longer lists.
+    count, direction, reduction, among, exclude, seed, align, up, scale, mirror, progress, labels, max_distance
+        As in `evaluate`. They hold for every run. A run that changes k or the distance has true answers of its own.
+
+    Returns
+    -------
+    list of Report
+        One for each of the settings, on the same queries. It prints as one table.
+
+    Raises
+    ------
+    CloudIndexError
+        If a setting is wrong (also a ValueError), or as in `evaluate`.
+
+    Examples
+    --------
+    >>> import tempfile, cloudindex
+    >>> index = cloudindex.build({"a": [[0, 0]], "b": [[3, 4]]}, tempfile.mkdtemp())
+    >>> [(own.settings, own.recall) for own in cloudindex.sweep(index, k=1, settings=[{}, {"exact": True}])]
+    [({}, 1.0), ({'exact': True}, 1.0)]
+    """
+    index = _opened(index)
+    trial = Trial(snapshot_of(index), runner_of(index), locals())
+    runs = _usual_settings(k, align) if settings is None else as_list(settings)
+    for own in runs:
+        trial.parameters(own)
+    with progress_callback(progress, "Evaluating") as report_progress:
+        trial.expect(len(runs), report_progress)
+        for own in runs:  # First, so that no run pays for the others by reading the index into memory.
+            trial.truths(own)
+        return _Sweep(Report(**trial.of_search(own), settings=dict(own)) for own in runs)
+
+
+def _usual_settings(k: int, align: Any) -> list[dict[str, Any]]:
+    """Fixed lists of growing length, the search's own choice, and then the most that it can do."""
+    fixed = [{"candidates": int(k) * times, "rerank": int(k) + more} for times, more in ((1, 0), (2, 0), (4, 4))]
+    return [*fixed, {}, {"candidates": 20 * max(int(k), 10)} if align else {"exact": True}]

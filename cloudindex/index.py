@@ -2,7 +2,7 @@
 
 import dataclasses
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,39 +10,43 @@ import numpy as np
 from cloudindex.base.cloud import SPATIAL, denormalizing
 from cloudindex.base.flags import option
 from cloudindex.base.metric import check_positive
-from cloudindex.base.options import ALIGNMENTS, check_choice, is_path
-from cloudindex.base.progress import no_progress
+from cloudindex.base.options import ALIGNMENTS, as_list, check_choice
+from cloudindex.base.progress import no_progress, progress_callback
 from cloudindex.base.text import counted, html_table, printable, titled
 from cloudindex.base.types import (
     Align,
     CloudLike,
     Clouds,
     Direction,
+    ProgressLike,
     Reduction,
     Strings,
+    StringsByQuery,
     Up,
 )
 from cloudindex.cluster.runner import choose_runner
 from cloudindex.collection.info import describe, point_range
 from cloudindex.collection.queries import Query
 from cloudindex.collection.snapshot import Snapshot
+from cloudindex.collection.sources import Filters, as_source, named_queries, one_query, size_of, warn_of_parts
 from cloudindex.contents import Contents
 from cloudindex.duplicates import Duplicates, find_duplicates
 from cloudindex.errors import ArgumentError, DamageError
 from cloudindex.kernels.threads import thread_team
-from cloudindex.matches import Matches
-from cloudindex.readers.sources import named_clouds, one_cloud
+from cloudindex.matches import Matches, Results
 from cloudindex.runners.interface import Runner
-from cloudindex.search.parameters import SearchParameters
 from cloudindex.store import manifest as manifests
 from cloudindex.store.locate import locate
+
+WIDEST = 10_000  # Rows of results are padded to k, unless that is above both this and the size of the index.
 
 
 class Index(Contents):
     """Clouds that can be searched. `build` and `open` make one.
 
     It shows the state that it opened, and moves on to the latest only through a change of its own.
-    `len`, `in` and iteration work on the ids, and `index[id]` gives a cloud's stored points.
+    `len`, `in` and iteration work on the ids. `index[id]` gives a cloud's stored points in spatial order, so that
+    its first rows are a corner of the shape. `take` draws points from all over it.
 
     Attributes
     ----------
@@ -50,6 +54,10 @@ class Index(Contents):
         The ids of all clouds.
     skipped : dict
         The cause for each file that was skipped as broken.
+    metric, normalize : str
+        As the index was built.
+    dimension : int
+        That of its points.
 
     Examples
     --------
@@ -62,7 +70,7 @@ class Index(Contents):
     def search(
         self,
         query: CloudLike,
-        k: int = 10,
+        k: int | None = 10,
         *,
         exact: bool = False,
         candidates: int | None = None,
@@ -78,6 +86,7 @@ class Index(Contents):
         scale: bool = False,
         mirror: bool = False,
         max_distance: float | None = None,
+        radius: float | None = None,
     ) -> Matches:
         """Find the k clouds nearest to a query, with their exact distances.
 
@@ -85,10 +94,10 @@ class Index(Contents):
         ----------
         query : array-like of shape (n, d), or path
             A cloud or a file. It is normalised as the stored clouds were.
-        k : int
-            How many to return. Fewer come back if there are fewer.
+        k : int or None
+            How many to return. Fewer come back if there are fewer. With `radius`, None means all within it.
         exact : bool
-            Prove that no nearer cloud was missed. It takes about ten times as long.
+            Prove that no nearer cloud was missed. It takes several times as long.
         candidates : int, optional
             Clouds that pass the screen and are estimated. By default the search chooses, as for the next two.
         samples : int, optional
@@ -116,6 +125,8 @@ class Index(Contents):
         max_distance : float, optional
             No point counts for more than this, in the units of the distances. With `align`, the clouds may then
             overlap only in part, and every stored cloud is read.
+        radius : float, optional
+            Return only clouds within this distance. Without `align`, none of those is missed.
 
         Returns
         -------
@@ -140,14 +151,16 @@ class Index(Contents):
         [[3.0, 3.0]]
         """
         snapshot = self._snapshot
-        parameters = snapshot.search_parameters(locals(), self._runner.threads)
-        named = str(query) if is_path(query) else "query", one_cloud(query, "query", snapshot.read_options())
-        return _search(snapshot, self._runner, [named], snapshot.select(among, exclude), parameters)[0]
+        batch = _Batch(snapshot, self._runner, locals())
+        warn_of_parts(snapshot, batch.parameters)
+        asked = [batch.given("", *one_query(snapshot, query, "query"))]
+        ((matches, _),) = batch.answers(asked, snapshot.select(among, exclude))
+        return matches
 
     def search_many(
         self,
         queries: Clouds,
-        k: int = 10,
+        k: int | None = 10,
         *,
         exact: bool = False,
         candidates: int | None = None,
@@ -155,32 +168,38 @@ class Index(Contents):
         rerank: int | None = None,
         direction: Direction = "both",
         reduction: Reduction = "mean",
-        among: Strings | None = None,
-        exclude: Strings | None = None,
+        among: StringsByQuery | None = None,
+        exclude: StringsByQuery | None = None,
         seed: int = 0,
         align: Align | None = None,
         up: Up = "z",
         scale: bool = False,
         mirror: bool = False,
         max_distance: float | None = None,
-    ) -> list[Matches]:
+        radius: float | None = None,
+        progress: ProgressLike | None = None,
+    ) -> Results:
         """Search for several queries, side by side.
 
         Parameters
         ----------
-        queries : path, iterable, mapping or array
-            A folder, a file that holds a stack, a list or mapping of clouds, or a (clouds, n, d) array.
-        k : int
-            How many to return for each.
-        exact, candidates, samples, rerank, direction, reduction, among, exclude, seed, align, up, scale, mirror
-            As in `Index.search`.
-        max_distance : float, optional
-            Likewise.
+        queries : path, iterable, mapping, array or Index
+            A folder, a file that holds a stack, a list or mapping of clouds, a (clouds, n, d) array, or an index.
+        k : int or None
+            How many to return for each, as in `search`.
+        exact, candidates, samples, rerank, direction, reduction
+            As in `search`.
+        among, exclude : str, list of str, or list of lists, optional
+            Ids or globs to search among, and to leave out: for all queries, or one list for each query.
+        seed, align, up, scale, mirror, max_distance, radius
+            As in `search`.
+        progress : bool or callable, optional
+            True for a bar on stderr, or a function of (done, total). `total` may be None.
 
         Returns
         -------
-        list of Matches
-            What `search` gives for each query, in order.
+        Results
+            A list of what `search` gives for each query, in order, with its ids, distances and positions as arrays.
 
         Raises
         ------
@@ -191,14 +210,70 @@ class Index(Contents):
         --------
         >>> import tempfile, cloudindex
         >>> index = cloudindex.build({"a": [[0, 0]], "b": [[3, 4]]}, tempfile.mkdtemp())
-        >>> [matches.ids for matches in index.search_many([[[3, 3]], [[1, 0]]], k=1)]
+        >>> index.search_many([[[3, 3]], [[1, 0]]], k=1).ids.tolist()
         [['b'], ['a']]
         """
         snapshot = self._snapshot
-        parameters = snapshot.search_parameters(locals(), self._runner.threads)
-        clouds = named_clouds(queries, "queries", snapshot.read_options())
-        named = ((f"query {name!r}", points) for name, points in clouds)
-        return _search(snapshot, self._runner, named, snapshot.select(among, exclude), parameters)
+        batch = _Batch(snapshot, self._runner, locals())
+        source = as_source(queries, snapshot.manifest.settings.normalize)
+        warn_of_parts(snapshot, batch.parameters)
+        given = (batch.given(name, f"query {name!r}", points) for name, points in named_queries(snapshot, source))
+        return batch.results(given, size_of(source), among, exclude, progress)
+
+    def neighbours(
+        self,
+        ids: Strings | None = None,
+        k: int | None = 10,
+        *,
+        exact: bool = False,
+        candidates: int | None = None,
+        samples: int | None = None,
+        rerank: int | None = None,
+        direction: Direction = "both",
+        reduction: Reduction = "mean",
+        among: StringsByQuery | None = None,
+        exclude: StringsByQuery | None = None,
+        seed: int = 0,
+        align: Align | None = None,
+        up: Up = "z",
+        scale: bool = False,
+        mirror: bool = False,
+        max_distance: float | None = None,
+        radius: float | None = None,
+        progress: ProgressLike | None = None,
+    ) -> Results:
+        """Find the nearest clouds to stored ones. Each is left out of its own answer.
+
+        Parameters
+        ----------
+        ids : str or iterable of str, optional
+            The stored clouds that are the queries. By default all, in the order of `index.ids`.
+        k, exact, candidates, samples, rerank, direction, reduction, among, exclude, seed, align, up, scale, mirror
+            As in `search_many`.
+        max_distance, radius, progress
+            Likewise.
+
+        Returns
+        -------
+        Results
+            One `Matches` for each id, in order. With `align`, a transform moves its match onto `index[id]`.
+
+        Raises
+        ------
+        CloudIndexError
+            If an id is unknown (also a KeyError), or as in `search`.
+
+        Examples
+        --------
+        >>> import tempfile, cloudindex
+        >>> index = cloudindex.build({"a": [[0, 0]], "b": [[3, 4]], "c": [[4, 4]]}, tempfile.mkdtemp())
+        >>> index.neighbours(k=1).positions.tolist()
+        [[1], [2], [1]]
+        """
+        snapshot = self._snapshot
+        batch = _Batch(snapshot, self._runner, locals())
+        rows = range(snapshot.count) if ids is None else snapshot.selector.rows_of(as_list(ids), "ids")
+        return batch.results(map(batch.stored, rows), len(rows), among, exclude, progress)
 
     def identify(
         self,
@@ -258,8 +333,8 @@ class Index(Contents):
         check_choice("align", align, ALIGNMENTS)
         parameters = snapshot.search_parameters(locals(), self._runner.threads)
         tolerance = None if tolerance is None else check_positive("tolerance", tolerance)
-        name = str(scan) if is_path(scan) else "scan"
-        points = snapshot.normalize_query(one_cloud(scan, "scan", snapshot.read_options()), name)
+        name, points = one_query(snapshot, scan, "scan")
+        points = snapshot.normalize_query(points, name)
         if not len(rows := snapshot.select(among, exclude)):
             return Matches([], np.empty(0), np.empty((0, 4, 4)), np.empty(0))
         with thread_team(parameters.threads):
@@ -360,36 +435,53 @@ def _check_identifiable(snapshot: Snapshot) -> None:
         )
 
 
-def _search(
-    snapshot: Snapshot,
-    runner: Runner,
-    clouds: Iterable[tuple[str, np.ndarray]],
-    rows: np.ndarray,
-    parameters: SearchParameters,
-) -> list[Matches]:
-    """The matches of checked clouds, each with its name for errors."""
-    ways_back = []
-    answers = list[Matches]()
+class _Batch:
+    """The searches of one public call, which hands over its `locals()`. Its queries are made as they are needed."""
 
-    def queries() -> Iterator[Query]:
-        for name, points in clouds:
-            query = Query(snapshot.normalize_query(points, name))
-            if parameters.alignment:
-                ways_back.append(denormalizing(points, snapshot.manifest.settings.normalize))
-            yield query
+    def __init__(self, snapshot: Snapshot, runner: Runner, arguments: Mapping[str, Any]) -> None:
+        self._snapshot = snapshot
+        self._runner = runner
+        self.parameters = snapshot.search_parameters(arguments, runner.threads)
+        self._names: list[str] = []
+        self._ways_back: dict[int, np.ndarray] = {}
 
-    for found in runner.search_all(snapshot, queries(), rows, parameters):
-        transforms = None
-        if parameters.alignment:
-            transforms = np.empty((0, 4, 4)) if found.transforms is None else ways_back[len(answers)] @ found.transforms
-        overlaps = found.overlaps
-        if overlaps is None and parameters.objective.metric.is_truncated:
-            overlaps = np.empty(0)
-        ids = [snapshot.ids[row] for row in found.rows.tolist()]
-        answers.append(
-            Matches(ids, found.distances, transforms, overlaps, titled("distance", parameters.objective.metric.name))
-        )
-    return answers
+    def given(self, name: str, title: str, points: np.ndarray) -> Query:
+        """The next query, from checked points. Errors call it by its title."""
+        query = Query(self._snapshot.normalize_query(points, title))
+        if self.parameters.alignment:
+            self._ways_back[len(self._names)] = denormalizing(points, self._snapshot.manifest.settings.normalize)
+        self._names.append(name)
+        return query
+
+    def stored(self, row: int) -> Query:
+        """The next query, from the index itself."""
+        self._names.append(self._snapshot.ids[row])
+        return Query(None, row)
+
+    def answers(self, queries: Iterable[Query], rows: np.ndarray) -> Iterator[tuple[Matches, np.ndarray]]:
+        """Each query's matches among some rows, and the rows that they are."""
+        metric = self.parameters.objective.metric
+        title = titled("distance", metric.name)
+        for number, found in enumerate(self._runner.search_all(self._snapshot, queries, rows, self.parameters)):
+            transforms = None
+            if self.parameters.alignment:
+                way_back = self._ways_back.pop(number, np.eye(4))
+                transforms = np.empty((0, 4, 4)) if found.transforms is None else way_back @ found.transforms
+            overlaps = np.empty(0) if found.overlaps is None and metric.is_truncated else found.overlaps
+            ids = [self._snapshot.ids[row] for row in found.rows.tolist()]
+            yield Matches(ids, found.distances, transforms, overlaps, title), found.rows
+
+    def results(self, queries: Iterable[Query], count: int | None, among: Any, exclude: Any, progress: Any) -> Results:
+        """The answers to all queries. `count` is their number, if that is known."""
+        filters = Filters(self._snapshot, among, exclude, count)
+        answers, rows = [], []
+        with progress_callback(progress, "Searching") as report_progress:
+            for matches, own_rows in self.answers(filters.narrowed(queries), filters.rows):
+                answers.append(matches)
+                rows.append(own_rows)
+                report_progress(len(answers), count)
+        width = 0 if self.parameters.wants_all else min(self.parameters.k, max(self._snapshot.count, WIDEST))
+        return Results(answers, self._names, rows, width)
 
 
 def _reopen(path: str, state: bytes, threads: int | None) -> Index:

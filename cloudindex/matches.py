@@ -1,12 +1,13 @@
-"""The answer to a search."""
+"""The answers to one search, and to a batch."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, overload
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cloudindex.base.cached import cached_property
 from cloudindex.base.text import html_table, in_columns, text_table
 
 
@@ -98,3 +99,77 @@ class Matches:
 
     def _repr_html_(self) -> str:
         return html_table(*self._table())
+
+
+class Results(list[Matches]):
+    """A list of `Matches`, one for each query, and the same as arrays. Those show the list as it was returned.
+
+    Attributes
+    ----------
+    queries : list of str
+        The queries' names: their ids, or their positions in a list or stack.
+    ids : str array of shape (queries, k)
+        The stored clouds, nearest first. A short row is padded with "". Without a k, the longest row sets the width.
+    distances : float64 array of shape (queries, k)
+        Their exact distances, padded with infinity.
+    positions : int64 array of shape (queries, k)
+        Their places in `index.ids` at the time of the search, padded with -1.
+    """
+
+    queries: list[str]
+
+    def __init__(
+        self, answers: Sequence[Matches] = (), queries: Sequence[str] = (), rows: Sequence[np.ndarray] = (), k: int = 0
+    ) -> None:
+        super().__init__(answers)
+        self.queries = list(queries)
+        self._answers = answers
+        self._rows = rows
+        self._width = max([k, *map(len, rows)])
+
+    def _padded(self, values: np.ndarray, padding: Any) -> np.ndarray:
+        is_filled = np.arange(self._width) < np.array(list(map(len, self._rows)), np.int64)[:, None]
+        table = np.full(is_filled.shape, padding, values.dtype)
+        table[is_filled] = values
+        return table
+
+    def _all_ids(self) -> NDArray[np.str_]:
+        return np.array([name for matches in self._answers for name in matches.ids], str)
+
+    def _all_distances(self) -> NDArray[np.float64]:
+        return np.concatenate([np.empty(0), *(matches.distances for matches in self._answers)])
+
+    @cached_property
+    def ids(self) -> NDArray[np.str_]:
+        return self._padded(self._all_ids(), "")
+
+    @cached_property
+    def distances(self) -> NDArray[np.float64]:
+        return self._padded(self._all_distances(), np.inf)
+
+    @cached_property
+    def positions(self) -> NDArray[np.int64]:
+        return self._padded(np.concatenate([np.empty(0, np.int64), *self._rows]), -1)
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """Give a table with a row for each match, as a data frame takes it.
+
+        Returns
+        -------
+        dict
+            The columns `query`, `rank`, `id` and `distance`, equally long. Ranks count from 1.
+
+        Examples
+        --------
+        >>> import tempfile, cloudindex
+        >>> index = cloudindex.build({"a": [[0, 0]], "b": [[3, 4]]}, tempfile.mkdtemp())
+        >>> {name: column.tolist() for name, column in index.search_many({"new": [[3, 3]]}).columns().items()}
+        {'query': ['new', 'new'], 'rank': [1, 2], 'id': ['b', 'a'], 'distance': [2.0, 12.0]}
+        """
+        counts = np.array(list(map(len, self._rows)), np.int64)
+        return {
+            "query": np.array(self.queries, str).repeat(counts),
+            "rank": np.arange(1, counts.sum() + 1) - (counts.cumsum() - counts).repeat(counts),
+            "id": self._all_ids(),
+            "distance": self._all_distances(),
+        }

@@ -3,6 +3,7 @@
 import io
 import os
 import warnings
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -14,21 +15,21 @@ from cloudindex.base.extras import import_extra
 from cloudindex.base.options import check_output_path, is_path
 from cloudindex.base.text import counted, printable
 from cloudindex.base.types import CloudLike, Figure, PathLike, Up
+from cloudindex.collection.sources import one_query
 from cloudindex.errors import ArgumentError, CloudIndexError
-from cloudindex.evaluation import Report
+from cloudindex.evaluation import Report, spell_settings
 from cloudindex.index import Index, snapshot_of
 from cloudindex.matches import Matches
 from cloudindex.pairs import nearest_points
-from cloudindex.readers.sources import one_cloud
 
 FORMATS = (".png", ".svg")
 MOST_POINTS = 8192
 MOST_MATCHES = 35
-TITLE = 30  # Characters a line.
+TITLE = 24  # Characters a line. More would reach into the next panel.
+PART = 12  # Characters to which a long part of an id, such as a hash, is cut.
 AZIMUTH, ELEVATION = np.radians(-55), np.radians(22)
 # Each turns the up axis into z, and keeps the handedness.
 TURNS: dict[str, Any] = {"x": [[0, 1, 0], [0, 0, 1], [1, 0, 0]], "y": [[0, 0, 1], [1, 0, 0], [0, 1, 0]], "z": np.eye(3)}
-PAPER = 30, 0.98
 QUERY = np.array([0.2, 0.23, 0.27])
 MODEL = np.array([0.95, 0.62, 0.1])
 EXPLAINED = np.array([0.0, 0.33, 0.72])
@@ -80,10 +81,26 @@ def _thinned(points: np.ndarray) -> np.ndarray:
     return points[np.random.default_rng(0).permutation(len(points))[:MOST_POINTS]]
 
 
+def _short_ids(shown: list[str], stored: list[str]) -> list[str]:
+    """Long ids lose the parts that all of the index's have, and as much of each long part as leaves them different."""
+    if max(map(len, shown), default=0) <= TITLE:
+        return shown
+    paths = [name.split("/") for name in [*shown, *stored[:: len(stored) // 1000 + 1]]]
+    common = set(paths[0]).intersection(*paths)
+    paths = [[part for part in path if part not in common] or path[-1:] for path in paths[: len(shown)]]
+    for cut in lambda part: part[:PART] + "…", lambda part: "…" + part[-PART:], str:
+        names = ["/".join(cut(part) if len(part) > TITLE else part for part in path) for path in paths]
+        if len(set(names)) == len(names):
+            return names
+    return shown
+
+
 def _title(text: str) -> str:
+    """At most two lines, broken after a slash if there is one."""
     text = printable(text)
-    text = text if len(text) <= 2 * TITLE else "…" + text[1 - 2 * TITLE :]
-    return text if len(text) <= TITLE else f"{text[:TITLE]}\n{text[TITLE:]}"
+    text = text if len(text) <= 2 * TITLE else f"{text[: TITLE - 1]}…{text[-TITLE:]}"
+    end = text.rfind("/", max(len(text) - TITLE - 1, 0), TITLE) + 1 or TITLE
+    return text if len(text) <= TITLE else f"{text[:end]}\n{text[end:]}"
 
 
 def _draw(axes: Any, seen: np.ndarray, colours: np.ndarray) -> None:
@@ -164,9 +181,9 @@ def plot_matches(
         raise ArgumentError("plot_matches takes an Index, a query, and the Matches that search gave for it.")
     snapshot = snapshot_of(index)
     shown = matches[:MOST_MATCHES]
-    given = one_cloud(query, "query", snapshot.read_options())
+    title, given = one_query(snapshot, query, "query")
     settings = snapshot.manifest.settings
-    own = snapshot.normalize_query(given, str(query) if is_path(query) else "query")
+    own = snapshot.normalize_query(given, title)
     metric = settings.metric
     view = _viewpoint(own.astype(np.float64), up_axes(up)[0])
     clouds = [_thinned(index[name]) for name in shown.ids]
@@ -175,7 +192,8 @@ def plot_matches(
         clouds = list(map(transformed, clouds, transforms))
     centre = own.mean(axis=0, dtype=np.float64)
     titles = [f"query\n{_title(Path(query).name) if is_path(query) else ''}"]
-    titles += [f"{_title(match.id)}\n{match.distance:.4g}" for match in shown]
+    names = _short_ids(shown.ids, snapshot.ids)
+    titles += [f"{_title(name)}\n{distance:.4g}" for name, distance in zip(names, shown.distances, strict=True)]
     panels = [(_thinned(own), QUERY)]
     if shown.overlaps is None:
         distances = [nearest_points(cloud, own, metric=metric)[0] for cloud in clouds]
@@ -198,20 +216,21 @@ def plot_matches(
 
 
 def plot_recall(report: Report, path: Any) -> Any:
-    """Draw both recalls against k, with the paper's figure marked, and with labels precision against recall."""
+    """Draw both recalls against k, and with labels precision against recall."""
     check_target(path)
     figure = _figure(figsize=(11.5 if report.by_class else 6.4, 4))
     axes = figure.add_subplot(1, 2 if report.by_class else 1, 1)
     curves = {
         "recall": (report.recall_at, "o-"),
-        "candidate recall, before the rerank": (report.candidate_recall_at, "s--"),
+        "candidate recall": (report.candidate_recall_at, "s--"),
     }
     for label, (curve, style) in curves.items():
         axes.plot(list(curve), list(curve.values()), style, markersize=4 if len(curve) <= 50 else 0, label=label)
-    axes.plot(*PAPER, "k*", markersize=12, label="the paper on ShapeNet: candidate recall 0.98 at k = 30")
     lowest = min(0.9, *report.recall_at.values(), *report.candidate_recall_at.values())
     axes.set(xlabel="k", ylabel="recall at k", xlim=(0, None), ylim=(lowest - 0.05, 1.01))
-    axes.set_title(f"{counted(report.queries, 'query', 'queries')}, median {report.p50_ms:.1f} ms")
+    time = "" if report.p50_ms is None else f", median {report.p50_ms:.1f} ms"
+    axes.set_title(counted(report.queries, "query", "queries") + time)
+    axes.locator_params(axis="x", integer=True)
     axes.grid(alpha=0.3)
     axes.legend(loc="lower right")
     if report._curve:
@@ -220,8 +239,26 @@ def plot_recall(report: Report, path: Any) -> Any:
         axes.set(
             xlabel="recall: the share of the query's class that is found", ylabel="precision", xlim=(0, 1), ylim=(0, 1)
         )
-        axes.set_title(
-            f"Against labels: nearest neighbour {report.nearest_neighbour:.3f}, first tier {report.first_tier:.3f}"
-        )
+        tier = "" if report.first_tier is None else f", first tier {report.first_tier:.3f}"
+        axes.set_title(f"Against labels: nearest neighbour {report.nearest_neighbour:.3f}{tier}")
         axes.grid(alpha=0.3)
+    return _saved(figure, path)
+
+
+def plot_sweep(reports: list[Report], path: Any) -> Any:
+    """Draw recall against the median time, with a mark for each of the settings."""
+    check_target(path)
+    figure = _figure(figsize=(6.4, 4))
+    axes = figure.add_subplot(xscale="log")
+    axes.plot(*zip(*sorted((own.p50_ms, own.recall) for own in reports), strict=True), color="0.75")
+    for own, marker in zip(reports, cycle("osD^v")):
+        axes.plot(own.p50_ms, own.recall, marker, markersize=7, label=spell_settings(own.settings or {}))
+    axes.xaxis.set_major_locator(import_extra("matplotlib.ticker", "A picture").LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.minorticks_off()
+    axes.set(xlabel="median time of a query, ms", ylabel=f"recall at {reports[0].k}")
+    axes.set(ylim=(min(0.99, *(own.recall for own in reports)) - 0.02, 1.01))
+    axes.set_title(counted(reports[0].queries, "query", "queries"))
+    axes.grid(alpha=0.3)
+    axes.legend(loc="lower right")
     return _saved(figure, path)

@@ -4,6 +4,8 @@ import doctest
 import os
 import re
 import shlex
+import sys
+from types import ModuleType
 
 import numpy as np
 import pytest
@@ -106,13 +108,17 @@ def test_duplicates(workplace, clouds, capsys):
     assert "identical chair/0001 chair/copy" in capsys.readouterr().out and "chair/copy" not in names["index"]
 
 
-def test_recipes(workplace, capsys):
+def test_recipes(workplace, capsys, monkeypatch):
     for example in examples("docs/recipes.md", "python"):
-        exec(example, {})
+        monkeypatch.setitem(sys.modules, "recipe", module := ModuleType("recipe"))  # Workers find functions by name.
+        exec(example, vars(module))
     for line in "".join(examples("docs/recipes.md", "sh")).splitlines():
         run(line)
     printed = capsys.readouterr().out
     assert "chair/0002 adds" in printed and '"mug/0001","leak",0.0' in printed and printed.count("1-NNA") == 2
+    assert printed.count("(15, 256, 3) (15, 5, 256, 3) (15, 5)") == 8 and re.search(
+        r"leak +1 +mug/0001 +0\.0+ +\d+", printed
+    )
     assert (workplace / "matches.png").exists()
 
 

@@ -9,6 +9,7 @@ import typing
 import pytest
 
 import cloudindex
+from cloudindex.base.cached import cached_property
 from tests.reference import ROOT, signature
 
 
@@ -47,7 +48,7 @@ def test_a_call_is_described_in_full(name):
     described = entries(parts.get("Parameters", ""))
     assert list(described) == [argument for argument in inspect.signature(call).parameters if argument != "self"]
     assert ("Returns" in parts) == (hints["return"] is not type(None))
-    assert "Raises" in parts or name == "to_dict"
+    assert "Raises" in parts or name in ("to_dict", "columns")
     assert typing.Any not in hints.values()
     for argument, kind in described.items():
         if kind.startswith("{"):
@@ -58,7 +59,7 @@ def test_a_call_is_described_in_full(name):
 @pytest.mark.parametrize("name", CLASSES)
 def test_a_result_names_its_attributes(name):
     kind = CLASSES[name]
-    properties = [key for key, value in members(kind).items() if isinstance(value, property)]
+    properties = [key for key, value in members(kind).items() if isinstance(value, property | cached_property)]
     offered = {key for key in [*typing.get_type_hints(kind), *properties] if key[0] != "_"}
     assert set(entries(sections(kind)["Attributes"])) == offered
     assert not [key for key in offered if f"`{key}`" not in MANUAL]

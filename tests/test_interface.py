@@ -24,7 +24,9 @@ FUNCTIONS = {
     "build": f"source, path, *, metric='l1', normalize='none', mesh_points=8192, {FILTERS}, overwrite=False, seed=0, "
     "threads=None, executor=None, progress=None, organised=False, drop_zeros=False",
     "open": "path, *, threads=None, executor=None",
-    "evaluate": f"index, queries=None, k=10, *, count=None, {SEARCH}, progress=None, labels=None, {CUT}",
+    "evaluate": f"index, queries=None, k=10, *, count=None, {SEARCH}, progress=None, labels=None, {CUT}, answers=None",
+    "sweep": "index, queries=None, k=10, *, settings=None, count=None, direction='both', reduction='mean', "
+    f"among=None, exclude=None, seed=0, align=None, {POSE}, progress=None, labels=None, {CUT}",
     "chamfer": f"a, b, *, {PAIR}, weights=None, {CUT}",
     "estimate_chamfer": f"a, b, *, samples=None, eps=None, sampling='importance', seed=0, {PAIR}, weights=None, "
     "hashing=None, repetitions=1, window=1",
@@ -40,8 +42,10 @@ FUNCTIONS = {
     "plot_matches": "index, query, matches, path=None, *, up='z'",
 }
 METHODS = {
-    "search": f"self, query, k=10, *, {SEARCH}, {CUT}",
-    "search_many": f"self, queries, k=10, *, {SEARCH}, {CUT}",
+    "search": f"self, query, k=10, *, {SEARCH}, {CUT}, radius=None",
+    "search_many": f"self, queries, k=10, *, {SEARCH}, {CUT}, radius=None, progress=None",
+    "neighbours": f"self, ids=None, k=10, *, {SEARCH}, {CUT}, radius=None, progress=None",
+    "take": "self, ids, points=None, *, seed=0",
     "identify": "self, scan, k=5, *, align='rigid', up='z', tolerance=None, among=None, exclude=None, seed=0",
     "add": f"self, source, *, replace=False, mesh_points=None, {FILTERS}, progress=None, "
     "organised=None, drop_zeros=None",
@@ -51,8 +55,9 @@ METHODS = {
     "duplicates": f"self, threshold=None, other=None, *, align=None, {POSE}",
 }
 CLASSES = {
-    "Index": " ".join(["ids skipped", *METHODS]),
+    "Index": " ".join(["ids skipped metric normalize dimension", *METHODS]),
     "Matches": "ids distances transforms overlaps",
+    "Results": "ids distances positions columns",
     "Match": "id distance transform overlap",
     "Duplicates": "groups redundant report",
     "Pair": "a b distance transform verdict",
@@ -60,7 +65,7 @@ CLASSES = {
     "GenerationMetrics": "mmd coverage one_nna jsd",
     "Estimate": "value stderr samples",
     "Report": "k queries recall candidate_recall recall_at candidate_recall_at p50_ms p99_ms reference "
-    "measured_share nearest_neighbour first_tier precision_at mean_ap by_class unlabelled to_dict",
+    "measured_share nearest_neighbour first_tier precision_at mean_ap by_class unlabelled settings to_dict",
     "Comparison": "chamfer hausdorff hausdorff95 precision recall f_score transform pairs by_class only_predicted "
     "only_truth",
 }
@@ -73,9 +78,9 @@ COMMANDS = {
     "demo": "clouds plot save",
     "build": f"{TAKING} metric normalize overwrite dry-run seed",
     "add": f"{TAKING} replace",
-    "search": f"{SEARCHING} columns max-distance id csv",
+    "search": f"{SEARCHING} columns max-distance id csv all radius",
     "identify": "k align up tolerance among exclude columns plot seed threads",
-    "eval": f"{SEARCHING} count labels max-distance",
+    "eval": f"{SEARCHING} count labels max-distance sweep answers",
     "info": "",
     "remove": "",
     "compact": "threads",

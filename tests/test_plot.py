@@ -38,10 +38,20 @@ def test_any_dimension_and_any_id(dimension, path, tmp_path):
     assert r"$\frac{$" in (tmp_path / "out.svg").read_text()
 
 
-def test_recall_marks_the_paper(index, queries, tmp_path):
+def test_recall_is_drawn_without_the_paper(index, queries, tmp_path):
     report = cloudindex.evaluate(index, queries)
     lines = plot_recall(report, tmp_path / "recall.svg").axes[0].lines
     assert lines[0].get_ydata().tolist() == list(report.recall_at.values())
-    assert lines[2].get_xydata().tolist() == [[30, 0.98]]
+    assert len(lines) == 2
     with pytest.raises(ValueError, match=r"\.png or \.svg"):
         plot_recall(report, tmp_path / "recall.doc")
+
+
+@pytest.mark.parametrize("k", [1, 4])
+def test_long_ids_keep_their_class_and_what_tells_them_apart(k, path):
+    hashes = [f"{number + 10:x}1f615e8b1b5ae4dbbc9440457e303e" for number in range(4)]
+    names = [f"ShapeNetCore.v2/0300162{at % 2}/{own}/models/model_normalized" for at, own in enumerate(hashes)]
+    index = cloudindex.build({name: [[number, 0, 0]] for number, name in enumerate(names)}, path)
+    figure = cloudindex.plot_matches(index, [[0, 0, 0]], index.search([[0, 0, 0]], k))
+    titles = [axes.get_title().splitlines()[0] for axes in figure.axes[1 : k + 1]]
+    assert titles == [f"0300162{at % 2}/{own[:12]}…" for at, own in enumerate(hashes[:k])]

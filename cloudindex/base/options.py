@@ -52,12 +52,17 @@ def check_flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def as_list(value: Any) -> list[Any]:
+    """One value, or any number of them, as a list."""
+    try:
+        return [value] if isinstance(value, str | bytes) else list(value)
+    except TypeError:
+        return [value]
+
+
 def check_strings(name: str, value: Any) -> list[str]:
     """One string, or any number of them, as a list."""
-    try:
-        values = [value] if isinstance(value, str | bytes) else list(value)
-    except TypeError:
-        values = [value]
+    values = as_list(value)
     for item in values:
         if not isinstance(item, str):
             raise OptionError(f"{option(name)} holds {item!r}, which is not text. Give a string or a list of strings.")

@@ -2,8 +2,12 @@
 
 import html
 import math
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+
+# What a spreadsheet would take for a formula, a number, a truth value or a date.
+NOT_TEXT = re.compile(r"(?i)[\W\d]|(true|false)\s*$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\W\d]+$")
 
 
 def printable(text: str) -> str:
@@ -11,6 +15,11 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
+
+
+def as_cell(text: str) -> str:
+    """Text that stays text in a spreadsheet: where it might not, it gets a leading apostrophe."""
+    return "'" * bool(NOT_TEXT.match(text)) + printable(text)
 
 
 def counted(number: int, thing: str, things: str = "") -> str:

@@ -11,7 +11,6 @@ from cloudindex.base.text import counted, printable
 from cloudindex.cli import options as o
 from cloudindex.cli.order import check_index_first
 from cloudindex.cli.output import check_format, fields_of, opened, say, show, show_csv
-from cloudindex.cli.queries import metric_of
 
 WIDEST = 100  # Characters of a group's ids, beyond which each gets a line of its own.
 
@@ -89,12 +88,12 @@ def duplicates(
                 "pairs": list(map(fields_of, pairs)),
                 "groups": groups,
                 "redundant": redundant,
-                "metric": metric_of(source),
+                "metric": source.metric,
             },
             text,
         )
     if as_csv:
-        say(f"The distances are in the metric {metric_of(source)}.")
+        say(f"The distances are in the metric {source.metric}.")
     if report is not None:
         pairs.report(report)
     verdicts = ", ".join(f"{count:,} {verdict}" for verdict, count in Counter(pair.verdict for pair in pairs).items())

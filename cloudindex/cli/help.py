@@ -6,7 +6,7 @@ Typer's own differs from version to version, and some show a switch as `<bool>`,
 import inspect
 import shutil
 import textwrap
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Literal, get_args, get_origin
 
@@ -14,6 +14,7 @@ from typer.core import TyperCommand, TyperGroup
 from typer.models import ArgumentInfo
 
 from cloudindex.cli.options import GROUPS, RUNNING
+from cloudindex.errors import OptionError
 
 WIDEST = 100
 NAME_COLUMN = 26
@@ -74,6 +75,14 @@ class Command(TyperCommand):
     def _function(self) -> Callable[..., Any]:
         assert self.callback
         return self.callback
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Refuse a second value for an option, which Typer would take in the place of the first."""
+        given = self.make_parser(ctx).parse_args(list(args))[2]
+        for own, times in Counter(given).items():
+            if times > 1 and not (own.multiple or getattr(own, "is_flag", False)):
+                raise OptionError(f"{min(own.opts, key=len)} is given more than once. Keep one.")
+        return super().parse_args(ctx, args)
 
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
         pieces = []

@@ -92,7 +92,7 @@ def _spellings(arguments: list[str]) -> dict[str, str]:
         elsewhere |= {name: f"{name} in Python's read_cloud" for name in ("organised", "drop_zeros")}
     else:
         elsewhere |= {name: f"build's {flag}" for name, flag in _flags(manage.build).items()}
-    return elsewhere | _flags(command) | {"path": "INDEX", "executor": "--scheduler"}
+    return elsewhere | _flags(command) | {"path": "INDEX", "executor": "--scheduler", "ids": "--id"}
 
 
 def run() -> None:

@@ -10,6 +10,7 @@ from cloudindex.base.text import counted, printable
 from cloudindex.cli import options as o
 from cloudindex.cli.order import check_index_first, check_source_first
 from cloudindex.cli.output import cluster, opened, show
+from cloudindex.errors import OptionError
 
 
 def _show_taken(index: "cloudindex.Index", as_json: bool) -> None:
@@ -54,7 +55,10 @@ def build(
         from cloudindex.indexing.plan import refuse_id_clashes
         from cloudindex.readers.files import read_options
         from cloudindex.readers.folders.survey import survey
+        from cloudindex.store.locate import holds_index
 
+        if holds_index(source):
+            raise OptionError(f"{source} is an index, so --dry-run has no files to list. `info` describes its clouds.")
         reading = read_options(mesh_points, columns, seed, organised, drop_zeros)
         refuse_id_clashes(found := survey(source, reading, include or (), exclude or ()))
         show(as_json, facts := forecast(found), forecast_text(facts))

@@ -20,7 +20,7 @@ def grouped(group: str, text: str, *flags: str, **settings: Any) -> Any:
 
 
 IndexPath = Annotated[str, Argument(metavar="INDEX", help="The index: a folder, or an s3:// URL.")]
-Source = Annotated[str, Argument(metavar="SOURCE", help="A folder of clouds, an archive, or one file.")]
+Source = Annotated[str, Argument(metavar="SOURCE", help="A folder of clouds, an archive, one file, or another index.")]
 K = Annotated[int, Option("-k", "--k", min=1, help="How many clouds to find.")]
 
 Metrics = Literal["l1", "l2", "sqeuclidean"]
@@ -101,5 +101,5 @@ def search_options(arguments: dict[str, Any]) -> dict[str, Any]:
     """The search options among a command's `locals()`, as the Python calls take them."""
     from cloudindex.search.parameters import DEFAULTS
 
-    options = {name: arguments[name] for name in (*DEFAULTS, "among", "exclude")}
+    options = {name: arguments[name] for name in (*DEFAULTS, "among", "exclude") if name in arguments}
     return options | pose_options(options["align"], options["up"], options["scale"], options["mirror"])

@@ -2,7 +2,6 @@
 
 import csv
 import json
-import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,12 +9,10 @@ from typing import Any
 
 import cloudindex
 from cloudindex.base.extras import import_extra
-from cloudindex.base.text import printable
+from cloudindex.base.text import as_cell
 from cloudindex.errors import CloudIndexError, OptionError
 
 CONNECT_SECONDS = 10
-# What a spreadsheet would take for a formula, a number, a truth value or a date.
-NOT_TEXT = re.compile(r"(?i)[\W\d]|(true|false)\s*$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\W\d]+$")
 
 
 def check_format(as_csv: bool, as_json: bool) -> None:
@@ -42,13 +39,11 @@ def say(text: str) -> None:
 
 
 def show_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """A table in which text stays text in a spreadsheet: where it might not, it gets a leading apostrophe."""
+    """A table in which text stays text in a spreadsheet."""
     writer = csv.writer(sys.stdout, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     writer.writerow(header)
     for row in rows:
-        writer.writerow(
-            ["'" * bool(NOT_TEXT.match(cell)) + printable(cell) if isinstance(cell, str) else cell for cell in row]
-        )
+        writer.writerow([as_cell(cell) if isinstance(cell, str) else cell for cell in row])
 
 
 @contextmanager

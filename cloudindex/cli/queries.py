@@ -20,7 +20,8 @@ class Answer(NamedTuple):
 
 
 def read_queries(index: "cloudindex.Index", paths: list[str], columns: str | None) -> Iterator[tuple[str, Any]]:
-    """Every cloud of each file, folder or archive. They are read as the index's own were."""
+    """Every cloud of each file, folder, archive or index. They are read as the index's own were."""
+    from cloudindex.collection.sources import as_source, refuse_stored_id
     from cloudindex.index import snapshot_of
     from cloudindex.readers.archives.entries import archive_suffix
     from cloudindex.readers.base import Cloud
@@ -31,21 +32,17 @@ def read_queries(index: "cloudindex.Index", paths: list[str], columns: str | Non
     if columns is not None:
         reading = read_options(reading.mesh_points, columns, reading.seed, reading.organised, reading.drop_zeros)
     for path in paths:
-        if os.path.isdir(os.path.expanduser(path)) or archive_suffix(path):
-            yield from ((os.path.join(path, name), Cloud(points)) for name, points in named_clouds(path, path, reading))
+        refuse_stored_id(snapshot_of(index), path)
+        source = as_source(path, index.normalize)
+        if source is not path or os.path.isdir(os.path.expanduser(path)) or archive_suffix(path):
+            clouds = named_clouds(source, path, reading)
+            yield from ((os.path.join(path, name), Cloud(points)) for name, points in clouds)
             continue
         try:
             yield path, Cloud(one_cloud(path, path, reading))
         except SeveralCloudsError:
             for name, points in named_clouds(path, path, reading):
                 yield os.path.join(path, name.partition("/")[2]), Cloud(points)
-
-
-def metric_of(index: "cloudindex.Index") -> str:
-    """The name of an index's metric."""
-    from cloudindex.index import snapshot_of
-
-    return snapshot_of(index).manifest.settings.metric
 
 
 def show_answers(answers: list[Answer], metric: str | None, as_csv: bool, as_json: bool) -> None:
@@ -60,8 +57,10 @@ def show_answers(answers: list[Answer], metric: str | None, as_csv: bool, as_jso
         show_csv(["query", "rank", "id", "distance", "metric", *["overlap"] * has_overlaps], rows)
         return
     named = {"metric": metric} if metric else {}
-    data = [{"query": name, **named, "matches": list(map(fields_of, matches))} for name, matches, _ in answers]
-    show(as_json, data, "\n\n".join(f"{printable(name)}\n{matches}" for name, matches, _ in answers))
+    if as_json:
+        show(True, [{"query": name, **named, "matches": list(map(fields_of, own))} for name, own, _ in answers], None)
+    else:
+        print("\n\n".join(f"{printable(name)}\n{matches}" for name, matches, _ in answers))
 
 
 def check_picture(path: str | None) -> None:

@@ -1,18 +1,17 @@
 """The commands that search an index."""
 
 import os
-from collections.abc import Iterator
+from itertools import repeat
 from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
 import cloudindex
-from cloudindex.base.progress import progress_callback
 from cloudindex.base.text import printable
 from cloudindex.cli import options as o
 from cloudindex.cli.order import check_index_first
 from cloudindex.cli.output import check_format, opened, say, show
-from cloudindex.cli.queries import Answer, check_picture, draw_answers, metric_of, read_queries, show_answers
+from cloudindex.cli.queries import Answer, check_picture, draw_answers, read_queries, show_answers
 from cloudindex.errors import OptionError
 
 
@@ -20,26 +19,21 @@ def _search_files(
     index: "cloudindex.Index", paths: list[str], columns: str | None, is_drawn: bool, options: dict[str, Any]
 ) -> list[Answer]:
     """The clouds pass through one by one, so a folder may be larger than memory."""
-    asked: list[tuple[str, Any]] = []
-    with progress_callback(len(paths) > 1 or os.path.isdir(paths[0]), "Searching") as report_progress:
-
-        def noted() -> Iterator[tuple[str, Any]]:
-            for name, cloud in read_queries(index, paths, columns):
-                report_progress(len(asked), None)
-                asked.append((name, cloud if is_drawn else None))
-                yield name, cloud
-
-        found = index.search_many(noted(), **options)
-    return [Answer(name, matches, cloud) for (name, cloud), matches in zip(asked, found, strict=True)]
+    queries: Any = read_queries(index, paths, columns)
+    queries = list(queries) if is_drawn else queries
+    found = index.search_many(queries, progress=len(paths) > 1 or os.path.isdir(paths[0]), **options)
+    clouds = (cloud for _, cloud in queries) if is_drawn else repeat(None)
+    return list(map(Answer, found.queries, found, clouds))
 
 
-def _search_stored(index: "cloudindex.Index", name: str, options: dict[str, Any]) -> Answer:
-    """The cloud is left out of its own answer."""
+def _search_stored(
+    index: "cloudindex.Index", ids: list[str] | None, is_drawn: bool, options: dict[str, Any]
+) -> list[Answer]:
     from cloudindex.readers.base import Cloud
 
-    cloud: Any = Cloud(index[name])
-    options = options | {"exclude": [*(options["exclude"] or ()), name]}
-    return Answer(name, index.search(cloud, **options), cloud)
+    found = index.neighbours(ids, progress=ids is None, **options)
+    clouds = (Cloud(index[name]) if is_drawn else None for name in found.queries)
+    return list(map(Answer, found.queries, found, clouds))
 
 
 def search(
@@ -51,7 +45,14 @@ def search(
         list[str] | None,
         Option("--id", metavar="ID", help="Take a stored cloud as the query, and find others. May be repeated."),
     ] = None,
-    k: o.K = 10,
+    every: Annotated[bool, Option("--all", help="Take every stored cloud as a query.")] = False,
+    k: Annotated[
+        int | None,
+        Option("-k", "--k", min=1, help="How many clouds to find.", show_default="10, or all within --radius"),
+    ] = None,
+    radius: Annotated[
+        float | None, Option(metavar="D", help="Only clouds within this distance. Without --align, none is missed.")
+    ] = None,
     exact: o.Exact = False,
     candidates: o.Candidates = None,
     samples: o.Samples = None,
@@ -83,17 +84,21 @@ def search(
         cloudindex search shapes.zarr query.ply --align rigid --plot matches.png
         cloudindex search shapes.zarr --id chair/0001
         cloudindex search shapes.zarr test/ --csv
+        cloudindex search shapes.zarr --all --radius 0.05 --csv
     """
+    k = 10 if k is None and radius is None else k
     options = o.search_options(locals())
     check_format(as_csv, as_json)
     check_index_first("search", index, files or (), "QUERY...")
-    if not (files or ids):
-        raise OptionError("There is no query. Give a file or a folder after the index, or a stored cloud as --id ID.")
+    if not (files or ids or every):
+        raise OptionError("There is no query. Give a file or a folder after the index, --id ID, or --all.")
+    if every and (files or ids or plot):
+        raise OptionError("--all takes every stored cloud as a query. Leave it out, or else QUERY, --id and --plot.")
     check_picture(plot)
     with opened(index, threads, scheduler) as source:
-        stored = [_search_stored(source, name, options) for name in ids or ()]
+        stored = _search_stored(source, ids or None, plot is not None, options) if ids or every else []
         answers = (_search_files(source, files, columns, plot is not None, options) if files else []) + stored
-    show_answers(answers, metric_of(source), as_csv, as_json)
+    show_answers(answers, source.metric, as_csv, as_json)
     draw_answers(source, answers, plot, options["up"])
 
 
@@ -155,6 +160,12 @@ def evaluate(
             metavar="folder|FILE", help="Also score against labels: each id's first folder, or a CSV of id and label."
         ),
     ] = None,
+    answers: Annotated[
+        str | None, Option(metavar="FILE", help="Judge another method's answers, in a table as search --csv writes it.")
+    ] = None,
+    sweep: Annotated[
+        bool, Option("--sweep", help="Give recall and time from the quickest search to the exact one.")
+    ] = False,
     exact: o.Exact = False,
     candidates: o.Candidates = None,
     samples: o.Samples = None,
@@ -181,15 +192,21 @@ def evaluate(
     Examples:
         cloudindex eval shapes.zarr
         cloudindex eval shapes.zarr --labels folder --plot recall.png
+        cloudindex eval shapes.zarr test/ --sweep --plot sweep.png
     """
     options = o.search_options(locals())
     check_index_first("eval", index, [queries], "[QUERIES]")
     check_picture(plot)
+    options |= {"count": count, "labels": labels, "progress": True, "answers": answers}
+    if sweep and (
+        given := [name for name in ("exact", "candidates", "samples", "rerank", "answers") if options.pop(name)]
+    ):
+        raise OptionError(f"--sweep chooses its own searches. Leave out --{given[0]}.")
     with opened(index, threads, scheduler) as source:
-        report = cloudindex.evaluate(source, queries, count=count, progress=True, labels=labels, **options)
-    show(as_json, report.to_dict(), report)
+        found: Any = (cloudindex.sweep if sweep else cloudindex.evaluate)(source, queries, **options)
+    show(as_json, [report.to_dict() for report in found] if sweep else found.to_dict(), found)
     if plot is not None:
-        from cloudindex.plot import plot_recall
+        from cloudindex.plot import plot_recall, plot_sweep
 
-        plot_recall(report, plot)
+        (plot_sweep if sweep else plot_recall)(found, plot)
         say(f"Wrote {printable(plot)}.")

@@ -69,15 +69,17 @@ class _Shares:
         return replace(self.requests[share], queries=[self._query(share, query) for query in queries])
 
     def _query(self, share: int, query: Query) -> ShareQuery:
+        members = self.members[share]
+        scope = Query(None, before=query.before, allowed=None if query.allowed is None else query.allowed[members])
         if query.points is not None:
-            return ShareQuery(query.points)
+            return ShareQuery(query.points, scope)
         holder = query.other_index or self.snapshot
         segment, row = holder.locations[query.row].tolist()
         alone = _part(holder.manifest, [replace(holder.manifest.segments[segment], removed=[])])
         stored = StoredCloud(holder.storage.name, alone, row, query.other_index is not None)
         if stored.foreign or segment % len(self.workers) != share:
-            return ShareQuery(stored, Query(None, before=query.before))
-        return ShareQuery(stored, query._replace(row=int(self.members[share].searchsorted(query.row))))
+            return ShareQuery(stored, scope)
+        return ShareQuery(stored, scope._replace(row=int(members.searchsorted(query.row))))
 
     def reassign(self, share: int) -> None:
         """Give a share whose worker is gone or paused to the one that has the fewest."""
@@ -139,7 +141,7 @@ def _merged(shares: _Shares, parts: list[SearchResult]) -> SearchResult:
         np.concatenate([part[field] for part in (empty_result(), *parts)]) for field in range(4)
     )
     order = np.argsort(estimates, kind="stable")[: shares.parameters.k]
-    k = shares.parameters.k if shares.parameters.radius is None else len(rows)
+    k = len(rows) if shares.parameters.wants_all else shares.parameters.k
     nearest, distances = nearest_first(rows, distances, shares.snapshot.ids, k)
     posed = [part.transforms for part in parts if part.transforms is not None]
     transforms = np.concatenate(posed)[nearest] if posed else None
@@ -191,7 +193,8 @@ def search_on_workers(
     """One answer a query, in order, from among some sorted rows."""
 
     def size(query: Query) -> int:
-        return max(0 if query.points is None else query.points.nbytes, 48 * min(parameters.depth, len(rows)))
+        sent = sum(array.nbytes for array in (query.points, query.allowed) if array is not None)
+        return max(sent, 48 * min(parameters.depth, len(rows)))
 
     shares = _Shares(client, snapshot, rows, parameters)
     coming = (_Batch(shares, run) for run in batched(queries, size, BATCH_BYTES, BATCH))

@@ -49,7 +49,7 @@ class ShareQuery(NamedTuple):
     """Points or where they are, and a query without points that narrows the share's own rows."""
 
     source: np.ndarray | StoredCloud
-    scope: Query = Query(None)
+    scope: Query
 
 
 @dataclass(frozen=True)

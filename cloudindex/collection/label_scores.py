@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,6 @@ import numpy as np
 from cloudindex.collection.queries import Query
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.errors import ArgumentError
-from cloudindex.search.result import SearchResult
 
 CURVE = np.linspace(0, 1, 21)  # The shares of each query's results at which precision and recall are drawn.
 
@@ -26,15 +25,14 @@ class _Scores(NamedTuple):
 
 def _score(is_right: np.ndarray, relevant: int, k: int) -> _Scores:
     """From whether each of the first k or `relevant` results, whichever is more, has the query's label."""
+    first_tier = is_right[:relevant].mean() if len(is_right) >= relevant else np.nan  # Given answers may end early.
     hits = is_right.cumsum()
     precisions = hits / np.arange(1, len(hits) + 1)
     ranks = np.ceil(CURVE * len(hits)).astype(np.int64).clip(1) - 1
     average = (precisions * is_right)[:k].sum() / min(k, relevant)
     # A stored query has one cloud fewer to find than the others.
     precision_at = precisions[np.arange(k).clip(max=len(hits) - 1)]
-    return _Scores(
-        precisions[relevant - 1], average, precision_at, np.array([hits[ranks] / relevant, precisions[ranks]])
-    )
+    return _Scores(first_tier, average, precision_at, np.array([hits[ranks] / relevant, precisions[ranks]]))
 
 
 def _mean(scores: list[_Scores]) -> _Scores:
@@ -57,11 +55,11 @@ def score_labels(
     rows: np.ndarray,
     labels: dict[str, str],
     k: int,
-    search: Callable[[list[Query], int], Iterator[SearchResult]],
+    search: Callable[[list[int], int], Iterable[np.ndarray]],
 ) -> dict[str, Any]:
-    """The fields of a `Report` that come from labels. `search` gives some queries' nearest so many of the rows.
+    """The fields of a `Report` that come from labels. There are no scores if all the rows have one label.
 
-    There are no scores if all the rows have one label.
+    `search` takes the places of some queries and a count, and gives that many of the nearest rows for each.
     """
     numbers = dict[str, int]()
     allowed = np.zeros(snapshot.count, bool)
@@ -73,13 +71,13 @@ def score_labels(
     groups = defaultdict(list)
     unlabelled = int(sizes[0])
     alone = 0
-    for name, query in queries:
+    for place, (name, query) in enumerate(queries):
         if name not in labels:
             unlabelled += query.row < 0
         elif relevant := labels[name] in numbers and sizes[numbers[labels[name]] + 1] - (
             query.row >= 0 and allowed[query.row]
         ):
-            groups[labels[name], int(relevant)].append(query)
+            groups[labels[name], int(relevant)].append(place)
         else:
             alone += 1
     if not groups:
@@ -92,12 +90,12 @@ def score_labels(
     by_class = defaultdict(list)
     for (label, relevant), group in sorted(groups.items()):
         for found in search(group, max(k, relevant)):
-            by_class[label].append(_score(classes[found.rows] == numbers[label], relevant, k))
+            by_class[label].append(_score((classes[found] == numbers[label]) & (found >= 0), relevant, k))
 
     def headline(mean: _Scores) -> dict[str, Any]:
         return {
             "nearest_neighbour": mean.precision_at[0],
-            "first_tier": mean.first_tier,
+            "first_tier": None if np.isnan(mean.first_tier) else mean.first_tier,
             "mean_ap": mean.average_precision,
         }
 

@@ -24,6 +24,8 @@ class Query(NamedTuple):
     """If given, only smaller ids than this may answer."""
     other_index: Snapshot | None = None
     """The index that the row is of, if not the one that is searched."""
+    allowed: np.ndarray | None = None
+    """If given, whether each row may answer."""
 
     def cloud(self, snapshot: Snapshot) -> np.ndarray:
         """The points, ready to be searched for in `snapshot`."""
@@ -33,6 +35,8 @@ class Query(NamedTuple):
 
     def allowed_rows(self, snapshot: Snapshot, rows: np.ndarray) -> np.ndarray:
         """Those of some sorted rows that may answer."""
+        if self.allowed is not None:
+            rows = rows[self.allowed[rows]]
         if self.before is not None:
             ids, ranks = snapshot.id_order
             return rows[ranks[rows] < bisect_left(ids, self.before)]

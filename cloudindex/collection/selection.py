@@ -2,18 +2,22 @@
 
 import fnmatch
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from cloudindex.base.flags import option
 from cloudindex.base.globs import is_glob, readings, warn_unmatched
 from cloudindex.base.options import check_strings
-from cloudindex.errors import UnknownIdError
+from cloudindex.errors import OptionError, UnknownIdError
+
+FILTERS = "among", "exclude"
 
 
-def unknown_id(index_name: str, name: Any) -> UnknownIdError:
+def unknown_id(index_name: str, name: Any, remedy: str = "An id is a path without its extension.") -> UnknownIdError:
     """The error for an id that is not in an index."""
-    return UnknownIdError(f"{index_name} has no cloud with the id {name!r}. An id is a path without its extension.")
+    return UnknownIdError(f"{index_name} has no cloud with the id {name!r}. {remedy}")
 
 
 class RowSelector:
@@ -24,10 +28,22 @@ class RowSelector:
         self._index_name = index_name
         self._globs: dict[str, np.ndarray] = {}
 
-    def select(self, among: Any, exclude: Any) -> np.ndarray:
-        """The rows that `among` names, or all, less those that `exclude` names."""
+    def rows_of(self, names: Iterable[Any], argument: str) -> list[int]:
+        """The row of each id."""
+        rows = []
+        for name in names:
+            if not isinstance(name, str):
+                remedy = "Give ids. For positions, those are np.array(index.ids)[positions]."
+                raise OptionError(f"{option(argument)} holds {name!r:.60}, which is not text. {remedy}")
+            if name not in self._row_of:
+                raise self._unknown(argument, str(name))
+            rows.append(self._row_of[name])
+        return rows
+
+    def allowed(self, among: Any, exclude: Any) -> np.ndarray:
+        """Whether each row is one that `among` names, if it is given, and that `exclude` does not."""
         chosen = np.ones(len(self._row_of), bool) if among is None else self._named("among", among)
-        return np.flatnonzero(chosen if exclude is None else chosen & ~self._named("exclude", exclude))
+        return chosen if exclude is None else chosen & ~self._named("exclude", exclude)
 
     def _named(self, argument: str, value: Any) -> np.ndarray:
         named = np.zeros(len(self._row_of), bool)
@@ -37,8 +53,21 @@ class RowSelector:
             elif is_glob(word):
                 named |= self._matching(argument, word)
             else:
-                raise unknown_id(self._index_name, word)
+                raise self._unknown(argument, word)
         return named
+
+    def _unknown(self, argument: str, word: str) -> UnknownIdError:
+        folder = word.rstrip("/") + "/"
+        if not word:
+            return unknown_id(self._index_name, word, 'It pads a short row of results. Leave it out: ids[ids != ""].')
+        if is_glob(word) and argument not in FILTERS:
+            remedy = f"{option(argument)} takes no globs. List the ids: fnmatch.filter(index.ids, {word!r})."
+            return unknown_id(self._index_name, word, remedy)
+        for name in self._row_of if argument in FILTERS else ():
+            if f"/{folder}" in f"/{name}":
+                glob = "*/" * (not name.startswith(folder)) + folder + "*"
+                return unknown_id(self._index_name, word, f"For the clouds in that folder, write {glob!r}.")
+        return unknown_id(self._index_name, word)
 
     def _matching(self, argument: str, glob: str) -> np.ndarray:
         # Matching every id takes longer than a search, and loops repeat their globs.

@@ -1,7 +1,6 @@
 """One committed state of an index, as the search sees it."""
 
-import logging
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import compress, product, takewhile
 from typing import Any
@@ -10,7 +9,6 @@ import numpy as np
 
 from cloudindex.base.cached import cached_property
 from cloudindex.base.cloud import MAX_POINTS, Record, check_dimension, normalized
-from cloudindex.base.flags import option
 from cloudindex.base.metric import point_metric
 from cloudindex.collection.selection import RowSelector
 from cloudindex.errors import DamageError
@@ -152,14 +150,7 @@ class Snapshot:
     def search_parameters(self, arguments: Mapping[str, Any], threads: int) -> SearchParameters:
         """The search options among a public call's arguments, checked for this index."""
         normalize = self.manifest.settings.normalize
-        parameters = search_parameters(arguments, self.backend.metric, self.manifest.dimension, normalize, threads)
-        alignment = parameters.alignment
-        if alignment and not alignment.scale and not parameters.objective.backward and normalize == "sphere":
-            logging.getLogger("cloudindex").warning(
-                "The index is normalised, so a one-sided scan is enlarged by another factor than its shape. "
-                f"Set {option('scale')} for a forward search, unless the queries are whole shapes."
-            )
-        return parameters
+        return search_parameters(arguments, self.backend.metric, self.manifest.dimension, normalize, threads)
 
     def comparer(self, rows: np.ndarray, points: np.ndarray, parameters: SearchParameters) -> Comparer | None:
         """A checked, normalised query, prepared against some sorted rows, unless none of them can answer."""
@@ -257,6 +248,13 @@ class Snapshot:
         """One cloud's stored points."""
         return self.backend.restore(self.record(row))
 
+    def clouds(self, rows: Sequence[int]) -> Iterator[np.ndarray]:
+        """The stored points of each row. They are read in runs, which spares requests."""
+        for start in range(0, len(rows), READ_TOGETHER):
+            yield from map(
+                self.backend.restore, self._records(rows[start : start + READ_TOGETHER], self.backend.fields)
+            )
+
     def read_options(self) -> ReadOptions:
         """How files are read for this index."""
         settings = self.manifest.settings
@@ -277,9 +275,10 @@ class Snapshot:
         return normalized(points, self.manifest.settings.normalize)
 
     @cached_property
-    def _selector(self) -> RowSelector:
+    def selector(self) -> RowSelector:
+        """Finds rows by ids and globs."""
         return RowSelector(self.row_of, self.storage.name)
 
     def select(self, among: Any, exclude: Any) -> np.ndarray:
         """The rows that `among` names, or all, less those that `exclude` names."""
-        return self.rows if among is None and exclude is None else self._selector.select(among, exclude)
+        return self.rows if among is None and exclude is None else np.flatnonzero(self.selector.allowed(among, exclude))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from cloudindex.base.flags import option
@@ -16,6 +17,8 @@ from cloudindex.readers.sources import no_clouds
 from cloudindex.store.manifest import Entry, Manifest
 from cloudindex.store.storage import Storage
 from cloudindex.store.transaction import Transaction, transaction
+
+LONGEST_NUMBER = 12  # Digits. A longer id, such as a hash or a time, is out of the way of any count.
 
 
 def create(storage: Storage, build_options: BuildOptions, overwrite: bool) -> tuple[Snapshot, NewSegments]:
@@ -39,7 +42,7 @@ def add(known: Snapshot, build_options: BuildOptions, replacing: bool) -> tuple[
             raise StoreError(
                 f"{known.storage.name} was built anew with other settings since it was opened. Open it again."
             )
-        written = write_source(change, build_options)
+        written = write_source(change, replace(build_options, first_number=partial(_next_number, base)))
         parts, found = _without(base, [name for segment in written.segments for name in segment.ids])
         if found and not replacing:
             change.created.update(segment.name for segment in written.segments)
@@ -78,6 +81,11 @@ def compact(known: Snapshot, threads: int, progress: Progress) -> Snapshot:
         worthwhile = len(group) > 1 or any(entry.removed for _, entry in group)
         rewritten = rewrite(change, base, group, threads, progress) if worthwhile else {}
         return _commit(change, base, parts, rewritten)
+
+
+def _next_number(base: Snapshot) -> int:
+    """A number from which on no id is taken. As in FAISS, it is the size of an index that was only added to."""
+    return max([base.count, *(int(name) + 1 for name in base.ids if name.isdecimal() and len(name) <= LONGEST_NUMBER)])
 
 
 def _current_snapshot(change: Transaction, known: Snapshot) -> Snapshot:

@@ -4,10 +4,10 @@ import contextlib
 import glob
 import os
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain, islice
+from itertools import chain, count, islice
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from cloudindex.base.flags import option
 from cloudindex.base.options import is_path
 from cloudindex.base.progress import Progress
 from cloudindex.collection.snapshot import open_segment
+from cloudindex.collection.sources import StoredClouds
 from cloudindex.errors import ArgumentError, DamageError, ReadError
 from cloudindex.indexing import write
 from cloudindex.indexing.write import Batch, BatchWriter, WriteOptions
@@ -49,6 +50,8 @@ class BuildOptions:
     strict: bool
     runner: BatchWriter
     progress: Progress
+    first_number: Callable[[], int] = int
+    """Gives the number of the first cloud that has no id."""
 
 
 @dataclass
@@ -75,7 +78,10 @@ def _write_arrays(change: Transaction, build_options: BuildOptions) -> NewSegmen
     first = next(clouds, None)
     if first is None:
         return NewSegments(build_options.reading.dimension or 0, [], Tally(), [])
-    write_options = WriteOptions(build_options.settings, first[1].shape[1], build_options.reading, build_options.strict)
+    settings = build_options.settings
+    if isinstance(build_options.source, StoredClouds) and build_options.source.normalize == settings.normalize:
+        settings = replace(settings, normalize="none")  # A second time would round the points.
+    write_options = WriteOptions(settings, first[1].shape[1], build_options.reading, build_options.strict)
     records = write.prepare_arrays(write_options, chain([first], clouds), build_options.runner.threads)
     entries = write.write_records(
         change.storage, write_options.backend, records, build_options.runner.threads, change.created.add
@@ -83,16 +89,32 @@ def _write_arrays(change: Transaction, build_options: BuildOptions) -> NewSegmen
     return NewSegments(write_options.dimension, _open_segments(change, write_options, entries), tally, [])
 
 
+def _with_ids(source: Any, first_number: Callable[[], int]) -> Iterator[tuple[Any, Any]]:
+    """Each cloud with its id. A file without one is named by its path, and any other cloud is numbered."""
+    numbers = None
+    for entry in items_of(source, "source", "a folder, a list or mapping of clouds, or an (n, points, d) array"):
+        if isinstance(source, Mapping) or _is_named(entry):
+            yield entry[0], entry[1]
+        elif is_path(entry):
+            yield split_extension(os.fspath(entry))[0], entry
+        else:
+            numbers = numbers or count(first_number())
+            yield str(next(numbers)), entry
+
+
+def _is_named(entry: Any) -> bool:
+    """Whether it is meant as an id and a cloud, and not as two points, or as vertices and faces."""
+    if not isinstance(entry, tuple | list) or len(entry) != 2:
+        return False
+    return isinstance(entry[0], str | bytes) or (hasattr(entry[1], "__len__") and not hasattr(entry[0], "__len__"))
+
+
 def _checked_arrays(build_options: BuildOptions, tally: Tally) -> Iterator[tuple[str, np.ndarray]]:
-    expected = "a folder, a mapping from id to array, or an iterable of (id, array)"
     total = len(build_options.source) if isinstance(build_options.source, Sized) else None
     options = build_options.reading
     seen = set()
     chosen = Filter(build_options.include, build_options.exclude, _ids_ahead(build_options.source))
-    for done, pair in enumerate(items_of(build_options.source, "source", expected), 1):
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise ArgumentError(f"source holds a {type(pair).__name__}, not an (id, array) pair. Give {expected}.")
-        name, value = pair
+    for done, (name, value) in enumerate(_with_ids(build_options.source, build_options.first_number), 1):
         if not isinstance(name, str) or not name or "\0" in name:
             raise ArgumentError(f"source has the id {name!r:.80}. An id is a string, not empty and with no zero byte.")
         if name in seen:
@@ -114,8 +136,8 @@ def _ids_ahead(source: Any) -> list[str] | None:
     """The ids of a source that can tell them without being used up."""
     if isinstance(source, Mapping):
         return list(map(str, source))
-    if isinstance(source, list | tuple):
-        return [str(pair[0]) for pair in source if isinstance(pair, tuple | list) and pair]
+    if isinstance(source, list | tuple) and all(map(_is_named, source)):
+        return [str(name) for name, _ in source]
     return None
 
 

@@ -74,6 +74,8 @@ def items_of(source: Any, name: str, expected: str) -> Iterator[Any]:
     """The items of an argument that must hold several clouds. Those of a mapping or of grouped frames have ids."""
     if is_frame(source) or is_geometry(source):
         raise ArgumentError(f"{name} is a single {type(source).__name__}. Give {expected}.")
+    if len(getattr(source, "shape", ())) == 2:
+        raise ArgumentError(f"{name} is a single cloud, of shape {tuple(source.shape)}. Put it in a list.")
     if isinstance(source, Mapping):
         _warn_of_side_data(source, name)
         return iter(source.items())
@@ -120,8 +122,6 @@ def keyed_clouds(
     if is_path(source):
         yield from _from_files(source, options, include, exclude)
         return
-    if hasattr(source, "shape") and len(source.shape) == 2:
-        raise ArgumentError(f"{name} is a single cloud, of shape {tuple(source.shape)}. Put it in a list.")
     remarks = Remarks()
     ids = list(map(str, source)) if isinstance(source, Mapping) else None
     for cloud_id, (key, value) in chosen_items(_entries(source, name, paths_as_ids), include, exclude, ids, name):
@@ -165,9 +165,7 @@ def _from_files(source: Any, options: ReadOptions, include: Sequence[str], exclu
 
 
 def why_empty(listing: Listing) -> str:
-    """The cause, if a source is an index, or has only broken archives or pickles to offer."""
-    if "zarr.json" in listing.passed_over:
-        return "It looks like an index. Give the folder of files that it was built from."
+    """The cause, if a source has only broken archives or pickles to offer."""
     for name in listing.passed_over:
         if (suffix := os.path.splitext(name)[1].lower()) in PICKLES:
             remedy = load_it_yourself(f"*{suffix}", PICKLES[suffix])

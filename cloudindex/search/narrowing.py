@@ -27,9 +27,9 @@ def resampling_radius(collection: Collection, gap: float, count: int, parameters
 def narrow(
     backend: Backend, collection: Collection, rows: np.ndarray, points: np.ndarray, parameters: SearchParameters
 ) -> tuple[np.ndarray, SearchParameters]:
-    """The rows and the options with which to search. Only a search for a radius is changed."""
-    radius, metric, alignment = parameters.radius, parameters.objective.metric, parameters.alignment
-    if radius is None or not len(rows) or not (alignment or parameters.resamplings):
+    """The rows and the options with which to search. Only a search for copies is changed."""
+    radius, metric, alignment = parameters.reach, parameters.objective.metric, parameters.alignment
+    if not parameters.for_copies or not len(rows) or not (alignment or parameters.resamplings):
         return rows, parameters
     gap = sampling_gap(points, metric)
     if parameters.resamplings:

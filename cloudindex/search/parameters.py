@@ -1,5 +1,6 @@
 """The options of a search. They are declared and checked here alone, though each public signature spells them out."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from cloudindex.alignment.options import Alignment, check_alignment
 from cloudindex.base.flags import option
 from cloudindex.base.metric import PointMetric
-from cloudindex.base.options import MAX_SAMPLES, check_flag, check_integer
+from cloudindex.base.options import MAX_SAMPLES, check_flag, check_integer, check_nonnegative
 from cloudindex.distance.objective import Objective, check_objective
 from cloudindex.errors import OptionError
 
@@ -25,6 +26,7 @@ DEFAULTS = {
     "scale": False,
     "mirror": False,
     "max_distance": None,
+    "radius": None,
 }
 """Every option by its public name, with its value for a call that does not offer it."""
 
@@ -42,7 +44,11 @@ class SearchParameters:
     seed: int = 0
     threads: int = 1
     radius: float | None = None
-    """If given, every cloud this near is wanted, in the place of the k nearest."""
+    """If given, no cloud beyond it is wanted."""
+    wants_all: bool = False
+    """Whether every cloud within the radius is wanted, in the place of the k nearest."""
+    for_copies: bool = False
+    """Whether those clouds are sought as copies of the query, which stand out early in a search for poses."""
     resamplings: bool = False
     """Whether each query sets its own radius, so as to take in the other samplings of its surface."""
     resampled: float = 0.0
@@ -63,6 +69,11 @@ class SearchParameters:
     def monitored(self) -> int:
         """The nearest clouds whose places in the screen's lists show how far it can be trusted. One is too few."""
         return max(self.k, 10)
+
+    @property
+    def reach(self) -> float:
+        """The distance beyond which no cloud is wanted."""
+        return math.inf if self.radius is None else self.radius
 
     @property
     def rerank_count(self) -> int:
@@ -92,10 +103,14 @@ def search_parameters(
             "and no bound proves that none is "
             f"better. Leave out {option('exact')}. Each distance is still exact for its transform."
         )
+    radius = None if given["radius"] is None else check_nonnegative("radius", given["radius"])
+    wants_all = given["k"] is None and radius is not None
     return SearchParameters(
         objective=check_objective(metric, given["direction"], given["reduction"], given["max_distance"]),
-        k=min(check_integer("k", given["k"], most=10**100), 1 << 40),
-        exact=exact,
+        k=SearchParameters.k if wants_all else min(check_integer("k", given["k"], most=10**100), 1 << 40),
+        radius=radius,
+        wants_all=wants_all,
+        exact=exact or (radius is not None and not alignment),
         candidates=count("candidates"),
         samples=count("samples", MAX_SAMPLES),
         rerank=count("rerank"),

@@ -30,10 +30,10 @@ def search(comparer: Comparer) -> SearchResult:
 
 
 def search_directly(comparer: Comparer) -> SearchResult | None:
-    """The answer, where no ranking is needed: for a radius, or if every row is wanted."""
+    """The answer, where no ranking is needed: for all within a radius, or if every row is wanted."""
     parameters = comparer.parameters
-    if parameters.radius is not None:
-        return range_search(comparer, parameters.radius)
+    if parameters.wants_all:
+        return range_search(comparer, parameters.reach)
     if len(comparer.rows) <= parameters.k and parameters.samples is None:
         return full_scan(comparer)
     return None
@@ -105,7 +105,8 @@ def finish(candidates: Candidates) -> SearchResult:
     rows = candidates.rows[candidates.measured]
     distances = candidates.values[candidates.measured]
     if comparer.parameters.exact or candidates.screen_failed:
-        more, found = comparer.within(max(candidates.limit(), comparer.copy_distance()), rows)
+        limit = min(candidates.limit(), comparer.parameters.reach)
+        more, found = comparer.within(max(limit, comparer.copy_distance()), rows)
         rows, distances = np.concatenate([rows, more]), np.concatenate([distances, found])
     rows, distances = _top_k(comparer, rows, distances, candidates.others)
     return SearchResult(rows, distances, *candidates.ranked(), comparer.transforms(rows), comparer.overlaps(rows))
@@ -116,12 +117,8 @@ def range_search(comparer: Comparer, radius: float) -> SearchResult:
     rows, distances = comparer.within(max(radius, comparer.copy_distance()), comparer.rows[:0])
     if not len(rows):
         return empty_result()
-    distances = comparer.correct_rounding(rows, distances)
-    for place in np.flatnonzero((distances > radius * TIE) & (distances <= radius * (1 + TOLERANCE))):
-        distances[place] = comparer.distance(*comparer.precise_pair(int(rows[place])))
-    rows = rows[distances <= radius * TIE]
-    distances = np.minimum(distances, radius)[distances <= radius * TIE]
-    return SearchResult(rows, distances, rows[:0], distances[:0], comparer.transforms(rows))
+    rows, distances = _settled(comparer, rows, distances, radius, len(rows))
+    return SearchResult(rows, distances, rows[:0], distances[:0], comparer.transforms(rows), comparer.overlaps(rows))
 
 
 def full_scan(comparer: Comparer) -> SearchResult:
@@ -157,6 +154,18 @@ def _top_k(
     errors = comparer.rounding_error(rows, distances)
     k = comparer.parameters.k
     close = distances - errors <= max(kth(distances + errors, k, others) * TIE, comparer.copy_distance())
-    corrected = comparer.correct_rounding(rows[close], distances[close])
-    order, nearest = nearest_first(rows[close], corrected, comparer.collection.ids, k)
-    return rows[close][order], nearest
+    return _settled(comparer, rows[close], distances[close], comparer.parameters.reach, k)
+
+
+def _settled(
+    comparer: Comparer, rows: np.ndarray, distances: np.ndarray, radius: float, k: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The k nearest of some measured rows that are within the radius, in order and free of rounding."""
+    distances = comparer.correct_rounding(rows, distances)
+    if radius < np.inf:
+        for place in np.flatnonzero((distances > radius * TIE) & (distances <= radius * (1 + TOLERANCE))):
+            distances[place] = comparer.distance(*comparer.precise_pair(int(rows[place])))
+        is_within = distances <= radius * TIE
+        rows, distances = rows[is_within], np.minimum(distances[is_within], radius)
+    order, nearest = nearest_first(rows, distances, comparer.collection.ids, k)
+    return rows[order], nearest

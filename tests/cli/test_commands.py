@@ -187,10 +187,16 @@ def test_duplicates_as_csv_stay_text(run, tmp_path):
         (["distance", "data/a.npy", "data/b.npy", "--emd", "--align", "rigid"], 2, "Leave out --align"),
         (["distance", "data/a.npy", "data/b.npy", "--emd", "--eps", 0], 2, "--eps is 0"),
         (["distance", "data/a.npy", "data/b.npy", "--align", "rigid", "--eps", 0.1], 2, "Leave out --eps"),
-        (["metrics", "index", "data"], 1, "looks like an index"),
+        (["search", "index", "a"], 1, "'a' is the id of a stored cloud.* Write --id 'a'"),
+        (["search", "index", "data", "--all"], 2, "--all takes every"),
+        (["search", "index", "data", "--radius", -1], 2, "--radius is -1"),
+        (["eval", "index", "-k", 1, "--k", 2], 2, "-k is given more than once"),
+        (["eval", "index", "--rerank=5", "--rerank", 9], 2, "--rerank is given more than once"),
+        (["eval", "index", "--sweep", "--exact"], 2, "Leave out --exact"),
+        (["eval", "index", "--answers", "none.csv"], 1, "answers none.csv cannot be read"),
         (["compare", "data/a.npy", "data/b.npy", "--exclude", "*"], 2, "only one pair"),
         (["demo", "--save", "data"], 1, "left alone"),
-        (["build", "index", "other"], 1, "no clouds"),
+        (["build", "index", "other", "--dry-run"], 2, "is an index.*info"),
         (["build", "data", "other", "--columns", "0,0"], 2, "columns"),
         (["build", "data", "flat.npy/other"], 1, "cannot be written"),
         (["remove", "index", "\x1b[2J"], 1, r"\\x1b"),
@@ -210,3 +216,39 @@ def test_demo(run, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     assert "chair/" in run("demo", "--clouds", 9)
     assert not list(tmp_path.glob("*.png"))
+
+
+def test_all_stored_clouds_as_queries(run):
+    for answer in run("search", "index", "--all", "-k", 2, "--json"):
+        others = {name: points for name, points in CLOUDS.items() if name != answer["query"]}
+        assert [match["id"] for match in answer["matches"]] == reference.top(others, CLOUDS[answer["query"]], 2)[0]
+
+
+def test_a_radius_without_k_gives_all(run, tmp_path):
+    run("add", "index", save_all(blobs(range(20)), tmp_path / "more"))
+    counts = [
+        len(run("search", "index", "--id", "a", "--radius", 99, *k, "--json")[0]["matches"]) for k in ([], ["-k", 3])
+    ]
+    assert counts == [23, 3]
+
+
+@pytest.mark.parametrize("queries", [[], ["test"], ["stack.npy"], ["test/1.npy"]])
+def test_what_search_writes_can_be_judged(run, queries, tmp_path):
+    save_all(blobs(["1", "x/1", "=y"], 5), tmp_path / "test")
+    np.save("stack.npy", list(blobs("ab", 6).values()))
+    run("add", "index", save_all(blobs(["007", "-x"], 7), tmp_path / "more"))
+    table = run("search", "index", *(queries or ["--all"]), "-k", 4, "--csv").splitlines()
+    (tmp_path / "answers.csv").write_text("\n".join(line for line in table if '",4,"' not in line))
+    assert run("eval", "index", *queries, "-k", 4, "--answers", "answers.csv").startswith("recall@4 0.7500 over")
+
+
+def test_a_sweep_prints_a_row_for_each_setting(run, tmp_path):
+    lines = run("eval", "index", "-k", 2, "--sweep", "--plot", "sweep.png").splitlines()
+    assert len(lines) == 6 and re.match(r"1.0000 .* --exact$", lines[-1]) and (tmp_path / "sweep.png").exists()
+
+
+def test_an_index_is_a_source(run, tmp_path):
+    run("build", save_all(blobs("xy", 1), tmp_path / "more"), "second")
+    assert len(run("search", "index", "second", "--json")) == 2
+    assert run("compare", "index", "data", "--json")["chamfer"] == 0
+    assert run("add", "index", "second", "--json")["clouds"] == 2 and len(cloudindex.open("index")) == 6

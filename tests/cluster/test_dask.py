@@ -11,7 +11,7 @@ from cloudindex.base.shapes import shapes
 from cloudindex.cli.main import main
 from cloudindex.cluster import tasks
 from cloudindex.index import snapshot_of
-from tests.reference import as_contents, assert_top, blobs, contents, save_all
+from tests.reference import as_contents, assert_posed, assert_top, blobs, contents, save_all
 
 
 @pytest.fixture(scope="module")
@@ -167,3 +167,17 @@ def test_an_adaptive_cluster_starts_a_worker_that_maps_no_more_than_fits(both, p
             assert [spread.search(query, 3, exact=exact) for exact in (False, True)] == expected
             (size,) = client.run(mapped_bytes).values()
     assert size < snapshot_of(local).segments[0].size / 10
+
+
+def test_neighbours_radii_and_lists_for_each_query(both, queries):
+    spread, local = both
+    ids = local.ids[::50]
+    among = [local.ids[start::7] for start in range(len(ids))]
+    for options in {"among": among, "exact": True}, {"radius": 0.25, "k": None}, {"radius": 0.25, "k": 3}:
+        ours, theirs = spread.neighbours(ids, **options), local.neighbours(ids, **options)
+        assert ours.positions.tolist() == theirs.positions.tolist() and (theirs.positions >= 0).sum() > len(ids)
+    options = {"exclude": [["c*"], None], "exact": True}
+    assert (spread.search_many(queries[:2], **options).ids == local.search_many(queries[:2], **options).ids).all()
+    (matches,) = spread.neighbours(ids[0], 2, align="rigid", among=ids)
+    assert ids[0] not in matches.ids
+    assert_posed(matches, local, local[ids[0]])

@@ -312,3 +312,12 @@ def test_segments_are_opened_together(url, server, monkeypatch):
 
     server.meddle = wait_for_all
     assert len(cloudindex.open(url)) == 6 and server.requests - before == 1 + 6
+
+
+def test_neighbours_take_and_a_merge(url, path):
+    local = cloudindex.build(blobs(range(70)), path)
+    remote = cloudindex.build(local, url)
+    graph = remote.neighbours(["3", "60"], 4, exact=True)
+    assert graph.ids.tolist() == local.neighbours(["3", "60"], 4, exact=True).ids.tolist()
+    assert (remote.take(graph.ids, 8) == local.take(graph.ids, 8)).all()
+    assert contents(cloudindex.build(url, path, overwrite=True)) == contents(local)

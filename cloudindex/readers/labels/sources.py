@@ -32,20 +32,22 @@ def first_folder(name: str) -> str | None:
     return name.partition("/")[0] or None if "/" in name else None
 
 
-def _decoded(path: Any) -> str:
+def text_of(path: Any, content_name: str, wanted: str) -> str:
+    """The text of a table, in any encoding that a spreadsheet writes."""
     try:
         content = Path(os.path.expanduser(path)).read_bytes()
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", error)
-        raise ReadError(f"The labels {path} cannot be read: {cause}. Give 'folder', or a CSV or TSV file.") from None
+        raise ReadError(f"The {content_name} {path} cannot be read: {cause}. Give {wanted}.") from None
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return content.decode("utf-16", "replace")
     if b"\0" in content:
-        raise ReadError(f"The labels {path} are not text. Save them as CSV.")
+        raise ReadError(f"The {content_name} {path} are not text. Save them as CSV.")
     text = content.decode("utf-8-sig", "surrogateescape")
     if (guessed := text.translate(WINDOWS_1252)) != text:
         logging.getLogger("cloudindex").warning(
-            "The labels %s are not UTF-8, so they are read as Windows-1252. If names look wrong, save them as UTF-8.",
+            "The %s %s are not UTF-8, so they are read as Windows-1252. If names look wrong, save them as UTF-8.",
+            content_name,
             printable(os.fspath(path)),
         )
     return guessed
@@ -171,7 +173,7 @@ def labels_of(source: Any, ids: Collection[str]) -> dict[str, str]:
         read = partial(_from_mapping, {name: first_folder(name) for name in ids})
         remedy = "No id has a folder, so give a mapping or a table."
     elif is_path(source):
-        read = partial(_from_table, source, _decoded(source))
+        read = partial(_from_table, source, text_of(source, "labels", "'folder', or a CSV or TSV file"))
     elif hasattr(source, "get_columns") or hasattr(source, "iterrows"):
         read = partial(_from_frame, source)
     elif hasattr(source, "items"):  # A mapping, or a pandas Series.

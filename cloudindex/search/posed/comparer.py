@@ -21,7 +21,7 @@ from cloudindex.search.spatial.prepare import restore
 
 LATE = 0.15  # The share of a step's best that may come from the end of its list. Less grows the lists more often.
 LATER_GAIN = 0.1  # The share by which later stages may lower an estimate. More measures more clouds in vain.
-FIRST_LISTED = 4  # For a radius. The list doubles for as long as its second half has a cloud within it.
+FIRST_LISTED = 4  # For copies. The list doubles for as long as its second half has a cloud within it.
 
 
 class PosedComparer(Comparer):
@@ -43,7 +43,7 @@ class PosedComparer(Comparer):
     @cached_property
     def _plain(self) -> SpatialComparer:
         """The same query without alignment."""
-        parameters = replace(self.parameters, exact=self.parameters.radius is not None)
+        parameters = replace(self.parameters, exact=self.parameters.wants_all)
         return SpatialComparer(self.collection, self.rows, self._points, self._seed, parameters)
 
     @cached_property
@@ -125,7 +125,8 @@ class PosedComparer(Comparer):
                 found.update(zip(new.tolist(), self.measure(new).tolist(), strict=True))
 
         screen = self.screen()
-        count = FIRST_LISTED if self._plan.filters else len(self.rows)
+        count = FIRST_LISTED if self.parameters.for_copies else self.parameters.depth
+        count = count if self._plan.filters else len(self.rows)
         while True:
             listed, _ = screen.best(count)
             measure_new(self._may_be_within(listed, limit))

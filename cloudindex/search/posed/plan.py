@@ -69,7 +69,7 @@ DEEPLY_PLACED = 30  # Up to this many, parts get the deep search. That takes as 
 SIGNED_SHARE = 0.1  # Of the collection, on top of those.
 PLACED_SHARE = 0.02
 WITH_SCALE = 3.0  # Lengthens the lists of a part, which then fits far more clouds about as well.
-FOR_RADIUS = 0.15  # Shortens the lists where only copies are wanted, which stand out early.
+FOR_COPIES = 0.15  # Shortens the lists where only copies are wanted, which stand out early.
 SUSPECTS = 24  # Up to this many possible copies are all refined, which is quicker than screening them.
 TWINS_ONLY = 0.8  # No other sampling comes within this share of the usual distance between two.
 DEPTH = 2  # How many times more samples, iterations and poses the deep search takes. Its lists take the square.
@@ -134,8 +134,8 @@ def _for_whole_shape(
     problem: Problem, clouds: int, breadth: int, symmetries: Symmetries, is_near_as_stored: ByRow
 ) -> Plan:
     parameters = problem.parameters
-    for_radius = parameters.radius is not None
-    length = FOR_RADIUS if for_radius else breadth
+    for_copies = parameters.for_copies
+    length = FOR_COPIES if for_copies else breadth
     signatures = Signatures(problem, ROTATIONS * min(breadth, DEPTH))
     likeliest = PrincipalFrames(problem, signatures, range(PREVIEWED_STARTS * breadth))
     less_likely = PrincipalFrames(problem, signatures, range(likeliest.ranks.stop, STARTS * breadth))
@@ -143,12 +143,12 @@ def _for_whole_shape(
     landmarks = Landmarks(problem)
     all_rotations = AllRotations(problem, signatures, symmetries)
     # Principal frames can differ between clouds that are near as they lie, and probes cannot tell a copy from a twin.
-    exempt_from_filters = _any_of(all_rotations.apply_to, *(() if for_radius else (is_near_as_stored,)))
-    exempt_from_probes = _any_of(all_rotations.apply_to, *((copies.are_possible,) if for_radius else ()))
+    exempt_from_filters = _any_of(all_rotations.apply_to, *(() if for_copies else (is_near_as_stored,)))
+    exempt_from_probes = _any_of(all_rotations.apply_to, *((copies.are_possible,) if for_copies else ()))
     rough: list[Generator] = [copies, symmetries, all_rotations]
-    if parameters.radius is not None:
+    if for_copies:
         # Symmetries find a pose in which the surfaces meet, which is not enough for the points to.
-        needs_twins = parameters.radius < TWINS_ONLY * parameters.resampled
+        needs_twins = parameters.reach < TWINS_ONLY * parameters.resampled
         rough = [copies, all_rotations, landmarks] if needs_twins else [*rough, landmarks]
     if parameters.is_narrowed and clouds <= SUSPECTS:
         frames = PrincipalFrames(problem, signatures, range(STARTS))
@@ -168,9 +168,9 @@ def _for_whole_shape(
             Stage(PREVIEW, (less_likely,)),
             Stage(ON_PROBES, (), STARTED * length, exempt_from_probes),
             Stage(ROUGH, tuple(rough), 0),
-            Stage(CLOSE, () if for_radius else (landmarks,)),
+            Stage(CLOSE, () if for_copies else (landmarks,)),
         ],
-        lists_grow=not for_radius,
+        lists_grow=not for_copies,
     )
 
 

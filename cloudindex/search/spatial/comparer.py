@@ -59,7 +59,7 @@ class SpatialComparer(BoundedComparer):
         seed: int,
         parameters: SearchParameters,
     ) -> None:
-        if parameters.threads > 1 and parameters.radius is None and len(rows) > parameters.k:
+        if parameters.threads > 1 and not parameters.wants_all and len(rows) > parameters.k:
             _compile_ahead_once()
         metric = parameters.objective.metric
         some = collection.column("counts")[rows[:: len(rows) // 256 + 1]].tolist()
