@@ -121,7 +121,7 @@ def test_bad_searches(index, options, message):
     [
         ({}, "no clouds"),
         (5, "source is a int"),
-        ([np.zeros((4, 3))], r"not an \(id, array\) pair"),
+        (np.zeros((4, 3)), "single cloud"),
         ({1: [[0]]}, "id 1"),
         ([("a", [[0]]), ("a", [[1]])], "twice"),
         (blobs(range(99)) | {"b": [[0, 0]]}, "cloud 'b' has 2 columns"),
