@@ -31,6 +31,7 @@ from cloudindex.indexing import commit, summary
 from cloudindex.indexing.plan import BuildOptions
 from cloudindex.readers.base import ReadOptions
 from cloudindex.readers.files import read_options
+from cloudindex.readers.sources import with_labels
 from cloudindex.runners.interface import Runner
 from cloudindex.store.manifest import Settings
 
@@ -257,7 +258,7 @@ def check_build_options(
 ) -> BuildOptions:
     wanted = [] if include is None else check_strings("include", include)
     unwanted = [] if exclude is None else check_strings("exclude", exclude)
-    source = as_source(source, settings.normalize)
+    source = as_source(with_labels(source), settings.normalize)
     if isinstance(source, StoredClouds) and options.columns is not None and not options.remembered:
         raise OptionError(f"The source is an index, whose clouds come as they are. Leave out {option('columns')}.")
     return BuildOptions(

@@ -154,7 +154,7 @@ class Index(Contents):
         batch = _Batch(snapshot, self._runner, locals())
         warn_of_parts(snapshot, batch.parameters)
         asked = [batch.given("", *one_query(snapshot, query, "query"))]
-        ((matches, _),) = batch.answers(asked, snapshot.select(among, exclude))
+        (matches,) = batch.answers(asked, snapshot.select(among, exclude))
         return matches
 
     def search_many(
@@ -340,7 +340,7 @@ class Index(Contents):
         with thread_team(parameters.threads):
             found = identify(snapshot, rows, points, name, tolerance, parameters)
         ids = [snapshot.ids[row] for row in found.rows.tolist()]
-        return Matches(ids, found.distances, found.transforms, found.overlaps, "cost")
+        return Matches(ids, found.distances, found.transforms, found.overlaps, "cost", "", found.rows)
 
     def duplicates(
         self,
@@ -458,8 +458,8 @@ class _Batch:
         self._names.append(self._snapshot.ids[row])
         return Query(None, row)
 
-    def answers(self, queries: Iterable[Query], rows: np.ndarray) -> Iterator[tuple[Matches, np.ndarray]]:
-        """Each query's matches among some rows, and the rows that they are."""
+    def answers(self, queries: Iterable[Query], rows: np.ndarray) -> Iterator[Matches]:
+        """Each query's matches among some rows."""
         metric = self.parameters.objective.metric
         title = titled("distance", metric.name)
         for number, found in enumerate(self._runner.search_all(self._snapshot, queries, rows, self.parameters)):
@@ -469,19 +469,18 @@ class _Batch:
                 transforms = np.empty((0, 4, 4)) if found.transforms is None else way_back @ found.transforms
             overlaps = np.empty(0) if found.overlaps is None and metric.is_truncated else found.overlaps
             ids = [self._snapshot.ids[row] for row in found.rows.tolist()]
-            yield Matches(ids, found.distances, transforms, overlaps, title), found.rows
+            yield Matches(ids, found.distances, transforms, overlaps, title, self._names[number], found.rows)
 
     def results(self, queries: Iterable[Query], count: int | None, among: Any, exclude: Any, progress: Any) -> Results:
         """The answers to all queries. `count` is their number, if that is known."""
         filters = Filters(self._snapshot, among, exclude, count)
-        answers, rows = [], []
+        answers = []
         with progress_callback(progress, "Searching") as report_progress:
-            for matches, own_rows in self.answers(filters.narrowed(queries), filters.rows):
+            for matches in self.answers(filters.narrowed(queries), filters.rows):
                 answers.append(matches)
-                rows.append(own_rows)
                 report_progress(len(answers), count)
         width = 0 if self.parameters.wants_all else min(self.parameters.k, max(self._snapshot.count, WIDEST))
-        return Results(answers, self._names, rows, width)
+        return Results(answers, width)
 
 
 def _reopen(path: str, state: bytes, threads: int | None) -> Index:

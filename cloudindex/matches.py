@@ -1,13 +1,12 @@
 """The answers to one search, and to a batch."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, overload
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cloudindex.base.cached import cached_property
 from cloudindex.base.text import html_table, in_columns, text_table
 
 
@@ -58,6 +57,9 @@ class Matches:
     overlaps: NDArray[np.float64] | None = None
     _title: str = "distance"
     """Of the column of distances, which names their metric."""
+    _query: str = ""
+    _rows: NDArray[np.int64] | None = None
+    """The places of the ids in the index."""
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -73,7 +75,8 @@ class Matches:
         posed = None if self.transforms is None else self.transforms[rank]
         if isinstance(rank, slice):
             overlaps = None if self.overlaps is None else self.overlaps[rank]
-            return Matches(self.ids[rank], self.distances[rank], posed, overlaps, self._title)
+            rows = None if self._rows is None else self._rows[rank]
+            return Matches(self.ids[rank], self.distances[rank], posed, overlaps, self._title, self._query, rows)
         match = Match(self.ids[rank], float(self.distances[rank]))
         match.transform = posed
         match.overlap = None if self.overlaps is None else float(self.overlaps[rank])
@@ -102,7 +105,7 @@ class Matches:
 
 
 class Results(list[Matches]):
-    """A list of `Matches`, one for each query, and the same as arrays. Those show the list as it was returned.
+    """A list of `Matches`, one for each query, and the same as arrays. A slice or a sum is `Results` too.
 
     Attributes
     ----------
@@ -116,40 +119,56 @@ class Results(list[Matches]):
         Their places in `index.ids` at the time of the search, padded with -1.
     """
 
-    queries: list[str]
-
-    def __init__(
-        self, answers: Sequence[Matches] = (), queries: Sequence[str] = (), rows: Sequence[np.ndarray] = (), k: int = 0
-    ) -> None:
+    def __init__(self, answers: Iterable[Matches] = (), k: int = 0) -> None:
         super().__init__(answers)
-        self.queries = list(queries)
-        self._answers = answers
-        self._rows = rows
-        self._width = max([k, *map(len, rows)])
+        self._k = k
+        self._tabled: list[Matches] = []
+        self._tables: dict[str, np.ndarray] = {}
 
-    def _padded(self, values: np.ndarray, padding: Any) -> np.ndarray:
-        is_filled = np.arange(self._width) < np.array(list(map(len, self._rows)), np.int64)[:, None]
-        table = np.full(is_filled.shape, padding, values.dtype)
-        table[is_filled] = values
-        return table
+    def __getitem__(self, place: Any) -> Any:
+        return Results(super().__getitem__(place), self._k) if isinstance(place, slice) else super().__getitem__(place)
 
-    def _all_ids(self) -> NDArray[np.str_]:
-        return np.array([name for matches in self._answers for name in matches.ids], str)
+    def __add__(self, other: Any) -> Any:
+        return Results(super().__add__(other), self._k)
 
-    def _all_distances(self) -> NDArray[np.float64]:
-        return np.concatenate([np.empty(0), *(matches.distances for matches in self._answers)])
+    def _counts(self) -> NDArray[np.int64]:
+        return np.array(list(map(len, self)), np.int64)
 
-    @cached_property
+    def _column(self, name: str) -> np.ndarray:
+        if name == "id":
+            return np.array([name for matches in self for name in matches.ids], str)
+        if name == "distance":
+            return np.concatenate([np.empty(0), *(matches.distances for matches in self)])
+        rows = (np.full(len(matches), -1) if matches._rows is None else matches._rows for matches in self)
+        return np.concatenate([np.empty(0, np.int64), *rows])
+
+    def _table(self, name: str, padding: Any) -> np.ndarray:
+        """It is kept until the list changes, since a loop may ask for it at each turn."""
+        if self._tabled != self:
+            self._tabled, self._tables = list(self), {}
+        if name not in self._tables:
+            counts, values = self._counts(), self._column(name)
+            is_filled = np.arange(counts.max(initial=self._k)) < counts[:, None]
+            table = np.full(is_filled.shape, padding, values.dtype)
+            table[is_filled] = values
+            self._tables[name] = table
+        return self._tables[name]
+
+    @property
+    def queries(self) -> list[str]:
+        return [matches._query for matches in self]
+
+    @property
     def ids(self) -> NDArray[np.str_]:
-        return self._padded(self._all_ids(), "")
+        return self._table("id", "")
 
-    @cached_property
+    @property
     def distances(self) -> NDArray[np.float64]:
-        return self._padded(self._all_distances(), np.inf)
+        return self._table("distance", np.inf)
 
-    @cached_property
+    @property
     def positions(self) -> NDArray[np.int64]:
-        return self._padded(np.concatenate([np.empty(0, np.int64), *self._rows]), -1)
+        return self._table("position", -1)
 
     def columns(self) -> dict[str, np.ndarray]:
         """Give a table with a row for each match, as a data frame takes it.
@@ -166,10 +185,10 @@ class Results(list[Matches]):
         >>> {name: column.tolist() for name, column in index.search_many({"new": [[3, 3]]}).columns().items()}
         {'query': ['new', 'new'], 'rank': [1, 2], 'id': ['b', 'a'], 'distance': [2.0, 12.0]}
         """
-        counts = np.array(list(map(len, self._rows)), np.int64)
+        counts = self._counts()
         return {
             "query": np.array(self.queries, str).repeat(counts),
             "rank": np.arange(1, counts.sum() + 1) - (counts.cumsum() - counts).repeat(counts),
-            "id": self._all_ids(),
-            "distance": self._all_distances(),
+            "id": self._column("id"),
+            "distance": self._column("distance"),
         }

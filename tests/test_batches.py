@@ -230,3 +230,24 @@ def test_an_index_is_several_clouds(path):
     assert cloudindex.generation_metrics(others, index, metric="l1").mmd == pytest.approx(np.min(expected, 1).mean())
     results = index.search_many(index, 1)
     assert results.queries == list("abcd") == results.ids[:, 0].tolist()
+
+
+def test_the_arrays_follow_the_list(index, queries):
+    whole, joined = index.search_many(queries, 2), index.search_many(queries[:2], 2)
+    assert joined.ids.shape == (2, 2)
+    joined += whole[2:4] + whole[4:]
+    assert (joined.ids == whole.ids).all() and joined.queries == whole.queries
+    joined.reverse()
+    assert (joined.positions == whole.positions[::-1]).all() and (whole[1:].distances == whole.distances[1:]).all()
+
+
+def test_labels_are_never_taken_for_positions(path):
+    series = pandas.Series(list(blobs("abc").values()), index=[5, 2, 10])
+    index = cloudindex.build(series, path)
+    assert index.search_many(series, 1).queries == index.ids == ["5", "2", "10"]
+    grouped = pandas.DataFrame(index.neighbours(k=1).columns()).groupby("query").id.apply(list)
+    assert cloudindex.evaluate(index, k=1, answers=grouped).recall == 1
+    with pytest.raises(CloudIndexError, match="among is a mapping"):
+        index.neighbours(among={"5": ["2"]})
+    with pytest.raises(CloudIndexError, match="and 2 more of these ids. To keep both"):
+        index.add(index)

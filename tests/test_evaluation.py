@@ -108,3 +108,8 @@ def test_a_sweep_ends_with_the_exact_search_and_may_change_the_distance(index, q
     assert (last.settings, last.recall, last.queries) == ({"exact": True}, 1, 5)
     settings = [{"exact": True, "k": 3, "direction": own} for own in ("forward", "backward")]
     assert [(own.k, own.recall) for own in cloudindex.sweep(index, queries, settings=settings)] == [(3, 1), (3, 1)]
+
+
+def test_an_id_may_start_with_an_apostrophe(path):
+    index = cloudindex.build({"7": [[0]], "'7": [[1]], "8": [[5]]}, path)
+    assert cloudindex.evaluate(index, k=1, answers=pandas.DataFrame(index.neighbours(k=1).columns())).recall == 1

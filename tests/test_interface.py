@@ -57,7 +57,7 @@ METHODS = {
 CLASSES = {
     "Index": " ".join(["ids skipped metric normalize dimension", *METHODS]),
     "Matches": "ids distances transforms overlaps",
-    "Results": "ids distances positions columns",
+    "Results": "queries ids distances positions columns",
     "Match": "id distance transform overlap",
     "Duplicates": "groups redundant report",
     "Pair": "a b distance transform verdict",

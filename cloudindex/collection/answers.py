@@ -2,9 +2,10 @@
 
 import csv
 import io
+import logging
 import os
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from cloudindex.base.flags import option
@@ -15,6 +16,7 @@ from cloudindex.errors import ArgumentError
 from cloudindex.readers.files import READERS
 from cloudindex.readers.folders.walk import split_extension
 from cloudindex.readers.labels.sources import text_of
+from cloudindex.readers.sources import with_labels
 
 NO_ANSWER = -1  # In the place of padding, or of an id that came before.
 FORMS = "Give a (queries, k) array of ids, a mapping from query to ids, or a table with the columns query and id."
@@ -22,8 +24,12 @@ FORMS = "Give a (queries, k) array of ids, a mapping from query to ids, or a tab
 
 def answered_rows(snapshot: Snapshot, answers: Any, queries: list[str], are_stored: bool) -> dict[int, list[int]]:
     """For the place of each query that is answered, the row at each rank. A stored query is taken out of its answer."""
+    # Of the ids 7 and '7, a CSV file writes the first as the second is spelled.
+    spellings = (str, as_cell) if is_path(answers) else (as_cell, str)
     if is_path(answers):
         answers = _csv_columns(answers)
+    elif (labelled := with_labels(answers)) is not answers:
+        answers = dict(labelled)
     elif hasattr(answers, "queries") and are_stored:  # Results.
         answers = dict(zip(answers.queries, answers, strict=True))
     if hasattr(answers, "columns") and not callable(answers.columns):
@@ -31,8 +37,11 @@ def answered_rows(snapshot: Snapshot, answers: Any, queries: list[str], are_stor
         if not _is_table(answers):
             raise ArgumentError(f"{option('answers')} has the columns {', '.join(list(answers)[:10])}. {FORMS}")
     if isinstance(answers, Mapping):
-        by_query = _from_table(answers, snapshot.row_of) if _is_table(answers) else answers
-        lists = _by_place(by_query, queries, are_stored)
+        by_query = _from_table(answers, _by_spelling(snapshot.ids, spellings)) if _is_table(answers) else answers
+        lists = _by_place(by_query, queries, spellings, are_stored)
+        if _is_table(answers) and len(lists) < len(queries):
+            message = f"The table answers {len(lists):,} of {len(queries):,} stored clouds. The others are not judged."
+            logging.getLogger("cloudindex").warning(message)
     else:
         lists = dict(enumerate(as_list(answers)))
         if any(isinstance(ids, str) or not isinstance(ids, Iterable) for ids in lists.values()):
@@ -57,6 +66,11 @@ def _rows(snapshot: Snapshot, ids: Any, own_row: int | None) -> list[int]:
     return rows
 
 
+def _by_spelling(names: list[str], spellings: Iterable[Callable[[str], str]]) -> dict[str, str]:
+    """The name that a text means. The last spelling wins."""
+    return {spelling(name): name for spelling in spellings for name in names}
+
+
 def _is_table(columns: Mapping[Any, Any]) -> bool:
     return "query" in columns and "id" in columns
 
@@ -76,9 +90,8 @@ def _csv_columns(path: Any) -> dict[str, list[str]]:
     return columns
 
 
-def _from_table(columns: Mapping[str, Any], ids: Collection[str]) -> dict[str, list[str]]:
+def _from_table(columns: Mapping[str, Any], written: dict[str, str]) -> dict[str, list[str]]:
     """Each query's ids, in the order of any ranks, and else in that of the rows."""
-    written = {as_cell(name): name for name in ids}
     ranked = defaultdict[str, dict[float, str]](dict)
     ranks = columns.get("rank", range(len(columns["id"])))
     if len({len(ranks), len(columns["id"]), len(columns["query"])}) > 1:
@@ -90,15 +103,15 @@ def _from_table(columns: Mapping[str, Any], ids: Collection[str]) -> dict[str, l
     return {query: [own[rank] for rank in sorted(own)] for query, own in ranked.items()}
 
 
-def _by_place(by_query: Mapping[Any, Any], queries: list[str], are_stored: bool) -> dict[int, Any]:
+def _by_place(by_query: Mapping[Any, Any], queries: list[str], spellings: Any, are_stored: bool) -> dict[int, Any]:
     """A given query may also be named as `search --csv` names it, by its path."""
-    places = {spelling(name): place for spelling in (str, as_cell) for place, name in enumerate(queries)}
-    if len(set(queries)) < len(queries):
+    written, places = _by_spelling(queries, spellings), {name: place for place, name in enumerate(queries)}
+    if len(places) < len(queries):
         raise ArgumentError(f"Some queries have the same name. Give {option('answers')} as an array, in their order.")
     lists = {}
     for key, ids in by_query.items():
         names = [str(key), *([] if are_stored else _ids_of_path(str(key)))]
-        place = next((places[name] for name in names if name in places), None)
+        place = next((places[written[name]] for name in names if name in written), None)
         if place is None or place in lists:
             kind = "stored cloud" if are_stored else "query"
             raise ArgumentError(

@@ -15,7 +15,7 @@ from cloudindex.collection.queries import Query
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.errors import ArgumentError
 from cloudindex.readers.base import Cloud
-from cloudindex.readers.sources import named_clouds, one_cloud
+from cloudindex.readers.sources import named_clouds, one_cloud, with_labels
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.store.locate import holds_index, locate
 
@@ -82,7 +82,7 @@ def named_queries(snapshot: Snapshot, queries: Any) -> Iterator[tuple[str, np.nd
     is_listed = isinstance(queries, list | tuple) or len(getattr(queries, "shape", ())) == 1
     for value in queries if is_listed else [queries]:
         refuse_stored_id(snapshot, value)
-    return named_clouds(queries, "queries", snapshot.read_options())
+    return named_clouds(with_labels(queries), "queries", snapshot.read_options())
 
 
 def warn_of_parts(snapshot: Snapshot, parameters: SearchParameters) -> None:
@@ -105,6 +105,8 @@ class Filters:
         shared = {"among": among, "exclude": exclude}
         self._own: dict[str, list[Any]] = {}
         for argument, value in shared.items():
+            if isinstance(value, Mapping) and any(isinstance(own, list | tuple | set) for own in value.values()):
+                raise ArgumentError(f"{argument} is a mapping. Give a list of lists, in the order of the queries.")
             if isinstance(value, Iterable) and not isinstance(value, str | bytes):
                 shared[argument] = listed = as_list(value)
                 if any(item is None or (isinstance(item, Iterable) and not isinstance(item, str)) for item in listed):

@@ -20,6 +20,7 @@ def _drawn(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarr
 
 def take(snapshot: Snapshot, ids: Any, count: int | None, seed: int) -> np.ndarray:
     """The clouds of an array of ids, in its shape."""
+    ids = getattr(ids, "ids", ids)  # Of results.
     names = np.array(list(ids) if isinstance(ids, Iterator | Set) else ids, object)
     if any(isinstance(name, list | tuple | np.ndarray) for name in names.flat):
         raise ArgumentError("The rows of ids differ in length. Take each row by itself.")
@@ -30,7 +31,7 @@ def take(snapshot: Snapshot, ids: Any, count: int | None, seed: int) -> np.ndarr
             f"These clouds have from {counts.min():,} to {counts.max():,} points, so they do not fit one array. "
             f"Draw the same number from each, as with points={counts.min()}."
         )
-    taken = np.empty((names.size, count or counts.max(initial=0), snapshot.manifest.dimension), np.float32)
+    taken = np.zeros((names.size, count or counts.max(initial=0), snapshot.manifest.dimension), np.float32)
     by_cloud = np.split(places.argsort(), np.bincount(places).cumsum())
     for row, cloud, own_places in zip(rows.tolist(), snapshot.clouds(rows.tolist()), by_cloud, strict=False):
         if count:

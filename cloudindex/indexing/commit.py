@@ -46,9 +46,10 @@ def add(known: Snapshot, build_options: BuildOptions, replacing: bool) -> tuple[
         parts, found = _without(base, [name for segment in written.segments for name in segment.ids])
         if found and not replacing:
             change.created.update(segment.name for segment in written.segments)
+            more = f", and {len(found) - 1:,} more of these ids" * (len(found) > 1)
             raise ArgumentError(
-                f"{known.storage.name} already has a cloud with the id {min(found)!r}. "
-                f"Use {option('replace')} to change it."
+                f"{known.storage.name} already has a cloud with the id {min(found)!r}{more}. To keep both, give the "
+                f"new clouds other ids, or add them as a list. Use {option('replace')} to drop the stored ones."
             )
         retried = {file.name for file in written.files}
         skipped = {name: cause for name, cause in base.manifest.skipped.items() if name not in retried}

@@ -85,6 +85,12 @@ def items_of(source: Any, name: str, expected: str) -> Iterator[Any]:
         raise ArgumentError(f"{name} is a {type(source).__name__}. Give {expected}.") from None
 
 
+def with_labels(source: Any) -> Any:
+    """A pandas Series as pairs of its labels and its values, which iterating would part. Anything else as it is."""
+    is_series = hasattr(source, "iloc") and not is_frame(source)
+    return [(str(label), value) for label, value in source.items()] if is_series else source
+
+
 def _with_group_as_id(entry: Any) -> Any:
     """Grouping a frame gives pairs of a key and a frame. A key may be a number, or a tuple with one for each column."""
     if isinstance(entry, tuple) and len(entry) == 2 and is_frame(entry[1]) and not is_frame(entry[0]):
