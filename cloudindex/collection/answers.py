@@ -5,7 +5,7 @@ import io
 import logging
 import os
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from typing import Any
 
 from cloudindex.base.flags import option
@@ -71,7 +71,7 @@ def _by_spelling(names: list[str], spellings: Iterable[Callable[[str], str]]) ->
     return {spelling(name): name for spelling in spellings for name in names}
 
 
-def _is_table(columns: Mapping[Any, Any]) -> bool:
+def _is_table(columns: Container[Any]) -> bool:
     return "query" in columns and "id" in columns
 
 
@@ -79,15 +79,16 @@ def _csv_columns(path: Any) -> dict[str, list[str]]:
     text = text_of(path, "answers", "a table as `search --csv` writes it")
     delimiter = max(",;\t", key=text.partition("\n")[0].count)
     try:
-        header, *rows = list(filter(any, csv.reader(io.StringIO(text), delimiter=delimiter))) or [[]]
+        reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+        header, *rows = list(filter(any, reader)) or [[]]
     except csv.Error as error:
         raise ArgumentError(f"The answers {path} are not sound CSV: {error}. Close all quotes.") from None
-    if any(len(row) != len(header) for row in rows):
-        raise ArgumentError(f"The answers {path} have rows of another length than their header. Write them again.")
-    columns = {title.strip().lower(): [row[place] for row in rows] for place, title in enumerate(header)}
-    if not _is_table(columns):
+    titles = [title.strip().lower() for title in header]
+    if not _is_table(titles):
         raise ArgumentError(f"The answers {path} lack the columns query and id. Name them in the first line.")
-    return columns
+    if any(len(row) != len(titles) for row in rows):
+        raise ArgumentError(f"The answers {path} have rows of another length than their header. Write them again.")
+    return {title: [row[place] for row in rows] for place, title in enumerate(titles)}
 
 
 def _from_table(columns: Mapping[str, Any], written: dict[str, str]) -> dict[str, list[str]]:
