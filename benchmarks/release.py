@@ -21,6 +21,8 @@ from cloudindex.index import snapshot_of
 
 RUNS = {
     "search": 200,
+    "batch": 8,
+    "graph": 1,
     "k = 100": 50,
     "forward": 100,
     "exact": 50,
@@ -34,6 +36,7 @@ RUNS = {
 WARMING = {
     "search": 200,
     "exact": 10,
+    "graph": 0,
     "rigid": 20,
     "upright scan": 10,
     ("first process"): 0,
@@ -71,7 +74,7 @@ def run(arguments: Namespace) -> None:
             for python, path in [(arguments.baseline, ""), (sys.executable, str(TIMER.parents[1]))]
         ]
         for job, count in RUNS.items():
-            if not re.search(arguments.only or "", job):
+            if not re.search(arguments.only or "^(?!graph)", job):  # The graph takes minutes, so it must be asked for.
                 continue
             times, results = np.empty((2, count)), ([], [])
             numbers = np.linspace(0, len(queries), count, endpoint=False).astype(int).tolist()
@@ -85,7 +88,7 @@ def run(arguments: Namespace) -> None:
             theirs, ours = np.median(times, axis=1)
             # Two searches leave a cloud in slightly different poses.
             slack = 1.01 if job in ("rigid", "upright scan") else 1 + 1e-6
-            old, new = map(np.array, results)
+            old, new = (np.concatenate([np.atleast_2d(own) for own in side]) for side in results)
             as_near = [np.mean(own <= slack * other[:, -1:], axis=1) for own, other in ((new, old), (old, new))]
             shares = [f"{share.mean():.4f}, {share.min():.2f}" for share in as_near]
             rows.append([job, theirs, ours, theirs / ours, times[0].sum() / times[1].sum(), *shares])

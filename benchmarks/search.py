@@ -16,13 +16,12 @@ from benchmarks.common import index_and_queries, medians, one_core, recall, tabl
 from cloudindex.base.metric import L1, L2, PointMetric
 from cloudindex.distance.objective import Objective
 from cloudindex.index import snapshot_of
-from cloudindex.kernels.threads import run_parallel
-from cloudindex.search import pipeline
+from cloudindex.search import nearest
 from cloudindex.search.backend import backend_for
+from cloudindex.search.comparer import Comparer
 from cloudindex.search.memory import MemoryCollection
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.spatial.comparer import SpatialComparer
-from cloudindex.search.spatial.rerank import measure_all
 
 K = 10
 STAGES = {
@@ -109,6 +108,8 @@ def stages(index: cloudindex.Index, queries: list[np.ndarray]) -> None:
 
     spent, clouds = Counter[Any](), Counter[Any]()
     with ExitStack() as patches:
+        # The stages are timed from Python, which a search otherwise does without.
+        patches.enter_context(mock.patch.object(SpatialComparer, "kernels", Comparer.kernels))
         for name in STAGES:
             patches.enter_context(
                 mock.patch.object(SpatialComparer, name, watched(name, getattr(SpatialComparer, name)))
@@ -116,7 +117,7 @@ def stages(index: cloudindex.Index, queries: list[np.ndarray]) -> None:
         for exact, some in (False, queries), (True, queries[::5]):
             whole = np.mean([timed(index.search, query, K, exact=exact)[0] for query in some])
             spent["", exact] = whole - sum(spent[name, exact] for name in STAGES)
-    names = STAGES | {"": "Python between the stages"}
+    names = STAGES | {"": "the rest, with this timing"}
     rows = [
         [text, *(part[name, exact] for exact in (False, True) for part in (spent, clouds))]
         for name, text in names.items()
@@ -127,13 +128,12 @@ def stages(index: cloudindex.Index, queries: list[np.ndarray]) -> None:
 def kernels(index: cloudindex.Index, near: list[tuple[np.ndarray, np.ndarray]], threads: int) -> None:
     def stored(metric: PointMetric) -> Any:
         backend, rows = backend_for(near[0][0].shape[1], metric, 0), np.array([0])
-        # The kernel alone, as a search calls it. The comparers own the memory that the arguments point to.
         comparers = [
             backend.comparer(MemoryCollection(backend, [b], 1), rows, a, SearchParameters(Objective(metric)))
             for a, b in near
         ]
-        ready = {id(a): (own, next(own._batches(rows))[1]) for (a, _), own in zip(near, comparers, strict=True)}
-        return lambda a, b: run_parallel(1, measure_all, *ready[id(a)][1], np.inf, np.zeros((1, 3)))
+        ready = {id(a): own for (a, _), own in zip(near, comparers, strict=True)}
+        return lambda a, b: ready[id(a)].measure(rows)
 
     with one_core():
         contenders = {
@@ -175,7 +175,7 @@ def against_peers(
     ]
     full = [
         timed(
-            pipeline.full_scan,
+            nearest.full_scan,
             snapshot.backend.comparer(snapshot, snapshot.rows, query, snapshot.search_parameters({}, threads)),
         )
         for query in some[:2]

@@ -26,9 +26,16 @@ def main() -> None:
         done = subprocess.run([sys.executable, *words], check=True, capture_output=True, env=os.environ | variables)
         return [match["distance"] for match in json.loads(done.stdout)[0]["matches"]]
 
+    def graph(number: int) -> list[np.ndarray]:
+        if hasattr(index, "neighbours"):
+            return index.neighbours().distances
+        return [index.search(index[name], exclude=name).distances for name in index]
+
     # Each job gives numbers that are better the lower they are.
     jobs = {
         "search": lambda n: index.search(queries[n]).distances,
+        "batch": lambda n: [matches.distances for matches in index.search_many(queries[:200])],
+        "graph": graph,
         "k = 100": lambda n: index.search(queries[n], 100).distances,
         "forward": lambda n: index.search(queries[n], direction="forward").distances,
         "exact": lambda n: index.search(queries[n], exact=True).distances,
@@ -43,7 +50,7 @@ def main() -> None:
         job, number = json.loads(line)
         started = time.perf_counter()
         result = jobs[job](number)
-        print(json.dumps([(time.perf_counter() - started) * 1000, list(result)]), flush=True)
+        print(json.dumps([(time.perf_counter() - started) * 1000, np.asarray(result).tolist()]), flush=True)
 
 
 if __name__ == "__main__":

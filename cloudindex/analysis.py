@@ -18,7 +18,7 @@ from cloudindex.distance.occupancy import jensen_shannon
 from cloudindex.kernels.threads import ordered_map
 from cloudindex.readers.files import read_options
 from cloudindex.readers.sources import named_clouds, no_clouds
-from cloudindex.search import pipeline
+from cloudindex.search import nearest
 from cloudindex.search.backend import backend_for
 from cloudindex.search.memory import MemoryCollection
 from cloudindex.search.parameters import SearchParameters
@@ -169,17 +169,17 @@ def _by_chamfer(clouds: list[np.ndarray], metric: PointMetric, normalize: str, t
 
     def search(row: int, others: np.ndarray, own: np.ndarray) -> _Nearest:
         comparer = backend.comparer(collection, others, clouds[row], parameters)
-        across = pipeline.search(comparer)
+        across = nearest.search(comparer)
         comparer.rows = own
-        nearest = float(across.distances[0])
+        distance = float(across.distances[0])
         own_nearest = np.inf
         if len(own):
             # Any nearer cloud of its own set settles the matter. Only that there is none needs proof.
             comparer.parameters = replace(parameters, exact=False)
-            own_nearest = pipeline.search(comparer).distances[0]
-            if own_nearest >= nearest:
-                own_nearest = pipeline.range_search(comparer, nearest).distances.min(initial=np.inf)
-        return _Nearest(int(across.rows[0]), nearest, own_nearest)
+            own_nearest = nearest.search(comparer).distances[0]
+            if own_nearest >= distance:
+                own_nearest = nearest.range_search(comparer, distance).distances.min(initial=np.inf)
+        return _Nearest(int(across.rows[0]), distance, own_nearest)
 
     return search
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,9 @@ from cloudindex.duplicates import Duplicates, find_duplicates
 from cloudindex.errors import ArgumentError, DamageError
 from cloudindex.kernels.threads import thread_team
 from cloudindex.matches import Matches, Results
+from cloudindex.runners.graph import can_share, search_graph
 from cloudindex.runners.interface import Runner
+from cloudindex.search.result import SearchResult
 from cloudindex.store import manifest as manifests
 from cloudindex.store.locate import locate
 
@@ -154,8 +156,8 @@ class Index(Contents):
         batch = _Batch(snapshot, self._runner, locals())
         warn_of_parts(snapshot, batch.parameters)
         asked = [batch.given("", *one_query(snapshot, query, "query"))]
-        (matches,) = batch.answers(asked, snapshot.select(among, exclude))
-        return matches
+        (answer,) = batch.search(asked, snapshot.select(among, exclude))
+        return batch.matches(*answer)
 
     def search_many(
         self,
@@ -218,7 +220,8 @@ class Index(Contents):
         source = as_source(queries, snapshot.manifest.settings.normalize)
         warn_of_parts(snapshot, batch.parameters)
         given = (batch.given(name, f"query {name!r}", points) for name, points in named_queries(snapshot, source))
-        return batch.results(given, size_of(source), among, exclude, progress)
+        filters = Filters(snapshot, among, exclude, size_of(source))
+        return batch.results(batch.search(filters.narrowed(given), filters.rows), size_of(source), progress)
 
     def neighbours(
         self,
@@ -273,7 +276,9 @@ class Index(Contents):
         snapshot = self._snapshot
         batch = _Batch(snapshot, self._runner, locals())
         rows = range(snapshot.count) if ids is None else snapshot.selector.rows_of(as_list(ids), "ids")
-        return batch.results(map(batch.stored, rows), len(rows), among, exclude, progress)
+        return batch.results(
+            batch.search_stored(rows, Filters(snapshot, among, exclude, len(rows))), len(rows), progress
+        )
 
     def identify(
         self,
@@ -442,6 +447,7 @@ class _Batch:
         self._snapshot = snapshot
         self._runner = runner
         self.parameters = snapshot.search_parameters(arguments, runner.threads)
+        self._title = titled("distance", self.parameters.objective.metric.name)
         self._names: list[str] = []
         self._ways_back: dict[int, np.ndarray] = {}
 
@@ -453,34 +459,37 @@ class _Batch:
         self._names.append(name)
         return query
 
-    def stored(self, row: int) -> Query:
-        """The next query, from the index itself."""
-        self._names.append(self._snapshot.ids[row])
-        return Query(None, row)
+    def search(self, queries: Iterable[Query], rows: np.ndarray) -> Iterator[tuple[int, SearchResult]]:
+        """The number of each query, and its answer from among some rows."""
+        return enumerate(self._runner.search_all(self._snapshot, queries, rows, self.parameters))
 
-    def answers(self, queries: Iterable[Query], rows: np.ndarray) -> Iterator[Matches]:
-        """Each query's matches among some rows."""
+    def search_stored(self, asked: Sequence[int], filters: Filters) -> Iterator[tuple[int, SearchResult]]:
+        """The same for rows of the index itself, in any order."""
+        self._names = [self._snapshot.ids[row] for row in asked]
+        if filters.are_shared and can_share(self.parameters):
+            return search_graph(self._runner, self._snapshot, asked, filters.rows, self.parameters)
+        return self.search(filters.narrowed(Query(None, row) for row in asked), filters.rows)
+
+    def matches(self, number: int, found: SearchResult) -> Matches:
+        """One query's answer, as users get it."""
         metric = self.parameters.objective.metric
-        title = titled("distance", metric.name)
-        for number, found in enumerate(self._runner.search_all(self._snapshot, queries, rows, self.parameters)):
-            transforms = None
-            if self.parameters.alignment:
-                way_back = self._ways_back.pop(number, np.eye(4))
-                transforms = np.empty((0, 4, 4)) if found.transforms is None else way_back @ found.transforms
-            overlaps = np.empty(0) if found.overlaps is None and metric.is_truncated else found.overlaps
-            ids = [self._snapshot.ids[row] for row in found.rows.tolist()]
-            yield Matches(ids, found.distances, transforms, overlaps, title, self._names[number], found.rows)
+        transforms = None
+        if self.parameters.alignment:
+            way_back = self._ways_back.pop(number, np.eye(4))
+            transforms = np.empty((0, 4, 4)) if found.transforms is None else way_back @ found.transforms
+        overlaps = np.empty(0) if found.overlaps is None and metric.is_truncated else found.overlaps
+        ids = list(map(self._snapshot.ids.__getitem__, found.rows.tolist()))
+        return Matches(ids, found.distances, transforms, overlaps, self._title, self._names[number], found.rows)
 
-    def results(self, queries: Iterable[Query], count: int | None, among: Any, exclude: Any, progress: Any) -> Results:
-        """The answers to all queries. `count` is their number, if that is known."""
-        filters = Filters(self._snapshot, among, exclude, count)
-        answers = []
+    def results(self, answers: Iterable[tuple[int, SearchResult]], count: int | None, progress: Any) -> Results:
+        """The same for all. `count` is their number, if that is known."""
+        done: dict[int, Matches] = {}
         with progress_callback(progress, "Searching") as report_progress:
-            for matches in self.answers(filters.narrowed(queries), filters.rows):
-                answers.append(matches)
-                report_progress(len(answers), count)
+            for number, found in answers:
+                done[number] = self.matches(number, found)
+                report_progress(len(done), count)
         width = 0 if self.parameters.wants_all else min(self.parameters.k, max(self._snapshot.count, WIDEST))
-        return Results(answers, width)
+        return Results(map(done.__getitem__, range(len(done))), width)
 
 
 def _reopen(path: str, state: bytes, threads: int | None) -> Index:

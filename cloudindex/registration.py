@@ -14,7 +14,7 @@ from cloudindex.distance.exact import BlockedCloud, share_within
 from cloudindex.pairs import chamfer
 from cloudindex.readers.base import Cloud, ReadOptions
 from cloudindex.readers.sources import one_cloud
-from cloudindex.search import pipeline
+from cloudindex.search import nearest
 from cloudindex.search.backend import backend_for
 from cloudindex.search.memory import MemoryCollection
 from cloudindex.search.parameters import search_parameters
@@ -110,7 +110,7 @@ def register(
         return Registration(np.eye(4), distance, overlap)
     backend = backend_for(query.shape[1], point_metric(metric), parameters.seed)
     collection = MemoryCollection(backend, [cloud], 1)
-    found = pipeline.full_scan(backend.comparer(collection, np.arange(1), query, replace(parameters, deep=True)))
+    found = nearest.full_scan(backend.comparer(collection, np.arange(1), query, replace(parameters, deep=True)))
     assert found.transforms is not None
     overlaps = found.overlaps
     return Registration(

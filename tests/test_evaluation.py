@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import cloudindex
 from cloudindex import CloudIndexError
-from cloudindex.search import pipeline
+from cloudindex.search import nearest
 from tests.reference import blobs, top
 
 # On a line, so that the nearest are plain to see. From b, a and c tie.
@@ -96,8 +96,8 @@ def test_a_sweep_is_a_loop_of_evaluations_that_proves_once(index, queries, monke
     settings = [{"candidates": 5, "samples": 1, "rerank": 5}, {"seed": 1}, {"candidates": 9}]
     loop = [cloudindex.evaluate(index, queries, 5, **own).recall_at for own in settings]
     proofs, steps = [], []
-    search = pipeline.search
-    monkeypatch.setattr(pipeline, "search", lambda own: proofs.append(own.parameters.exact) or search(own))
+    finish = nearest.finish
+    monkeypatch.setattr(nearest, "finish", lambda own: proofs.append(own.comparer.parameters.exact) or finish(own))
     reports = cloudindex.sweep(index, queries, 5, settings=settings, progress=lambda *step: steps.append(step))
     assert [own.recall_at for own in reports] == loop and loop[0][5] < 1
     assert [own.settings for own in reports] == settings and sum(proofs) == 6 and steps[-1] == (24, 24)
@@ -113,3 +113,9 @@ def test_a_sweep_ends_with_the_exact_search_and_may_change_the_distance(index, q
 def test_an_id_may_start_with_an_apostrophe(path):
     index = cloudindex.build({"7": [[0]], "'7": [[1]], "8": [[5]]}, path)
     assert cloudindex.evaluate(index, k=1, answers=pandas.DataFrame(index.neighbours(k=1).columns())).recall == 1
+
+
+def test_labels_take_no_search_of_their_own_where_k_covers_a_class(index):
+    steps = []
+    report = cloudindex.evaluate(index, k=20, count=30, labels="folder", progress=lambda *step: steps.append(step))
+    assert steps[-1] == (60, 60) and 0.5 < report.first_tier <= 1

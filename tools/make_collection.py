@@ -20,7 +20,7 @@ from cloudindex.base.cloud import normalized
 from cloudindex.base.options import thread_count
 from cloudindex.base.progress import progress_callback
 from cloudindex.index import snapshot_of
-from cloudindex.search import pipeline
+from cloudindex.search import nearest
 
 MESHES = {".obj", ".off", ".ply", ".stl", ".glb"}
 STRETCH = 0.3  # The largest logarithm of an axis's factor.
@@ -75,7 +75,7 @@ def write_truth(out: Path) -> None:
         with progress_callback(True, "Measuring every cloud") as report_progress:
             for done, path in enumerate(queries, 1):
                 query = np.load(path)
-                found = pipeline.full_scan(snapshot.backend.comparer(snapshot, snapshot.rows, query, parameters))
+                found = nearest.full_scan(snapshot.backend.comparer(snapshot, snapshot.rows, query, parameters))
                 for rank, (row, distance) in enumerate(zip(found.rows, found.distances, strict=True), 1):
                     name = snapshot.ids[row]
                     cloud = np.load(out / "collection" / f"{name}.npy")

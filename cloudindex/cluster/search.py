@@ -142,7 +142,7 @@ def _merged(shares: _Shares, parts: list[SearchResult]) -> SearchResult:
     )
     order = np.argsort(estimates, kind="stable")[: shares.parameters.k]
     k = len(rows) if shares.parameters.wants_all else shares.parameters.k
-    nearest, distances = nearest_first(rows, distances, shares.snapshot.ids, k)
+    nearest, distances = nearest_first(rows.tolist(), distances.tolist(), shares.snapshot.ids, k)
     posed = [part.transforms for part in parts if part.transforms is not None]
     transforms = np.concatenate(posed)[nearest] if posed else None
     shared = [part.overlaps for part in parts if part.overlaps is not None]
@@ -167,7 +167,7 @@ class _Batch:
             members = self._shares.members[share]
             for slot, values in reply.bests.items():
                 bests[slot][share] = values
-            for slot, (rows, distances, ranked, estimates, transforms, overlaps) in reply.found.items():
+            for slot, (rows, distances, ranked, estimates, transforms, overlaps, _) in reply.found.items():
                 found = SearchResult(
                     members[rows],
                     np.array(distances),
@@ -194,7 +194,8 @@ def search_on_workers(
 
     def size(query: Query) -> int:
         sent = sum(array.nbytes for array in (query.points, query.allowed) if array is not None)
-        return max(sent, 48 * min(parameters.depth, len(rows)))
+        # A search under way also holds a score for each of its share's rows.
+        return max(sent, 48 * min(parameters.depth, len(rows)), 2 * len(rows) // len(shares.workers))
 
     shares = _Shares(client, snapshot, rows, parameters)
     coming = (_Batch(shares, run) for run in batched(queries, size, BATCH_BYTES, BATCH))

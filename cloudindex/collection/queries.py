@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 from dataclasses import replace
 from itertools import chain, islice
 from typing import NamedTuple
@@ -10,9 +11,13 @@ import numpy as np
 
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.kernels.threads import ordered_map, thread_team
-from cloudindex.search import pipeline
+from cloudindex.search import nearest
+from cloudindex.search.comparer import Comparer
 from cloudindex.search.parameters import SearchParameters
-from cloudindex.search.result import SearchResult, empty_result
+from cloudindex.search.result import SearchResult
+
+LARGEST_GROUP = 16  # Queries that a thread takes together. More hold the GIL a little less, and take more memory.
+GROUP_SIZE = 1_000_000  # Its queries' points and the rows that they score, at which a group is complete.
 
 
 class Query(NamedTuple):
@@ -26,6 +31,8 @@ class Query(NamedTuple):
     """The index that the row is of, if not the one that is searched."""
     allowed: np.ndarray | None = None
     """If given, whether each row may answer."""
+    known: np.ndarray | None = None
+    """As `Comparer.known`. A runner may pass it over."""
 
     def cloud(self, snapshot: Snapshot) -> np.ndarray:
         """The points, ready to be searched for in `snapshot`."""
@@ -52,14 +59,37 @@ def search_all(
     side_by_side = parameters.threads if len(first) == 2 * parameters.threads else 1
     each = replace(parameters, threads=parameters.threads // side_by_side)
 
-    def answer(query: Query) -> SearchResult:
+    def comparer_of(query: Query) -> Comparer | None:
         allowed = query.allowed_rows(snapshot, rows)
-        if not len(allowed):
-            return empty_result()
-        with thread_team(each.threads):
-            comparer = snapshot.comparer(allowed, query.cloud(snapshot), each)
-            found = pipeline.search(comparer) if comparer else empty_result()
-        snapshot.check_points(found.rows)
-        return found
+        comparer = snapshot.comparer(allowed, query.cloud(snapshot), each) if len(allowed) else None
+        if comparer:
+            comparer.known = query.known
+        return comparer
 
-    return ordered_map(answer, chain(first, queries), side_by_side)
+    def answer(group: list[Query]) -> list[SearchResult]:
+        with thread_team(each.threads):
+            answers = nearest.search_group(list(map(comparer_of, group)))
+        for found in answers:
+            snapshot.check_points(found.rows)
+        return answers
+
+    is_quick = not (parameters.exact or parameters.alignment) and snapshot.is_mapped
+    groups = _groups(chain(first, queries), snapshot, LARGEST_GROUP if is_quick else 1, parameters.threads)
+    with closing(ordered_map(answer, groups, side_by_side)) as answered:
+        for answers in answered:
+            yield from answers
+
+
+def _groups(queries: Iterator[Query], snapshot: Snapshot, largest: int, threads: int) -> Iterator[list[Query]]:
+    """They grow as a batch proves long, so that no thread is idle for long while another has the last group."""
+    group: list[Query] = []
+    size = 0
+    for number, query in enumerate(queries):
+        group.append(query)
+        counts = (query.other_index or snapshot).column("counts")
+        size += snapshot.count + (int(counts[query.row]) if query.points is None else len(query.points))
+        if len(group) >= min(largest, number // (8 * threads)) or size >= GROUP_SIZE:
+            yield group
+            group, size = [], 0
+    if group:
+        yield group

@@ -79,12 +79,13 @@ class Snapshot:
         self.is_local = storage.is_local
         self.backend = backend_of(manifest.settings, manifest.dimension)
         self.segments = _open_all(storage, manifest.segments, self.backend, known)
-        self._mapped = all(segment.mapped for segment in self.segments)
+        self.is_mapped = all(segment.mapped for segment in self.segments)
         for segment, entry in self.parts():
             if len(set(entry.removed)) != len(entry.removed) or max(entry.removed, default=0) >= segment.count:
                 raise segment.damage("the manifest removes rows that do not exist")
         self.count = sum(segment.count - len(entry.removed) for segment, entry in self.parts())
         self._tables: dict[Hashable, Any] = {}
+        self._checked_rows = set[int]()
         self._disk = DiskWatch()
 
     @classmethod
@@ -187,7 +188,7 @@ class Snapshot:
 
     def addresses(self, field: str) -> np.ndarray:
         """Where each cloud's rows of a field lie in memory."""
-        if not self._mapped and (field,) not in self._tables:
+        if not self.is_mapped and (field,) not in self._tables:
             self._checked(field)
         return self._addresses((field,)).reshape(-1)
 
@@ -200,7 +201,7 @@ class Snapshot:
 
     def fetch(self, rows: np.ndarray, fields: tuple[str, ...]) -> None:
         """Ask the disk for all of these rows' arrays at once, unless a few that are tried are in memory."""
-        if not self._mapped or (self._disk.is_calm() and len(rows) < SCAN):
+        if not self.is_mapped or (self._disk.is_calm() and len(rows) < SCAN):
             return
         starts = self._addresses(fields)
         sizes = self.derived(("sizes", fields), lambda: self._sizes(fields))
@@ -210,7 +211,7 @@ class Snapshot:
 
     def batches(self, rows: np.ndarray, fields: tuple[str, ...]) -> Iterator[tuple[slice, np.ndarray]]:
         """Runs of `rows` with the addresses of their arrays."""
-        if self._mapped:
+        if self.is_mapped:
             self.fetch(rows, fields)
             yield slice(0, len(rows)), self._addresses(fields).take(rows, axis=0)
             return
@@ -240,9 +241,14 @@ class Snapshot:
         return self._records([row], self.backend.fields)[0]
 
     def check_points(self, rows: np.ndarray) -> None:
-        """Check the points of clouds against their checksums, once, before their distances are given out."""
-        for segment, inner in self.locations[rows].tolist():
-            self.segments[segment].check_points(inner, self.backend.measured)
+        """Check the points of clouds against their checksums, once, before their distances are given out.
+
+        Those that are not mapped are checked as they arrive.
+        """
+        for row in set(rows.tolist()) - self._checked_rows if self.is_mapped else ():
+            segment, inner = self.locations[row].tolist()
+            self.segments[segment].check_fields(inner, self.backend.measured)
+            self._checked_rows.add(row)
 
     def points(self, row: int) -> np.ndarray:
         """One cloud's stored points."""

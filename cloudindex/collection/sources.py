@@ -114,6 +114,7 @@ class Filters:
                     shared[argument] = None
         self.rows = snapshot.select(**shared)
         """Those that the lists for all queries allow."""
+        self.are_shared = not self._own
         if queries is not None:
             self._check_count(queries)
 

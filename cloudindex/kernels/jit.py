@@ -19,7 +19,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from cloudindex.kernels.background import check_cancelled, run_shielded
 from cloudindex.kernels.cache import KernelCache, source_digest
-from cloudindex.kernels.compiler import HelperCompiler, InnerKernelCompiler, KernelCompiler
+from cloudindex.kernels.compiler import HelperCompiler, InnerKernelCompiler, KernelCompiler, RoutineCompiler
 
 as_int: Any = np.int64
 """Converts to an integer in a kernel, where NumPy's and Python's are the same type."""
@@ -31,9 +31,9 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _HELPER = {**_OPTIONS, "no_cpython_wrapper": True, "_nrt": False}
 
 
-def kernel(function: Callable[..., Any], compiler: type = KernelCompiler) -> Any:
+def kernel(function: Callable[..., Any], compiler: type = KernelCompiler, **options: Any) -> Any:
     """Compile a function that Python calls. It releases the GIL and is cached on disk. No kernel may call it."""
-    dispatcher = numba.njit(pipeline_class=compiler, **_OPTIONS)(function)
+    dispatcher = numba.njit(pipeline_class=compiler, **_OPTIONS | options)(function)
     with suppress(RuntimeError, OSError):  # Neither the package's folder nor the home folder is writable.
         dispatcher._cache = KernelCache(function)
     dispatcher._compilation_chain_init_hook = lambda: None  # It searches all installed packages for extensions.
@@ -47,14 +47,24 @@ def inner_kernel(function: Callable[..., Any]) -> Any:
     return kernel(function, InnerKernelCompiler)
 
 
-def helper(function: Callable[..., Any], **options: Any) -> Any:
+def entry_kernel(function: Callable[..., Any]) -> Any:
+    """Like `kernel`, for one that other kernels call by its address. See `kernels.calls`."""
+    return kernel(function, no_cfunc_wrapper=False)
+
+
+def helper(function: Callable[..., Any], compiler: type = HelperCompiler, **options: Any) -> Any:
     """Compile a function that only kernels call."""
     source_digest(function.__module__)  # Now, in case an upgrade replaces the files before a kernel is imported.
-    dispatcher = numba.njit(pipeline_class=HelperCompiler, **_HELPER, **options)(function)
+    dispatcher = numba.njit(pipeline_class=compiler, **_HELPER, **options)(function)
     # Otherwise each constant argument gets a compilation of its own.
     by_types = dispatcher.get_call_template
     dispatcher.get_call_template = lambda kinds, keywords: by_types(tuple(map(types.unliteral, kinds)), keywords)
     return dispatcher
+
+
+def routine(function: Callable[..., Any]) -> Any:
+    """Compile a helper that steers more than it computes. Inlining and unrolling those would take minutes."""
+    return helper(function, RoutineCompiler)
 
 
 def inline(function: Callable[..., Any]) -> Any:

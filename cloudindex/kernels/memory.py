@@ -19,9 +19,12 @@ from cloudindex.kernels.jit import inline
 CACHE_LINE = 64
 
 
-def address(array: np.ndarray) -> int:
+def address(array: Any) -> int:
     """Where a contiguous array starts. The caller must keep the array alive."""
-    return int(array.ctypes.data)
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # In a third of the time.
+    except (TypeError, ValueError):  # It is read-only, or empty.
+        return int(array.ctypes.data)
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -111,17 +114,24 @@ def prefetch(typing: Any, start: Any, offset: Any) -> Any:
 
 
 def _counter(context: Any, builder: Any, kind: Any, values: Any) -> Any:
-    return builder.gep(context.make_array(kind)(context, builder, values[0]).data, [values[1]])
+    start = context.make_array(kind)(context, builder, values[0]).data if isinstance(kind, types.Array) else values[0]
+    return builder.gep(start, [values[1]])
 
 
-@intrinsic
-def increment(typing: Any, counters: Any, place: Any) -> Any:
-    """Add 1 to an int64 that threads share, and return what it was."""
+def _atomic(operation: str) -> Any:
+    def change(typing: Any, counters: Any, place: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.atomic_rmw(operation, _counter(context, builder, counters, values), values[2], "seq_cst")
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.atomic_rmw("add", _counter(context, builder, counters, values), ir.IntType(64)(1), "acq_rel")
+        return types.int64(counters, types.int64, types.int64), emit
 
-    return types.int64(counters, types.int64), emit
+    return intrinsic(change)
+
+
+increase = _atomic("add")
+"""Add to an int64 that threads share, in an array or at a pointer, and return what it was."""
+publish = _atomic("xchg")
+"""Set one. A thread that sees the new value also sees all that was written before."""
 
 
 @intrinsic
@@ -129,7 +139,7 @@ def peek(typing: Any, counters: Any, place: Any) -> Any:
     """Read an int64 that threads share."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load_atomic(_counter(context, builder, counters, values), "acquire", 8)
+        return builder.load_atomic(_counter(context, builder, counters, values), "seq_cst", 8)
 
     return types.int64(counters, types.int64), emit
 
@@ -137,7 +147,7 @@ def peek(typing: Any, counters: Any, place: Any) -> Any:
 @inline
 def next_task(counter: Any) -> int:
     """The next task's number."""
-    return increment(counter, 0)
+    return increase(counter, 0, 1)
 
 
 @intrinsic

@@ -23,11 +23,17 @@ class _Model(models.StructModel):
 
 @intrinsic
 def tasks(typing: Any, counter: Any, stop: Any, step: Any) -> Any:
-    """Like `range(0, stop, step)`, but each number goes to only one of the threads that share the counter."""
+    """Like `range(0, stop, step)`, but each number goes to only one of the threads that share the counter.
+
+    That is an array, or an address.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         own = cgutils.create_struct_proxy(_Tasks())(context, builder)
-        own.counter = context.make_array(counter)(context, builder, values[0]).data
+        if isinstance(counter, types.Array):
+            own.counter = context.make_array(counter)(context, builder, values[0]).data
+        else:
+            own.counter = builder.inttoptr(values[0], ir.IntType(64).as_pointer())
         own.stop, own.step = values[1:]
         return own._getvalue()
 

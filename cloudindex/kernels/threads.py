@@ -18,8 +18,9 @@ import numpy as np
 from numba import types
 
 from cloudindex.kernels.background import Task, is_main_thread, ordered_map
-from cloudindex.kernels.jit import inline, kernel
-from cloudindex.kernels.memory import increment, pause, peek
+from cloudindex.kernels.calls import call_entry
+from cloudindex.kernels.jit import helper, inline, kernel
+from cloudindex.kernels.memory import address, increase, pause, peek, pointer, publish
 
 __all__ = ["batched", "ordered_map", "run_interruptibly", "run_parallel", "thread_team"]
 
@@ -31,8 +32,10 @@ Result = TypeVar("Result")
 COUNTER = 0
 JOB = 8
 CLOSED = 9
+ENTRY, ARGUMENTS, TURN = 10, 11, 12  # Of a job that a kernel hands out, which helpers take without the GIL.
 ENTERED = 16
 LEFT = 17
+INSIDE, FAILED = 18, 19
 BOARD_SIZE = 24
 
 SPINS = 4096  # A few milliseconds. After that a waiting thread naps.
@@ -96,27 +99,62 @@ def _idle(spin: int) -> None:
 
 @kernel
 def _await_job(board: np.ndarray, seen: int, leaving: bool) -> bool:
-    """Wait until the caller is inside the kernel of a new job, and so has let go of the GIL."""
+    """Wait until the caller is inside the kernel of a new job, and so has let go of the GIL. Meanwhile help `share`."""
     if leaving:
-        increment(board, LEFT)
-    for spin in range(SPINS):
+        increase(board, LEFT, 1)
+    turn = spin = 0
+    while spin < SPINS:
         if peek(board, CLOSED) or (peek(board, JOB) != seen and peek(board, COUNTER) > 0):
             return True
+        if peek(board, TURN) != turn:
+            turn = peek(board, TURN)
+            increase(board, INSIDE, 1)  # First, so that the caller either waits for it or has taken the job away.
+            entry = peek(board, ENTRY)
+            if entry and not call_entry(entry, np.int64(board.ctypes.data), board[ARGUMENTS]):
+                board[FAILED] = True
+            increase(board, INSIDE, -1)
+            spin = 0
         _idle(spin)
+        spin += 1
     _sleep(NAP_MICROSECONDS)
     return False
 
 
-@kernel
-def _await_helpers(board: np.ndarray) -> None:
+@inline
+def _await_leaving(board: Any) -> None:
     """Wait until every helper that has entered a job has left it."""
     spin = 0
-    while peek(board, LEFT) != peek(board, ENTERED):
+    while peek(board, LEFT) != peek(board, ENTERED) or peek(board, INSIDE):
         if spin < SPINS:
             _idle(spin)
         else:
             _sleep(NAP_MICROSECONDS)
         spin += 1
+
+
+@kernel
+def _await_helpers(board: np.ndarray) -> None:
+    _await_leaving(board)
+
+
+@helper
+def share(start: int, entry: int, arguments: int) -> None:
+    """`run_parallel` within a kernel: call a kernel by its address, with any team whose board starts there."""
+    board = pointer(start, np.int64)
+    board[COUNTER] = 0
+    board[ARGUMENTS] = arguments
+    publish(board, ENTRY, entry)
+    increase(board, TURN, 1)
+    succeeded = call_entry(entry, start, arguments)
+    publish(board, ENTRY, 0)
+    _await_leaving(board)
+    if publish(board, FAILED, 0) or not succeeded:
+        raise MemoryError
+
+
+@kernel
+def _share(board: int, entry: int, arguments: int) -> None:
+    share(board, entry, arguments)
 
 
 class _Team:
@@ -129,6 +167,7 @@ class _Team:
     def __init__(self, helpers: int) -> None:
         self._helpers = helpers
         self._board = np.zeros(BOARD_SIZE, np.int64)
+        self.address = address(self._board)
         self._job: tuple[Callable[..., None], tuple[Any, ...]] | None = None
         self._errors: list[BaseException] = []
         self._entering = threading.Lock()  # Only helpers take it.
@@ -157,10 +196,12 @@ class _Team:
 
     def _next_job(self, seen: int, leaving: bool) -> bool:
         """Leave the last job and wait for another. False once the team is closed."""
-        deadline = time.monotonic() + MOST_IDLE
+        since, turn = time.monotonic(), self._board[TURN]
         while not _await_job(self._board, seen, leaving):
             leaving = False
-            if time.monotonic() > deadline:
+            if turn != self._board[TURN]:
+                since, turn = time.monotonic(), self._board[TURN]
+            elif time.monotonic() > since + MOST_IDLE:
                 self._board[CLOSED] = True
         return self.is_open()
 
@@ -202,6 +243,22 @@ def run_parallel(threads: int, function: Callable[..., None], *arguments: Any) -
     else:
         with _Team(threads - 1) as team:
             team.run(function, arguments)
+
+
+def current_board(threads: int) -> int:
+    """Where the board for `share` is: that of this thread's open team, or one that no helper watches."""
+    if threads > 1 and (team := getattr(_current, "team", None)) and team.is_open():
+        return team.address
+    if not hasattr(_current, "alone"):
+        _current.alone = _Team(0)
+    return _current.alone.address
+
+
+def run_entry(threads: int, entry: int, arguments: int) -> None:
+    """`run_parallel` for a kernel that is called by its address."""
+    has_team = threads == 1 or current_board(threads) != current_board(1)
+    with nullcontext() if has_team else _Team(threads - 1):
+        _share(current_board(threads), entry, arguments)
 
 
 def run_interruptibly(points: int, function: Callable[..., Result], *arguments: Any) -> Result:

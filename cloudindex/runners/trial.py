@@ -106,11 +106,6 @@ class Trial:
     def of_search(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         """The figures of our search."""
         parameters = self.parameters(settings)
-
-        def nearest_rows(places: list[int], k: int) -> Iterator[np.ndarray]:
-            return (found.rows for found in self._search(self._queries(places), replace(parameters, k=k)))
-
-        scores = self._label_scores(parameters.k, nearest_rows)
         queries = self._queries(self._judged)
         list(self._runner.search_all(self._snapshot, queries[:1], self._rows, parameters))  # Loads the kernels.
         answers = []
@@ -120,6 +115,15 @@ class Trial:
             for found in self._search([query], parameters):
                 seconds.append(time.perf_counter() - started)
                 answers.append(found)
+
+        def nearest_rows(places: list[int], k: int) -> Iterator[np.ndarray]:
+            """The first tier of a class of more than k clouds needs a deeper search than the one that was timed."""
+            known = dict(zip(self._judged, answers, strict=True)) if k <= parameters.k else {}
+            missing = [place for place in places if place not in known]
+            known.update(zip(missing, self._search(self._queries(missing), replace(parameters, k=k)), strict=True))
+            return (known[place].rows for place in places)
+
+        scores = self._label_scores(parameters.k, nearest_rows)
         p50, p99 = (np.percentile(seconds, [50, 99]) * 1000).tolist()
         measured = float(np.mean(list(map(_was_measured, answers))))
         return self._recalls(answers, settings) | {"p50_ms": p50, "p99_ms": p99, "measured_share": measured} | scores
@@ -157,7 +161,7 @@ class Trial:
             return {}
         done = self._done
         scores = score_labels(self._snapshot, self._asked, self._rows, self._labels, k, nearest_rows)
-        if self._arguments.get("answers") is None:  # Some queries with a label may have had nothing to find.
+        if self._arguments.get("answers") is None:  # Not every query with a label has needed a search of its own.
             self._total -= sum(name in self._labels for name, _ in self._asked) - (self._done - done)
         return scores
 

@@ -1,143 +1,206 @@
-"""The state of a search: its candidates, whose estimates are refined while their error bars reach the top k."""
-
-from typing import Any
+"""The candidates of a search, whose estimates are refined while their error bars reach the top k."""
 
 import numpy as np
 
-from cloudindex.kernels.jit import kernel
-from cloudindex.search.comparer import UNSAMPLED, Comparer
-from cloudindex.search.order import kth
+from cloudindex.kernels.jit import as_int, inline, routine
+from cloudindex.kernels.memory import advance
+from cloudindex.search.order import in_order, select
+from cloudindex.search.requests import ask
+from cloudindex.search.screen import audit, best, worst_overestimate
+from cloudindex.search.state import ERROR, FATE, FINDING, GIVEN_UP, MEASURED, OPEN, ROW, SPENT, VALUE, Search
 
 ESTIMATE_REACH = 3.0  # Standard errors by which a candidate must miss the top k before it is dropped.
 # Few samples can agree by chance, so no sample is believed to scatter less than this share of the value.
 LEAST_SCATTER = 0.15
+SURE = 2.0  # Standard errors by which it must be within the top k to be measured without more samples.
+LUCK = 0.5  # Standard errors by which estimates are raised to find the k-th, since the lowest are often the luckiest.
+UNSAMPLED = -1.0  # In the place of a variance.
 AUDITED = 12  # Clouds from beyond the list that are estimated too, to see how the screen errs there.
-NO_OTHERS = np.empty(0)
-VALUE, ERROR, ROUNDING, ESTIMATED, SPENT = range(5)  # The rows of the candidates' numbers.
+DISTANCE_MARGIN = 0.01  # A margin beyond the screen's errors that were seen, as a share of the distance.
+ERROR_MARGIN = 0.25  # And as a share of those errors, as far as they exceed the distance itself.
+RESULTS_AN_OUTLIER = 25  # A longer list meets rarer errors. For each this many results, its worst one is passed over.
+ESTIMATES, PADDED, UPPER_BOUNDS = range(3)  # The ways in which `kth` can take the candidates' values.
 
 
-@kernel
-def _due_for_round(numbers: np.ndarray, closed: np.ndarray, limit: float, samples: int) -> Any:
-    """The places of the candidates that are new, or whose error bars reach across the limit."""
-    places = np.empty(len(closed), np.int64)
+@routine
+def list_best(search: Search, count: int) -> None:
+    """Have the screen list its best rows. A list of all rows needs no screen."""
+    search.is_screened = count < search.row_count
+    search.listed = best(search, count) if search.is_screened else search.row_count
+
+
+@inline
+def _listed_row(search: Search, rank: int) -> int:
+    return search.screen.rows[rank] if search.is_screened else search.all_rows[rank]
+
+
+@routine
+def _admit(search: Search, row: int, score: float) -> int:
+    """The place of a row among the candidates, where it is added if it is new."""
+    place = search.place_of[row]
+    if not (0 <= place < search.count and search.rows[place] == row):
+        place = search.place_of[row] = search.count
+        search.count += 1
+        search.rows[place], search.fates[place] = row, OPEN
+        search.values[place] = search.errors[place] = search.estimated[place] = search.spent[place] = 0
+    search.scores[place] = score
+    return place
+
+
+@routine
+def admit_known(search: Search) -> None:
+    """Make candidates of the rows that other searches have compared with the query."""
+    for number in range(search.known_count):
+        known = advance(search.known, number * FINDING)
+        place = _admit(search, as_int(known[ROW]), np.nan)
+        search.values[place] = search.estimated[place] = known[VALUE]
+        search.errors[place], search.spent[place] = known[ERROR], as_int(known[SPENT])
+        search.fates[place] = as_int(known[FATE])
+
+
+@routine
+def admit_listed(search: Search) -> None:
+    """Make candidates of the listed rows, and of a sample from beyond them whenever the list has doubled."""
+    for rank in range(search.listed):
+        _admit(search, _listed_row(search, rank), search.screen.scores[rank] if search.is_screened else np.nan)
+    if search.is_screened and not search.has_fixed_list and search.listed >= 2 * search.audited_at:
+        search.audited_at = search.listed
+        for place in range(audit(search, search.screen, search.listed, search.audit_shares, AUDITED)):
+            _admit(search, search.chosen[place], search.spare[place])
+
+
+@routine
+def fill_values(search: Search, way: int) -> None:
+    """Put each candidate's value in `search.spare`. One that is not measured has no upper bound."""
+    for place in range(search.count):
+        is_measured = search.fates[place] == MEASURED
+        value = search.values[place]
+        if way == UPPER_BOUNDS:
+            value = value + search.errors[place] if is_measured else np.inf
+        elif way == PADDED and search.fates[place] == OPEN:
+            value += LUCK * search.errors[place]
+        search.spare[place] = value if value == value else np.inf
+
+
+@routine
+def kth(search: Search, way: int, k: int) -> float:
+    """The k-th smallest of the candidates' values and the other shares' together, or infinity if there are fewer."""
+    fill_values(search, way)
+    for place in range(search.other_count):
+        search.spare[search.count + place] = search.others[place]
+    total = search.count + search.other_count
+    return select(search.spare, total, k - 1) if k <= total else np.inf
+
+
+@routine
+def typical_points(search: Search) -> float:
+    """How many points there are to measure from, for each direction of a listed cloud."""
+    points = 0
+    for rank in range(search.listed):
+        points += search.point_counts[_listed_row(search, rank)]
+    both = search.forward * search.query_points + search.backward * points / search.listed
+    return both / (search.forward + search.backward)
+
+
+@routine
+def refine(search: Search, round_number: int) -> None:
+    """Give a round of samples to the candidates that are new, or neither clearly in the top k nor out of it."""
+    request = search.request
+    request.samples = samples = search.rounds[2 * round_number]
+    request.draws = search.rounds[2 * round_number + 1]
+    limit = kth(search, PADDED, search.rerank_count)
     count = 0
-    for place in range(len(closed)):
-        value = numbers[VALUE, place]
-        error = numbers[ERROR, place]
-        spent = numbers[SPENT, place]
-        places[count] = place
-        count += not spent or (
-            value - ESTIMATE_REACH * error <= limit <= value + error and spent < samples and not closed[place]
+    for place in range(search.count):
+        value, error, spent = search.values[place], search.errors[place], search.spent[place]
+        is_undecided = search.fates[place] == OPEN and value - ESTIMATE_REACH * error <= limit <= value + SURE * error
+        search.places[count], search.chosen[count] = place, search.rows[place]
+        count += not spent or (is_undecided and spent < samples)
+    ask(search, search.estimate, search.chosen, count, np.inf)
+    for slot in range(count):  # The round is pooled with the earlier ones, by their shares of the samples.
+        place, value, variance = search.places[slot], request.values[slot], request.errors[slot]
+        variance = max(variance, (LEAST_SCATTER * value) ** 2 / samples) * (variance != UNSAMPLED)
+        search.spent[place] += samples
+        new = samples / search.spent[place]
+        search.values[place] += new * (value - search.values[place])
+        search.estimated[place] = search.values[place]
+        search.errors[place] = np.sqrt(new**2 * variance + ((1 - new) * search.errors[place]) ** 2)
+
+
+@routine
+def measure_first(search: Search, count: int, limit: float) -> None:
+    """Measure the first candidates in `search.order`, or else settle that they are beyond `limit`."""
+    request = search.request
+    size = 0
+    for rank in range(count):
+        place = search.order[rank]
+        search.places[size], search.chosen[size], request.marks[size] = place, search.rows[place], 0
+        size += search.fates[place] != MEASURED
+    ask(search, search.measure, search.chosen, size, limit)
+    for slot in range(size):
+        place = search.places[slot]
+        is_given_up = request.marks[slot] < 0
+        search.values[place], search.errors[place] = (
+            request.values[slot],
+            search.errors[place] if is_given_up else request.errors[slot],
         )
-    return places[:count]
+        search.fates[place] = GIVEN_UP if is_given_up else MEASURED
 
 
-@kernel
-def _add_round(
-    numbers: np.ndarray, places: np.ndarray, values: np.ndarray, variances: np.ndarray, samples: int
-) -> None:
-    """Pool a round's estimates with the earlier ones, by their shares of the samples."""
-    for slot, place in enumerate(places):
-        variance = max(variances[slot], (LEAST_SCATTER * values[slot]) ** 2 / samples) * (variances[slot] != UNSAMPLED)
-        numbers[SPENT, place] += samples
-        new = samples / numbers[SPENT, place]
-        numbers[VALUE, place] += new * (values[slot] - numbers[VALUE, place])
-        numbers[ESTIMATED, place] = numbers[VALUE, place]
-        numbers[ERROR, place] = np.sqrt(new**2 * variance + ((1 - new) * numbers[ERROR, place]) ** 2)
+@routine
+def order_best(search: Search) -> int:
+    """Put the candidates that are among the best by estimate in `search.order`, and say how many there are."""
+    limit = kth(search, ESTIMATES, search.rerank_count)
+    fill_values(search, ESTIMATES)
+    return min(in_order(search, search.spare, search.count, limit), search.rerank_count)
 
 
-class Candidates:
-    """The candidates so far: their rows, distances, the standard errors of estimates, and the rounding of the rest."""
+@routine
+def order_undecided(search: Search, limit: float) -> int:
+    """The same for the open candidates that may be within `limit`, likeliest first."""
+    for place in range(search.count):
+        value = search.values[place]
+        is_undecided = search.fates[place] == OPEN and value - ESTIMATE_REACH * search.errors[place] <= limit
+        search.spare[place] = min(value, 1e300) if is_undecided else np.inf
+    return in_order(search, search.spare, search.count, 1e300)
 
-    def __init__(self, comparer: Comparer) -> None:
-        self.comparer = comparer
-        self.parameters = comparer.parameters
-        self.others = NO_OTHERS
-        """The best values of other shares of the index, as last heard."""
-        self._ranking = comparer.screen()
-        self.listed, self.scores, self.places = np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64)
-        """The screen's list: its rows, their scores, and their places among the candidates."""
-        self.screen_failed = False
-        """Whether the screen could not rule out the clouds beyond its list."""
-        self.all_scores = np.empty(0)
-        """The screen's score of each candidate, listed or audited."""
-        self._place_of: dict[int, int] = {}
-        self.rows = np.empty(0, np.int64)
-        self.values, self.errors, self.rounding_error, self._estimated, _ = self._numbers = np.empty((5, 0))
-        self.measured, self._closed = self._flags = np.empty((2, 0), bool)  # Closed: measured, or given up on the way.
 
-    def list_best(self, count: int) -> None:
-        """Have the screen list its best rows."""
-        rows = self.comparer.rows
-        self.listed, self.scores = self._ranking.best(count) if count < len(rows) else (rows, np.empty(0))
+@routine
+def safe_score(search: Search) -> float:
+    """A cloud that scores worse than this is not among the k nearest, judging by the screen's errors so far."""
+    limit = kth(search, ESTIMATES, search.k)
+    for place in range(search.count):
+        search.spare[place] = search.values[place] + (search.fates[place] == OPEN) * search.errors[place]
+    cut, outliers = search.screen.scores[search.listed - 1], search.monitored // RESULTS_AN_OUTLIER
+    reach = worst_overestimate(search.scores, search.spare, search.count, cut, outliers, search.spare)
+    return limit * (1 + DISTANCE_MARGIN) + reach + ERROR_MARGIN * max(reach - limit, 0)
 
-    def known_within(self, score: float) -> int:
-        """How many of the rows that the screen has scored so far, listed or not, score at most this."""
-        return self._ranking.count_within(score)
 
-    def rounds(self) -> list[int]:
-        """The samples of each round of estimates."""
-        return self.comparer.rounds(self.listed)
+@routine
+def tail_has_leaders(search: Search) -> bool:
+    """Whether one of the best clouds comes from the last quarter of the list."""
+    least = np.inf
+    for rank in range(3 * search.listed // 4, search.listed):
+        least = min(least, search.values[search.place_of[search.screen.rows[rank]]])
+    return least <= kth(search, ESTIMATES, search.monitored)
 
-    def admit_listed(self) -> None:
-        """Make candidates of the listed rows, and of a sample from beyond them. New ones wait for their first round."""
-        rows = self.listed
-        scores = self.scores if len(self.scores) else np.full(len(self.listed), np.nan)
-        if len(self.scores) and not self.parameters.candidates:
-            audited = self._ranking.beyond(scores[-1], len(rows), AUDITED)
-            rows, scores = np.concatenate([rows, audited[0]]), np.concatenate([scores, audited[1]])
-        places = np.array([self._place_of.setdefault(row, len(self._place_of)) for row in rows.tolist()])
-        fresh = rows[places >= len(self.rows)]
-        self.places = places[: len(self.listed)]
-        self.all_scores = np.concatenate([self.all_scores, scores[places >= len(self.rows)]])
-        self.rows = np.concatenate([self.rows, fresh])
-        self._numbers = np.concatenate([self._numbers, np.zeros((5, len(fresh)))], axis=1)
-        self._flags = np.concatenate([self._flags, np.zeros((2, len(fresh)), bool)], axis=1)
-        self.values, self.errors, self.rounding_error, self._estimated, _ = self._numbers
-        self.measured, self._closed = self._flags
 
-    def refine(self, samples: int) -> None:
-        """Give a round of samples to the candidates that are new, or neither clearly in the top k nor out of it."""
-        limit = kth(self.padded_values(), self.parameters.rerank_count, self.others)
-        if len(places := _due_for_round(self._numbers, self._closed, limit, samples)):
-            found = map(np.ascontiguousarray, self.comparer.estimate(self.rows[places], samples))
-            _add_round(self._numbers, places, *found, samples)
-
-    def measure(self, places: np.ndarray, limit: float = np.inf) -> None:
-        """Replace estimates by exact distances, or else settle that they are beyond `limit`."""
-        places = places[~self.measured[places]]
-        if len(places):
-            rows = self.rows[places]
-            values, lost = self.comparer.measure_or_prune(rows, limit)
-            self.values[places] = values
-            self.errors[places] = 0
-            self.rounding_error[places] = self.comparer.rounding_error(rows, np.maximum(values, 0))
-            self.measured[places] = ~lost
-            self._closed[places] = True
-
-    def undecided(self, limit: float) -> np.ndarray:
-        """The places of the open candidates that may be within `limit`, likeliest first."""
-        (places,) = ((self.values - ESTIMATE_REACH * self.errors <= limit) & ~self._closed).nonzero()
-        return places[self.values[places].argsort()]
-
-    def best_estimated(self) -> np.ndarray:
-        """The places of the candidates that are among the best by estimate."""
-        places = self.values.argsort(kind="stable")[: self.parameters.rerank_count]
-        return places[~(self.values[places] > kth(self.values, self.parameters.rerank_count, self.others))]
-
-    def padded_values(self) -> np.ndarray:
-        """The values, raised a little: the lowest estimates are often the luckiest."""
-        return self.values + 0.5 * self.errors
-
-    def upper_bounds(self) -> np.ndarray:
-        """True upper bounds on the distances of the measured candidates."""
-        return (self.values + self.rounding_error)[self.measured]
-
-    def limit(self) -> float:
-        """No cloud beyond this can be among the k nearest. `others` must be upper bounds by now."""
-        return kth(self.upper_bounds(), self.parameters.k, self.others)
-
-    def ranked(self) -> tuple[np.ndarray, np.ndarray]:
-        """The k best rows by their last estimate, whatever measuring has shown since, and those estimates."""
-        places = self._estimated.argsort(kind="stable")[: self.parameters.k]
-        return self.rows[places], self._estimated[places]
+@routine
+def gather(search: Search) -> None:
+    """Put the measured candidates in the request, order all by their last estimates, and note any findings."""
+    request = search.request
+    search.limit = kth(search, UPPER_BOUNDS, search.k)
+    count = 0
+    for place in range(search.count):
+        search.spare[place] = search.estimated[place]
+        search.chosen[count], request.values[count] = search.rows[place], search.values[place]
+        request.errors[count] = search.errors[place]
+        count += search.fates[place] == MEASURED
+    request.count = count
+    for rank in range(in_order(search, search.spare, search.count, np.inf)):
+        place = search.order[rank]
+        search.places[rank], search.spare[rank] = search.rows[place], search.estimated[place]
+        if rank < search.finding_count:
+            finding, is_measured = advance(search.findings, rank * FINDING), search.fates[place] == MEASURED
+            finding[ROW], finding[ERROR], finding[SPENT] = search.rows[place], search.errors[place], search.spent[place]
+            finding[VALUE] = search.values[place] if is_measured else search.estimated[place]
+            finding[FATE] = MEASURED if is_measured else OPEN

@@ -13,6 +13,8 @@ class Collection(Protocol):
 
     is_local: bool
     """Whether `batches` needs no network."""
+    is_mapped: bool
+    """Whether every field has `addresses`."""
 
     @property
     def ids(self) -> Sequence[str]:

@@ -10,16 +10,16 @@ import numpy as np
 from cloudindex.base.cloud import Record
 from cloudindex.base.metric import L2
 from cloudindex.distance.exact import BlockedCloud, neighbours, share_within, summed_distance
-from cloudindex.kernels.jit import kernel
+from cloudindex.kernels.jit import inline, kernel
 from cloudindex.search.collection import Collection
 from cloudindex.search.parameters import SearchParameters
-from cloudindex.search.screen import Ranking, ScreenStep, build_screen
+from cloudindex.search.screen import ScreenStep
 
 TOLERANCE = 8e-6  # A distance that rounding may have moved by more than this share is measured again.
 # How far apart normalising may round two copies of a point, in float32 and in float64.
 SAME_POINT = 2.0**-21, 2.0**-36
+NO_KERNEL = 0, 0  # The first fields of a `Stage` that Python carries out.
 ROUND_SAMPLES = (48, 160, 2048)
-UNSAMPLED = -1.0
 
 
 @lru_cache(maxsize=32)
@@ -39,6 +39,12 @@ def _within_reach(lower_bounds: np.ndarray, limit: float, errors: np.ndarray) ->
     return places[:count]
 
 
+@inline
+def moved_by_rounding(distance: Any, each: Any, mass: Any, is_squared: bool) -> Any:
+    """How far a distance may move if each point's does by `each`. It would be `mass` if every point's were 1."""
+    return each * (2 * np.sqrt(distance * mass) + each * mass if is_squared else mass)
+
+
 def batches(
     collection: Collection, rows: np.ndarray, fields: tuple[str, ...], costs: np.ndarray, fewest: int
 ) -> Iterator[tuple[slice, np.ndarray]]:
@@ -55,6 +61,11 @@ def batches(
 class Comparer(ABC):
     """`rows` are the clouds that may be returned, in order. `record` is the query's, and `count` its points."""
 
+    known: np.ndarray | None = None
+    """Findings of other searches about the query and these rows. If given, this search gives its own in return."""
+    points_a_sample = 16
+    """A later round of estimates pays only if clouds have more points than this for each of its samples."""
+
     def __init__(
         self,
         collection: Collection,
@@ -70,8 +81,8 @@ class Comparer(ABC):
         self.metric = parameters.objective.metric
         self._record = record
         self.count = int(record["counts"][0])
-        self._counts = collection.column("counts")
-        self._most = collection.derived("most points", lambda: int(self._counts.max()))
+        self.counts = collection.column("counts")
+        self._most = collection.derived("most points", lambda: int(self.counts.max()))
         self._single = points.dtype == np.float32
 
     @abstractmethod
@@ -121,19 +132,13 @@ class Comparer(ABC):
         reach, residual = (self.collection.column("rounding").take(rows, axis=0) + self._record["rounding"]).T
         return residual.astype(np.float64) + (reach < 1e-9) * 1e-16  # The squares of tiny clouds underflow.
 
-    def screen(self) -> Ranking:
-        """The screen, as deep as suits this share of the index."""
-        steps = [step._replace(base=int(step.base * self.parameters.fraction)) for step in self.screen_steps()]
-        return build_screen(steps, self.rows, self.parameters.monitored)
+    def rounds(self) -> tuple[int, ...]:
+        """The samples of each round of estimates."""
+        return (self.parameters.samples,) if self.parameters.samples else ROUND_SAMPLES
 
-    def rounds(self, rows: np.ndarray) -> list[int]:
-        """The samples asked for, or else the growing counts that are well short of the cost of measuring these rows."""
-        if self.parameters.samples:
-            return [self.parameters.samples]
-        typical = sum(self._counts[rows].tolist()) / len(rows)
-        sizes = [self.count] * self.objective.forward + [typical] * self.objective.backward
-        first, *later = ROUND_SAMPLES
-        return [first, *(samples for samples in later if samples * 16 < sum(sizes) / len(sizes))]
+    def kernels(self) -> tuple[int, list[tuple[int, ...]]]:
+        """If stages need no Python: `Request.query`, and the first fields of each `Stage`."""
+        return 0, []
 
     def measure_or_prune(self, rows: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
         """Like `measure`, but a cloud that is clearly headed beyond `limit` may be given up. Also says which were."""
@@ -141,7 +146,7 @@ class Comparer(ABC):
 
     def combine(self, rows: np.ndarray, sums: np.ndarray) -> np.ndarray:
         """The distances, from each row's forward and backward sum."""
-        return self.objective.combine(self.count, self._counts[rows], sums)
+        return self.objective.combine(self.count, self.counts[rows], sums)
 
     def distance(self, query: np.ndarray, cloud: np.ndarray) -> float:
         """The exact distance between any two clouds, under this search's options."""
@@ -155,15 +160,14 @@ class Comparer(ABC):
 
     def _masses(self, rows: np.ndarray) -> np.ndarray:
         """What the distances would be if every point's were 1."""
-        return self.combine(rows, np.column_stack([np.full(len(rows), self.count), self._counts[rows]]))
+        return self.combine(rows, np.column_stack([np.full(len(rows), self.count), self.counts[rows]]))
 
     def rounding_error(self, rows: np.ndarray, distances: np.ndarray | float) -> np.ndarray:
         """How far rounding may have moved these measured distances."""
         each = self.point_rounding(rows)
         if not np.count_nonzero(each):
             return each
-        mass = self._masses(rows)
-        return each * (2 * np.sqrt(distances * mass) + each * mass if self.metric.is_squared else mass)
+        return moved_by_rounding.py_func(distances, each, self._masses(rows), self.metric.is_squared)
 
     def copy_distance(self) -> float:
         """The most that normalising can put between the query and a copy of it."""
@@ -171,13 +175,17 @@ class Comparer(ABC):
         return (each**2 if self.metric.is_squared else each) * (2 * self.count if self.objective.summed else 2)
 
     def correct_rounding(self, rows: np.ndarray, distances: np.ndarray) -> np.ndarray:
-        """The measured distances, with those that rounding may have moved too far measured again, and copies at 0."""
-        distances = distances.copy()
-        for place in np.flatnonzero(self.rounding_error(rows, distances) > TOLERANCE * distances):
-            distances[place] = self.distance(*self.precise_pair(int(rows[place])))
-        for place in np.flatnonzero((distances > 0) & (distances <= self.copy_distance())):
-            distances[place] *= not self._is_copy(int(rows[place]))
+        """`without_rounding` for some measured rows."""
+        distances, errors = distances.copy(), self.rounding_error(rows, distances)
+        for place in np.flatnonzero((errors > TOLERANCE * distances) | (distances <= self.copy_distance())):
+            distances[place] = self.without_rounding(int(rows[place]), distances[place], errors[place])
         return distances
+
+    def without_rounding(self, row: int, distance: float, error: float) -> float:
+        """A measured distance, measured again if rounding may have moved it too far, or 0 for a copy."""
+        if error > TOLERANCE * distance:
+            distance = self.distance(*self.precise_pair(row))
+        return 0.0 if 0 < distance <= self.copy_distance() and self._is_copy(row) else distance
 
     def _is_copy(self, row: int) -> bool:
         """Whether every point that counts has a twin. A mean would hide the one point that moved."""
@@ -194,7 +202,7 @@ class Comparer(ABC):
         if 0 < len(rows) * (self._most + self.count) <= points:
             return self.collection.batches(rows, fields)
         return batches(
-            self.collection, rows, fields, (self._counts[rows] + self.count) / points, self.parameters.threads
+            self.collection, rows, fields, (self.counts[rows] + self.count) / points, self.parameters.threads
         )
 
 

@@ -8,12 +8,12 @@ from collections.abc import Generator
 
 import numpy as np
 
-from cloudindex.search import pipeline
-from cloudindex.search.candidates import Candidates
+from cloudindex.search import nearest, pipeline
+from cloudindex.search.candidates import LUCK
 from cloudindex.search.comparer import Comparer
-from cloudindex.search.order import kth
 from cloudindex.search.result import SearchResult
 from cloudindex.search.screen import UNSCORED
+from cloudindex.search.session import Session, take_steps
 
 FEWEST = 16  # A share lists this many clouds however they score, to learn how its screen errs.
 
@@ -21,30 +21,32 @@ Stages = Generator[np.ndarray, np.ndarray, SearchResult]
 
 
 def search_share(comparer: Comparer) -> Stages:
-    """Like `pipeline.search`: those of the share's rows that may be among the k nearest of all."""
-    if result := pipeline.search_directly(comparer):
+    """Like `nearest.search`: those of the share's rows that may be among the k nearest of all."""
+    if result := nearest.search_directly(comparer):
         return result
-    candidates = pipeline.screen(comparer)
-    _shorten_list(candidates, (yield candidates.scores[candidates.scores > UNSCORED]))
-    pipeline.estimate(candidates)
-    candidates.others = yield candidates.padded_values()
-    pipeline.refine_estimates(candidates)
-    candidates.others = yield candidates.values
-    pipeline.rerank_best(candidates)
-    candidates.others = yield candidates.upper_bounds()
-    pipeline.rerank_undecided(candidates)
-    pipeline.deepen_screen(candidates)
+    session = Session(comparer)
+
+    def take(step: int, others: np.ndarray) -> None:
+        session.hear(others)
+        take_steps([session], step, step)
+
+    take(pipeline.SCREEN, np.empty(0))
+    scores = session.listed_scores()
+    _shorten_list(session, scores, (yield scores[scores > UNSCORED]))
+    take(pipeline.ESTIMATE, np.empty(0))
+    take(pipeline.REFINE, (yield session.values(LUCK)))
+    take(pipeline.RERANK, (yield session.values()))
+    take(pipeline.SETTLE, (yield np.add(*session.measured()[1:])))
     if comparer.parameters.exact:
-        candidates.others = yield candidates.upper_bounds()
-    return pipeline.finish(candidates)
+        take(pipeline.GATHER, (yield np.add(*session.measured()[1:])))
+    return nearest.finish(session)
 
 
-def _shorten_list(candidates: Candidates, other_scores: np.ndarray) -> None:
+def _shorten_list(session: Session, scores: np.ndarray, other_scores: np.ndarray) -> None:
     """Keep this share's part of one list of the usual depth."""
-    parameters = candidates.parameters
-    scores = candidates.scores
-    if len(other_scores) and len(scores):
-        own = np.count_nonzero(scores <= kth(scores[scores > UNSCORED], parameters.depth, other_scores))
+    parameters = session.comparer.parameters
+    together = np.sort(np.concatenate([scores[scores > UNSCORED], other_scores]))
+    if len(other_scores) and len(scores) and len(together) >= parameters.depth:
+        own = np.count_nonzero(scores <= together[parameters.depth - 1])
         least = min(1 if parameters.candidates else FEWEST, len(scores))
-        count = scores.searchsorted(scores[max(int(own), least) - 1], side="right")
-        candidates.listed, candidates.scores = candidates.listed[:count], scores[:count]
+        session.state.listed = int(scores.searchsorted(scores[max(int(own), least) - 1], side="right"))

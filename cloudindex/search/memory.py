@@ -14,7 +14,7 @@ from cloudindex.search.backend import Backend
 class MemoryCollection:
     """A `Collection` of checked clouds. Ids sort as the rows do."""
 
-    is_local = True
+    is_local = is_mapped = True
 
     def __init__(self, backend: Backend, clouds: list[np.ndarray], threads: int) -> None:
         self._backend = backend

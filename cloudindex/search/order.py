@@ -1,25 +1,25 @@
-"""Order statistics of a search's scores and estimates.
-
-These are kernels although their lists are short: between two stages the caches are cold, and each call of NumPy
-then costs several microseconds, during which the other threads wait.
-"""
-
-from typing import Any
+"""Order statistics of a search's scores and estimates."""
 
 import numpy as np
 
-from cloudindex.kernels.jit import helper, kernel
-from cloudindex.kernels.memory import data, pointer
+from cloudindex.kernels.jit import helper, routine
+from cloudindex.kernels.memory import pointer, scratch
+from cloudindex.kernels.structs import Doubles
+from cloudindex.kernels.types import Floats
 from cloudindex.kernels.vector import LANES, below, first_bit, load
+from cloudindex.search.state import Search
 
-PLACE = (1 << 28) - 1  # The bits of a key that hold its place. Those above hold its score, as precisely as float32.
-LARGEST = float(np.finfo(np.float64).max)
+PLACE_BITS = 28  # Of a key, which hold its place. Those above hold its score, as precisely as float32.
+PLACE = (1 << PLACE_BITS) - 1
+DIGIT_BITS = 10  # Three digits then cover the scores that have the same sign and much the same size.
+RADIX = 1 << DIGIT_BITS
+SIGN = -(1 << 63)
 
 
 @helper
-def select(values: Any, wanted: int) -> float:
+def select(values: Floats, count: int, wanted: int) -> float:
     """The value of a rank from 0, by quickselect. No value before it is then larger, and none after it smaller."""
-    low, high = 0, len(values) - 1
+    low, high = 0, count - 1
     while low < high:
         pivot = values[wanted]
         left = low
@@ -36,52 +36,41 @@ def select(values: Any, wanted: int) -> float:
     return values[wanted]
 
 
-@kernel
-def kth(values: np.ndarray, k: int, others: np.ndarray) -> float:
-    """The k-th smallest of the values and the other shares' together, or infinity if there are fewer."""
-    both = np.empty(len(values) + len(others))
-    for place in range(len(both)):
-        value = values[place] if place < len(values) else others[place - len(values)]
-        both[place] = value if value == value else np.inf
-    return select(both, k - 1) if k <= len(both) else np.inf
+@routine
+def in_order(search: Search, scores: Doubles, count: int, limit: float) -> int:
+    """Put the places of the scores up to a limit in `search.order`, lowest first, and say how many there are.
 
-
-@kernel
-def _pack(scores: np.ndarray, limit: float, keys: np.ndarray) -> int:
-    bits = pointer(data(keys), np.int64)
-    count = 0
-    for first in range(0, len(scores), LANES):
-        wanted = (1 << min(len(scores) - first, LANES)) - 1
-        if first + LANES <= len(scores):  # A quick look, since few scores of a large collection are within the limit.
-            wanted &= ~below(limit + abs(limit) * 1e-6, load(data(scores), first))
+    The scores are cut to 25 bits on the way, so that a key holds both, and a radix sort needs few passes.
+    """
+    keys, other = search.order, search.keys
+    bits = pointer(scores, np.int64)
+    size = varying = 0
+    for first in range(0, count, LANES):
+        # A quick look, since few scores of a large collection are within the limit.
+        wanted = ~below(limit + abs(limit) * 1e-6, load(scores, first)) & (1 << min(count - first, LANES)) - 1
         while wanted:
             place = first + first_bit(wanted)
             wanted &= wanted - 1
-            keys[count] = max(scores[place], -LARGEST) if scores[place] < LARGEST else LARGEST
-            bits[count] &= ~PLACE
-            is_within = not keys[count] > limit
-            bits[count] |= place
-            count += is_within
-    return count
-
-
-@kernel
-def _unpack(keys: np.ndarray, scores: np.ndarray, places: np.ndarray) -> None:
-    bits = pointer(data(keys), np.int64)
-    for rank in range(len(keys)):
-        places[rank] = bits[rank] & PLACE
-        bits[rank] &= ~PLACE
-        if not abs(scores[places[rank]]) < LARGEST:
-            keys[rank] = -np.inf if keys[rank] < 0 else np.inf
-
-
-def in_order(scores: np.ndarray, limit: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
-    """The places of the scores up to a limit, lowest first, and those scores cut to 25 bits.
-
-    Sorting keys that hold their own places is several times quicker than `argsort`.
-    """
-    keys = np.empty(len(scores))
-    scores = np.ascontiguousarray(scores, np.float64)
-    keys = np.sort(keys[: _pack(scores, limit, keys)])
-    _unpack(keys, scores, places := np.empty(len(keys), np.int64))
-    return places, keys
+            scores[place] = scores[place] if scores[place] < np.inf else np.inf
+            bits[place] &= ~PLACE
+            keys[size] = (bits[place] ^ (bits[place] >> 63 | SIGN)) & ~PLACE | place
+            varying |= keys[size] ^ keys[0]
+            size += scores[place] <= limit
+    starts = scratch(np.int32, 1024)
+    for shift in range(PLACE_BITS, 64, DIGIT_BITS):
+        if varying >> shift & RADIX - 1:
+            for digit in range(RADIX):
+                starts[digit] = 0
+            for rank in range(size):
+                starts[keys[rank] >> shift & RADIX - 1] += 1
+            total = 0
+            for digit in range(RADIX):
+                starts[digit], total = total, total + starts[digit]
+            for rank in range(size):
+                digit = keys[rank] >> shift & RADIX - 1
+                other[starts[digit]] = keys[rank]
+                starts[digit] += 1
+            keys, other = other, keys
+    for rank in range(size):
+        search.order[rank] = keys[rank] & PLACE
+    return size

@@ -20,6 +20,8 @@ class SearchResult(NamedTuple):
     """With alignment, what moves each of `rows` onto the query."""
     overlaps: np.ndarray | None = None
     """With a cutoff, the share of the query's points that are within it of each of `rows`."""
+    findings: np.ndarray | None = None
+    """For other searches, if they were asked for: what is known of the best candidates."""
 
 
 def empty_result() -> SearchResult:
@@ -27,11 +29,13 @@ def empty_result() -> SearchResult:
     return SearchResult(np.empty(0, np.int64), np.empty(0), np.empty(0, np.int64), np.empty(0))
 
 
-def nearest_first(rows: np.ndarray, distances: np.ndarray, ids: Sequence[str], k: int) -> tuple[list[int], np.ndarray]:
+def nearest_first(rows: list[int], distances: list[float], ids: Sequence[str], k: int) -> tuple[list[int], np.ndarray]:
     """The places of the k nearest of some rows, and their distances. Ties are made equal, and go to the smaller id."""
-    values = distances.tolist()
-    for earlier, later in pairwise(np.argsort(distances).tolist()):
+    values = distances.copy()
+    order = sorted(range(len(rows)), key=values.__getitem__)
+    for earlier, later in pairwise(order):
         if values[later] <= values[earlier] * TIE:
             values[later] = values[earlier]
-    order = sorted(range(len(rows)), key=lambda place: (values[place], ids[rows[place]]))[:k]
-    return order, np.array([values[place] for place in order])
+    if len(set(values)) < len(values):
+        order.sort(key=lambda place: (values[place], ids[rows[place]]))
+    return order[:k], np.array([values[place] for place in order[:k]])

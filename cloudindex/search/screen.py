@@ -6,19 +6,17 @@ late in it, or while the coarser one overstates some distances by enough to hide
 Rows with equal scores pass or stay together.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from cloudindex.base.cached import cached_property
-from cloudindex.kernels.jit import as_int, kernel
+from cloudindex.kernels.jit import as_int, inline, routine
+from cloudindex.kernels.memory import advance
+from cloudindex.kernels.structs import Doubles, Longs
 from cloudindex.search.order import in_order, select
-
-Scored = tuple[np.ndarray, np.ndarray]
-"""Rows, and their scores."""
+from cloudindex.search.requests import ask
+from cloudindex.search.state import Ranking, Search
 
 UNSCORED = -np.inf  # The score of a row that a step cannot judge. Such rows all pass, beside the ones asked for.
 SAMPLED = 1500  # Rows of a large collection that show where its best end.
@@ -46,191 +44,189 @@ class ScreenStep(NamedTuple):
     """Whether a score above the limit may be any that is, so that a higher limit calls for new scores."""
 
 
-@kernel
-def worst_overestimate(scores: np.ndarray, values: np.ndarray, cut: float, outliers: int) -> float:
+@routine
+def worst_overestimate(scores: Doubles, values: Doubles, size: int, cut: float, outliers: int, room: Doubles) -> float:
     """By how much a step may overstate a row that scores `cut`, judging by some rows' scores and finer values.
 
-    So many `outliers` among these rows are ignored.
+    So many `outliers` among these rows are ignored. `room` is overwritten, and may be the values themselves.
     """
-    excess = np.empty(len(scores))
     count = 0
     cut = max(cut, 0.0)
-    for place in range(len(scores)):
+    for place in range(size):
         if abs(scores[place] + values[place]) < np.inf:
             # Errors grow with the distance, so those of far rows are scaled down to the cut.
-            excess[count] = (scores[place] - values[place]) * (cut / scores[place] if scores[place] > cut else 1.0)
+            room[count] = (scores[place] - values[place]) * (cut / scores[place] if scores[place] > cut else 1.0)
             count += 1
     if not count:
         return np.inf
-    worst = select(excess[:count], max(count - 1 - outliers, count * 3 // 4))
+    worst = select(room, count, max(count - 1 - outliers, count * 3 // 4))
     # The tail is taken to be exponential, and followed some way beyond the worst that was seen.
-    return worst + TAIL * (worst - select(excess[:count], count * 3 // 4))
+    return worst + TAIL * (worst - select(room, count, count * 3 // 4))
 
 
-@lru_cache(maxsize=16)
-def _spread(count: int) -> np.ndarray:
-    """Shares between 0 and 1, evenly spread but with no period that the order of rows could share."""
-    return np.sort(np.arange(1, count + 1) * 0.6180339887498949 % 1)
+@routine
+def count_within(ranking: Ranking, score: float) -> int:
+    """How many rows are known to score at most this, with the unscored ones."""
+    low, high = 0, ranking.size
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if ranking.scores[middle] <= score else (low, middle)
+    return low
 
 
-@lru_cache(maxsize=4)
-def _sampled_places(count: int) -> np.ndarray:
-    return np.unique((_spread(SAMPLED) * count).astype(np.int64))
+@routine
+def audit(search: Search, ranking: Ranking, passed: int, shares: Doubles, most: int) -> int:
+    """Sample the rows beyond a list of the first `passed`, and say how many. The nearer, the denser they are.
 
-
-@kernel
-def _at_growing_ranks(rows: np.ndarray, scores: np.ndarray, cut: float, shares: np.ndarray, passed: float) -> Scored:
-    """Some of the sorted rows with scores above `cut`. The nearer the cut, the denser they are."""
-    first = count = 0
-    while first < len(rows) and scores[first] <= cut:
-        first += 1
-    chosen, values = np.empty(len(shares), np.int64), np.empty(len(shares))
-    for share in shares[: len(shares) * (first < len(rows))]:
-        place = min(first + as_int(passed * ((len(rows) - first) / passed + 1) ** share - passed), len(rows) - 1)
-        chosen[count], values[count] = rows[place], scores[place]
-        count += count == 0 or chosen[count - 1] != chosen[count]
-    return chosen[:count], values[:count]
-
-
-@kernel
-def _earlier_scores(earlier: np.ndarray, late: float) -> tuple[int, float]:
-    """How many of the scores are at least `late`, and their median, for which unknown ones count as infinite."""
-    scores = np.empty(len(earlier))
+    The rows go to `search.chosen`, and their scores to `search.spare`.
+    """
+    source = ranking.before if ranking.is_first else ranking
+    first = count_within(source, ranking.scores[passed - 1])
+    scale = passed * source.size / search.row_count if ranking.is_first else passed * 1.0
     count = 0
-    for place, score in enumerate(earlier):
-        scores[place] = score if score == score else np.inf
-        count = count + (score >= late)
-    return count, select(scores, len(scores) // 2)
+    for number in range(most if first < source.size else 0):
+        rank = as_int(scale * ((source.size - first) / scale + 1) ** shares[number] - scale)
+        place = min(first + rank, source.size - 1)
+        search.chosen[count], search.spare[count] = source.rows[place], source.scores[place]
+        count += count == 0 or search.chosen[count - 1] != search.chosen[count]
+    return count
 
 
-def _scored(scores: np.ndarray) -> np.ndarray:
-    """Sorted scores, without those of the unscored rows."""
-    return scores[scores.searchsorted(UNSCORED, side="right") :] if len(scores) and scores[0] == UNSCORED else scores
+@routine
+def _keep_in_order(search: Search, ranking: Ranking, rows: Longs, scores: Doubles, count: int, limit: float) -> None:
+    """Make a ranking of the rows that score within a limit. They may be the ranking's own."""
+    ranking.size = in_order(search, scores, count, limit)
+    for rank in range(ranking.size):
+        search.keys[rank], search.spare[rank] = rows[search.order[rank]], scores[search.order[rank]]
+    for rank in range(ranking.size):
+        ranking.rows[rank], ranking.scores[rank] = search.keys[rank], search.spare[rank]
+    ranking.unscored = count_within(ranking, UNSCORED)
 
 
-class Ranking(ABC):
-    """Some sorted rows, in the order of one step's scores."""
-
-    def __init__(self, step: ScreenStep, rows: np.ndarray) -> None:
-        self.step = step
-        self._all = rows
-        self._rows = rows[:0]
-        self._scores = np.empty(0)
-
-    @abstractmethod
-    def best(self, count: int) -> Scored:
-        """The `count` most promising rows in order, with any that tie with the last, after the unscored ones."""
-
-    @abstractmethod
-    def beyond(self, cut: float, passed: int, count: int) -> Scored:
-        """A sample of up to `count` rows that score above `cut`, where a list of `passed` rows ends."""
-
-    def count_within(self, score: float) -> int:
-        """How many rows are known to score at most this."""
-        return int(_scored(self._scores).searchsorted(score, side="right"))
-
-    def _first(self, count: int) -> Scored:
-        """`best`, of rows that are kept in order."""
-        count += len(self._scores) - len(_scored(self._scores))
-        end = self._scores.searchsorted(self._scores[min(count, len(self._rows)) - 1], side="right")
-        return self._rows[:end], self._scores[:end]
+@routine
+def _score_sample(search: Search, first: Ranking) -> None:
+    """Score some rows from all over, or all rows if they are few."""
+    count = search.row_count if search.row_count < 2 * SAMPLED else SAMPLED
+    size = 0
+    for number in range(count):
+        place = number if count == search.row_count else as_int(search.sample_shares[number] * search.row_count)
+        search.chosen[size] = search.all_rows[place]
+        size += size == 0 or search.chosen[size - 1] != search.chosen[size]
+    ask(search, first.stage, search.chosen, size, np.inf)
+    _keep_in_order(search, first.before, search.chosen, search.request.values, size, np.inf)
+    if size == search.row_count:
+        _keep_in_order(search, first, search.chosen, search.request.values, size, np.inf)
 
 
-class _FirstStep(Ranking):
-    """Scores all rows, and keeps the best of them."""
-
-    def __init__(self, step: ScreenStep, rows: np.ndarray) -> None:
-        super().__init__(step, rows)
-        self._everything = np.empty(0)
-
-    @cached_property
-    def _sample(self) -> Scored:
-        rows = self._all
-        rows = rows if len(rows) < 2 * SAMPLED else rows[_sampled_places(len(rows))]
-        order, scores = in_order(self.step.score(rows, np.inf))
-        return rows[order], scores
-
-    def best(self, count: int) -> Scored:
-        margin = 2
-        if len(self._sample[0]) == len(self._all):
-            self._rows, self._scores = self._sample
-        while len(self._rows) < len(self._all) and len(_scored(self._scores)) < count:
-            # A limit lets the step give up on most rows early. Its margin serves a longer list too.
-            sample = _scored(self._sample[1])
-            place = margin * count * SAMPLED // len(self._all) + 8
-            limit = float(sample[place]) if place < len(sample) else np.inf
-            scores = self._everything if len(self._everything) else self.step.score(self._all, limit * 1.001)
-            places, self._scores = in_order(scores, limit)
-            self._rows = self._all[places]
-            margin = 2 * margin
-            self._everything = self._everything if self.step.gives_up else scores
-        return self._first(count)
-
-    def beyond(self, cut: float, passed: int, count: int) -> Scored:
-        return _at_growing_ranks(
-            *self._sample, float(cut), _spread(count), passed * len(self._sample[0]) / len(self._all)
-        )
+@routine
+def _score_all(search: Search, first: Ranking) -> None:
+    """The first step scores all rows, and keeps the best of them."""
+    sample = first.before
+    if not sample.size:
+        _score_sample(search, first)
+    margin = 2
+    while first.size < search.row_count and first.size - first.unscored < first.wanted:
+        # A limit lets the step give up on most rows early. Its margin serves a longer list too.
+        place = sample.unscored + margin * first.wanted * SAMPLED // search.row_count + 8
+        limit = sample.scores[place] if place < sample.size else np.inf
+        if not first.listed:
+            ask(search, first.stage, search.all_rows, search.row_count, limit * 1.001)
+        if not (first.listed or first.gives_up):
+            first.listed = search.row_count
+            for place in range(first.listed):
+                first.earlier[place] = search.request.values[place]
+        scores = first.earlier if first.listed else search.request.values
+        _keep_in_order(search, first, search.all_rows, scores, search.row_count, limit)
+        margin *= 2
 
 
-class _LaterStep(Ranking):
-    """Scores the best of the step before."""
-
-    def __init__(self, step: ScreenStep, before: Ranking, rows: np.ndarray, monitored: int) -> None:
-        super().__init__(step, rows)
-        self._before = before
-        self._monitored = monitored
-        self._seen = np.zeros(rows[-1] + 1, bool)
-        self._earlier, self._listed = np.empty(0), np.empty(0)
-        """The step before's scores: of the rows that this one has scored, and of its list."""
-        # Scores that are no distances cannot be audited, so they are not relied on to save less than half.
-        self._worth_cutting = 0.5 if step.contrast else 1
-
-    def best(self, count: int) -> Scored:
-        depth = self.step.base + self.step.ratio * count
-        while len(self._rows) < len(self._all):
-            if len(_scored(self._listed)) < depth:
-                self._extend(depth)
-            elif self._is_deep_enough(count):
-                break
-            else:
-                depth = 3 * len(self._listed) // 2 + 1
-        return self._first(count)
-
-    def beyond(self, cut: float, passed: int, count: int) -> Scored:
-        return _at_growing_ranks(self._rows, self._scores, float(cut), _spread(count), float(passed))
-
-    def _extend(self, depth: int) -> None:
-        if depth >= len(self._all) * self._worth_cutting:
-            rows = self._all
-            earlier = np.full(len(self._all), np.nan)
-        else:
-            rows, self._listed = self._before.best(depth)
-            audited, scores = self._before.beyond(self._listed[-1], len(rows), self.step.audited)
-            rows, earlier = np.concatenate([rows, audited]), np.concatenate([self._listed, scores])
-        fresh = ~self._seen[rows]
-        if len(rows := rows[fresh]):
-            self._seen[rows] = True
-            order, self._scores = in_order(np.concatenate([self._scores, self.step.score(rows, np.inf)]))
-            self._rows = np.concatenate([self._rows, rows])[order]
-            self._earlier = np.concatenate([self._earlier, earlier[fresh]])[order]
-
-    def _is_deep_enough(self, count: int) -> bool:
-        best = min(max(2 * self._monitored, count // 8), len(self._rows))
-        listed = _scored(self._listed)
-        late, median = _earlier_scores(self._earlier[:best], listed[2 * len(listed) // 3])
-        if late > best * self.step.late or self._scores[0] > self.step.good_enough:
-            return False
-        if self.step.contrast and listed[-1] < self.step.contrast * median:
-            return False  # The query is like none of the clouds, by a measure that only tells likeness.
-        comparable = self.step.in_units and self._before.step.in_units
-        return not comparable or bool(
-            listed[-1] - worst_overestimate(self._earlier, self._scores, listed[-1], 0) > self._scores[best - 1]
-        )
+@inline
+def _take_in(ranking: Ranking, size: int, row: int, earlier: float) -> int:
+    """Put a row after the first `size`, unless it has been seen. Gives the new size."""
+    ranking.rows[size], ranking.earlier[size] = row, earlier
+    size += not ranking.seen[row]
+    ranking.seen[row] = True
+    return size
 
 
-def build_screen(steps: list[ScreenStep], rows: np.ndarray, monitored: int) -> Ranking:
-    """The screen over some sorted `rows`, for a search that cares about the `monitored` nearest."""
-    ranking: Ranking = _FirstStep(steps[0], rows)
-    for step in steps[1:]:
-        ranking = _LaterStep(step, ranking, rows, monitored)
+@routine
+def _extend(search: Search, ranking: Ranking, passed: int) -> None:
+    """Score the first `passed` rows of the step before and a sample beyond them, or for 0 all rows."""
+    before = ranking.before
+    old = size = ranking.size
+    for row in range(0 if old else search.all_rows[search.row_count - 1] + 1):
+        ranking.seen[row] = False
+    if passed:
+        ranking.listed = passed
+        for place in range(passed):
+            size = _take_in(ranking, size, before.rows[place], before.scores[place])
+        for place in range(audit(search, before, passed, ranking.shares, ranking.audited)):
+            size = _take_in(ranking, size, search.chosen[place], search.spare[place])
+    else:
+        for place in range(search.row_count):
+            size = _take_in(ranking, size, search.all_rows[place], np.nan)
+    ask(search, ranking.stage, advance(ranking.rows, old), size - old, np.inf)
+    for place in range(old, size):
+        ranking.scores[place] = search.request.values[place - old]
+    _keep_in_order(search, ranking, ranking.rows, ranking.scores, size, np.inf)
+    for rank in range(size):
+        search.spare[rank] = ranking.earlier[search.order[rank]]
+    for rank in range(size):
+        ranking.earlier[rank] = search.spare[rank]
+
+
+@routine
+def _is_deep_enough(search: Search, ranking: Ranking) -> bool:
+    before = ranking.before
+    best = min(max(2 * search.monitored, ranking.wanted // 8), ranking.size)
+    last_third = before.scores[before.unscored + 2 * (ranking.listed - before.unscored) // 3]
+    cut = before.scores[ranking.listed - 1]
+    late = 0
+    for place in range(best):
+        late += ranking.earlier[place] >= last_third
+        search.spare[place] = ranking.earlier[place]
+    if late > best * ranking.late or ranking.scores[0] > ranking.good_enough:
+        return False
+    if ranking.contrast and cut < ranking.contrast * select(search.spare, best, best // 2):
+        return False  # The query is like none of the clouds, by a measure that only tells likeness.
+    if not (ranking.in_units and before.in_units):
+        return True
+    reach = worst_overestimate(ranking.earlier, ranking.scores, ranking.size, cut, 0, search.spare)
+    return cut - reach > ranking.scores[best - 1]
+
+
+@inline
+def _want(ranking: Ranking, count: int) -> Ranking:
+    ranking.wanted, ranking.depth = count, ranking.base + ranking.ratio * count
     return ranking
+
+
+@routine
+def best(search: Search, count: int) -> int:
+    """Rank the `count` most promising rows in `search.screen`, after the unscored ones and with any that tie.
+
+    Says how many those are. The demand passes down the chain of steps, and each answer comes back up.
+    """
+    ranking = _want(search.screen, count)
+    below_last = 0
+    while True:
+        if ranking.is_first:
+            _score_all(search, ranking)
+        elif ranking.size < search.row_count:
+            if ranking.listed - ranking.before.unscored >= ranking.depth:
+                if not _is_deep_enough(search, ranking):
+                    ranking.depth = 3 * ranking.listed // 2 + 1
+                    continue
+            elif ranking.depth >= search.row_count * (0.5 if ranking.contrast else 1.0):
+                # Scores that are no distances cannot be audited, so they are not relied on to save less than half.
+                _extend(search, ranking, 0)
+            else:
+                ranking = _want(ranking.before, ranking.depth)
+                below_last += 1
+                continue
+        passed = count_within(ranking, ranking.scores[min(ranking.wanted + ranking.unscored, ranking.size) - 1])
+        if not below_last:
+            return passed
+        ranking = ranking.after
+        below_last -= 1
+        _extend(search, ranking, passed)

@@ -30,7 +30,7 @@ LINUX_MAPS = 65530
 CALM = 100  # Stages, which is about ten searches.
 TOUCHED = 6  # Ranges that are read to learn whether the others are in memory.
 
-
+_probed = ctypes.create_string_buffer(1)
 _sizes: dict[int, int] = {}  # Of this process's maps, by address.
 _finalizers: dict[int, list[weakref.ref]] = {}
 atexit.register(_finalizers.clear)  # Nothing is unmapped at exit: another thread may still be in a kernel.
@@ -100,7 +100,7 @@ def is_cold(addresses: list[int]) -> bool:
     """Whether reading at these mapped addresses goes to the disk. `mincore` only tells a file's owner."""
     faults = _major_faults()
     for address in addresses:
-        ctypes.string_at(address, 1)
+        ctypes.memmove(_probed, address, 1)  # Unlike `string_at`, it lets go of the GIL while the disk is read.
     return _major_faults() > faults
 
 

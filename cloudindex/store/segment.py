@@ -75,8 +75,8 @@ class Segment:
         self.name = name
         self._check_rows = check_rows
         self._loaded: dict[str, np.ndarray] = {}
+        self._views: dict[str, np.ndarray] = {}
         self._checked: set[str] = set()
-        self._checked_rows: set[int] = set()
         try:
             content = storage.read(f"{name}/{METADATA}")
             self.checksum = checksum(content)
@@ -183,7 +183,10 @@ class Segment:
         """A whole array, which stays in memory from now on. One that was left out has no rows."""
         if name not in self._arrays:
             return self._typed(name, np.empty(0, np.uint8))
-        return self._typed(name, self._shard(name)[: self._arrays[name]["shape"][0] * self._row_bytes(name)])
+        if name not in self._views:
+            size = self._arrays[name]["shape"][0] * self._row_bytes(name)
+            self._views[name] = self._typed(name, self._shard(name)[:size])
+        return self._views[name]
 
     def checked(self, name: str) -> np.ndarray:
         """Like `array`, and true to its checksum."""
@@ -281,11 +284,9 @@ class Segment:
             record[field] = rows
         return record
 
-    def check_points(self, row: int, fields: Sequence[str]) -> None:
-        """Check a cloud's mapped fields, unless that has been done. Fetched ones are checked as they arrive."""
-        if self.mapped and row not in self._checked_rows:
-            self._record(row, fields, {})
-            self._checked_rows.add(row)
+    def check_fields(self, row: int, fields: Sequence[str]) -> None:
+        """Check some mapped fields of a cloud."""
+        self._record(row, fields, {})
 
     def audit(self, removed: Sequence[int]) -> tuple[list[str], list[str]]:
         """Read every byte: the files that differ from what was written, and the live ids that this affects."""

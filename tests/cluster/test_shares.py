@@ -14,6 +14,7 @@ from cloudindex.cluster import search, tasks, worker
 from cloudindex.distance.objective import Objective
 from cloudindex.index import snapshot_of
 from cloudindex.indexing import write
+from cloudindex.search.comparer import Comparer
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.spatial.comparer import SpatialComparer
 from tests.reference import assert_posed, assert_top, blobs, moved
@@ -97,6 +98,7 @@ def test_the_work_is_not_repeated_for_each_share(both, asked, monkeypatch):
         return measure_or_prune(self, rows, limit)
 
     monkeypatch.setattr(SpatialComparer, "measure_or_prune", counting)
+    monkeypatch.setattr(SpatialComparer, "kernels", Comparer.kernels)  # So that every stage passes through Python.
     for index in both:
         index.search_many(asked)
     assert 0 < measured["spread"] <= 1.3 * measured["local"]

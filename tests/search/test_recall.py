@@ -9,12 +9,15 @@ import pytest
 import cloudindex
 from cloudindex.base.metric import L1
 from cloudindex.base.shapes import shapes
-from cloudindex.distance.objective import check_objective
+from cloudindex.distance.objective import Objective, check_objective
 from cloudindex.index import snapshot_of
-from cloudindex.search import pipeline
+from cloudindex.search import nearest
+from cloudindex.search.backend import backend_for
 from cloudindex.search.comparer import BoundedComparer
+from cloudindex.search.memory import MemoryCollection
 from cloudindex.search.parameters import SearchParameters
-from cloudindex.search.screen import UNSCORED, ScreenStep, build_screen
+from cloudindex.search.screen import UNSCORED, ScreenStep
+from cloudindex.search.session import Session
 from cloudindex.search.spatial.layout import STRAY_SHARE
 from cloudindex.search.spatial.prepare import prepare
 from tests import reference
@@ -34,7 +37,7 @@ def recall(index, queries, k=10, direction="both", reduction="mean", **options):
     rows = snapshot.select(options.get("among"), options.get("exclude"))
     parameters = SearchParameters(check_objective(snapshot.backend.metric, direction, reduction), k)
     for query in queries:
-        truth = pipeline.full_scan(snapshot.backend.comparer(snapshot, rows, query, parameters))
+        truth = nearest.full_scan(snapshot.backend.comparer(snapshot, rows, query, parameters))
         matches = index.search(query, k, direction=direction, reduction=reduction, **options)
         hits.append(np.mean(matches.distances <= truth.distances[-1]))
     proven = index.search(query, k, direction=direction, reduction=reduction, exact=True, candidates=k, **options)
@@ -80,7 +83,10 @@ def test_the_order_of_storing_decides_nothing(parts, path):
 def test_tied_and_unscored_rows_are_never_cut(rows):
     scores = np.random.default_rng(0).permutation(np.repeat([UNSCORED, 1, 2, 3, 9], [40, 5, 70, 1, rows - 116]))
     step = ScreenStep(lambda own, limit: scores[own])
-    assert set(build_screen([step], np.arange(rows), 10).best(10)[0]) == set(np.flatnonzero(scores <= 2))
+    backend, point = backend_for(3, L1, 0), np.zeros((1, 3))
+    collection = MemoryCollection(backend, [point] * rows, 1)
+    comparer = backend.comparer(collection, np.arange(rows), point, SearchParameters(Objective(L1)))
+    assert set(Session(comparer, [step]).screened(10)) == set(np.flatnonzero(scores <= 2))
 
 
 def test_k_filters_copies_and_partial_scans(plain, path):

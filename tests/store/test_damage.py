@@ -12,7 +12,7 @@ from cloudindex.base.metric import L1
 from cloudindex.collection.verify import verify
 from cloudindex.distance.objective import Objective
 from cloudindex.index import snapshot_of
-from cloudindex.search import pipeline
+from cloudindex.search import nearest
 from cloudindex.search.backend import backend_for
 from cloudindex.search.memory import MemoryCollection
 from cloudindex.search.parameters import SearchParameters
@@ -106,10 +106,10 @@ def test_kernels_stay_inside_garbage_arrays():
         comparer = backend.comparer(
             collection, np.arange(60), clouds[0], SearchParameters(Objective(L1, backward=backward), 1, exact=True)
         )
-        assert len(pipeline.search(comparer).rows) <= 1
+        assert len(nearest.search(comparer).rows) <= 1
         assert comparer.measure(np.arange(60))[0] == 0
     posed = SearchParameters(Objective(L1), 60, alignment=Alignment(3, None, True, True))
-    found = pipeline.search(backend.comparer(collection, np.arange(60), clouds[0], posed))
+    found = nearest.search(backend.comparer(collection, np.arange(60), clouds[0], posed))
     assert (found.rows[0], found.distances[0]) == (0, 0)
 
 

@@ -47,7 +47,9 @@ def identify(
     costs = costs_of(judged, crop)
     order = costs.argsort(kind="stable")
     best_poses = order[np.unique(judged.rows[order], return_index=True)[1]]
-    places, costs = nearest_first(judged.rows[best_poses], costs[best_poses], collection.ids, parameters.k)
+    places, costs = nearest_first(
+        judged.rows[best_poses].tolist(), costs[best_poses].tolist(), collection.ids, parameters.k
+    )
     rows, transforms = judged.rows[best_poses[places]], judged.transforms[best_poses[places]]
     own = BlockedCloud(scan - crop.origin, name)
     models = (

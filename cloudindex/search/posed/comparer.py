@@ -15,7 +15,8 @@ from cloudindex.search.posed.hypotheses import Hypotheses
 from cloudindex.search.posed.plan import ByRow, Filter, plan_for
 from cloudindex.search.posed.problem import Problem
 from cloudindex.search.posed.refine import Refinement, refine
-from cloudindex.search.screen import UNSCORED, ScreenStep, build_screen
+from cloudindex.search.screen import UNSCORED, ScreenStep
+from cloudindex.search.session import Session
 from cloudindex.search.spatial.comparer import SpatialComparer
 from cloudindex.search.spatial.prepare import restore
 
@@ -26,6 +27,8 @@ FIRST_LISTED = 4  # For copies. The list doubles for as long as its second half 
 
 class PosedComparer(Comparer):
     """A `Comparer` that moves each stored cloud onto the query."""
+
+    points_a_sample = 0
 
     def __init__(
         self, collection: Collection, rows: np.ndarray, points: np.ndarray, seed: int, parameters: SearchParameters
@@ -50,9 +53,9 @@ class PosedComparer(Comparer):
     def _near_as_stored(self) -> np.ndarray:
         is_near = np.zeros(self.rows[-1] + 1, bool)
         if self._problem.alignment.allows_identity:
-            is_near[build_screen(self._plain.screen_steps()[:1], self.rows, 1).best(2 * self.parameters.depth)[0]] = (
-                True
-            )
+            session = Session(self._plain, self._plain.screen_steps()[:1])
+            is_near[session.screened(2 * self.parameters.depth)] = True
+            session.close()
         return is_near
 
     def _is_near_as_stored(self, rows: np.ndarray) -> np.ndarray:
@@ -79,17 +82,17 @@ class PosedComparer(Comparer):
     def longest_list(self) -> float:
         return np.inf if self._plan.lists_grow else self.parameters.depth
 
-    def rounds(self, rows: np.ndarray) -> list[int]:
+    def rounds(self) -> tuple[int, ...]:
         """The samples asked for, or else those of the screen's last stage and of the later ones."""
         if self.parameters.samples:
-            return [self.parameters.samples]
-        return [stage.refinement.samples for stage in self._plan.stages[self._screened - 1 :]]
+            return (self.parameters.samples,)
+        return tuple(stage.refinement.samples for stage in self._plan.stages[self._screened - 1 :])
 
     def estimate(self, rows: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
         """The distances after the stage that takes this many samples, or from those asked for, after the screen."""
         if self.parameters.samples:
             poses = self._hypotheses.after(self._screened, rows).poses[:, :1].copy()
-            most = max(self.count, int(self._counts[rows].max()))
+            most = max(self.count, int(self.counts[rows].max()))
             sampled = refine(self._problem, Refinement(samples=min(samples, most), iterations=0), rows, poses)
             return sampled.distances, sampled.variances
         later = sum(stage.refinement.samples <= samples for stage in self._plan.stages[self._screened :])
@@ -124,16 +127,17 @@ class PosedComparer(Comparer):
             if len(new):
                 found.update(zip(new.tolist(), self.measure(new).tolist(), strict=True))
 
-        screen = self.screen()
+        session = Session(self)
         count = FIRST_LISTED if self.parameters.for_copies else self.parameters.depth
         count = count if self._plan.filters else len(self.rows)
         while True:
-            listed, _ = screen.best(count)
+            listed = session.screened(count)
             measure_new(self._may_be_within(listed, limit))
             tail = [found.get(row, np.inf) for row in listed[count // 2 :].tolist()]
             if len(listed) == len(self.rows) or min(tail) > limit * (1 + LATER_GAIN):
                 break
             count *= 2
+        session.close()
         if self._problem.alignment.allows_identity and self.parameters.any_near_as_stored:
             measure_new(self._plain.within(limit, np.array(sorted(found), np.int64))[0])
         rows = np.array(list(found), np.int64)
@@ -146,7 +150,7 @@ class PosedComparer(Comparer):
 
     def _may_be_within(self, rows: np.ndarray, limit: float) -> np.ndarray:
         """Until its pose is all but exact, a copy is as far as another sampling of its surface."""
-        for samples in self.rounds(rows)[:-1]:
+        for samples in self.rounds()[:-1]:
             if not len(rows):
                 break
             distances, variances = self.estimate(rows, samples)

@@ -1,26 +1,41 @@
 """The stages of a search among clouds of up to three dimensions."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable
+from ctypes import addressof
 from functools import cache
+from typing import Any
+from weakref import proxy
 
 import numpy as np
 
-from cloudindex.base.metric import L1, PointMetric
+from cloudindex.base.cached import cached_property
+from cloudindex.base.metric import PointMetric
 from cloudindex.hashing.table import PARTIAL
 from cloudindex.kernels.ahead import compile_ahead
-from cloudindex.kernels.threads import run_parallel
+from cloudindex.kernels.calls import entries, entry_of
+from cloudindex.kernels.jit import kernel
+from cloudindex.kernels.memory import address
+from cloudindex.kernels.structs import assign
+from cloudindex.kernels.threads import run_entry, run_parallel
 from cloudindex.search.collection import Collection
-from cloudindex.search.comparer import BoundedComparer, draws_for
+from cloudindex.search.comparer import NO_KERNEL, BoundedComparer, draws_for
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.screen import ScreenStep
-from cloudindex.search.spatial import bounds, estimate, layout, probes, rerank, signature
+from cloudindex.search.spatial import bounds, layout
 from cloudindex.search.spatial.centres import centre_bounds
+from cloudindex.search.spatial.estimate import estimate_all
 from cloudindex.search.spatial.outlines import outline_bounds
 from cloudindex.search.spatial.prepare import handle_of, prepare, restore
+from cloudindex.search.spatial.probes import coarse_chamfer
+from cloudindex.search.spatial.query import Clouds, Query, point_rounding, query_at
+from cloudindex.search.spatial.rerank import measure_all
+from cloudindex.search.spatial.signature import leading_features, signature_distances
+from cloudindex.search.state import Request
 
 # Points visited between two returns to Python, where Ctrl-C is noticed.
 POINTS_A_CALL = 8_000_000
 PROOF_POINTS_A_CALL = 16_000_000  # Most clouds are ruled out early.
+SIGNATURES_A_CALL, SKETCHES_A_CALL = 10_000_000, 200_000
 
 
 def table_rows(points: int, metric: PointMetric, exact: bool) -> int:
@@ -29,23 +44,74 @@ def table_rows(points: int, metric: PointMetric, exact: bool) -> int:
     return max(rows, 64, exact * min(points // (40_000 if metric.is_l1 else 200_000), 6000))
 
 
-def _is_unrounded(column: Callable[[str], np.ndarray]) -> bool:
-    """Whether float32 holds all these clouds as they were given, so that `point_rounding` is 0."""
-    reach, residual = column("rounding").T
-    return not (np.count_nonzero(column("origins")) or np.count_nonzero(residual) or reach.min() < 1e-9)
+def _sizes(counts: np.ndarray, rows: np.ndarray) -> tuple[float, int]:
+    """The mean and the most points among a sample of some rows."""
+    some = counts[rows[:: len(rows) // 256 + 1]]
+    return float(some.mean()), int(some.max())
+
+
+def _is_unrounded(has_origin: Any, reach: float, residual: float) -> bool:
+    """Whether float32 holds clouds as they were given, so that `point_rounding` is 0."""
+    return not (has_origin or residual or reach < 1e-9)
+
+
+def _entry(stage: Any) -> int:
+    idle = Request()
+    return entries.get(stage) or entry_of(stage, addressof(idle))
 
 
 def compile_last_stages() -> None:
-    """Call the kernels of the estimate and the rerank, with no clouds."""
-    clouds = np.empty((0, 1), np.int64), np.empty((0, 3)), np.zeros(layout.FINE_SIZE + 1, np.int64), np.zeros(3)
-    weights = np.empty((0, 2))
-    run_parallel(1, estimate.estimate_all, *clouds, L1, weights, draws_for(0, 1), np.empty(0), np.empty(0))
-    run_parallel(1, rerank.measure_all, *clouds, L1, weights, np.inf, np.empty((0, 3)))
+    """Load the kernels of the last stages, which share most of their helpers."""
+    _entry(coarse_chamfer)
+    _entry(estimate_all)
+    _entry(measure_all)
 
 
 @cache
 def _compile_ahead_once() -> None:
-    compile_ahead(compile_last_stages, [estimate.estimate_all, rerank.measure_all])
+    compile_ahead(compile_last_stages, [coarse_chamfer, estimate_all, measure_all])
+
+
+class _Stored:
+    """What the searches of one collection share."""
+
+    def __init__(self, collection: Collection) -> None:
+        counts, rounding = collection.column("counts"), collection.column("rounding")
+        self.sizes = _sizes(counts, np.arange(len(counts)))
+        self.is_unrounded = _is_unrounded(
+            collection.column("origins").any(), rounding[:, 0].min(), rounding[:, 1].max()
+        )
+        self.clouds = Clouds()
+        self._collection = proxy(collection)
+        self._kept: dict[str, np.ndarray] = {}
+        for field in "counts", "origins", "rounding":
+            self._point_at(field, collection.column(field))
+
+    def _point_at(self, field: str, array: np.ndarray) -> None:
+        setattr(self.clouds, field, address(self._kept.setdefault(field, array)))
+
+    def load(self, field: str) -> None:
+        """Fill a field of `clouds`, and those that go with it. Each costs reading, and not every search needs each."""
+        collection = self._collection
+        if field == "signatures" and not self.clouds.signatures:
+            features, leading = leading_features(collection.column("signatures"))
+            self._point_at("features", features)
+            self._point_at("leading", leading)
+            self._point_at("frames", collection.column("frames"))
+            self._point_at("signatures", collection.column("signatures"))
+        elif field == "sketches" and not self.clouds.sketches:
+            self._point_at("sketches", collection.addresses("sketches"))
+        elif field == "handles" and not self.clouds.handles:
+            self._point_at("points", collection.addresses("points"))
+            has_grid = collection.column("counts") >= layout.FINE_POINTS
+            self._point_at("grids", np.where(has_grid, collection.addresses("grids"), collection.addresses("sketches")))
+            self._point_at("handles", np.column_stack([collection.addresses(own) for own in layout.HANDLE]))
+
+
+@kernel
+def _point_roundings(query: int, rows: np.ndarray, out: np.ndarray) -> None:
+    for place, row in enumerate(rows):
+        out[place] = point_rounding(query_at(query), row)
 
 
 class SpatialComparer(BoundedComparer):
@@ -61,75 +127,96 @@ class SpatialComparer(BoundedComparer):
     ) -> None:
         if parameters.threads > 1 and not parameters.wants_all and len(rows) > parameters.k:
             _compile_ahead_once()
-        metric = parameters.objective.metric
-        some = collection.column("counts")[rows[:: len(rows) // 256 + 1]].tolist()
-        self._have_fine_tables = layout.fine_rows(max(some)) > 0
-        table = table_rows(sum(some) * len(rows) // len(some), metric, parameters.exact)
-        super().__init__(collection, rows, points, prepare(points, metric, seed, table), parameters)
+        metric, *directions = parameters.objective
+        self._stored = collection.derived("spatial", lambda: _Stored(collection))
+        counts = collection.column("counts")
+        mean, most = self._stored.sizes if 2 * len(rows) > len(counts) else _sizes(counts, rows)
+        self._have_fine_tables = most >= layout.FINE_POINTS
+        table = table_rows(int(mean * len(rows)), metric, parameters.exact)
+        super().__init__(collection, rows, points, record := prepare(points, metric, seed, table), parameters)
         # Outlines and centres rely on the distance to a box being convex, which a truncated one is not.
         self._has_outlines = collection.is_local and not metric.is_truncated
         self._origins = collection.column("origins")
-        self._query = handle_of(self._record), self._record["origins"][0], metric
-        self._is_unrounded = _is_unrounded(self._record.__getitem__) and collection.derived(
-            "unrounded", lambda: _is_unrounded(collection.column)
+        self._is_unrounded = self._stored.is_unrounded and _is_unrounded(
+            any(record["origins"].flat), *record["rounding"][0].tolist()
         )
+        summaries = (address(record[field]) for field in ("origins", "rounding", "frames", "signatures"))
+        clouds = addressof(self._stored.clouds)
+        self._native = Query(*handle_of(record), *summaries, clouds, self._is_unrounded, *metric, *directions)
 
-    def _batches(self, rows: np.ndarray, points: int = POINTS_A_CALL) -> Iterator[tuple[slice, tuple]]:
-        """Runs of `rows`, each with the arguments that the kernels begin with."""
-        for part, addresses in self.batches(rows, layout.HANDLE, points):
-            stored = rows[part], self._counts, self._origins
-            handles, origins, weights = layout.describe_clouds(addresses, *stored, self.objective, self.count)
-            yield part, (handles, origins, *self._query, weights)
+    @cached_property
+    def _query(self) -> tuple[np.ndarray, np.ndarray, PointMetric]:
+        """As the kernels of bounds take it."""
+        return np.array(handle_of(self._record), np.int64), self._record["origins"][0], self.metric
+
+    def _screens(self) -> tuple[bool, bool]:
+        """Whether signatures come before the sketches, which suits whole shapes, and whether fine tables follow."""
+        return self.objective.compares_wholes, self.objective.forward and self._have_fine_tables
 
     def screen_steps(self) -> list[ScreenStep]:
-        """Signatures, if whole shapes are compared; sketches; then the fine tables."""
-        first = (
-            [ScreenStep(self._by_signature, in_units=False, gives_up=True)] if self.objective.compares_wholes else []
-        )
-        last = (
-            [ScreenStep(self._by_table, 64, 2, audited=16)] if self.objective.forward and self._have_fine_tables else []
-        )
+        """Signatures, sketches, and fine tables."""
+        by_signature, by_table = self._screens()
         everywhere = int(len(self.rows) / self.parameters.fraction)
-        return [*first, ScreenStep(self._by_sketch, 1000 + everywhere // 100, 4, contrast=1.7), *last]
+        return [
+            *[ScreenStep(self._by_signature, in_units=False, gives_up=True)] * by_signature,
+            ScreenStep(self._by_sketch, 1000 + everywhere // 100, 4, contrast=1.7),
+            *[ScreenStep(self._by_table, 96, 1, audited=16)] * by_table,
+        ]
+
+    def kernels(self) -> tuple[int, list[tuple[int, ...]]]:
+        """All stages, once a first use has loaded their kernels, if the clouds have fixed addresses."""
+        if not self.collection.is_mapped:
+            return 0, []
+        by_signature, by_table = self._screens()
+        for field in "handles", "sketches", *["signatures"] * by_signature:
+            self._stored.load(field)
+        clouds, stored = POINTS_A_CALL // (self._most + self.count), self._stored.clouds
+        stages = [
+            (estimate_all, clouds, 0, stored.points),
+            (measure_all, clouds, 0, stored.points),
+            *[(signature_distances, SIGNATURES_A_CALL, 0, 0)] * by_signature,
+            (coarse_chamfer, SKETCHES_A_CALL, 0, stored.sketches),
+            *[(coarse_chamfer, SKETCHES_A_CALL, 1, stored.grids)] * by_table,
+        ]
+        return addressof(self._native), [
+            (entries[own], *rest) if own in entries else NO_KERNEL for own, *rest in stages
+        ]
+
+    def _run(self, stage: Any, rows: np.ndarray, runs: Iterable[tuple[slice, Any]], **settings: Any) -> np.ndarray:
+        """The values, errors and marks that a stage gives for some rows, in runs that come with their addresses."""
+        rows = np.ascontiguousarray(rows, np.int64)
+        out = np.zeros((3, len(rows)))
+        for run, fetched in runs:
+            fetched = None if fetched is None else np.ascontiguousarray(fetched)
+            request = Request(addressof(self._native), address(rows[run]), len(rows[run]), **settings)
+            assign(request, fetched=0 if fetched is None else address(fetched))
+            assign(
+                request,
+                **{name: address(own[run]) for name, own in zip(("values", "errors", "marks"), out, strict=True)},
+            )
+            run_entry(self.parameters.threads, _entry(stage), addressof(request))
+        return out
 
     def _by_signature(self, rows: np.ndarray, limit: float) -> np.ndarray:
-        out = np.empty(len(rows))
-        origins = self._origins[:0] if self._is_unrounded else self._origins
-        signatures = self.collection.column("signatures")
-        features, leading = self.collection.derived("leading", lambda: signature.leading_features(signatures))
-        stored = origins, self.collection.column("frames"), signatures, leading
-        own = [self._record[field][0] for field in ("origins", "frames", "signatures")]
-        own.append(own[-1][features])
-        run_parallel(self.parameters.threads, signature.signature_distances, *stored, rows, *own, limit, out)
-        return out
+        self._stored.load("signatures")
+        return self._run(signature_distances, rows, [(slice(None), None)], limit=limit)[0]
 
     def _by_sketch(self, rows: np.ndarray, limit: float) -> np.ndarray:
-        return self._coarse(rows, np.zeros((0, 1), np.int64))
+        self._stored.load("sketches")
+        self.collection.fetch(rows, ("sketches",))
+        return self._run(coarse_chamfer, rows, [(slice(None), None)])[0]
 
     def _by_table(self, rows: np.ndarray, limit: float) -> np.ndarray:
-        runs = self.collection.batches(rows, ("grids",))
-        return np.concatenate([self._coarse(rows[run], grids) for run, grids in runs])
-
-    def _coarse(self, rows: np.ndarray, grids: np.ndarray) -> np.ndarray:
-        out = np.empty(len(rows))
-        parameters = self.parameters
-        handle, origin, _ = self._query
+        self._stored.load("sketches")
         self.collection.fetch(rows, ("sketches",))
-        stored = self.collection.addresses("sketches"), self._origins, self._counts
-        run_parallel(
-            parameters.threads, probes.coarse_chamfer, *stored, rows, grids, handle, origin, self.objective, out
-        )
-        return out
+        return self._run(coarse_chamfer, rows, self.collection.batches(rows, ("grids",)), variant=1)[0]
 
     def estimate(self, rows: np.ndarray, samples: int) -> tuple[np.ndarray, np.ndarray]:
         """Chamfer-Estimate."""
-        out = np.empty((2, len(rows)))
         draws = draws_for(self.parameters.seed, samples)
-        for part, (*clouds, weights) in self._batches(rows):
-            run_parallel(
-                self.parameters.threads, estimate.estimate_all, *clouds, weights, draws, out[0, part], out[1, part]
-            )
-        return out[0], out[1]
+        runs = self.batches(rows, layout.HANDLE, POINTS_A_CALL)
+        values, variances, _ = self._run(estimate_all, rows, runs, samples=samples, draws=address(draws))
+        return values, variances
 
     def measure(self, rows: np.ndarray) -> np.ndarray:
         """Exact distances in float32 arithmetic."""
@@ -137,14 +224,10 @@ class SpatialComparer(BoundedComparer):
 
     def measure_or_prune(self, rows: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
         """Measures each cloud part by part."""
-        distances, lost = np.empty(len(rows)), np.empty(len(rows), bool)
-        if limit < np.inf:
-            limit += self.rounding_error(rows, limit).max()
-        for part, arguments in self._batches(rows):
-            out = np.zeros((len(arguments[-1]), 3))
-            run_parallel(self.parameters.threads, rerank.measure_all, *arguments, limit, out)
-            distances[part], lost[part] = self.combine(rows[part], out[:, :2]), out[:, 2]
-        return distances, lost
+        distances, _, marks = self._run(
+            measure_all, rows, self.batches(rows, layout.HANDLE, POINTS_A_CALL), limit=limit
+        )
+        return distances, marks.view(np.int64) < 0
 
     def lower_bounds(self, rows: np.ndarray, limit: float) -> np.ndarray:
         """From outlines, or else over a network from the sketches, which spares requests."""
@@ -167,7 +250,7 @@ class SpatialComparer(BoundedComparer):
         raised = lower_bounds.copy()
         parameters = self.parameters
         shared = (
-            self._counts,
+            self.counts,
             self._origins,
             self.collection.column("rounding"),
             *self._query,
@@ -182,19 +265,21 @@ class SpatialComparer(BoundedComparer):
 
     def _by_blocks(self, rows: np.ndarray, lower_bounds: np.ndarray, limits: np.ndarray) -> np.ndarray:
         out = np.empty(len(rows))
-        numerators, denominators = self.objective.fractions(self.count, self._counts[rows])
-        for part, (*clouds, weights) in self._batches(rows, PROOF_POINTS_A_CALL):
+        numerators, denominators = self.objective.fractions(self.count, self.counts[rows])
+        for part, addresses in self.batches(rows, layout.HANDLE, PROOF_POINTS_A_CALL):
+            stored = rows[part], self.counts, self._origins
+            handles, origins, weights = layout.describe_clouds(addresses, *stored, self.objective, self.count)
+            clouds = handles, origins, *self._query
             sums = np.divide(lower_bounds[part], weights, out=np.zeros_like(weights), where=weights > 0)
             known = numerators[part], sums, limits[part] * denominators[part] * (1 + 1e-12)
             run_parallel(self.parameters.threads, bounds.measure_within, *clouds, *known, self._has_outlines, out[part])
         return out / denominators
 
     def point_rounding(self, rows: np.ndarray) -> np.ndarray:
-        """Moving points from one origin to another rounds them too."""
-        if self._is_unrounded:
-            return np.zeros(len(rows))
-        reach = self.collection.column("rounding")[rows, 0] + self._record["rounding"][0, 0]
-        return super().point_rounding(rows) + (self._origins[rows] != self._query[1]).any(axis=1) * reach * 2.0**-20
+        out = np.zeros(len(rows))
+        if not self._is_unrounded:
+            _point_roundings(addressof(self._native), np.ascontiguousarray(rows, np.int64), out)
+        return out
 
     def precise_pair(self, row: int) -> tuple[np.ndarray, np.ndarray]:
         query, cloud = (restore(own, 3, about=self._query[1]) for own in (self._record, self.collection.record(row)))

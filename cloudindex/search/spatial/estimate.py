@@ -14,8 +14,8 @@ from cloudindex.distance.blocks import gather_blocks, offset_of, prefetch_block
 from cloudindex.distance.tree import BLOCK
 from cloudindex.distance.tree_search import distance_total, nearest_to_points
 from cloudindex.hashing.table import RUN
-from cloudindex.kernels.jit import helper, inline, kernel
-from cloudindex.kernels.memory import advance, data, pointer, prefetch, scratch
+from cloudindex.kernels.jit import entry_kernel, helper, inline
+from cloudindex.kernels.memory import advance, data, keep_alive, pointer, prefetch, scratch
 from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.types import Floats, Integers, Lanes, Point
 from cloudindex.kernels.vector import (
@@ -34,18 +34,18 @@ from cloudindex.kernels.vector import (
 from cloudindex.search.spatial.layout import (
     BALLS,
     BALLS_ROW,
+    BOXES,
     COUNT,
-    FINE,
-    FINE_SIZE,
     ball_sizes,
     finest_tables,
     in_units,
     look_up,
-    most_points,
-    shift_between,
     tree_of,
 )
+from cloudindex.search.spatial.query import load_handle, metric_of, most_blocks, query_at, shift_of, weight_of
+from cloudindex.search.state import request_at
 
+AHEAD = 4  # Cache lines of each coming array that are requested at each sample. All at once would stall.
 BATCH = 64  # Samples whose memory is requested together, before any of them is needed.
 
 
@@ -83,15 +83,23 @@ def _draw_lane(crude: Lanes, size: int, metric: PointMetric, draw: float) -> tup
 
 @inline
 def _estimate(
-    handle: Integers, shift: Point, other: Integers, metric: PointMetric, draws: Floats, samples: int, weights: Floats
+    handle: Integers,
+    shift: Point,
+    other: Integers,
+    metric: PointMetric,
+    draws: Floats,
+    samples: int,
+    weights: Floats,
+    coming: Any,
 ) -> Any:
-    """The estimated sum over the points of `handle` of their distances to `other`, and its variance."""
+    """The estimated sum over the points of `handle` of their distances to `other`, and its variance.
+
+    `coming` has two addresses of what the next estimate will read first.
+    """
     blocks, _, count = tree_of(handle)
     tree = tree_of(other)
     tables = finest_tables(other)
     l1 = metric.is_l1
-    for line in range(0, min(other[FINE_SIZE], 1 << 14), 64):
-        prefetch(pointer(other[FINE], np.uint8), line)
     everything = _block_weights(handle, shift, tables, metric, weights)
     drawn, found, scales = scratch(np.int64, 64), scratch(np.int32, 64), scratch(np.float64, 64)
     points, lengths = scratch(np.float32, 192), scratch(np.float32, 64)
@@ -116,6 +124,9 @@ def _estimate(
             look_up(tables, moved, run, metric, False, crude)
             for own in range(run):
                 slot = start + own
+                for line in range(AHEAD * slot, AHEAD * (slot + 1)):
+                    prefetch(pointer(coming[0], np.uint8), 64 * line)
+                    prefetch(pointer(coming[1], np.uint8), 64 * line)
                 inside = min(count - drawn[slot] * LANES, LANES)
                 lane, chance = _draw_lane(load(crude, own * LANES), inside, metric, draws[2 * (first + slot) + 1])
                 scales[slot] = everything / (weights[drawn[slot]] * chance)
@@ -132,34 +143,31 @@ def _estimate(
     return result / samples, scatter / (2 * max(samples - 1, 1) * samples)
 
 
-@kernel
-def estimate_all(
-    counter: np.ndarray,
-    handles: np.ndarray,
-    origins: np.ndarray,
-    query: np.ndarray,
-    origin: np.ndarray,
-    metric: PointMetric,
-    weights: np.ndarray,
-    draws: np.ndarray,
-    values: np.ndarray,
-    variances: np.ndarray,
-) -> None:
-    """Estimates and their variances. `weights` (clouds, 2) scale the two sums. `draws` is (2, samples, 2)."""
-    buffer = np.empty(most_points(handles, query) // 16 + LANES, np.float32)
-    samples = draws.shape[1]
-    for place in tasks(counter, len(handles), 1):
-        cloud = advance(data(handles), place * handles.shape[1])
-        values[place] = variances[place] = 0
-        for side in range(2):
-            if weights[place, side]:
-                source, target = (cloud, data(query)) if side else (data(query), cloud)
-                shift = shift_between(origins, place, origin, 1 - 2 * side)
-                if source[COUNT] <= 2 * samples:  # Then it is cheaper to measure.
-                    value = distance_total(tree_of(target), tree_of(source)[0], source[COUNT], shift, metric)
-                    variance = 0.0
-                else:
-                    own = advance(data(draws), 2 * samples * side)
-                    value, variance = _estimate(source, shift, target, metric, own, samples, data(buffer))
-                values[place] += weights[place, side] * value
-                variances[place] += weights[place, side] ** 2 * variance
+@entry_kernel
+def estimate_all(counter: int, arguments: int) -> int:
+    """Estimates and their variances. The request's draws are (2, samples, 2)."""
+    request = request_at(arguments)
+    buffer = np.empty(most_blocks(request), np.float32)
+    cloud = scratch(np.int64, 8)
+    for place in tasks(counter, request.count, 1):
+        query, own = query_at(request.query), pointer(request.query, np.int64)
+        row, samples, metric = request.rows[place], request.samples, metric_of(query)
+        load_handle(request, min(place + 1, request.count - 1), cloud)
+        following = cloud[BALLS]
+        load_handle(request, place, cloud)
+        distance = scatter = 0.0
+        for side in range(query.backward, -query.forward, -1):  # The way back needs less of the cloud to start.
+            source, target = (cloud, own) if side else (own, cloud)
+            shift, weight = shift_of(query, row, side), weight_of(query, row, side)
+            if source[COUNT] <= 2 * samples:  # Then it is cheaper to measure.
+                value = distance_total(tree_of(target), tree_of(source)[0], source[COUNT], shift, metric)
+                variance = 0.0
+            else:
+                coming = (finest_tables(cloud)[0], cloud[BOXES]) if side else (following, following)
+                draws = advance(pointer(request.draws, np.float64), 2 * samples * side)
+                value, variance = _estimate(source, shift, target, metric, draws, samples, data(buffer), coming)
+            distance += weight * value
+            scatter += weight**2 * variance
+        request.values[place], request.errors[place] = distance, scatter
+    keep_alive(buffer)
+    return 1

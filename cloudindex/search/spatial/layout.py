@@ -34,6 +34,7 @@ SKETCH_SIZE = MIDDLE_AT + MIDDLE_SIZE
 FRAME = 6
 FEATURES = 128
 BALLS_ROW = 64
+FINE_POINTS = 2048  # The fewest for which a cloud has a fine table.
 
 # The dtype and the shape of a row, for each array.
 FIELDS = {
@@ -58,7 +59,7 @@ POINTS, BOXES, BALLS, FINE, SKETCH, COUNT, FINE_SIZE = range(7)
 @register_jitable
 def fine_rows(count: Any) -> Any:
     """The rows of the fine table: 1.25 bytes a point up to 1 MiB, and none where the middle one is as good."""
-    return (count >= 2048) * np.minimum(count * 5 // 256, 16384)
+    return (count >= FINE_POINTS) * np.minimum(count * 5 // 256, 16384)
 
 
 def row_counts(counts: np.ndarray) -> dict[str, Any]:

@@ -91,7 +91,6 @@ def restore(record: Record, dimension: int, about: np.ndarray | None = None) -> 
     return np.ascontiguousarray(points[:, :dimension])
 
 
-def handle_of(record: Record) -> np.ndarray:
+def handle_of(record: Record) -> list[int]:
     """The handle of a record in memory."""
-    places = [address(record[field]) for field in layout.HANDLE]
-    return np.array([*places, record["counts"][0], record["grids"].size], np.int64)
+    return [*[address(record[field]) for field in layout.HANDLE], record["counts"].item(), record["grids"].size]

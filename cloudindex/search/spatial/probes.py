@@ -5,19 +5,16 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.metric import PointMetric
-from cloudindex.distance.objective import Objective
 from cloudindex.hashing.table import BIAS
-from cloudindex.kernels.jit import inline, kernel
+from cloudindex.kernels.jit import entry_kernel, inline
 from cloudindex.kernels.memory import pointer, prefetch, scratch
 from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.types import Point
 from cloudindex.kernels.vector import LANES, load, muladd, spread, total
 from cloudindex.search.spatial.layout import (
     COARSE_AT,
-    COUNT,
     MIDDLE_AT,
     PROBE_BLOCKS,
-    SKETCH,
     SKETCH_SIZE,
     STRAY_SHARE,
     fine_rows,
@@ -26,8 +23,9 @@ from cloudindex.search.spatial.layout import (
     load_probes,
     look_up,
     middle_tables,
-    shift_between,
 )
+from cloudindex.search.spatial.query import metric_of, query_at, shift_of
+from cloudindex.search.state import request_at
 
 STRIDE = 32
 # A middle table overstates small distances. Taking off this share of its bias evens that out.
@@ -49,28 +47,19 @@ def probe_mean(sketch: int, shift: Point, tables: Any, metric: PointMetric) -> f
     return total(sums) / LANES
 
 
-@kernel
-def coarse_chamfer(
-    counter: np.ndarray,
-    sketches: np.ndarray,
-    origins: np.ndarray,
-    counts: np.ndarray,
-    rows: np.ndarray,
-    fine: np.ndarray,
-    query: np.ndarray,
-    origin: np.ndarray,
-    objective: Objective,
-    out: np.ndarray,
-) -> None:
-    """A score for each of the rows. `fine` has the address of each one's fine table, or no rows."""
-    metric, forward, backward, summed = objective
-    own = finest_tables(query)
-    for first in tasks(counter, len(rows), STRIDE):
-        for place in range(first, min(first + STRIDE, len(rows))):
-            row = rows[place]
-            coming = sketches[rows[min(place + 1, len(rows) - 1)]]
+@entry_kernel
+def coarse_chamfer(counter: int, arguments: int) -> int:
+    """A score for each of the rows. It is from their fine tables if the request's `variant` is set."""
+    request = request_at(arguments)
+    for first in tasks(counter, request.count, STRIDE):
+        query, handle = query_at(request.query), pointer(request.query, np.int64)
+        metric, own, sketches = metric_of(query), finest_tables(handle), query.stored.sketches
+        for place in range(first, min(first + STRIDE, request.count)):
+            row = request.rows[place]
+            count = query.stored.counts[row]
+            coming = sketches[request.rows[min(place + 1, request.count - 1)]]
             score = 0.0
-            for side in range(1 - forward, 1 + backward):
+            for side in range(1 - query.forward, 1 + query.backward):
                 # Each side asks for its own part of the next sketch, which spreads the requests out.
                 for line in range(0 if side else MIDDLE_AT, COARSE_AT if side else SKETCH_SIZE, 64):
                     prefetch(pointer(coming, np.uint8), line)
@@ -78,12 +67,15 @@ def coarse_chamfer(
                 tables = own
                 bias = 0.0
                 if side == 0:
-                    source = query[SKETCH]
+                    source = query.sketch
                     tables = middle_tables(sketches[row])
                     bias = BIAS_SHARE * pointer(tables[0], np.float32)[BIAS]
-                    if len(fine) and fine_rows(counts[row]):
-                        tables = (fine[place, 0], fine_rows(counts[row]) * 64, tables[2])
+                    if request.variant and fine_rows(count):
+                        fetched = pointer(request.fetched, np.int64)
+                        fine = fetched[place] if request.fetched else query.stored.grids[row]
+                        tables = (fine, fine_rows(count) * 64, tables[2])
                         bias = 0.0
-                mean = probe_mean(source, shift_between(origins, row, origin, 1 - 2 * side), tables, metric) - bias
-                score += mean * ((counts[row] if side else query[COUNT]) if summed else 1)
-            out[place] = score if score == score else np.inf
+                mean = probe_mean(source, shift_of(query, row, side), tables, metric) - bias
+                score += mean * ((count if side else query.count) if query.summed else 1)
+            request.values[place] = score if score == score else np.inf
+    return 1

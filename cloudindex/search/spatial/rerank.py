@@ -9,20 +9,30 @@ from cloudindex.distance.blocks import block_sum, gather_blocks, prefetch_block
 from cloudindex.distance.tree import BLOCK
 from cloudindex.distance.tree_search import WAVE, distance_sums
 from cloudindex.hashing.table import RUN
-from cloudindex.kernels.jit import helper, inline, kernel
-from cloudindex.kernels.memory import advance, data, prefetch, scratch
+from cloudindex.kernels.jit import entry_kernel, helper, inline
+from cloudindex.kernels.memory import advance, data, increase, keep_alive, pointer, prefetch, scratch
 from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.types import Floats, Integers, Point
 from cloudindex.kernels.vector import LANES, load
+from cloudindex.search.comparer import moved_by_rounding
 from cloudindex.search.spatial.layout import (
     COUNT,
     finest_tables,
     in_units,
     look_up,
-    most_points,
-    shift_between,
     tree_of,
 )
+from cloudindex.search.spatial.query import (
+    Query,
+    load_handle,
+    metric_of,
+    most_blocks,
+    point_rounding,
+    query_at,
+    shift_of,
+    weight_of,
+)
+from cloudindex.search.state import Request, request_at
 
 PARTS = 8  # A cloud that may be pruned is measured in this many interleaved parts.
 FEWEST = 32  # Blocks that must be measured before their errors are trusted to speak for the rest.
@@ -103,51 +113,69 @@ def _project(sums: Floats, guesses: Floats, size: int, part: int, tally: Floats)
     return tally[GUESSED] + tally[MISSES] / seen * size, max(variance, LEAST_MISS**2 * tally[UNSEEN])
 
 
-@kernel
-def measure_all(
-    counter: np.ndarray,
-    handles: np.ndarray,
-    origins: np.ndarray,
-    query: np.ndarray,
-    origin: np.ndarray,
-    metric: PointMetric,
-    weights: np.ndarray,
-    limit: float,
-    out: np.ndarray,
-) -> None:
-    """Each cloud's forward and backward sum, where their weight is not 0, and then a 0: `out` is (clouds, 3).
+@inline
+def _conclude(request: Request, place: int) -> None:
+    """Turn a cloud's two sums, which are its value and its error so far, into its distance and that one's rounding."""
+    query, row = query_at(request.query), request.rows[place]
+    own = query.count if query.forward and not query.summed else 1
+    theirs = query.stored.counts[row] if query.backward and not query.summed else 1
+    # With one division, as in `Objective.combine`, equal means are equal.
+    distance = (request.values[place] * theirs + request.errors[place] * own) / (own * theirs)
+    request.values[place], request.errors[place] = distance, _rounding(query, row, max(distance, 0.0))
 
-    With a finite `limit`, a cloud is given up once it is clearly headed beyond it. Its sums are
-    then projections, followed by a 1. Unlike samples, the parts measured so far are not wasted on a winner.
+
+@helper
+def _rounding(query: Query, row: int, distance: float) -> float:
+    mass = weight_of(query, row, 0) * query.count + weight_of(query, row, 1) * query.stored.counts[row]
+    each = point_rounding(query, row)
+    return moved_by_rounding(distance, each, mass, query.is_squared) if each else 0.0
+
+
+@entry_kernel
+def measure_all(counter: int, arguments: int) -> int:
+    """Each cloud's distance, and how far rounding may have moved it.
+
+    With a finite limit, a cloud is given up once it is clearly headed beyond it, and its distance is then a projection.
+    Unlike samples, the parts measured so far are not wasted on a winner. Without one, each direction is a task.
     """
-    size = most_points(handles, query) // 16 + LANES
-    exact = np.empty(2 * size)
-    rough = np.empty(2 * size)
-    parts = PARTS if limit < np.inf else 1
-    tallies = scratch(np.float64, 10)
-    for task in tasks(counter, len(handles) * (1 if parts > 1 else 2), 1):
+    request = request_at(arguments)
+    size = most_blocks(request)
+    buffer = np.empty(4 * size)
+    parts = PARTS if request.limit < np.inf else 1
+    tallies, cloud = scratch(np.float64, 10), scratch(np.int64, 8)
+    for task in tasks(counter, request.count * (1 if parts > 1 else 2), 1):
+        query, own = query_at(request.query), pointer(request.query, np.int64)
         place = task if parts > 1 else task >> 1
-        cloud = advance(data(handles), place * handles.shape[1])
+        row, metric = request.rows[place], metric_of(query)
+        limit = request.limit + _rounding(query, row, request.limit)
+        load_handle(request, place, cloud)
         for part in range(parts):
             projected = variance = 0.0
-            for side in range(2):
-                if weights[place, side] == 0 or (parts == 1 and side != task & 1):
+            for side in range(1, -1, -1):  # The way back reads the cloud in order, which readies it as a target.
+                if parts == 1 and side == task & 1:
                     continue
-                source, target = (cloud, data(query)) if side else (data(query), cloud)
-                shift = shift_between(origins, place, origin, 1 - 2 * side)
-                blocks = (source[COUNT] + 15) >> 4
-                sums, crude = advance(data(exact), side * size), advance(data(rough), side * size)
-                tally = advance(tallies, side * TALLY_SIZE)
-                if part == 0 and parts > 1:
-                    tally[GUESSED], tally[UNSEEN] = _guess_sums(source, shift, finest_tables(target), metric, crude)
-                    tally[SEEN] = tally[MISSES] = tally[SQUARES] = 0
-                _measure_part(source, shift, target, metric, part, parts, sums)
-                value, scatter = _project(sums, crude, blocks, part, tally) if part < parts - 1 else (0.0, 0.0)
-                for block in range(blocks if part == parts - 1 else 0):
-                    value += sums[block]
-                out[place, side] = value
-                projected = projected + weights[place, side] * value
-                variance = variance + weights[place, side] ** 2 * scatter
+                value = scatter = 0.0
+                weight = weight_of(query, row, side)
+                if weight:
+                    source, target = (cloud, own) if side else (own, cloud)
+                    shift = shift_of(query, row, side)
+                    blocks = (source[COUNT] + 15) >> 4
+                    sums, crude = advance(data(buffer), side * size), advance(data(buffer), (2 + side) * size)
+                    tally = advance(tallies, side * TALLY_SIZE)
+                    if part == 0 and parts > 1:
+                        tally[GUESSED], tally[UNSEEN] = _guess_sums(source, shift, finest_tables(target), metric, crude)
+                        tally[SEEN] = tally[MISSES] = tally[SQUARES] = 0
+                    _measure_part(source, shift, target, metric, part, parts, sums)
+                    value, scatter = _project(sums, crude, blocks, part, tally) if part < parts - 1 else (0.0, 0.0)
+                    for block in range(blocks if part == parts - 1 else 0):
+                        value += sums[block]
+                (request.errors if side else request.values)[place] = value
+                projected = projected + weight * value
+                variance = variance + weight**2 * scatter
             if part < parts - 1 and projected - PRUNE_REACH * np.sqrt(variance) > limit:
-                out[place, 2] = 1
+                request.marks[place] = -1
                 break
+        if parts > 1 or increase(request.marks, place, 1):  # Of a cloud's two tasks, the later one concludes.
+            _conclude(request, place)
+    keep_alive(buffer)
+    return 1

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from cloudindex.distance.blocks import offset_of
-from cloudindex.kernels.jit import as_int, helper, inline, kernel
+from cloudindex.kernels.jit import as_int, entry_kernel, helper, inline
 from cloudindex.kernels.memory import advance, data, prefetch, scratch
 from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.vector import LANES, load4, muladd, total
 from cloudindex.kernels.words import squared_bytes
 from cloudindex.search.spatial.layout import FEATURES, FRAME
+from cloudindex.search.spatial.query import query_at
+from cloudindex.search.state import request_at
 
 SIDE = 8
 DEVIATIONS = 1.9
@@ -107,55 +109,48 @@ def fill_signature(blocks: Any, rows: Any, count: int, frame: Any, signature: An
         signature[feature] = as_int(min(max(cells[_LOWEST[feature]] * SCALE + 128.5, 0), 255))
 
 
-@kernel
-def signature_distances(
-    counter: np.ndarray,
-    origins: np.ndarray,
-    frames: np.ndarray,
-    signatures: np.ndarray,
-    leading: np.ndarray,
-    rows: np.ndarray,
-    origin: np.ndarray,
-    frame: np.ndarray,
-    own: np.ndarray,
-    own_leading: np.ndarray,
-    limit: float,
-    out: np.ndarray,
-) -> None:
-    """Squared distances to the query's frame and signature. Past `limit`, a part may stand for the whole.
-
-    `origins` may be empty if they and the query's are all 0, and no cloud is too small to square in float32.
-    """
+@entry_kernel
+def signature_distances(counter: int, arguments: int) -> int:
+    """Squared distances to the query's frame and signature. Past the limit, a part may stand for the whole."""
+    request = request_at(arguments)
+    if not request.count:
+        return 1
+    query = query_at(request.query)
+    rows, out, limit, is_unrounded = request.rows, request.values, request.limit, query.is_unrounded
+    origins, frames, signatures = query.stored.origins, query.stored.frames, query.stored.signatures
+    frame, own, leading = query.frame, query.signature, query.stored.leading
     weight = FRAME_WEIGHT / ((np.float64(frame[3]) + frame[4] + frame[5]) / 3) ** 2
-    centre = origin[0] + frame[0], origin[1] + frame[1], origin[2] + frame[2]
-    remaining, by_frame = scratch(np.int64, 1032), scratch(np.float64, 1032)
-    sizes = (frame[3], frame[4], frame[5])
-    all_origins, all_frames = data(origins), data(frames)
-    for first in tasks(counter, len(rows), STRIDE):
+    own_start, own_end = load4(frame, 0), load4(frame, 2)
+    remaining, by_frame, own_leading = scratch(np.int64, 1032), scratch(np.float64, 1032), scratch(np.uint8, 32)
+    for feature in range(LEADING):
+        own_leading[feature] = own[query.stored.features[feature]]
+    for first in tasks(counter, request.count, STRIDE):
         count = 0
-        for place in range(first, min(first + STRIDE, len(rows))):
-            row = rows[np.uint64(place)]
+        for place in range(first, min(first + STRIDE, request.count)):
+            row = rows[place]
+            prefetch(leading, (row + 32) * LEADING)  # Rows mostly come in order.
             apart = 0.0
-            for axis in range(3 if len(origins) else 0):
-                moved = all_origins[3 * row + axis] + all_frames[FRAME * row + axis] - centre[axis]
-                grown = np.float64(all_frames[FRAME * row + 3 + axis] - sizes[axis])
-                apart += moved * moved + grown * grown
-            if not len(origins):
-                start = load4(all_frames, FRAME * row) - load4(data(frame), 0)
-                end = (load4(all_frames, FRAME * row + 2) - load4(data(frame), 2)) * load4(data(_LAST_TWO), 0)
+            if is_unrounded:  # Then all origins are 0, and no cloud is too small to square in float32.
+                start = load4(frames, FRAME * row) - own_start
+                end = (load4(frames, FRAME * row + 2) - own_end) * load4(data(_LAST_TWO), 0)
                 apart = total(muladd(start, start, end * end))
+            else:
+                for axis in range(3):
+                    moved = origins[3 * row + axis] + frames[FRAME * row + axis] - (query.origin[axis] + frame[axis])
+                    grown = np.float64(frames[FRAME * row + 3 + axis] - frame[3 + axis])
+                    apart += moved * moved + grown * grown
             apart = min(apart * weight, 1e38)
-            least = apart + squared_bytes(advance(data(leading), row * LEADING), data(own_leading)) * (1 / SCALE**2)
-            out[np.uint64(place)] = least
+            out[place] = least = apart + squared_bytes(advance(leading, row * LEADING), own_leading) * (1 / SCALE**2)
             remaining[count] = place
             by_frame[count] = apart
             count += least <= limit
         for slot in range(count):
             coming = rows[remaining[min(slot + 12, count - 1)]] * FEATURES
             for line in range(0, FEATURES + 1, 64):
-                prefetch(data(signatures), coming + line)
-            theirs = advance(data(signatures), rows[remaining[slot]] * FEATURES)
+                prefetch(signatures, coming + line)
+            theirs = advance(signatures, rows[remaining[slot]] * FEATURES)
             squares = 0
             for at in range(0, FEATURES, LEADING):
-                squares += squared_bytes(advance(theirs, at), advance(data(own), at))
+                squares += squared_bytes(advance(theirs, at), advance(own, at))
             out[remaining[slot]] = by_frame[slot] + squares / SCALE**2
+    return 1

@@ -16,8 +16,9 @@ from cloudindex.hashing.quantizer import CODE_CENTRES, distinct, groups
 from cloudindex.kernels.memory import aligned, read_only, view_at
 from cloudindex.kernels.threads import run_parallel
 from cloudindex.kernels.vector import LANES
+from cloudindex.search.candidates import UNSAMPLED
 from cloudindex.search.collection import Collection
-from cloudindex.search.comparer import UNSAMPLED, BoundedComparer, draws_for
+from cloudindex.search.comparer import BoundedComparer, draws_for
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.screen import UNSCORED, ScreenStep
 from cloudindex.search.vectors.distances import by_cells, by_codes, by_points, fill_lengths
@@ -111,7 +112,7 @@ class VectorComparer(BoundedComparer):
             fields = (self.collection.addresses(field)[own] for field in ("cells", "radii"))
             tables = self._cached(self._cell_table, shared("centres"))
             sums = np.empty((len(own), 2))
-            clouds = *fields, self._counts[own]
+            clouds = *fields, self.counts[own]
             run_parallel(self.parameters.threads, by_cells, *clouds, *tables, weights, bound, self.metric, sums)
             scores[places] = np.nan_to_num(self.combine(own, sums))
         return scores
@@ -122,7 +123,7 @@ class VectorComparer(BoundedComparer):
         for places, shared in self.collection.groups(rows):
             own = rows[places]
             codes = self.collection.addresses("codes")[own]
-            counts = self._counts[own]
+            counts = self.counts[own]
             sums = np.empty((len(own), 2))
             query = self._cached(self._code_tables, shared("codebook")), self._weights, self.metric
             run_parallel(self.parameters.threads, by_codes, codes, counts, *query, counts.max(), sums)
@@ -144,7 +145,7 @@ class VectorComparer(BoundedComparer):
         variances = np.full(len(rows), UNSAMPLED)
         if self._screens_by_products and not self.parameters.rerank:
             return self._by_products(rows), variances  # They are known by now, and being too low loses no cloud.
-        counts = self._counts[rows]
+        counts = self.counts[rows]
         own_count = len(self._points)
         small = counts * own_count < 2 * max(samples, WIDTH) * (counts + own_count)
         values[small] = self.measure(rows[small])
@@ -204,7 +205,7 @@ class VectorComparer(BoundedComparer):
         if self._measured.keys() >= set(rows[: len(self._measured) + 1].tolist()):
             return np.array([self._measured[row] for row in rows.tolist()])
         distances = np.empty(len(rows))
-        large = tree_may_pay(len(self._points), self._counts[rows] / 2, self._dimension)
+        large = tree_may_pay(len(self._points), self.counts[rows] / 2, self._dimension)
         distances[large], distances[~large] = self._by_trees(rows[large]), self._by_points(rows[~large])
         return distances
 
@@ -226,7 +227,7 @@ class VectorComparer(BoundedComparer):
     def _by_points(self, rows: np.ndarray) -> np.ndarray:
         distances = np.empty(len(rows))
         for part, addresses in self.batches(rows, ("points",), WORK_A_CALL // self._lanes.size):
-            counts = self._counts[rows[part]]
+            counts = self.counts[rows[part]]
             sums = np.empty((len(addresses), 2))
             query = self._lanes, self._weights, self.metric
             run_parallel(self.parameters.threads, by_points, addresses.ravel(), counts, *query, counts.max(), sums)
@@ -249,14 +250,14 @@ class VectorComparer(BoundedComparer):
         lanes = in_lanes(self._points, LANES)
         trusted = trusted_share(self._dimension)
         squares = np.einsum("cal,cal->cl", lanes, lanes).ravel() * trusted - np.float32(1e-30)
-        return np.full(len(self._counts), np.nan), (lanes, squares, self._weights, trusted, self.metric)
+        return np.full(len(self.counts), np.nan), (lanes, squares, self._weights, trusted, self.metric)
 
     def _by_products(self, rows: np.ndarray) -> np.ndarray:
         bounds, query = self._products
         fresh = rows[np.isnan(bounds[rows])]
         for part, addresses in self.batches(fresh, ("points",), WORK_A_CALL // query[0].size):
             sums = np.empty((len(addresses), 2))
-            counts = self._counts[fresh[part]]
+            counts = self.counts[fresh[part]]
             run_parallel(self.parameters.threads, by_products, addresses.ravel(), counts, *query, sums)
             bounds[fresh[part]] = self.combine(fresh[part], sums) * ROUNDING_MARGIN
         return bounds[rows]

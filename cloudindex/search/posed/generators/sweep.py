@@ -74,7 +74,7 @@ class Sweep(NamedTuple):
 def _keep_least(poses: np.ndarray, distances: np.ndarray, count: int, wanted: int, spare: np.ndarray) -> int:
     """Move the best of the first poses to the front, in no order. Counts them."""
     copy_values(data(distances), data(spare), count)
-    limit = select(spare[:count], min(wanted, count) - 1)
+    limit = select(data(spare), count, min(wanted, count) - 1)
     kept = 0
     for number in range(count):
         if distances[number] <= limit and kept < wanted:
