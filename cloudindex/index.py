@@ -466,7 +466,7 @@ class _Batch:
     def search_stored(self, asked: Sequence[int], filters: Filters) -> Iterator[tuple[int, SearchResult]]:
         """The same for rows of the index itself, in any order."""
         self._names = [self._snapshot.ids[row] for row in asked]
-        if filters.are_shared and can_share(self.parameters):
+        if filters.are_shared and can_share(self._snapshot, self.parameters):
             return search_graph(self._runner, self._snapshot, asked, filters.rows, self.parameters)
         return self.search(filters.narrowed(Query(None, row) for row in asked), filters.rows)
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cloudindex.base.cloud import SPATIAL
 from cloudindex.collection.queries import Query
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.runners.interface import Runner
@@ -25,11 +26,15 @@ SCREENED_SHARE = 0.4
 RUN = 16  # Neighbouring rows that stay together. They are often alike, and then find their candidates in the cache.
 
 
-def can_share(parameters: SearchParameters) -> bool:
-    """Whether the distance is symmetric, and the search is free to choose what it estimates and measures."""
+def can_share(snapshot: Snapshot, parameters: SearchParameters) -> bool:
+    """Whether the distance is symmetric, and the search is free to choose what it estimates and measures.
+
+    Above three dimensions, a pair's distance is rounded otherwise from its other side, which would part ties.
+    """
     objective = parameters.objective
     is_fixed = parameters.candidates or parameters.samples or parameters.rerank or parameters.wants_all
-    return objective.forward and objective.backward and not (parameters.alignment or is_fixed)
+    is_symmetric = objective.forward and objective.backward and snapshot.manifest.dimension <= SPATIAL
+    return is_symmetric and not (parameters.alignment or is_fixed)
 
 
 def search_graph(
