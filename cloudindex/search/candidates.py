@@ -60,11 +60,10 @@ def admit_known(search: Search) -> None:
 
 @routine
 def admit_listed(search: Search) -> None:
-    """Make candidates of the listed rows, and of a sample from beyond them whenever the list has doubled."""
+    """Make candidates of the listed rows, and of a sample from beyond them. New ones wait for their first round."""
     for rank in range(search.listed):
         _admit(search, _listed_row(search, rank), search.screen.scores[rank] if search.is_screened else np.nan)
-    if search.is_screened and not search.has_fixed_list and search.listed >= 2 * search.audited_at:
-        search.audited_at = search.listed
+    if search.is_screened and not search.has_fixed_list:
         for place in range(audit(search, search.screen, search.listed, search.audit_shares, AUDITED)):
             _admit(search, search.chosen[place], search.spare[place])
 

@@ -14,7 +14,6 @@ from cloudindex.search.state import Search, search_at
 SCREEN, ESTIMATE, REFINE, RERANK, SETTLE, GATHER = range(6)
 MOST_GROWTH = 3  # Of the list, in one step. More spares steps, and may estimate clouds in vain.
 FEWEST_MEASURED = 4  # At a time. Fewer would lower the limit sooner, and leave threads without work.
-LEAST_GROWTH = 8  # The list grows by at least this many rows, and by at least one part in this many.
 
 
 @routine
@@ -86,9 +85,7 @@ def lengthen_list(search: Search) -> bool:
         search.screen_failed = True
         return False
     wanted = count_within(search.screen, safe_score) - search.screen.unscored + 1
-    candidates.list_best(
-        search, min(max(wanted, length + max(length // LEAST_GROWTH, LEAST_GROWTH)), MOST_GROWTH * length)
-    )
+    candidates.list_best(search, min(max(wanted, length + max(length // 2, 16)), MOST_GROWTH * length))
     return True
 
 

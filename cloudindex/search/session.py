@@ -129,7 +129,6 @@ class Session:
             screen=addressof(space.rankings[len(self._steps)]),
             other_count=0,
             count=0,
-            audited_at=0,
             asked=NOTHING,
             screen_failed=False,
         )

@@ -136,7 +136,6 @@ class Search(Structure):
 
     # The screen's list, and the candidates: the listed rows and some from beyond them.
     listed: int
-    audited_at: int
     is_screened: bool
     screen_failed: bool
     """Whether the screen could not rule out the clouds beyond its list."""
