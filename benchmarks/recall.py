@@ -33,6 +33,16 @@ def families(arguments: Namespace) -> Iterator[list[str]]:
             yield [name + ", grown by add" * (parts > 1), *cells(np.array(found))]
 
 
+def graphs(arguments: Namespace) -> Iterator[list[str]]:
+    """`neighbours` of all clouds. `exact=True` judges a sample of them."""
+    for name in filter(re.compile(arguments.only or "").search, FAMILIES):
+        clouds, _ = draw(name, CLOUDS, POINTS, QUERIES, np.random.default_rng(1))
+        index = store(clouds, arguments.scratch / "family", METRICS[0], 1, arguments.threads)
+        some = slice(None, None, CLOUDS // QUERIES)
+        true = index.neighbours(index.ids[some], exact=True).distances[:, -1:]
+        yield [name, *cells(np.mean(index.neighbours().distances[some] <= true * (1 + 1e-6), axis=1)[:, None])]
+
+
 def halves(arguments: Namespace) -> list[str]:
     """Judged by `exact=True`, since a full scan of a large collection takes minutes."""
     index, named = index_and_queries(arguments)
@@ -46,5 +56,6 @@ def halves(arguments: Namespace) -> list[str]:
 def run(arguments: Namespace) -> None:
     header = ["Family", *(f"{direction}: mean, worst" for direction in DIRECTIONS)]
     table(header, families(arguments))
+    table(["Family", "The graph: mean, worst"], graphs(arguments))
     if arguments.collection:
         table(header, [halves(arguments)])

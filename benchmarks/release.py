@@ -21,7 +21,7 @@ from cloudindex.index import snapshot_of
 
 RUNS = {
     "search": 200,
-    "batch": 8,
+    "batch": 6,
     "graph": 1,
     "k = 100": 50,
     "forward": 100,

@@ -16,7 +16,7 @@ from cloudindex.search.comparer import Comparer
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.result import SearchResult
 
-LARGEST_GROUP = 16  # Queries that a thread takes together. More hold the GIL a little less, and take more memory.
+LARGEST_GROUP = 32  # Queries that a thread takes together. More hold the GIL a little less, and take more memory.
 GROUP_SIZE = 1_000_000  # Its queries' points and the rows that they score, at which a group is complete.
 
 
@@ -57,7 +57,7 @@ def search_all(
     queries = iter(queries)
     first = list(islice(queries, 2 * parameters.threads))
     side_by_side = parameters.threads if len(first) == 2 * parameters.threads else 1
-    each = replace(parameters, threads=parameters.threads // side_by_side)
+    each = replace(parameters, threads=1) if side_by_side > 1 else parameters
 
     def comparer_of(query: Query) -> Comparer | None:
         allowed = query.allowed_rows(snapshot, rows)

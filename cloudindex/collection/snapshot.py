@@ -252,13 +252,13 @@ class Snapshot:
 
     def points(self, row: int) -> np.ndarray:
         """One cloud's stored points."""
-        return self.backend.restore(self.record(row))
+        return self.backend.restore(self._records([row], self.backend.restored)[0])
 
     def clouds(self, rows: Sequence[int]) -> Iterator[np.ndarray]:
         """The stored points of each row. They are read in runs, which spares requests."""
         for start in range(0, len(rows), READ_TOGETHER):
             yield from map(
-                self.backend.restore, self._records(rows[start : start + READ_TOGETHER], self.backend.fields)
+                self.backend.restore, self._records(rows[start : start + READ_TOGETHER], self.backend.restored)
             )
 
     def read_options(self) -> ReadOptions:

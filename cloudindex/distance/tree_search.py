@@ -45,7 +45,7 @@ from cloudindex.kernels.vector import (
     widen,
 )
 
-FEW = 8  # Up to this many of a block's points are compared one at a time with another block.
+FEW = 9  # Up to this many of a block's points are compared one at a time with another block.
 WAVE = 32  # The most blocks, or points, that search together.
 SCATTERED = 10  # Points that span this many of the tree's blocks share too few neighbours to search together.
 QUEUE = 12 * WAVE  # A level gets visits only while it has fewer than WAVE, and no more than the level above has.

@@ -124,11 +124,14 @@ def squared_bytes(typing: Any, first: Any, second: Any) -> Any:
     """The sum of the squared differences of 32 bytes."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind, wide = ir.VectorType(ir.IntType(8), 32), ir.VectorType(_I32, 32)
+        kind, words, wide = (ir.VectorType(ir.IntType(bits), 32) for bits in (8, 16, 32))
         a, b = (
-            builder.zext(builder.load(builder.bitcast(value, kind.as_pointer()), align=1), wide) for value in values
+            builder.zext(builder.load(builder.bitcast(value, kind.as_pointer()), align=1), words) for value in values
         )
-        difference = builder.sub(a, b)
-        return call_instruction(builder, "llvm.vector.reduce.add.v32i32", _I32, builder.mul(difference, difference))
+        difference = builder.sext(builder.sub(a, b), wide)
+        squares = builder.mul(difference, difference)
+        # Adding neighbours first is one instruction with the products.
+        pairs = builder.add(*(shuffle(builder, squares, list(range(first, 32, 2))) for first in range(2)))
+        return call_instruction(builder, "llvm.vector.reduce.add.v16i32", _I32, pairs)
 
     return types.int32(first, second), emit

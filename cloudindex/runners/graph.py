@@ -22,7 +22,7 @@ WAVES = 24  # More share a little more, and leave threads idle more often.
 SMALLEST_WAVE = 128
 # Of the usual first lists of the screen, if most clouds are asked for. They still grow where a query needs that, and
 # other searches bring in some of what they miss.
-SCREENED_SHARE = 0.4
+SCREENED_SHARE = 0.3
 RUN = 16  # Neighbouring rows that stay together. They are often alike, and then find their candidates in the cache.
 
 
@@ -42,7 +42,7 @@ def search_graph(
 ) -> Iterator[tuple[int, SearchResult]]:
     """The place of each asked row, with its answer from among some sorted rows. They come in the order of the waves."""
     if 2 * len(asked) > len(rows):
-        parameters = replace(parameters, fraction=SCREENED_SHARE)
+        parameters = replace(parameters, fraction=SCREENED_SHARE, is_hasty=not parameters.exact)
     runs = np.random.default_rng(0).permutation(-(-len(asked) // RUN))
     places = np.argsort(runs[np.arange(len(asked)) // RUN], kind="stable")
     waves = np.array_split(places, min(max(len(asked) // SMALLEST_WAVE, 1), WAVES))

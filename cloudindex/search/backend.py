@@ -9,6 +9,7 @@ import numpy as np
 
 from cloudindex.base.cloud import SPATIAL, Record
 from cloudindex.base.metric import PointMetric
+from cloudindex.distance.tree import unblock
 from cloudindex.hashing.quantizer import CODE_CENTRES
 from cloudindex.search.collection import Collection
 from cloudindex.search.comparer import Comparer
@@ -34,6 +35,8 @@ class Backend(ABC):
     """The arrays of a record."""
     measured: ClassVar[tuple[str, ...]]
     """Those that an exact distance depends on."""
+    restored: ClassVar[tuple[str, ...]]
+    """Those that `restore` needs."""
 
     @property
     @abstractmethod
@@ -72,6 +75,7 @@ class SpatialBackend(Backend):
 
     fields = tuple(layout.FIELDS)
     measured = ("points", "boxes")
+    restored = ("counts", "origins", "points", "residuals")
 
     @property
     def arrays(self) -> dict[str, tuple[str, tuple[int, ...]]]:
@@ -84,8 +88,9 @@ class SpatialBackend(Backend):
         return spatial.prepare(points, self.metric, self.seed)
 
     def restore(self, record: Record) -> np.ndarray:
-        points = spatial.restore(record, self.dimension)
-        return points if record["origins"].any() or len(record["residuals"]) else points.astype(np.float32)
+        if record["origins"].any() or len(record["residuals"]):
+            return spatial.restore(record, self.dimension)
+        return unblock(record["points"], int(record["counts"][0]))[:, : self.dimension].copy()
 
     def comparer(
         self, collection: Collection, rows: np.ndarray, points: np.ndarray, parameters: SearchParameters
@@ -102,6 +107,7 @@ class VectorBackend(Backend):
 
     fields = ("counts", "rounding", "points", "residuals")
     measured = ("points",)
+    restored = ("points", "residuals")
 
     @property
     def arrays(self) -> dict[str, tuple[str, tuple[int, ...]]]:

@@ -9,10 +9,9 @@ from cloudindex.search.requests import ask
 from cloudindex.search.screen import audit, best, worst_overestimate
 from cloudindex.search.state import ERROR, FATE, FINDING, GIVEN_UP, MEASURED, OPEN, ROW, SPENT, VALUE, Search
 
-ESTIMATE_REACH = 3.0  # Standard errors by which a candidate must miss the top k before it is dropped.
 # Few samples can agree by chance, so no sample is believed to scatter less than this share of the value.
 LEAST_SCATTER = 0.15
-SURE = 2.0  # Standard errors by which it must be within the top k to be measured without more samples.
+SURE = 1.5  # Standard errors by which it must be within the top k to be measured without more samples.
 LUCK = 0.5  # Standard errors by which estimates are raised to find the k-th, since the lowest are often the luckiest.
 UNSAMPLED = -1.0  # In the place of a variance.
 AUDITED = 12  # Clouds from beyond the list that are estimated too, to see how the screen errs there.
@@ -111,7 +110,7 @@ def refine(search: Search, round_number: int) -> None:
     count = 0
     for place in range(search.count):
         value, error, spent = search.values[place], search.errors[place], search.spent[place]
-        is_undecided = search.fates[place] == OPEN and value - ESTIMATE_REACH * error <= limit <= value + SURE * error
+        is_undecided = search.fates[place] == OPEN and value - request.caution * error <= limit <= value + SURE * error
         search.places[count], search.chosen[count] = place, search.rows[place]
         count += not spent or (is_undecided and spent < samples)
     ask(search, search.estimate, search.chosen, count, np.inf)
@@ -158,7 +157,7 @@ def order_undecided(search: Search, limit: float) -> int:
     """The same for the open candidates that may be within `limit`, likeliest first."""
     for place in range(search.count):
         value = search.values[place]
-        is_undecided = search.fates[place] == OPEN and value - ESTIMATE_REACH * search.errors[place] <= limit
+        is_undecided = search.fates[place] == OPEN and value - search.request.caution * search.errors[place] <= limit
         search.spare[place] = min(value, 1e300) if is_undecided else np.inf
     return in_order(search, search.spare, search.count, 1e300)
 

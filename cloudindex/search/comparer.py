@@ -19,7 +19,7 @@ TOLERANCE = 8e-6  # A distance that rounding may have moved by more than this sh
 # How far apart normalising may round two copies of a point, in float32 and in float64.
 SAME_POINT = 2.0**-21, 2.0**-36
 NO_KERNEL = 0, 0  # The first fields of a `Stage` that Python carries out.
-ROUND_SAMPLES = (48, 160, 2048)
+ROUND_SAMPLES, HASTY_SAMPLES = (48, 160, 2048), (32, 128, 2048)
 
 
 @lru_cache(maxsize=32)
@@ -134,7 +134,8 @@ class Comparer(ABC):
 
     def rounds(self) -> tuple[int, ...]:
         """The samples of each round of estimates."""
-        return (self.parameters.samples,) if self.parameters.samples else ROUND_SAMPLES
+        usual = HASTY_SAMPLES if self.parameters.is_hasty else ROUND_SAMPLES
+        return (self.parameters.samples,) if self.parameters.samples else usual
 
     def kernels(self) -> tuple[int, list[tuple[int, ...]]]:
         """If stages need no Python: `Request.query`, and the first fields of each `Stage`."""

@@ -12,6 +12,7 @@ from cloudindex.search.state import Search
 PLACE_BITS = 28  # Of a key, which hold its place. Those above hold its score, as precisely as float32.
 PLACE = (1 << PLACE_BITS) - 1
 DIGIT_BITS = 10  # Three digits then cover the scores that have the same sign and much the same size.
+NARROW_BITS = 6  # For few scores, where clearing and adding up the digits' counts would be most of the work.
 RADIX = 1 << DIGIT_BITS
 SIGN = -(1 << 63)
 
@@ -57,17 +58,19 @@ def in_order(search: Search, scores: Doubles, count: int, limit: float) -> int:
             varying |= keys[size] ^ keys[0]
             size += scores[place] <= limit
     starts = scratch(np.int32, 1024)
-    for shift in range(PLACE_BITS, 64, DIGIT_BITS):
-        if varying >> shift & RADIX - 1:
-            for digit in range(RADIX):
+    width = DIGIT_BITS if size > RADIX else NARROW_BITS
+    last = (1 << width) - 1
+    for shift in range(PLACE_BITS, 64, width):
+        if varying >> shift & last:
+            for digit in range(last + 1):
                 starts[digit] = 0
             for rank in range(size):
-                starts[keys[rank] >> shift & RADIX - 1] += 1
+                starts[keys[rank] >> shift & last] += 1
             total = 0
-            for digit in range(RADIX):
+            for digit in range(last + 1):
                 starts[digit], total = total, total + starts[digit]
             for rank in range(size):
-                digit = keys[rank] >> shift & RADIX - 1
+                digit = keys[rank] >> shift & last
                 other[starts[digit]] = keys[rank]
                 starts[digit] += 1
             keys, other = other, keys

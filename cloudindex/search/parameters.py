@@ -59,6 +59,8 @@ class SearchParameters:
     """False if it is known that none of the rows is within the radius as it lies."""
     fraction: float = 1.0
     """How much of all that is searched the rows at hand are, and so of the screen's work."""
+    is_hasty: bool = False
+    """Whether clouds are ruled out sooner, as in a graph, where the searches bring each other what they miss."""
     alignment: Alignment | None = None
     normalized: bool = False
     """Whether the clouds were normalised, which rounds copies of one cloud apart."""
@@ -69,6 +71,16 @@ class SearchParameters:
     def monitored(self) -> int:
         """The nearest clouds whose places in the screen's lists show how far it can be trusted. One is too few."""
         return max(self.k, 10)
+
+    @property
+    def caution(self) -> float:
+        """The standard errors by which a cloud must miss the top k to be dropped."""
+        return 2.2 if self.is_hasty else 3.0
+
+    @property
+    def growth(self) -> float:
+        """The least share by which the screen's list grows. Less loses a neighbour now and then on hard collections."""
+        return 0.2 if self.is_hasty else 0.5
 
     @property
     def reach(self) -> float:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cloudindex.kernels.calls import seconds
-from cloudindex.kernels.jit import kernel, routine
+from cloudindex.kernels.jit import as_int, kernel, routine
 from cloudindex.kernels.memory import pointer
 from cloudindex.search import candidates
 from cloudindex.search.candidates import UPPER_BOUNDS
@@ -84,9 +84,9 @@ def lengthen_list(search: Search) -> bool:
     if length >= search.proof_cost and not search.has_fixed_rerank:
         search.screen_failed = True
         return False
-    # Smaller steps would save 3% of the time, and lose a neighbour now and then on hard collections.
     wanted = count_within(search.screen, safe_score) - search.screen.unscored + 1
-    candidates.list_best(search, min(max(wanted, length + max(length // 2, 16)), MOST_GROWTH * length))
+    least = length + max(as_int(length * search.growth), 16)
+    candidates.list_best(search, min(max(wanted, least), MOST_GROWTH * length))
     return True
 
 

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cloudindex.kernels.jit import as_int, inline, routine
-from cloudindex.kernels.memory import advance
-from cloudindex.kernels.structs import Doubles, Longs
+from cloudindex.kernels.jit import as_int, helper, inline, routine
+from cloudindex.kernels.memory import advance, pointer
+from cloudindex.kernels.structs import Bytes, Doubles, Longs
+from cloudindex.kernels.vector import LANES, spread, store
 from cloudindex.search.order import in_order, select
 from cloudindex.search.requests import ask
 from cloudindex.search.state import Ranking, Search
@@ -149,13 +150,19 @@ def _take_in(ranking: Ranking, size: int, row: int, earlier: float) -> int:
     return size
 
 
+@helper
+def _clear(flags: Bytes, count: int) -> None:
+    for at in range(0, count, 4 * LANES):
+        store(pointer(advance(flags, at), np.float32), 0, spread(np.float32(0)))
+
+
 @routine
 def _extend(search: Search, ranking: Ranking, passed: int) -> None:
     """Score the first `passed` rows of the step before and a sample beyond them, or for 0 all rows."""
     before = ranking.before
     old = size = ranking.size
-    for row in range(0 if old else search.all_rows[search.row_count - 1] + 1):
-        ranking.seen[row] = False
+    if not old:
+        _clear(ranking.seen, search.all_rows[search.row_count - 1] + 1)
     if passed:
         ranking.listed = passed
         for place in range(passed):

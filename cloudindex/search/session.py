@@ -21,8 +21,8 @@ from cloudindex.search.state import FINDING, NOTHING, Ranking, Request, Search, 
 
 ESTIMATE, MEASURE, FIRST_STEP = range(3)  # The numbers of the stages.
 SHARED = 2  # Times the first list: the candidates whose findings are handed on. More seldom serve, and take memory.
-KEPT = 16  # Idle workspaces for each core, which is as many as a group of queries needs.
-SLACK = 32  # Places beyond the last row, which kernels touch before they know that they are not needed.
+KEPT = 32  # Idle workspaces for each core, which is as many as a group of queries needs.
+SLACK = 64  # Places beyond the last row, which kernels touch before they know that they are not needed.
 
 _spreads: dict[int, tuple[int, np.ndarray]] = {}
 
@@ -94,6 +94,7 @@ class Session:
             assign(ranking, int(step.base * parameters.fraction), *step[2:], _spread(step.audited))
             ranking.size = ranking.unscored = ranking.listed = 0
         space.request.query, kernels = comparer.kernels() if steps is None else (0, [])
+        space.request.caution = parameters.caution
         for stage, kernel in zip_longest(space.stages, kernels, fillvalue=NO_KERNEL):
             assign(stage, *kernel)
         self._rounds = _round_table(comparer.rounds(), parameters.seed if kernels else None)
@@ -114,6 +115,7 @@ class Session:
             monitored=parameters.monitored,
             rerank_count=parameters.rerank_count,
             depth=parameters.depth,
+            growth=parameters.growth,
             has_fixed_list=bool(parameters.candidates),
             has_fixed_rerank=bool(parameters.rerank),
             is_share=False,

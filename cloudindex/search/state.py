@@ -20,6 +20,8 @@ class Request(Structure):
     count: int
     limit: float
     """No row is wanted beyond it."""
+    caution: float
+    """As in `SearchParameters`."""
     samples: int
     draws: int
     """The address of the random numbers of a round of estimates."""
@@ -95,6 +97,7 @@ class Search(Structure):
     monitored: int
     rerank_count: int
     depth: int
+    growth: float
     has_fixed_list: bool
     has_fixed_rerank: bool
     is_share: bool

@@ -262,9 +262,15 @@ class Segment:
         for start in range(0, len(rows), READ_TOGETHER):
             yield from read_records([(self, row) for row in rows[start : start + READ_TOGETHER]], fields)
 
+    def _check(self, row: int, column: int, rows: np.ndarray) -> None:
+        if checksum(rows) != self.checked("checksums").item(row, column):
+            raise DamageError(
+                f"{self.storage.name} is damaged: the {self.fields[column]} of cloud {self.ids[row]!r} fail their "
+                f"checksum. Run verify to find all such clouds, and add them again with {option('replace')}."
+            )
+
     def _record(self, row: int, fields: Sequence[str], fetched: dict[str, np.ndarray]) -> Record:
         record = {}
-        expected = self.checked("checksums")[row].tolist()
         starts, ends = self.offsets[row : row + 2].tolist()
         for field in fields:
             column = self.fields.index(field)
@@ -276,17 +282,17 @@ class Segment:
                     if field in fetched
                     else self.array(field)[starts[column] : ends[column]]
                 )
-            if checksum(rows) != expected[column]:
-                raise DamageError(
-                    f"{self.storage.name} is damaged: the {field} of cloud {self.ids[row]!r} fail their checksum. "
-                    f"Run verify to find all such clouds, and add them again with {option('replace')}."
-                )
+            self._check(row, column, rows)
             record[field] = rows
         return record
 
     def check_fields(self, row: int, fields: Sequence[str]) -> None:
         """Check some mapped fields of a cloud."""
-        self._record(row, fields, {})
+        for field in fields:
+            column = self.fields.index(field)
+            self._check(
+                row, column, self.array(field)[self.offsets.item(row, column) : self.offsets.item(row + 1, column)]
+            )
 
     def audit(self, removed: Sequence[int]) -> tuple[list[str], list[str]]:
         """Read every byte: the files that differ from what was written, and the live ids that this affects."""

@@ -7,7 +7,6 @@ import numpy as np
 
 from cloudindex.alignment.pose import SHIFT, matrices_of
 from cloudindex.base.cached import cached_property
-from cloudindex.search.candidates import ESTIMATE_REACH
 from cloudindex.search.collection import Collection
 from cloudindex.search.comparer import TOLERANCE, Comparer
 from cloudindex.search.parameters import SearchParameters
@@ -154,7 +153,7 @@ class PosedComparer(Comparer):
             if not len(rows):
                 break
             distances, variances = self.estimate(rows, samples)
-            reaches_limit = distances - ESTIMATE_REACH * np.sqrt(variances) <= limit * (1 + LATER_GAIN)
+            reaches_limit = distances - self.parameters.caution * np.sqrt(variances) <= limit * (1 + LATER_GAIN)
             rows = rows[reaches_limit | (distances <= self.parameters.resampled)]
         return rows
 

@@ -225,7 +225,11 @@ class SpatialComparer(BoundedComparer):
     def measure_or_prune(self, rows: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
         """Measures each cloud part by part."""
         distances, _, marks = self._run(
-            measure_all, rows, self.batches(rows, layout.HANDLE, POINTS_A_CALL), limit=limit
+            measure_all,
+            rows,
+            self.batches(rows, layout.HANDLE, POINTS_A_CALL),
+            limit=limit,
+            caution=self.parameters.caution,
         )
         return distances, marks.view(np.int64) < 0
 

@@ -14,7 +14,7 @@ from cloudindex.distance.blocks import gather_blocks, offset_of, prefetch_block
 from cloudindex.distance.tree import BLOCK
 from cloudindex.distance.tree_search import distance_total, nearest_to_points
 from cloudindex.hashing.table import RUN
-from cloudindex.kernels.jit import entry_kernel, helper, inline
+from cloudindex.kernels.jit import as_int, entry_kernel, helper, inline
 from cloudindex.kernels.memory import advance, data, keep_alive, pointer, prefetch, scratch
 from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.types import Floats, Integers, Lanes, Point
@@ -29,7 +29,6 @@ from cloudindex.kernels.vector import (
     muladd,
     running_total,
     store,
-    total,
 )
 from cloudindex.search.spatial.layout import (
     BALLS,
@@ -50,8 +49,13 @@ BATCH = 64  # Samples whose memory is requested together, before any of them is 
 
 
 @helper
-def _block_weights(handle: Integers, shift: Point, tables: Any, metric: PointMetric, weights: Floats) -> float:
-    """Give each block its crude summed distance, which is never 0, and return the total."""
+def _block_weights(
+    handle: Integers, shift: Point, tables: Any, metric: PointMetric, weights: Floats, passed: Floats
+) -> float:
+    """Give each block its crude summed distance, which is never 0, and return the total.
+
+    Each row of 16 weights becomes their running total, and `passed` gets the total of the rows before it.
+    """
     balls = pointer(handle[BALLS], np.float32)
     count = handle[COUNT]
     result = 0.0
@@ -64,9 +68,22 @@ def _block_weights(handle: Integers, shift: Point, tables: Any, metric: PointMet
         radius = load(balls, row * BALLS_ROW + 48)
         typical = in_units(muladd(radius, 0.25, load(weights, row * LANES)), metric)
         sums = maximum(typical, 1e-36) * ball_sizes(row, count, radius)
-        store(weights, row * LANES, sums)
-        result += total(sums)
+        store(weights, row * LANES, running_total(sums))
+        passed[row] = result
+        result += weights[row * LANES + LANES - 1]
     return result
+
+
+@inline
+def _draw_block(weights: Floats, passed: Floats, count: int, mark: float) -> tuple[int, float]:
+    """The block at which the running total passes a mark, and its weight. Nothing here branches on the mark."""
+    row, size = 0, (count + 255) >> 8
+    while size > 1:
+        row += (size >> 1) & -as_int(passed[row + (size >> 1)] <= mark)
+        size -= size >> 1
+    lane = min(bit_count(at_most(load(weights, row * LANES), mark - passed[row])), LANES - 1)
+    block = min(row * LANES + lane, (count - 1) >> 4)
+    return block, max(np.float64(weights[block]) - (weights[max(block - 1, 0)] if block & 15 else 0), 1e-36)
 
 
 @inline
@@ -100,23 +117,18 @@ def _estimate(
     tree = tree_of(other)
     tables = finest_tables(other)
     l1 = metric.is_l1
-    everything = _block_weights(handle, shift, tables, metric, weights)
+    passed = pointer(advance(weights, (count + 255) >> 8 << 4), np.float64)
+    everything = _block_weights(handle, shift, tables, metric, weights, passed)
     drawn, found, scales = scratch(np.int64, 64), scratch(np.int32, 64), scratch(np.float64, 64)
     points, lengths = scratch(np.float32, 192), scratch(np.float32, 64)
     moved, crude = scratch(np.float32, 768), scratch(np.float32, 256)
-    block = 0
-    passed = np.float64(weights[0])
-    last = (count - 1) >> 4
     result = scatter = previous = 0.0
     for first in range(0, samples, BATCH):
         size = min(BATCH, samples - first)
         for slot in range(size):
             mark = (first + slot + draws[2 * (first + slot)]) * (everything / samples)
-            while passed <= mark and block < last:
-                block += 1
-                passed += weights[block]
-            prefetch_block(blocks, block)
-            drawn[slot] = block
+            drawn[slot], scales[slot] = _draw_block(weights, passed, count, mark)
+            prefetch_block(blocks, drawn[slot])
         for start in range(0, size, RUN):
             run = min(RUN, size - start)
             for own in range(run):
@@ -129,13 +141,13 @@ def _estimate(
                     prefetch(pointer(coming[1], np.uint8), 64 * line)
                 inside = min(count - drawn[slot] * LANES, LANES)
                 lane, chance = _draw_lane(load(crude, own * LANES), inside, metric, draws[2 * (first + slot) + 1])
-                scales[slot] = everything / (weights[drawn[slot]] * chance)
+                scales[slot] *= chance
                 for axis in range(3):
                     points[offset_of(slot) + axis * LANES] = moved[own * BLOCK + axis * LANES + lane]
         nearest_to_points(tree, points, size, l1, False, lengths, found)
         for slot in range(size):
             distance = np.float64(lengths[slot])
-            value = min(np.sqrt(distance) if metric.is_l2 else distance, metric.cutoff) * scales[slot]
+            value = min(np.sqrt(distance) if metric.is_l2 else distance, metric.cutoff) * (everything / scales[slot])
             # With one draw a stratum, neighbouring strata stand in for repeated draws.
             scatter += (value - previous) ** 2 if first + slot else 0.0
             result = result + value
@@ -147,12 +159,15 @@ def _estimate(
 def estimate_all(counter: int, arguments: int) -> int:
     """Estimates and their variances. The request's draws are (2, samples, 2)."""
     request = request_at(arguments)
-    buffer = np.empty(most_blocks(request), np.float32)
+    buffer = np.empty(2 * most_blocks(request), np.float32)
     cloud = scratch(np.int64, 8)
-    for place in tasks(counter, request.count, 1):
+    claims = tasks(counter, 1 << 62, 1)
+    claimed = next(claims)
+    while claimed < request.count:
+        place, claimed = claimed, next(claims)  # One ahead, so that a thread fetches its own next cloud.
         query, own = query_at(request.query), pointer(request.query, np.int64)
         row, samples, metric = request.rows[place], request.samples, metric_of(query)
-        load_handle(request, min(place + 1, request.count - 1), cloud)
+        load_handle(request, min(claimed, request.count - 1), cloud)
         following = cloud[BALLS]
         load_handle(request, place, cloud)
         distance = scatter = 0.0

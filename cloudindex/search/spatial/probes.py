@@ -58,6 +58,10 @@ def coarse_chamfer(counter: int, arguments: int) -> int:
             row = request.rows[place]
             count = query.stored.counts[row]
             coming = sketches[request.rows[min(place + 1, request.count - 1)]]
+            later = request.rows[min(place + 3, request.count - 1)]
+            prefetch(sketches, later)
+            prefetch(query.stored.counts, later)
+            prefetch(query.stored.origins, 3 * later + 1)
             score = 0.0
             for side in range(1 - query.forward, 1 + query.backward):
                 # Each side asks for its own part of the next sketch, which spreads the requests out.

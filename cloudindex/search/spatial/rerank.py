@@ -36,7 +36,6 @@ from cloudindex.search.state import Request, request_at
 
 PARTS = 8  # A cloud that may be pruned is measured in this many interleaved parts.
 FEWEST = 32  # Blocks that must be measured before their errors are trusted to speak for the rest.
-PRUNE_REACH = 3.0  # Standard errors by which the projected distance must exceed the limit.
 LEAST_MISS = 0.2  # However well the measured blocks were guessed, each of the others may be off by this share.
 # A side's tally: the sum of all guesses, that of the squares of the unmeasured ones, and what the others showed.
 GUESSED, UNSEEN, SEEN, MISSES, SQUARES, TALLY_SIZE = range(6)
@@ -172,7 +171,7 @@ def measure_all(counter: int, arguments: int) -> int:
                 (request.errors if side else request.values)[place] = value
                 projected = projected + weight * value
                 variance = variance + weight**2 * scatter
-            if part < parts - 1 and projected - PRUNE_REACH * np.sqrt(variance) > limit:
+            if part < parts - 1 and projected - request.caution * np.sqrt(variance) > limit:
                 request.marks[place] = -1
                 break
         if parts > 1 or increase(request.marks, place, 1):  # Of a cloud's two tasks, the later one concludes.
