@@ -20,6 +20,7 @@ BENCHMARKS = {
     "cold": "bytes and time of a search whose index is not in the file cache",
     "interrupt": "how soon Ctrl-C is noticed inside one large pair",
     "build": "build time, memory, size, and a new process",
+    "sync": "a sync against listing its folder, and against a build",
     "scale": "search time as the collection grows tenfold, and after single adds",
     "readers": "reading files, against other libraries",
     "paper": "the paper's experiments, and retrieval in high dimensions",

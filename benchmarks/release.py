@@ -29,7 +29,8 @@ RUNS = {
     "rigid": 50,
     "upright scan": 50,
     "chamfer": 200,
-    "build": 3,
+    "build": 5,
+    "open": 50,
     "new process": 7,
     "first process": 1,
 }

@@ -43,6 +43,7 @@ def main() -> None:
         "upright scan": lambda n: index.search(upright[n], align="upright", direction="forward").distances,
         "chamfer": lambda n: [cloudindex.chamfer(queries[n], queries[n - 1], metric="l2")],
         "build": lambda n: [len(cloudindex.build(folder / "files", folder / "built", overwrite=True, threads=threads))],
+        "open": lambda n: [len(cloudindex.open(path))],
         "new process": command,
         "first process": lambda n: command(n, NUMBA_CACHE_DIR=tempfile.mkdtemp(dir=folder)),
     }

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from cloudindex.analysis import GenerationMetrics, generation_metrics, pairwise
     from cloudindex.building import build, open
     from cloudindex.comparison import Comparison, compare
+    from cloudindex.contents import Changes
     from cloudindex.duplicates import Duplicates, Pair
     from cloudindex.evaluation import Report, evaluate, sweep
     from cloudindex.index import Index
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.3.0"
 __all__ = [
+    "Changes",
     "CloudIndexError",
     "Comparison",
     "Duplicates",
@@ -57,6 +59,7 @@ _MODULES = {
     "analysis": ("GenerationMetrics", "generation_metrics", "pairwise"),
     "building": ("build", "open"),
     "comparison": ("Comparison", "compare"),
+    "contents": ("Changes",),
     "duplicates": ("Duplicates", "Pair"),
     "evaluation": ("Report", "evaluate", "sweep"),
     "index": ("Index",),

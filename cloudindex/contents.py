@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,13 @@ from cloudindex.base.options import (
     check_flag,
     check_integer,
     check_strings,
+    is_path,
 )
 from cloudindex.base.progress import Progress, no_progress, progress_callback
 from cloudindex.base.types import (
     Clouds,
     ColumnsLike,
+    PathLike,
     ProgressLike,
     Strings,
 )
@@ -26,14 +29,36 @@ from cloudindex.collection.snapshot import Snapshot
 from cloudindex.collection.sources import StoredClouds, as_source
 from cloudindex.collection.take import take
 from cloudindex.collection.verify import verify
-from cloudindex.errors import OptionError
+from cloudindex.errors import ArgumentError, OptionError
 from cloudindex.indexing import commit, summary
 from cloudindex.indexing.plan import BuildOptions
+from cloudindex.indexing.sync import sync
 from cloudindex.readers.base import ReadOptions
 from cloudindex.readers.files import read_options
 from cloudindex.readers.sources import with_labels
 from cloudindex.runners.interface import Runner
 from cloudindex.store.manifest import Settings
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Changes:
+    """What `Index.sync` did, or would do. It is false if that is nothing.
+
+    Attributes
+    ----------
+    added, replaced, removed : list of str
+        Sorted ids. A cloud counts as replaced only if its points differ.
+    """
+
+    added: list[str]
+    replaced: list[str]
+    removed: list[str]
+
+    def __bool__(self) -> bool:
+        return any(vars(self).values())
+
+    def __repr__(self) -> str:
+        return ", ".join(f"{len(ids):,} {what}" for what, ids in vars(self).items())
 
 
 class Contents:
@@ -83,9 +108,37 @@ class Contents:
     def __getitem__(self, name: str) -> np.ndarray:
         """A copy of a cloud's stored points, normalised. They are in spatial order, so a slice is a corner."""
         snapshot = self._snapshot
-        if not isinstance(name, str) or name not in snapshot.row_of:
-            raise unknown_id(snapshot.storage.name, name)
-        return snapshot.points(snapshot.row_of[name])
+        return snapshot.points(_row_of(snapshot, name))
+
+    def path_of(self, id: str) -> Path | None:
+        """Give the file that a cloud came from.
+
+        Parameters
+        ----------
+        id : str
+            A stored cloud.
+
+        Returns
+        -------
+        Path or None
+            The file, or the archive that holds it, which may have changed since. None if the cloud was given as an
+            object, or was stored by a release before 0.4 and has not been synced.
+
+        Raises
+        ------
+        CloudIndexError
+            If the id is unknown (also a KeyError).
+
+        Examples
+        --------
+        >>> import tempfile, numpy as np, cloudindex
+        >>> np.save(f"{(folder := tempfile.mkdtemp())}/a.npy", np.eye(3))
+        >>> cloudindex.build(folder, tempfile.mkdtemp()).path_of("a").name
+        'a.npy'
+        """
+        snapshot = self._snapshot
+        _row_of(snapshot, id)
+        return snapshot.origins.path_of(id)
 
     def take(self, ids: ArrayLike, points: int | None = None, *, seed: int = 0) -> np.ndarray:
         """Give the points of several clouds as one array.
@@ -184,6 +237,59 @@ class Contents:
             self._snapshot, written = commit.add(known, build_options, check_flag("replace", replace))
         self._summary = summary.summarise(self._snapshot, written)
 
+    def sync(
+        self,
+        source: PathLike | None = None,
+        *,
+        dry_run: bool = False,
+        strict: bool = False,
+        progress: ProgressLike | None = None,
+    ) -> Changes:
+        """Bring the index up to date with the folders, archives and files that it was read from, in one commit.
+
+        Their clouds are then what a fresh build would give, and clouds from elsewhere stay. Only new and changed files
+        are parsed. One that cannot be read keeps its clouds, gets a warning, and is tried again next time.
+
+        Parameters
+        ----------
+        source : path, optional
+            One source, or the place that it has moved to. By default all. An index of a release before 0.4 needs it.
+        dry_run : bool
+            Only say what would change.
+        strict : bool
+            Stop at a file that cannot be read.
+        progress : bool or callable, optional
+            True for a bar on stderr, or a function of (done, total).
+
+        Returns
+        -------
+        Changes
+            The ids that were added, replaced and removed.
+
+        Raises
+        ------
+        CloudIndexError
+            If a source is missing, empty or unknown (also a ValueError), or as in `build`. The index is then unchanged.
+
+        Examples
+        --------
+        >>> import tempfile, numpy as np, cloudindex
+        >>> np.save(f"{(folder := tempfile.mkdtemp())}/a.npy", np.eye(3))
+        >>> index = cloudindex.build(folder, tempfile.mkdtemp())
+        >>> np.save(f"{folder}/b.npy", -np.eye(3))
+        >>> index.sync()
+        1 added, 0 replaced, 0 removed
+        """
+        if source is not None and (not is_path(source) or "\0" in str(source)):
+            raise ArgumentError(f"source is {source!r:.80}. Give sync the path of a folder, an archive or a file.")
+        known, dry_run, strict = self._snapshot, check_flag("dry_run", dry_run), check_flag("strict", strict)
+        with progress_callback(progress, "Syncing") as report_progress:
+            options = BuildOptions(
+                source, known.manifest.settings, known.read_options(), [], [], strict, self._runner, report_progress
+            )
+            self._snapshot, *ids = sync(known, options, dry_run)
+        return Changes(*ids)
+
     def remove(self, ids: Strings) -> None:
         """Remove clouds, in one commit.
 
@@ -239,6 +345,12 @@ class Contents:
         >>> index.verify()
         """
         verify(self._snapshot.storage, self._runner.threads)
+
+
+def _row_of(snapshot: Snapshot, name: Any) -> int:
+    if not isinstance(name, str) or name not in snapshot.row_of:
+        raise unknown_id(snapshot.storage.name, name)
+    return snapshot.row_of[name]
 
 
 def compact_index(index: Contents, progress: Progress) -> None:

@@ -64,6 +64,7 @@ class Duplicates(list[Pair]):
     # What a pickle of an earlier release lacks.
     _sides: Sides | None = None
     _counts: dict[str, int] = {}
+    _stale: dict[Member, str] = {}
     _is_sizeless = False
     _is_itself = False
     _metric: str | None = None
@@ -73,7 +74,7 @@ class Duplicates(list[Pair]):
         self._across = across
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_sides": None}
+        return vars(self) | {"_sides": None, "_stale": self._stale_files()}
 
     @property
     def groups(self) -> list[list[str]]:
@@ -91,7 +92,23 @@ class Duplicates(list[Pair]):
                 f"If sizes matter, build it without {option('normalize')}. If they do not, "
                 f"set {option('align')} and {option('scale')}."
             )
-        return keepers(copies, self._counts)
+        stale = self._stale_files()
+        if stale:
+            (_, name), state = min(stale.items())
+            logging.getLogger("cloudindex").warning(
+                "The index is out of date: the file of %s %s%s. None such is kept in the place of another. Run sync.",
+                printable(repr(name)),
+                "is gone" if state == "gone" else "has changed",
+                f", and those of {len(stale) - 1:,} more are gone or have changed" * (len(stale) > 1),
+            )
+        return keepers(copies, self._counts, stale)
+
+    def _stale_files(self) -> dict[Member, str]:
+        """The paired clouds whose files are gone or have changed: now, or else when the pairs were pickled."""
+        if self._sides is None:
+            return self._stale
+        members = {member for pair in self for member in ((False, pair.a), (self._across, pair.b))}
+        return {own: state for own in members if (state := self._sides.state_of(own[1], own[0])) != "there"}
 
     @property
     def redundant(self) -> list[str]:

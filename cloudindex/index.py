@@ -396,7 +396,7 @@ class Index(Contents):
 
     def __reduce__(self) -> tuple[Any, ...]:
         snapshot = self._snapshot
-        state = manifests.encode(dataclasses.replace(snapshot.manifest, skipped={}, retired={}))
+        state = manifests.encode(dataclasses.replace(snapshot.manifest, skipped={}, retired={}, ledger=None))
         return _reopen, (snapshot.storage.name, zlib.compress(state), self._asked_threads)
 
     def _facts(self) -> str:
@@ -496,8 +496,9 @@ def _reopen(path: str, state: bytes, threads: int | None) -> Index:
     """The pickled state if its segments are still there, and else the latest. Pickles name this function."""
     storage = locate(path)
     pinned = manifests.decode(zlib.decompress(state), path)
+    latest = manifests.read(storage)[0]
     try:
-        snapshot = Snapshot(storage, dataclasses.replace(pinned, skipped=manifests.read(storage)[0].skipped))
+        snapshot = Snapshot(storage, dataclasses.replace(pinned, skipped=latest.skipped, ledger=latest.ledger))
     except DamageError:
         snapshot = Snapshot.latest(storage)
     return Index(snapshot, choose_runner(threads, None), threads)

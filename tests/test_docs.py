@@ -70,7 +70,7 @@ def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize("command", sorted(COMMANDS.keys() - {"demo"}))
 def test_the_examples_in_the_help_run(command, workplace, clouds):
     if command != "build":
-        cloudindex.build(clouds, "shapes.zarr")
+        cloudindex.build("shapes" if command == "sync" else clouds, "shapes.zarr")
     lines = re.findall(rf"cloudindex {command} .*", COMMANDS[command].__doc__)
     assert lines
     for line in lines:
@@ -143,3 +143,9 @@ def test_links_lead_somewhere():
             if anchor:
                 titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
                 assert anchor in {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}, page
+
+
+def test_following_a_folder(workplace, capsys):
+    (example,) = examples("docs/sync.md", "python")
+    exec(example, {})
+    assert capsys.readouterr().out == f"0 added, 0 replaced, 0 removed\n[] {workplace}/shapes/chair/0012.npy\n"

@@ -28,6 +28,7 @@ GROUPS: dict[str, dict[str, Callable[..., None]]] = {
     },
     "Look after an index": {
         "info": manage.info,
+        "sync": manage.sync,
         "add": manage.add,
         "remove": manage.remove,
         "compact": manage.compact,

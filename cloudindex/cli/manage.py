@@ -12,6 +12,8 @@ from cloudindex.cli.order import check_index_first, check_source_first
 from cloudindex.cli.output import cluster, opened, show
 from cloudindex.errors import OptionError
 
+SHOWN = 20  # Ids of each kind of change.
+
 
 def _show_taken(index: "cloudindex.Index", as_json: bool) -> None:
     from cloudindex.index import summary_of
@@ -126,6 +128,36 @@ def add(
     _show_taken(target, as_json)
 
 
+def sync(
+    index: o.IndexPath,
+    source: Annotated[
+        str | None, Argument(metavar="SOURCE", help="One of its sources, or the place that it has moved to.")
+    ] = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="Show what would change, and write nothing.")] = False,
+    strict: o.Strict = False,
+    threads: o.Threads = None,
+    scheduler: o.Scheduler = None,
+    as_json: o.Json = False,
+) -> None:
+    """Bring an index up to date with its folders.
+
+    It reads new and changed files, and removes the clouds of deleted ones. A file that cannot be read keeps its clouds.
+
+    Examples:
+        cloudindex sync shapes.zarr --dry-run
+        cloudindex sync shapes.zarr
+    """
+    check_index_first("sync", index, [source], "[SOURCE]")
+    with opened(index, threads, scheduler) as target:
+        changes = target.sync(source, dry_run=dry_run, strict=strict, progress=True)
+    lines = list[str]()
+    for what, ids in vars(changes).items():
+        lines += (f"{what:<10}{printable(name)}" for name in ids[:SHOWN])
+        lines += [f"{what:<10}{len(ids) - SHOWN:,} more, which --json lists"] * (len(ids) > SHOWN)
+    ending = f"{changes}. This was a dry run, and nothing was written." if dry_run else f"{changes}."
+    show(as_json, vars(changes), "\n".join([*lines, ending]))
+
+
 def remove(
     index: o.IndexPath,
     ids: Annotated[list[str], Argument(metavar="ID", help="A stored cloud.")],
@@ -189,7 +221,7 @@ def verify(index: o.IndexPath, threads: o.Threads = None, as_json: o.Json = Fals
 
 
 def info(index: o.IndexPath, as_json: o.Json = False) -> None:
-    """Describe an index, and list the files that it skipped or left out.
+    """Describe an index, and list its sources and the files that it skipped or left out.
 
     Examples:
         cloudindex info shapes.zarr
@@ -198,7 +230,7 @@ def info(index: o.IndexPath, as_json: o.Json = False) -> None:
     from cloudindex.index import snapshot_of
     from cloudindex.indexing.groups import left_out_text
 
-    facts = describe(snapshot_of(cloudindex.open(index)))
+    facts = describe(snapshot := snapshot_of(cloudindex.open(index)))
     shown = facts | {"points": f"{point_range(facts['points'])} a cloud", "skipped": len(facts["skipped"])}
     lines = [
         f"{name:<16}{value:,}" if type(value) is int else f"{name:<16}{value}"
@@ -207,4 +239,9 @@ def info(index: o.IndexPath, as_json: o.Json = False) -> None:
     ]
     lines += (f"  {cause}" for cause in facts["skipped"].values())
     lines += (f"{'left out':<16}{left_out_text(row)}" for row in facts["left_out"])
+    facts["sources"] = snapshot.origins.describe()
+    for source in facts["sources"]:
+        globs = [f"--{name} {glob!r}" for name in ("include", "exclude") for glob in source[name]]
+        notes = [counted(source["clouds"], "cloud"), *globs, *["not followed by sync"] * (not source["followed"])]
+        lines.append(f"{'source':<16}{source['path']} ({', '.join(notes)})")
     show(as_json, facts, "\n".join(map(printable, lines)))

@@ -1,14 +1,16 @@
 """The queries of a command, and how their answers are shown."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import cloudindex
-from cloudindex.base.text import printable
+from cloudindex.base.text import printable, terminal_width, text_table
 from cloudindex.cli.output import fields_of, say, show, show_csv
 from cloudindex.errors import SeveralCloudsError
+
+PathOf = Callable[[str], Path | None]
 
 
 class Answer(NamedTuple):
@@ -45,22 +47,38 @@ def read_queries(index: "cloudindex.Index", paths: list[str], columns: str | Non
                 yield os.path.join(path, name.partition("/")[2]), Cloud(points)
 
 
-def show_answers(answers: list[Answer], metric: str | None, as_csv: bool, as_json: bool) -> None:
-    """Print them. Without a metric, their distances are costs of fit."""
+def _as_text(matches: "cloudindex.Matches", path_of: PathOf | None) -> str:
+    header, rows = matches._table()
+    if path_of and rows:
+        width = max(terminal_width(printable(row[-1])) for row in (header, *rows))
+        for row, path in zip((header, *rows), ["path", *map(path_of, matches.ids)], strict=True):
+            row[-1] += " " * (width - terminal_width(printable(row[-1])) + 2) + str(path) if path else ""
+    return text_table(header, rows) if rows else repr(matches)
+
+
+def show_answers(
+    answers: list[Answer], metric: str | None, as_csv: bool, as_json: bool, path_of: PathOf | None = None
+) -> None:
+    """Print them. Without a metric, their distances are costs of fit. With `path_of`, each match has its file."""
+
+    def file_of(name: str) -> dict[str, str | None]:
+        return {"path": str(path) if (path := path_of(name)) else None} if path_of else {}
+
     if as_csv:
         has_overlaps = any(answer.matches.overlaps is not None for answer in answers)
         rows = (
-            [name, rank, match.id, match.distance, metric, *[match.overlap] * has_overlaps]
+            [name, rank, match.id, match.distance, metric, *[match.overlap] * has_overlaps, *file_of(match.id).values()]
             for name, matches, _ in answers
             for rank, match in enumerate(matches, 1)
         )
-        show_csv(["query", "rank", "id", "distance", "metric", *["overlap"] * has_overlaps], rows)
-        return
-    named = {"metric": metric} if metric else {}
-    if as_json:
-        show(True, [{"query": name, **named, "matches": list(map(fields_of, own))} for name, own, _ in answers], None)
+        further = ["overlap"] * has_overlaps + ["path"] * bool(path_of)
+        show_csv(["query", "rank", "id", "distance", "metric", *further], rows)
+    elif as_json:
+        named = {"metric": metric} if metric else {}
+        listed = ([fields_of(match) | file_of(match.id) for match in answer.matches] for answer in answers)
+        show(True, [{"query": answer.name, **named, "matches": next(listed)} for answer in answers], None)
     else:
-        print("\n\n".join(f"{printable(name)}\n{matches}" for name, matches, _ in answers))
+        print("\n\n".join(f"{printable(name)}\n{_as_text(matches, path_of)}" for name, matches, _ in answers))
 
 
 def check_picture(path: str | None) -> None:

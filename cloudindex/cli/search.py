@@ -67,6 +67,7 @@ def search(
     mirror: o.Mirror = False,
     max_distance: o.MaxDistance = None,
     columns: o.Columns = None,
+    paths: Annotated[bool, o.grouped(o.OUTPUT, "Also give the file that each result came from.", "--paths")] = False,
     plot: o.Plot = None,
     seed: o.Seed = 0,
     threads: o.Threads = None,
@@ -98,7 +99,7 @@ def search(
     with opened(index, threads, scheduler) as source:
         stored = _search_stored(source, ids or None, plot is not None, options) if ids or every else []
         answers = (_search_files(source, files, columns, plot is not None, options) if files else []) + stored
-    show_answers(answers, source.metric, as_csv, as_json)
+    show_answers(answers, source.metric, as_csv, as_json, source.path_of if paths else None)
     draw_answers(source, answers, plot, options["up"])
 
 

@@ -31,7 +31,7 @@ RETRIES = 3  # Workers that one task may outlive.
 
 
 def _part(manifest: Manifest, segments: list[Entry]) -> Manifest:
-    return replace(manifest, segments=segments, skipped={}, retired={})
+    return replace(manifest, segments=segments, skipped={}, retired={}, left_out=[], ledger=None)
 
 
 class _Shares:

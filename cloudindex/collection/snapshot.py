@@ -10,6 +10,7 @@ import numpy as np
 from cloudindex.base.cached import cached_property
 from cloudindex.base.cloud import MAX_POINTS, Record, check_dimension, normalized
 from cloudindex.base.metric import point_metric
+from cloudindex.collection.origins import Origins
 from cloudindex.collection.selection import RowSelector
 from cloudindex.errors import DamageError
 from cloudindex.kernels.threads import ordered_map
@@ -84,6 +85,7 @@ class Snapshot:
             if len(set(entry.removed)) != len(entry.removed) or max(entry.removed, default=0) >= segment.count:
                 raise segment.damage("the manifest removes rows that do not exist")
         self.count = sum(segment.count - len(entry.removed) for segment, entry in self.parts())
+        self.origins = Origins(storage, manifest.ledger)
         self._tables: dict[Hashable, Any] = {}
         self._checked_rows = set[int]()
         self._disk = DiskWatch()

@@ -4,6 +4,7 @@ import json
 
 from cloudindex.base.progress import Progress, no_progress
 from cloudindex.base.text import counted
+from cloudindex.collection.origins import Origins
 from cloudindex.collection.snapshot import backend_of, open_segment
 from cloudindex.errors import DamageError
 from cloudindex.kernels.threads import ordered_map
@@ -57,6 +58,10 @@ def _audit(storage: Storage, manifest: Manifest, threads: int, progress: Progres
         causes += found
         affected += ids
         progress(done, len(manifest.segments))
+    try:
+        Origins(storage, manifest.ledger).describe()
+    except DamageError as error:
+        causes.append(error.cause)
     return causes, affected
 
 

@@ -24,18 +24,23 @@ def linked_groups(pairs: Iterable[tuple[Member, Member]]) -> list[list[Member]]:
     return sorted(groups, key=lambda group: (-len(group), [name for _, name in group]))
 
 
-def keepers(copies: Sequence[tuple[Member, Member]], counts: Mapping[str, int]) -> dict[Member, Member]:
+def keepers(
+    copies: Sequence[tuple[Member, Member]], counts: Mapping[str, int], stale: Mapping[Member, str]
+) -> dict[Member, Member]:
     """For each member that can go, the one that stays in its place. The two are always a pair of `copies`.
 
     A second set's clouds all stay. Of the others, those with the most points are kept first, then the smaller ids.
+    `stale` says which clouds' files are gone or have changed. Those never stay in the place of one that is there, and
+    a changed file may be another part by now, so it cannot go either.
     """
     partners = defaultdict(list)
     for first, second in copies:
-        partners[first].append(second)
-        partners[second].append(first)
+        if "changed" not in (stale.get(first), stale.get(second)) and not (second[0] and second in stale):
+            partners[first].append(second)
+            partners[second].append(first)
     kept: set[Member] = set()
     replaced = {}
-    for member in sorted(partners, key=lambda member: (not member[0], -counts.get(member[1], 0), member[1])):
+    for member in sorted(partners, key=lambda own: (not own[0], own in stale, -counts.get(own[1], 0), own[1])):
         keeper = next((other for other in partners[member] if other in kept), None)
         if keeper is None or member[0]:
             kept.add(member)

@@ -11,6 +11,7 @@ from cloudindex.alignment.verdict import FEWEST_POINTS, Judgement, judge
 from cloudindex.base.cloud import SPATIAL, denormalizing, transformed
 from cloudindex.base.progress import Progress
 from cloudindex.base.types import Verdict
+from cloudindex.collection.origins import State
 from cloudindex.collection.queries import Query
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.distance.sampling import sampling_gap
@@ -56,6 +57,11 @@ class Sides:
         """A cloud as its own set has it."""
         holder = self.other if is_second and self.is_across else self.snapshot
         return holder.points(holder.row_of[name]) if isinstance(holder, Snapshot) else self.paired[name]
+
+    def state_of(self, name: str, is_second: bool) -> State:
+        """That of a cloud's file."""
+        holder = self.other if is_second else self.snapshot
+        return holder.origins.state_of(name) if isinstance(holder, Snapshot) else "there"
 
     def way_back(self, name: str) -> np.ndarray:
         """From a second cloud as it was searched for to the same as its own set has it."""

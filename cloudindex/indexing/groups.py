@@ -36,6 +36,13 @@ def left_out(tally: Tally) -> list[dict[str, Any]]:
     return sorted(rows, key=lambda row: -row["files"])[:KEPT_GROUPS]
 
 
+def updated(rows: list[dict[str, Any]], tally: Tally, revisited: set[str]) -> list[dict[str, Any]]:
+    """An index's rows, once some of its files have been looked at again."""
+    new = left_out(tally)
+    seen = revisited | {name for row in new for name in row["names"]}
+    return ([row for row in rows if not seen.issuperset(row["names"])] + new)[-KEPT_GROUPS:]
+
+
 def left_out_text(row: dict[str, Any]) -> str:
     """One of those rows for people."""
     names = ", ".join(row["names"]) + ", ..." * (row["files"] > len(row["names"]))

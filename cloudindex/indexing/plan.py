@@ -5,7 +5,7 @@ import glob
 import os
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, count, islice
 from typing import Any
@@ -20,6 +20,7 @@ from cloudindex.collection.snapshot import open_segment
 from cloudindex.collection.sources import StoredClouds
 from cloudindex.errors import ArgumentError, DamageError, ReadError
 from cloudindex.indexing import write
+from cloudindex.indexing.traces import as_surveyed, carried_over, picked_files, trace_of
 from cloudindex.indexing.write import Batch, BatchWriter, WriteOptions
 from cloudindex.kernels.threads import batched
 from cloudindex.readers.base import ReadOptions
@@ -28,6 +29,7 @@ from cloudindex.readers.folders.survey import SAMPLED, Survey, survey
 from cloudindex.readers.folders.tally import Tally
 from cloudindex.readers.folders.walk import FileEntry, Listing, split_extension
 from cloudindex.readers.sources import items_of, no_clouds, take_cloud, why_empty
+from cloudindex.store.ledger import Source
 from cloudindex.store.manifest import Entry, Settings
 from cloudindex.store.segment import Segment
 from cloudindex.store.storage import SEGMENT_NAME, checksum
@@ -63,6 +65,12 @@ class NewSegments:
     tally: Tally
     files: list[FileEntry]
     doubts: Sequence[str] = ()
+    sources: list[Source] = field(default_factory=list)
+
+    @property
+    def parts(self) -> list[tuple[Segment, Entry]]:
+        """Each segment with its entry for the manifest."""
+        return [(segment, Entry(segment.name, segment.checksum)) for segment in self.segments]
 
 
 def write_source(change: Transaction, build_options: BuildOptions) -> NewSegments:
@@ -74,7 +82,8 @@ def write_source(change: Transaction, build_options: BuildOptions) -> NewSegment
 
 def _write_arrays(change: Transaction, build_options: BuildOptions) -> NewSegments:
     tally = Tally()
-    clouds = _checked_arrays(build_options, tally)
+    paths = dict[str, Any]()
+    clouds = _checked_arrays(build_options, tally, paths)
     first = next(clouds, None)
     if first is None:
         return NewSegments(build_options.reading.dimension or 0, [], Tally(), [])
@@ -86,7 +95,11 @@ def _write_arrays(change: Transaction, build_options: BuildOptions) -> NewSegmen
     entries = write.write_records(
         change.storage, write_options.backend, records, build_options.runner.threads, change.created.add
     )
-    return NewSegments(write_options.dimension, _open_segments(change, write_options, entries), tally, [])
+    segments = _open_segments(change, write_options, entries)
+    sources = picked_files(paths, build_options.reading)
+    if isinstance(build_options.source, StoredClouds):
+        sources = carried_over(build_options.source.snapshot, {name for own in segments for name in own.ids})
+    return NewSegments(write_options.dimension, segments, tally, [], sources=sources)
 
 
 def _with_ids(source: Any, first_number: Callable[[], int]) -> Iterator[tuple[Any, Any]]:
@@ -109,7 +122,10 @@ def _is_named(entry: Any) -> bool:
     return isinstance(entry[0], str | bytes) or (hasattr(entry[1], "__len__") and not hasattr(entry[0], "__len__"))
 
 
-def _checked_arrays(build_options: BuildOptions, tally: Tally) -> Iterator[tuple[str, np.ndarray]]:
+def _checked_arrays(
+    build_options: BuildOptions, tally: Tally, paths: dict[str, Any]
+) -> Iterator[tuple[str, np.ndarray]]:
+    """`paths` gets the file of each cloud that was given as one."""
     total = len(build_options.source) if isinstance(build_options.source, Sized) else None
     options = build_options.reading
     seen = set()
@@ -123,6 +139,7 @@ def _checked_arrays(build_options: BuildOptions, tally: Tally) -> Iterator[tuple
         if chosen.lets_in(name):
             cloud = take_cloud(value, f"cloud {name!r}", options)
             tally.count(os.fspath(value) if is_path(value) else f"cloud {name!r}", cloud)
+            paths |= {str(name): value} if is_path(value) else {}
             points = cloud.points
             options = replace(options, dimension=options.dimension or points.shape[1])
             check_dimension(points.shape, f"cloud {name!r}", options.dimension or 0, "the index")
@@ -142,33 +159,42 @@ def _ids_ahead(source: Any) -> list[str] | None:
 
 
 def _write_files(change: Transaction, build_options: BuildOptions) -> NewSegments:
-    found = survey(build_options.source, build_options.reading, build_options.include, build_options.exclude)
-    listing = found.listing
-    if build_options.strict and listing.unreadable:
-        raise ReadError(next(iter(listing.unreadable.values())))
+    include, exclude = build_options.include, build_options.exclude
+    found = survey(build_options.source, build_options.reading, include, exclude)
+    refuse_unreadable(found.listing, build_options.strict)
     refuse_id_clashes(found)
+    written = write_files(change, build_options, found, found.listing.files)
+    tally = written.tally
+    if not written.segments:
+        raise no_clouds(build_options.source, next(iter(tally.skipped.values()), why_empty(found.listing)))
+    for name, times in Counter(name for segment in written.segments for name in segment.ids).most_common(1):
+        if times > 1:
+            change.created.update(segment.name for segment in written.segments)
+            raise id_clash(found.listing, name)
+    source = Source(os.path.abspath(os.path.expanduser(build_options.source)), True, {}, include, exclude)
+    written.sources = [as_surveyed(source, found, (trace_of(file, tally) for file in written.files), tally.skipped)]
+    return written
+
+
+def write_files(change: Transaction, build_options: BuildOptions, found: Survey, files: list[FileEntry]) -> NewSegments:
+    """Write some of the files of a survey."""
+    listing = found.listing
     write_options = WriteOptions(build_options.settings, found.dimension, found.options, build_options.strict)
     # Finished segments only serve the same work on top of the same commit.
     purpose = repr((checksum(os.fsencode(listing.root)), write_options, change.base and change.base.commit))
-    batches = _resumable_batches(change, write_options, purpose, set(listing.files))
+    batches = _resumable_batches(change, write_options, purpose, set(files))
     done = {file for batch in batches for file in batch.files}
     batches += _write_batches(
-        change, build_options, write_options, listing, purpose, [file for file in listing.files if file not in done]
+        change, build_options, write_options, listing, purpose, [file for file in files if file not in done]
     )
     tally = Tally(dict(listing.passed_over), skipped=dict(listing.unreadable))
     entries = []
     for batch in sorted(batches, key=lambda batch: batch.files[0]):
         tally.merge(batch.tally)
         entries += batch.entries
-    if not entries:
-        raise no_clouds(build_options.source, next(iter(tally.skipped.values()), why_empty(listing)))
-    segments = _open_segments(change, write_options, entries)
-    for name, times in Counter(name for segment in segments for name in segment.ids).most_common(1):
-        if times > 1:
-            change.created.update(entry.name for entry in entries)
-            raise _id_clash(listing, name)
+    change.spoken_for.update(entry.name for entry in entries)
     doubts = [*found.doubts, *tally.side_data_warnings([file.name for file in listing.files])]
-    return NewSegments(write_options.dimension, segments, tally, listing.files, doubts)
+    return NewSegments(write_options.dimension, _open_segments(change, write_options, entries), tally, files, doubts)
 
 
 def _write_batches(
@@ -202,7 +228,8 @@ def _bytes_of(file: FileEntry, options: ReadOptions) -> int:
     return max(file.size, 12 * options.mesh_points * file.name.lower().endswith(MESHES))
 
 
-def _id_clash(listing: Listing, name: str) -> ArgumentError:
+def id_clash(listing: Listing, name: str) -> ArgumentError:
+    """The error for files that give the same id."""
     files = [file for file in listing.files if f"{name}/".startswith(f"{file.id}/")]
     remedy = f"Rename one, or leave it out: {option('exclude')} {'/' + glob.escape(files[-1].name)!r}."
     if len(listing.files) - len({file.id for file in listing.files}) >= len(files):
@@ -216,6 +243,12 @@ def _id_clash(listing: Listing, name: str) -> ArgumentError:
     )
 
 
+def refuse_unreadable(listing: Listing, strict: bool) -> None:
+    """Stop a strict change at what the listing could not reach."""
+    if strict and listing.unreadable:
+        raise ReadError(next(iter(listing.unreadable.values())))
+
+
 def refuse_id_clashes(found: Survey) -> None:
     """Catch the usual clash of ids before the long work. Only reading tells a cloud from its side file."""
     by_id = defaultdict(list)
@@ -224,16 +257,15 @@ def refuse_id_clashes(found: Survey) -> None:
     for name, files in islice(((name, files) for name, files in by_id.items() if len(files) > 1), SAMPLED):
         keys = [sample.key for sample in map(found.sample, files) if sample.dimension == found.dimension]
         if len(set(keys)) < len(keys):
-            raise _id_clash(found.listing, f"{name}/{keys[0]}".rstrip("/"))
+            raise id_clash(found.listing, f"{name}/{keys[0]}".rstrip("/"))
 
 
 def _resumable_batches(
     change: Transaction, write_options: WriteOptions, purpose: str, files: set[FileEntry]
 ) -> list[Batch]:
     """The batches that an interrupted run finished, of files that have not changed since."""
-    committed = {entry.name for entry in change.base.segments} if change.base else set()
     batches = []
-    for name in sorted(set(change.storage.segments()) - committed):
+    for name in sorted(set(change.storage.segments()) - change.spoken_for):
         with contextlib.suppress(DamageError, ValueError, TypeError, KeyError):
             holder = open_segment(change.storage, name, None, write_options.backend)
             batch = Batch.from_receipt(holder.checked("receipt").tobytes(), Entry(name, holder.checksum))

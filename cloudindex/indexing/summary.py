@@ -25,11 +25,9 @@ def _differ_widely(written: NewSegments) -> bool:
     return bool(large > WIDE * small or away > WIDE * usual)
 
 
-def summarise(snapshot: Snapshot, written: NewSegments) -> dict[str, Any]:
-    """The facts about a build or an add. Whatever needs the user's attention is also logged."""
+def log_warnings(written: NewSegments) -> None:
+    """Whatever needs the user's attention."""
     tally = written.tally
-    log = logging.getLogger("cloudindex")
-    counts = np.concatenate([np.empty(0, np.int64), *(segment.checked("counts") for segment in written.segments)])
     warnings = [f"Skipped: {cause}" for cause in list(tally.skipped.values())[:LISTED]]
     if len(tally.skipped) > LISTED:
         warnings.append(f"Skipped {len(tally.skipped) - LISTED:,} more. `info` lists them all.")
@@ -39,7 +37,14 @@ def summarise(snapshot: Snapshot, written: NewSegments) -> dict[str, Any]:
         if count:
             warnings.append(f"Dropped {counted(count, thing)} with NaN or infinity.")
     for warning in warnings:
-        log.warning("%s", printable(warning))
+        logging.getLogger("cloudindex").warning("%s", printable(warning))
+
+
+def summarise(snapshot: Snapshot, written: NewSegments) -> dict[str, Any]:
+    """The facts about a build or an add, which are also logged."""
+    log_warnings(written)
+    tally = written.tally
+    counts = np.concatenate([np.empty(0, np.int64), *(segment.checked("counts") for segment in written.segments)])
     as_given = snapshot.manifest.settings.normalize == "none" and written.dimension <= SPATIAL
     summary = {
         "path": snapshot.storage.name,
@@ -55,7 +60,7 @@ def summarise(snapshot: Snapshot, written: NewSegments) -> dict[str, Any]:
         "left_out": left_out(tally),
         "suggest_normalize": as_given and len(counts) > 1 and _differ_widely(written),
     }
-    log.info("%s", summary_text(summary))
+    logging.getLogger("cloudindex").info("%s", summary_text(summary))
     return summary
 
 

@@ -1,7 +1,7 @@
 """Reads and prepares clouds on threads, and streams them into segments."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
@@ -14,6 +14,7 @@ from cloudindex.base.cloud import Record, normalized
 from cloudindex.collection.snapshot import backend_of
 from cloudindex.kernels.threads import batched, ordered_map
 from cloudindex.readers.base import File, ReadOptions
+from cloudindex.readers.folders.digests import digest_of, settled_state
 from cloudindex.readers.folders.reading import clouds_of
 from cloudindex.readers.folders.tally import Tally
 from cloudindex.readers.folders.walk import FileEntry
@@ -77,10 +78,18 @@ def prepare_arrays(options: WriteOptions, clouds: Iterable[tuple[str, np.ndarray
         yield from records
 
 
-def _clouds(options: WriteOptions, file: FileEntry, source: File, tally: Tally) -> Iterator[tuple[str, np.ndarray]]:
-    """The usable clouds of a file, with their ids."""
-    clouds = clouds_of(file, source, options.reading, tally, options.dimension, options.strict)
-    return ((file.id_of(cloud.key), cloud.points) for cloud in clouds)
+def _clouds(
+    options: WriteOptions, root: Path, file: FileEntry, source: File, tally: Tally
+) -> Iterator[tuple[str, np.ndarray]]:
+    """The usable clouds of a file, with their ids. The tally gets its digest if it was read whole, and lay still."""
+    before = settled_state(path := root / (file.archive or file.name))
+    ids = []
+    for cloud in clouds_of(file, source, options.reading, tally, options.dimension, options.strict):
+        ids.append(file.id_of(cloud.key))
+        yield ids[-1], cloud.points
+    referred = sorted(set(source.referred))
+    digest = "" if file.name in tally.skipped else digest_of(source, referred)
+    tally.read[file.name] = digest if settled_state(path) == before else "", referred, ids
 
 
 Prepared = tuple[list[Record], Tally, int]
@@ -92,7 +101,7 @@ def _tasks(options: WriteOptions, root: Path, files: list[FileEntry]) -> Iterato
 
     def whole_files(run: list[tuple[FileEntry, File]]) -> Prepared:
         own = Tally()
-        clouds = [cloud for file in run for cloud in _clouds(options, *file, own)]
+        clouds = [cloud for file in run for cloud in _clouds(options, root, *file, own)]
         return [options.record(*cloud) for cloud in clouds], own, len(run)
 
     def part_of_stack(run: list[tuple[str, np.ndarray]], own: Tally, done: int) -> Prepared:
@@ -104,10 +113,18 @@ def _tasks(options: WriteOptions, root: Path, files: list[FileEntry]) -> Iterato
         yield partial(whole_files, [(file, file.fetch(root)) for file in run[: len(run) - streamed]])
         if streamed:  # It may be larger than memory, so it is read here and shared out.
             own = Tally()
-            stack = _clouds(options, last, last.fetch(root), own)
+            stack = _clouds(options, root, last, last.fetch(root), own)
             for clouds in batched(stack, lambda cloud: cloud[1].nbytes, TASK_BYTES, TASK_CLOUDS):
                 yield partial(part_of_stack, clouds, Tally(), 0)
             yield partial(part_of_stack, [], own, 1)
+
+
+def prepare_files(
+    options: WriteOptions, root: Path, runs: list[list[FileEntry]], threads: int
+) -> Generator[Prepared, None, None]:
+    """The records of some runs of files, in order. No piece spans two runs."""
+    tasks = (task for files in runs for task in _tasks(options, root, files))
+    return ordered_map(lambda task: task(), tasks, threads, READ_AHEAD)
 
 
 @dataclass
@@ -140,8 +157,7 @@ def write_batches(
     tick: Callable[[int], None] = lambda done: None,
 ) -> list[Batch]:
     """Turn each batch's files into finished segments. The threads go on with the next while one is being synced."""
-    tasks = (task for batch in plan for task in _tasks(options, root, batch.files))
-    with closing(ordered_map(lambda task: task(), tasks, threads, READ_AHEAD)) as prepared:
+    with closing(prepare_files(options, root, [batch.files for batch in plan], threads)) as prepared:
         return [_write_batch(storage, options, batch, prepared, threads, tick) for batch in plan]
 
 

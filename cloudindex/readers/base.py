@@ -84,6 +84,8 @@ class File:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.suffix = path.suffix.lower()
+        self.referred: list[str] = []
+        """The other files that its reader has asked for."""
 
     def __str__(self) -> str:
         return str(self.path)
@@ -108,6 +110,7 @@ class File:
 
     def beneath(self, name: str) -> "File":
         """Another file, named in this one's folder or below it. It may be a link, as in a download cache."""
+        self.referred.append(name)
         relative = Path(os.path.normpath(name))
         if relative.is_absolute() or ".." in relative.parts:
             raise outside(name)

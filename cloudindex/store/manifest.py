@@ -19,7 +19,8 @@ from cloudindex.store.storage import (
 
 FORMAT_VERSION = 2
 KEY = "cloudindex"
-LEFT_OUT = "left_out"  # An attribute of its own, since an earlier release refuses a field that it does not know.
+# Fields that are attributes of their own, since an earlier release refuses one that it does not know.
+BESIDE = "left_out", "ledger"
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,17 @@ class Entry:
 
 
 @dataclass(frozen=True)
+class LedgerEntry:
+    """The group that says where the clouds came from: its name, and the checksum and size of its metadata."""
+
+    name: str
+    checksum: int
+    size: int
+    released: list[str] = field(default_factory=list)
+    """The ids that were removed or replaced since it was written."""
+
+
+@dataclass(frozen=True)
 class Manifest:
     """One committed state."""
 
@@ -63,6 +75,12 @@ class Manifest:
     """When each segment that is only kept for its readers stopped being live."""
     left_out: list[dict[str, Any]] = field(default_factory=list)
     """The kinds of files and arrays that were passed over."""
+    ledger: LedgerEntry | None = None
+
+    @property
+    def groups(self) -> set[str]:
+        """The names of all that this state needs."""
+        return {entry.name for entry in (*self.segments, self.ledger) if entry}
 
 
 def _canonical(value: Any) -> bytes:
@@ -81,8 +99,7 @@ def encode(manifest: Manifest) -> bytes:
     if version == 1:
         del settings["organised"], settings["drop_zeros"]
     body = vars(manifest) | {"format_version": version, "settings": settings}
-    rows = body.pop(LEFT_OUT)
-    beside = {LEFT_OUT: {"rows": rows, "checksum": checksum(_canonical(rows))}} if rows else {}
+    beside = {key: {"value": own, "checksum": checksum(_canonical(own))} for key in BESIDE if (own := body.pop(key))}
     return group_metadata(body | {"checksum": checksum(_canonical(body))}, **beside)
 
 
@@ -112,9 +129,12 @@ def decode(content: bytes, name: str) -> Manifest:
     try:
         body["settings"] = Settings(**body["settings"])
         body["segments"] = [Entry(**entry) for entry in body["segments"]]
-        beside = attributes.get(LEFT_OUT, {"rows": [], "checksum": checksum(b"[]")})
-        manifest = Manifest(**body, left_out=beside["rows"])
-        if _is_sound(manifest) and beside["checksum"] == checksum(_canonical(manifest.left_out)):
+        beside = {key: attributes[key] for key in BESIDE if key in attributes}
+        is_intact = all(own["checksum"] == checksum(_canonical(own["value"])) for own in beside.values())
+        body |= {key: own["value"] for key, own in beside.items()}
+        body["ledger"] = LedgerEntry(**body["ledger"]) if "ledger" in body else None
+        manifest = Manifest(**body)
+        if is_intact and _is_sound(manifest):
             return manifest
     except (TypeError, KeyError, AttributeError):
         pass
@@ -132,7 +152,8 @@ def _is_sound(manifest: Manifest) -> bool:
         and is_count(manifest.dimension, 1)
         and manifest.dimension <= MAX_DIMENSION
         and len(set(names)) == len(names)
-        and all(SEGMENT_NAME.fullmatch(name) for name in [*names, *manifest.retired.keys()])
+        and all(SEGMENT_NAME.fullmatch(name) for name in [*manifest.groups, *manifest.retired.keys()])
+        and (manifest.ledger is None or is_count(manifest.ledger.size, 1))
         and all(is_count(row) for entry in manifest.segments for row in entry.removed)
     )
 

@@ -2,6 +2,7 @@
 
 import errno
 import re
+import secrets
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -17,6 +18,11 @@ METADATA = "zarr.json"
 # The only names that are ever read or deleted, whatever a manifest says.
 SEGMENT_NAME = re.compile(r"segment-[0-9a-f]{16}")
 ARRAY_NAME = re.compile(r"[a-z]{1,32}")
+
+
+def new_name() -> str:
+    """One for a segment or a ledger."""
+    return f"segment-{secrets.token_hex(8)}"
 
 
 def checksum(content: bytes | np.ndarray, start: int = 0) -> int:

@@ -26,15 +26,17 @@ class Transaction:
         self._token = token
         self.created: set[str] = set()
         """Segments to delete if the change fails."""
+        self.spoken_for = base.groups if base else set()
+        """Segments that are in use, and so were not left by an interrupted change."""
         self.swapping = False
 
     def commit(self, manifest: Manifest) -> Manifest:
         """Publish a state whose segments are all finished, then delete those that it does not need."""
-        live = {entry.name for entry in manifest.segments}
+        live = manifest.groups
         now = time.time()
         retired = {}
         if self.base and not self.storage.is_local:
-            retired = {entry.name: now for entry in self.base.segments if entry.name not in live}
+            retired = dict.fromkeys(self.base.groups - live, now)
             retired |= {name: since for name, since in self.base.retired.items() if now - since < GRACE}
         manifest = replace(manifest, commit=secrets.token_hex(8), retired=retired)
         # Listed before the swap: whoever is writing one of these started from an older commit, and will fail.
@@ -53,7 +55,7 @@ class Transaction:
             if self.swapping:
                 with contextlib.suppress(FileNotFoundError):
                     current = manifests.decode(self.storage.read_manifest()[0], self.storage.name)
-                    self.created -= {entry.name for entry in current.segments} | set(current.retired)
+                    self.created -= current.groups | set(current.retired)
             for name in self.created:
                 self.storage.delete(name)
             if self._token is None:
@@ -83,7 +85,8 @@ def _existing_state(storage: Storage, overwrite: bool) -> tuple[Manifest | None,
         )
     if token is not None and not overwrite:
         raise StoreError(
-            f"{storage.name} already holds an index. Use {option('overwrite')} to replace it, or add to extend it."
+            f"{storage.name} already holds an index. Use {option('overwrite')} to replace it, sync to bring it up to "
+            "date with its files, or add to extend it."
         )
     return base, token
 

@@ -6,7 +6,6 @@ hold each shard in memory, promises no order of chunks, and does not sync.
 """
 
 import math
-import secrets
 from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
@@ -20,7 +19,7 @@ from cloudindex.store.folder import write_file
 from cloudindex.store.manifest import Entry, group_metadata
 from cloudindex.store.mapping import map_file
 from cloudindex.store.segment import shard_key
-from cloudindex.store.storage import METADATA, Storage, checksum
+from cloudindex.store.storage import METADATA, Storage, checksum, new_name
 
 CHUNK_BYTES = 1 << 20
 BUFFER_BYTES = 1 << 21  # Whole, aligned writes of this size let Linux cache and map the file in huge pages.
@@ -111,7 +110,7 @@ class SegmentWriter:
     """Takes records one by one. `created` hears the segment's name before anything is written."""
 
     def __init__(self, storage: Storage, created: Callable[[str], None]) -> None:
-        self.name = f"segment-{secrets.token_hex(8)}"
+        self.name = new_name()
         self.count = self.size = 0
         created(self.name)
         self._storage = storage

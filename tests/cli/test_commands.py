@@ -252,3 +252,19 @@ def test_an_index_is_a_source(run, tmp_path):
     assert len(run("search", "index", "second", "--json")) == 2
     assert run("compare", "index", "data", "--json")["chamfer"] == 0
     assert run("add", "index", "second", "--json")["clouds"] == 2 and len(cloudindex.open("index")) == 6
+
+
+def test_sync_says_what_changed_and_results_have_their_files(run, tmp_path):
+    data = save_all(blobs(["b", "new"], 1), tmp_path / "data")
+    (data / "[bold]d.npy").unlink()
+    assert "sync" in run("build", "data", "index", code=1) and "sync" in run("add", "index", "data", code=1)
+    assert run("sync", "index", "--dry-run", "--json") == {"added": ["new"], "replaced": ["b"], "removed": ["[bold]d"]}
+    lines = ["added     new", "replaced  b", "removed   [bold]d", "1 added, 1 replaced, 1 removed."]
+    assert run("sync", "index", "data").splitlines() == lines
+    assert "swapped" in run("sync", "data", "index", code=2)
+    assert f"{data} (4 clouds)" in run("info", "index") and run("info", "index", "--json")["sources"][0]["clouds"] == 4
+    cloudindex.open("index").add({"mine": CLOUDS["a"] + 1e-3})
+    search, paths = ("search", "index", "data/a.npy", "-k", 2, "--paths"), [str(data / "a.npy"), None]
+    assert [match["path"] for match in run(*search, "--json")[0]["matches"]] == paths
+    assert [row["path"].lstrip("'") or None for row in csv.DictReader(io.StringIO(run(*search, "--csv")))] == paths
+    assert re.search(rf"id    path\n.* a     {re.escape(paths[0])}\n.* mine\n", run(*search))

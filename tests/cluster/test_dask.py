@@ -181,3 +181,15 @@ def test_neighbours_radii_and_lists_for_each_query(both, queries):
     (matches,) = spread.neighbours(ids[0], 2, align="rigid", among=ids)
     assert ids[0] not in matches.ids
     assert_posed(matches, local, local[ids[0]])
+
+
+def test_a_sync_on_the_cluster_into_a_bucket(client, url, tmp_path):
+    index = cloudindex.build(folder := save_all(blobs("abcdef"), tmp_path), url, executor=client)
+    before = cloudindex.open(url)
+    (save_all(blobs("bg", 1), folder) / "a.npy").unlink()
+    assert vars(index.sync()) == {"added": ["g"], "replaced": ["b"], "removed": ["a"]}
+    index.compact()
+    index = cloudindex.open(url)
+    index.verify()
+    assert not index.sync() and contents(index) == contents(cloudindex.build(folder, tmp_path / "fresh"))
+    assert (before.path_of("a"), index.path_of("g")) == (folder / "a.npy", folder / "g.npy")

@@ -7,23 +7,33 @@ import shutil
 import stat
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 import pytest
 
 import cloudindex
 from cloudindex import CloudIndexError
 from cloudindex.index import snapshot_of
-from tests.reference import ROOT, as_contents, blobs, contents, environment
+from tests.reference import ROOT, as_contents, blobs, contents, environment, save_all
 
 OLD, MORE = blobs("abc") | blobs("d", 1), blobs("ae", 2)
+FILES = Path(tempfile.gettempdir(), f"cloudindex-crashes-{os.getpid()}")
 CHANGES = {
     "build": (lambda path: cloudindex.build(MORE, path), None, MORE),
     "overwrite": (lambda path: cloudindex.build(MORE, path, overwrite=True), OLD, MORE),
     "add": (lambda path: cloudindex.open(path).add(MORE, replace=True), OLD, OLD | MORE),
     "remove": (lambda path: cloudindex.open(path).remove(["a", "b"]), OLD, {name: OLD[name] for name in "cd"}),
+    "sync": (lambda path: cloudindex.open(path).sync(FILES), OLD, OLD | MORE),
     "compact": (lambda path: cloudindex.open(path).compact(), OLD, OLD),
 }
 CALLS = ("write", "fsync", "replace", "mkdir")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def files():
+    yield save_all(MORE, FILES)
+    shutil.rmtree(FILES)
 
 
 @pytest.fixture(autouse=True)
@@ -46,9 +56,10 @@ def assert_whole(path, *states):
     index = cloudindex.open(path)
     index.verify()
     assert contents(index) in [as_contents(state) for state in states if state]
+    assert (index.path_of("a") == FILES / "a.npy") == bool(snapshot_of(index).manifest.ledger and "e" in index)
     index.remove(index.ids[-1])
     assert cloudindex.open(path).ids == index.ids
-    assert len(list(path.glob("segment-*"))) == len(snapshot_of(index).segments)
+    assert {folder.name for folder in path.glob("segment-*")} == snapshot_of(index).manifest.groups
 
 
 class Faults:

@@ -154,6 +154,7 @@ class Entry(_InMemory):
         return super().open()
 
     def beneath(self, name: str) -> File:
+        self.referred.append(name)
         if posixpath.normpath(name).startswith(("..", "/")):
             raise outside(name)
         return Entry(self._archive, posixpath.normpath(posixpath.join(posixpath.dirname(self._name), name)))

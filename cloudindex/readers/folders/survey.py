@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from itertools import islice
@@ -42,12 +42,17 @@ class Sample(NamedTuple):
     is_side_data: bool = False
 
 
+Recall = Callable[[FileEntry], Sample | None]
+"""Gives the sample of a file that need not be read for it."""
+
+
 @dataclass
 class Survey:
     """The files to read, and what is known of them."""
 
     listing: Listing
     options: ReadOptions
+    recall: Recall | None = None
     dimension: int = 3
     samples: dict[str, Sample] = field(default_factory=dict)
     doubts: list[str] = field(default_factory=list)
@@ -55,7 +60,7 @@ class Survey:
     def sample(self, file: FileEntry) -> Sample:
         """Read a file's first cloud, once."""
         if file.name not in self.samples:
-            self.samples[file.name] = self._read(file)
+            self.samples[file.name] = (self.recall and self.recall(file)) or self._read(file)
         return self.samples[file.name]
 
     def is_trusted(self, file: FileEntry) -> bool:
@@ -87,17 +92,22 @@ class Survey:
 
 
 def survey(
-    source: str | os.PathLike[str], options: ReadOptions, include: Sequence[str] = (), exclude: Sequence[str] = ()
+    source: str | os.PathLike[str],
+    options: ReadOptions,
+    include: Sequence[str] = (),
+    exclude: Sequence[str] = (),
+    recall: Recall | None = None,
 ) -> Survey:
     """List a folder, an archive or a file. A folder with no other clouds is read through its archives."""
     listing = walk(source)
-    found, chosen = _survey(listing, options, include, exclude)
+    found, chosen = _survey(listing, options, include, exclude, recall)
     if listing.archives and not any(own.dimension for name, own in found.samples.items() if not _is_step(name)):
         inner = walk_archives(listing.root, listing.archives, in_folders=True)
         inner.files = listing.files + inner.files
         inner.passed_over = listing.passed_over | inner.passed_over
         inner.unreadable = listing.unreadable | inner.unreadable
-        found, chosen = _survey(inner, options, include, exclude)
+        inner.stamp = listing.stamp
+        found, chosen = _survey(inner, options, include, exclude, recall)
     else:
         reason = "archives beside other clouds; give one as the source to read it"
         listing.passed_over |= {archive.name: reason for archive in listing.archives}
@@ -106,10 +116,10 @@ def survey(
 
 
 def _survey(
-    listing: Listing, options: ReadOptions, include: Sequence[str], exclude: Sequence[str]
+    listing: Listing, options: ReadOptions, include: Sequence[str], exclude: Sequence[str], recall: Recall | None
 ) -> tuple[Survey, Filter]:
     asked_for = tuple(word for glob in include for word in listed_words(glob))
-    found = Survey(listing, replace(options, walking=listing.walked, asked_for=asked_for))
+    found = Survey(listing, replace(options, walking=listing.walked, asked_for=asked_for), recall)
     chosen = _apply_filter(found, include, exclude) if listing.walked else Filter((), (), None)
     if listing.walked:
         _sort_out_companions(found)

@@ -30,6 +30,8 @@ class Tally:
     """Which arrays of a file were left out, and why."""
     side_data: dict[str, str] = field(default_factory=dict)
     """Those of the files that were passed over which are worth a warning."""
+    read: dict[str, tuple[str, list[str], list[str]]] = field(default_factory=dict)
+    """For each file that was read into an index: its digest, the files that it refers to, and its clouds' ids."""
 
     def count(self, name: str, cloud: Cloud, doubt: str = "", left_out: dict[str, str] | None = None) -> None:
         """Keep what was decided for a cloud, and for the arrays beside it."""
@@ -56,6 +58,7 @@ class Tally:
         self.doubts |= other.doubts
         self.arrays |= other.arrays
         self.side_data |= other.side_data
+        self.read |= other.read
         for note, name in other.notes.items():
             self.notes.setdefault(note, name)
 

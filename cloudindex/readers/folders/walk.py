@@ -1,5 +1,6 @@
 """Finds the files of a folder or an archive that may hold clouds, in a fixed order."""
 
+import json
 import logging
 import os
 import re
@@ -8,6 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from xxhash import xxh3_128_hexdigest
+
 from cloudindex.base.text import counted, printable
 from cloudindex.errors import ArgumentError
 from cloudindex.readers.archives.entries import Archive, Entry, archive_suffix, is_split_part, open_archive
@@ -15,6 +18,7 @@ from cloudindex.readers.archives.unpacking import cut_short
 from cloudindex.readers.archives.zips import Zip
 from cloudindex.readers.base import File, Malformed, check_machine
 from cloudindex.readers.files import PICKLES, READERS
+from cloudindex.readers.folders.digests import time_of
 
 HIDDEN = re.compile(r"(^|/)(\.|__MACOSX(/|$))")
 
@@ -34,10 +38,10 @@ class FileEntry(NamedTuple):
     archive: str = ""
     """The archive that holds it, if any, and its own name in there."""
     member: str = ""
-    optional: bool = False
-    """Whether it is of a secondary format beside other clouds, and so never stops a build."""
     keeps_extension: bool = False
     """Whether its id is its whole name, since another file has the shorter one."""
+    optional: bool = False
+    """Whether it is of a secondary format beside other clouds, and so never stops a build."""
 
     @property
     def id(self) -> str:
@@ -75,61 +79,67 @@ class Listing:
     unreadable: dict[str, str] = field(default_factory=dict)
     walked: bool = True
     """Whether the source was a folder or an archive, and not one file."""
+    stamp: str = ""
+    """A digest of the names, sizes and times that were found on the disk."""
 
 
 def _reason_to_pass(name: str) -> str:
     """Why a file's name alone rules it out, or nothing."""
-    extension = split_extension(name)[1].lower()
     if HIDDEN.search(name):
         return "hidden"
+    extension = split_extension(name)[1].lower()
     if extension in PICKLES:
         return "pickles, which are never loaded; give one to read_cloud to see how to hand them over"
     return "" if extension.removesuffix(".gz") in READERS else "not a format of clouds"
 
 
 def _listed(name: str, status: os.stat_result) -> FileEntry:
-    # A copy can keep the modification time, but not the inode's.
-    return FileEntry(name, status.st_size, max(status.st_mtime_ns, status.st_ctime_ns))
+    return FileEntry(name, status.st_size, time_of(status))
 
 
-def walk(source: str | os.PathLike[str]) -> Listing:
-    """The files under a folder or in an archive, or one file by itself."""
+def walk(source: str | os.PathLike[str], unpacking: bool = True) -> Listing:
+    """The files under a folder or in an archive, or one file by itself. Without `unpacking`, an archive is one file."""
     root = Path(os.path.abspath(os.path.expanduser(source)))
     if not os.fspath(source) or not os.path.exists(root):
         raise ArgumentError(f"{os.fspath(source)!r} does not exist. Give a folder of clouds, or a file.")
-    if not root.is_dir():
-        file = _listed(root.name, root.stat())
-        if archive_suffix(root.name) or is_split_part(root.name):
-            return walk_archives(root.parent, [file], in_folders=False)
-        return Listing(root.parent, [file], walked=False)
+    listing = _walk_folder(root) if root.is_dir() else Listing(root.parent, [_listed(root.name, root.stat())])
+    listing.walked = listing.root == root
+    found = [file[:3] for file in listing.files + listing.archives], sorted([*listing.passed_over, *listing.unreadable])
+    if unpacking and not listing.walked and (archive_suffix(root.name) or is_split_part(root.name)):
+        listing = walk_archives(root.parent, listing.files, in_folders=False)
+    listing.stamp = xxh3_128_hexdigest(json.dumps(found).encode())
+    return listing
+
+
+def _walk_folder(root: Path) -> Listing:
+    """It works on plain strings, since a sync with nothing to do is little more than this."""
     listing = Listing(root)
     real_root = root.resolve()
-    seen = set[Path]()
-    waiting = [""]
+    seen = set[str]()
+    waiting = [("", str(real_root))]
     while waiting:
-        prefix = waiting.pop()
+        prefix, real_folder = waiting.pop()
         try:
-            with os.scandir(root / prefix) as scan:
-                entries = sorted(scan, key=lambda entry: entry.name, reverse=True)
+            with os.scandir(f"{root}/{prefix}") as scan:
+                entries = {entry.name: entry for entry in scan}
         except OSError as error:
             check_machine(error, root / prefix)
             listing.unreadable[prefix] = f"{root / prefix} cannot be listed: {error.strerror}. Check its permissions."
             continue
-        for entry in entries:
-            name = prefix + entry.name
-            hidden = HIDDEN.match(entry.name)
-            reason = _reason_to_pass(entry.name)
+        for leaf in [] if prefix and "zarr.json" in entries else sorted(entries, reverse=True):
+            entry, name = entries[leaf], prefix + leaf
+            reason = "" if leaf[0] != "." and leaf[leaf.rfind(".") :] in READERS else _reason_to_pass(leaf)
             try:
-                if not hidden and entry.is_dir():
-                    real = Path(entry.path).resolve()
+                if reason != "hidden" and entry.is_dir():
+                    real = os.path.realpath(entry) if entry.is_symlink() else f"{real_folder}/{leaf}"
                     # A link into the tree, or up to above it, leads only to what the walk meets anyway.
-                    loops = entry.is_symlink() and (real.is_relative_to(real_root) or real_root.is_relative_to(real))
-                    if not loops and real not in seen and not (real / "zarr.json").exists():
+                    loops = entry.is_symlink() and os.path.commonpath([real, real_root]) in (real, str(real_root))
+                    if not loops and real not in seen:
                         seen.add(real)
-                        waiting.append(f"{name}/")
+                        waiting.append((f"{name}/", real))
                 elif not reason:
                     listing.files.append(_listed(name, entry.stat()))
-                elif not hidden and (archive_suffix(name) or is_split_part(name)):
+                elif reason != "hidden" and (archive_suffix(name) or is_split_part(name)):
                     listing.archives.append(_listed(name, entry.stat()))
                 else:
                     listing.passed_over[name] = reason
