@@ -127,7 +127,7 @@ def test_a_normalised_index_says_that_it_has_no_sizes(clouds, path, caplog):
 @given(st.lists(st.tuples(*[st.sampled_from("abcdefg")] * 2).filter(lambda pair: pair[0] < pair[1])))
 def test_what_goes_has_a_direct_copy_that_stays(pairs):
     copies = [((False, a), (False, b)) for a, b in pairs]
-    replaced = keepers(copies, {"d": 5})
+    replaced = keepers(copies, {"d": 5}, {})
     assert all(keeper not in replaced and tuple(sorted([gone, keeper])) in copies for gone, keeper in replaced.items())
     assert all(a in replaced or b in replaced for a, b in copies) and (False, "d") not in replaced
 

@@ -59,7 +59,8 @@ def _in_any_order(points: np.ndarray) -> np.ndarray:
 def _is_stored(base: Snapshot, name: str, record: Callable[[], Record]) -> bool:
     with suppress(DamageError):  # A damaged cloud differs from its file.
         if name in base.row_of:
-            return np.array_equal(*map(_in_any_order, (base.points(base.row_of[name]), base.backend.restore(record()))))
+            old, new = base.points(base.row_of[name]), base.backend.restore(record())
+            return np.array_equal(_in_any_order(old), _in_any_order(new))
     return False
 
 

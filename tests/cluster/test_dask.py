@@ -65,7 +65,7 @@ def test_a_task_that_runs_twice_does_no_harm(client, both, tmp_path, path, monke
     index = cloudindex.build(save_all(blobs("abc"), tmp_path / "first"), path, executor=client)
     index.add(save_all(blobs("de"), tmp_path / "second"))
     assert contents(index) == as_contents(blobs("abc") | blobs("de"))
-    assert len(list(path.glob("segment-*"))) == len(snapshot_of(index).segments)
+    assert {folder.name for folder in path.glob("segment-*")} == snapshot_of(index).manifest.groups
 
 
 def test_a_cluster_on_a_bucket_from_the_command_line(client, both, url, tmp_path, capsys):

@@ -56,7 +56,7 @@ def assert_whole(path, *states):
     index = cloudindex.open(path)
     index.verify()
     assert contents(index) in [as_contents(state) for state in states if state]
-    assert (index.path_of("a") == FILES / "a.npy") == bool(snapshot_of(index).manifest.ledger and "e" in index)
+    assert not snapshot_of(index).manifest.ledger or index.path_of("e") == FILES / "e.npy"
     index.remove(index.ids[-1])
     assert cloudindex.open(path).ids == index.ids
     assert {folder.name for folder in path.glob("segment-*")} == snapshot_of(index).manifest.groups
