@@ -97,4 +97,4 @@ def ledger_after(change: Transaction, base: Snapshot, gone: Set[str], new: list[
     if not new and (entry is None or len(entry.released) + len(gone) <= MOST_RELEASED):
         return entry and replace(entry, released=sorted({*entry.released, *gone}))
     sources = [source.without(gone) for source in base.origins.sources]
-    return write_ledger(change, joined([own for own in sources if not new or any(own.columns.get("ids", ()))] + new))
+    return write_ledger(change, joined([own for own in sources if not new or own.stamp or own.ids] + new))

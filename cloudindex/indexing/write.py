@@ -82,7 +82,9 @@ def _clouds(
     options: WriteOptions, root: Path, file: FileEntry, source: File, tally: Tally
 ) -> Iterator[tuple[str, np.ndarray]]:
     """The usable clouds of a file, with their ids. The tally gets its digest if it was read whole, and lay still."""
-    before = settled_state(path := root / (file.archive or file.name))
+    before = settled_state(path := root / file.archive if file.archive else source.path)
+    if file.size < TASK_BYTES:
+        source.hold()
     ids = []
     for cloud in clouds_of(file, source, options.reading, tally, options.dimension, options.strict):
         ids.append(file.id_of(cloud.key))

@@ -1,10 +1,11 @@
 """What every reader takes and gives."""
 
 import errno
+import io
 import os
 import stat
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, NamedTuple
@@ -86,12 +87,15 @@ class File:
         self.suffix = path.suffix.lower()
         self.referred: list[str] = []
         """The other files that its reader has asked for."""
+        self._content: bytes | None = None
 
     def __str__(self) -> str:
         return str(self.path)
 
     def size(self) -> int:
         """Its bytes."""
+        if self._content is not None:
+            return len(self._content)
         status = self.path.stat()
         if not stat.S_ISREG(status.st_mode):
             raise Malformed("it is not a regular file", "Give a file that holds a cloud.")
@@ -99,7 +103,7 @@ class File:
 
     def open(self) -> AbstractContextManager[IO[bytes]]:
         """A stream of its bytes."""
-        return self.path.open("rb")
+        return self.path.open("rb") if self._content is None else io.BytesIO(self._content)
 
     def contents(self) -> bytes:
         """The whole file, if it is within the limit."""
@@ -107,6 +111,11 @@ class File:
             raise Malformed(f"it has {size:,} bytes, above the limit of {MAX_FILE >> 30} GiB", "Split or thin it.")
         with self.open() as stream:
             return stream.read()
+
+    def hold(self) -> None:
+        """Read it once, for all later uses. If that fails, its reader meets the same error, and reports it."""
+        with suppress(Malformed, OSError):
+            self._content = self.contents()
 
     def beneath(self, name: str) -> "File":
         """Another file, named in this one's folder or below it. It may be a link, as in a download cache."""

@@ -50,28 +50,33 @@ class Source:
     """The digest of its listing, unless a sync has work to do even if that is the same."""
     skipped: list[str] = field(default_factory=list)
     """Its keys in the manifest's `skipped`."""
-    columns: dict[str, Any] = field(default_factory=dict)
-    """Its traces by field, which is several times as quick to load."""
+    files: str = "{}"
+    """Its traces by field, as JSON. Parsing that is left to the few calls that need it."""
     relative: str = ""
     """The way to it from where the index was when the ledger was written."""
 
     @cached_property
+    def _columns(self) -> dict[str, Any]:
+        return json.loads(self.files)
+
+    @cached_property
     def traces(self) -> dict[str, Trace]:
         """By name."""
-        rows = zip(*(self.columns.get(name, ()) for name in Trace._fields), strict=True)
+        rows = zip(*(self._columns.get(name, ()) for name in Trace._fields), strict=True)
         return {row[0]: Trace._make(row) for row in rows}
 
     @cached_property
     def ids(self) -> set[str]:
         """Those of all its clouds."""
-        return set().union(*self.columns.get("ids", ()))
+        return set().union(*self._columns.get("ids", ()))
 
     def with_traces(self, traces: Iterable[Trace], **changes: Any) -> "Source":
         """The same source with other files."""
         own = sorted(traces)
         if any(trace.is_due or trace.changed == UNKNOWN for trace in own):
             changes["stamp"] = ""
-        return replace(self, columns=dict(zip(Trace._fields, map(list, zip(*own)))), **changes)  # noqa: B905
+        columns = dict(zip(Trace._fields, zip(*own, strict=True), strict=False))
+        return replace(self, files=json.dumps(columns, separators=(",", ":")), **changes)
 
     def without(self, ids: Set[str]) -> "Source":
         """The same source, once these clouds are no longer from it."""

@@ -6,6 +6,7 @@ hold each shard in memory, promises no order of chunks, and does not sync.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
@@ -116,7 +117,7 @@ class SegmentWriter:
         self._storage = storage
         self._folder = storage.staging(self.name)
         self._arrays: dict[str, _ArrayWriter] = {}
-        self._fields: dict[str, list[tuple[int, int]]] = {}
+        self._fields = defaultdict[str, list[tuple[int, int]]](list)
 
     def _append(self, name: str, rows: np.ndarray) -> None:
         if len(rows):  # An array with no rows is left out.
@@ -127,7 +128,7 @@ class SegmentWriter:
 
     def _add_field(self, name: str, rows: np.ndarray) -> None:
         self._append(name, rows)
-        self._fields.setdefault(name, []).append((len(rows), checksum(rows)))
+        self._fields[name].append((len(rows), checksum(rows)))
 
     def add(self, record: Record) -> None:
         """Append a cloud. All records have the same fields, as contiguous arrays."""

@@ -4,10 +4,13 @@ import os
 import h5py
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import cloudindex
 from cloudindex import CloudIndexError
 from cloudindex.indexing import write
+from cloudindex.readers.folders.walk import split_extension
 from tests.readers.samples import CLOUDS, MESHES, POINTS, lay_out, npy, npz, rows
 from tests.reference import blobs, in_order, save_all
 
@@ -170,3 +173,9 @@ def test_queries_are_read_as_the_index_was(tmp_path, path):
         (lay_out(tmp_path, {"q.npy": npy(POINTS)}) / "q.npy", "scan"),
     ]:
         assert list(index.search(query, 1)) == [(name, 0)]
+
+
+@given(st.text("a./gzG", max_size=9))
+def test_extensions_are_split_as_by_the_standard_library(name):
+    stem = os.path.splitext(name[:-3] if name.lower().endswith(".gz") else name)[0]
+    assert split_extension(name) == (stem, name[len(stem) :])

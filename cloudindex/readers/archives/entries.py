@@ -108,8 +108,6 @@ def open_archive(path: Path) -> Archive:
 class _InMemory(File, ABC):
     """A file whose bytes come from `_load`, once."""
 
-    _content: bytes | None = None
-
     @abstractmethod
     def _load(self) -> bytes:
         """Unpack it."""

@@ -8,17 +8,18 @@ from collections.abc import Collection
 from cloudindex.readers.folders.walk import split_extension
 
 MOST_PATTERNS = 12  # For one extension. The rest share the plainest.
+WORD = re.compile(r"[A-Za-z_]{3,}\d{0,3}")
 LAST_WORD = re.compile(r"[_.-][A-Za-z]+$")
 
 
 def _choices(name: str) -> tuple[str, ...]:
     """Patterns for a file, the most telling first: its name, its last word, its folder, and its extension."""
-    folder, _, leaf = glob.escape(name).rpartition("/")
+    folder, _, leaf = (glob.escape(name) if "[" in name or "*" in name or "?" in name else name).rpartition("/")
     (stem, extension) = split_extension(leaf)
     folder = folder.rpartition("/")[2]
     word = LAST_WORD.search(stem)
     plainest = f"*{extension}" if extension else leaf
-    named = leaf if re.fullmatch(r"[A-Za-z_]{3,}\d{0,3}", stem) else ""
+    named = leaf if WORD.fullmatch(stem) else ""
     return named, f"*{word[0]}{extension}" if word else "", f"{folder}/{plainest}" if folder else "", plainest
 
 

@@ -1,10 +1,9 @@
 """Finds the files of a folder or an archive that may hold clouds, in a fixed order."""
 
-import json
 import logging
+import marshal
 import os
 import re
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -25,8 +24,10 @@ HIDDEN = re.compile(r"(^|/)(\.|__MACOSX(/|$))")
 
 def split_extension(name: str) -> tuple[str, str]:
     """A name's stem, and its extension with any .gz after it."""
-    stem, extension = os.path.splitext(name[:-3] if name.lower().endswith(".gz") else name)
-    return stem, extension + name[len(stem + extension) :]
+    stem = (name[:-3] if name[-3:].lower() == ".gz" else name).rpartition(".")[0]
+    if "/" in name[len(stem) :] or not stem.rpartition("/")[2].strip("."):  # It has no extension of its own.
+        stem = name[:-3] if name[-3:].lower() == ".gz" else name
+    return stem, name[len(stem) :]
 
 
 class FileEntry(NamedTuple):
@@ -62,8 +63,7 @@ class FileEntry(NamedTuple):
             return File(root / self.name)
         file = Entry(root / self.archive, self.member)
         if self.in_stream:
-            with suppress(Malformed, OSError):  # Its reader meets the same error, and reports it.
-                file.contents()
+            file.hold()
         return file
 
 
@@ -107,7 +107,7 @@ def walk(source: str | os.PathLike[str], unpacking: bool = True) -> Listing:
     found = [file[:3] for file in listing.files + listing.archives], sorted([*listing.passed_over, *listing.unreadable])
     if unpacking and not listing.walked and (archive_suffix(root.name) or is_split_part(root.name)):
         listing = walk_archives(root.parent, listing.files, in_folders=False)
-    listing.stamp = xxh3_128_hexdigest(json.dumps(found).encode())
+    listing.stamp = xxh3_128_hexdigest(marshal.dumps(found, 2))  # The quickest way to bytes. None is ever loaded.
     return listing
 
 
