@@ -83,8 +83,8 @@ def _clouds(
 ) -> Iterator[tuple[str, np.ndarray]]:
     """The usable clouds of a file, with their ids. The tally gets its digest if it was read whole, and lay still."""
     before = settled_state(path := root / file.archive if file.archive else source.path)
-    if file.size < TASK_BYTES:
-        source.hold()
+    if 0 < file.size < TASK_BYTES:
+        source.hold(file.size)
     ids = []
     for cloud in clouds_of(file, source, options.reading, tally, options.dimension, options.strict):
         ids.append(file.id_of(cloud.key))

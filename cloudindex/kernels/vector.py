@@ -181,6 +181,7 @@ def _loader(lanes: int) -> Any:
 load = _loader(LANES)
 load8 = _loader(8)
 load4 = _loader(4)
+load2 = _loader(2)
 
 
 def cpu_has(context: Any, feature: str) -> bool:

@@ -112,10 +112,18 @@ class File:
         with self.open() as stream:
             return stream.read()
 
-    def hold(self) -> None:
-        """Read it once, for all later uses. If that fails, its reader meets the same error, and reports it."""
-        with suppress(Malformed, OSError):
-            self._content = self.contents()
+    def hold(self, size: int) -> None:
+        """Read it once for all later uses, if it has this size. Any fault is left for its reader to report.
+
+        `open` would make three times as many system calls, and threads wait for the GIL after each.
+        """
+        with suppress(OSError):
+            descriptor = os.open(self.path, os.O_RDONLY)
+            try:
+                content = os.read(descriptor, size + 1)
+            finally:
+                os.close(descriptor)
+            self._content = content if len(content) == size else None
 
     def beneath(self, name: str) -> "File":
         """Another file, named in this one's folder or below it. It may be a link, as in a download cache."""

@@ -8,7 +8,7 @@ import posixpath
 import re
 import weakref
 from abc import ABC, abstractmethod
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import lru_cache
 from pathlib import Path
 from tarfile import TarInfo
@@ -116,6 +116,10 @@ class _InMemory(File, ABC):
         if self._content is None:
             self._content = self._load()
         return self._content
+
+    def hold(self, size: int) -> None:
+        with suppress(Malformed, OSError):
+            self.contents()
 
     def size(self) -> int:
         return len(self.contents())

@@ -63,7 +63,7 @@ class FileEntry(NamedTuple):
             return File(root / self.name)
         file = Entry(root / self.archive, self.member)
         if self.in_stream:
-            file.hold()
+            file.hold(self.size)
         return file
 
 

@@ -106,7 +106,13 @@ def _separate_strays(blocks: Any, count: int, core: Any, rows: Any) -> int:
     bulk = stray = 0
     for block in range((count + 15) >> 4):
         outside = _strays(blocks, block, core)
-        for row in range(block * LANES, min(block * LANES + LANES, count)):
+        end = min(block * LANES + LANES, count)
+        if not outside:  # As in nearly all blocks. This loop is quicker.
+            for row in range(block * LANES, end):
+                rows[row - stray] = row
+            bulk = end - stray
+            continue
+        for row in range(block * LANES, end):
             is_stray = outside >> (row & 15) & 1
             rows[count - 1 - stray if is_stray else bulk] = row
             bulk = bulk + 1 - is_stray

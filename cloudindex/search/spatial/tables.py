@@ -9,7 +9,7 @@ from cloudindex.distance.tree import BLOCK
 from cloudindex.distance.tree_search import WAVE, nearest_to_blocks
 from cloudindex.hashing.table import HEADER, QUANTUM, SHAPE, START, STEP
 from cloudindex.kernels.jit import as_int, helper, inline
-from cloudindex.kernels.memory import advance, pointer, scratch
+from cloudindex.kernels.memory import advance, data, pointer, scratch
 from cloudindex.kernels.vector import (
     LANES,
     absolute,
@@ -18,13 +18,18 @@ from cloudindex.kernels.vector import (
     if_below,
     lane_numbers,
     load,
+    load2,
+    load8,
     maximum,
     minimum,
     muladd,
     store,
+    store_whole,
 )
 
 SPARE = 2 * LANES  # A field needs this many floats more than its table has bytes.
+MIXED = 8  # Blocks from far apart whose points take turns, since a point must wait for the last one in its cell.
+_CORNERS = np.indices((2, 2, 2), np.float32).ravel()  # Of a cell: their x, then their y, then their z.
 
 
 @inline
@@ -33,13 +38,12 @@ def _shape(header: Any) -> tuple[Any, Any, Any]:
 
 
 @inline
-def _locate_cells(header: Any, axis: int, values: Any, ways: Any) -> Any:
-    """Each value's cell. The distances to the cell's two faces go to `ways`."""
+def _locate_cells(header: Any, axis: int, values: Any, depths: Any) -> Any:
+    """Each value's cell. How far into that it is goes to `depths`."""
     step = header[STEP + axis]
     offset = values - header[START + axis]
     cell = floor(minimum(maximum(offset * (1 / step), 0), header[SHAPE + axis] - 2))
-    store(ways, 2 * axis * LANES, absolute(offset - cell * step))
-    store(ways, (2 * axis + 1) * LANES, absolute(offset - cell * step - step))
+    store(depths, axis * LANES, offset - cell * step)
     return cell
 
 
@@ -62,24 +66,28 @@ def _sweep_l1(header: Any, tree: Any, field: Any) -> None:
     slab = ny * nz
     for place in range(nx * slab + LANES):
         field[place] = np.inf
-    ways = scratch(blocks, 112)
-    for block in range((count + 15) >> 4):
-        x, y, z = load_block(blocks, block, NO_SHIFT)
-        i, j, k = (
-            _locate_cells(header, 0, x, ways),
-            _locate_cells(header, 1, y, ways),
-            _locate_cells(header, 2, z, ways),
-        )
-        store(ways, 96, muladd(i, slab, muladd(j, nz, k)))
+    depths, cells, ways = scratch(blocks, 48), scratch(np.uint32, 128), scratch(blocks, 1024)
+    xs, ys = load8(data(_CORNERS), 0) * header[STEP], load8(data(_CORNERS), 8) * header[STEP + 1]
+    zs = load8(data(_CORNERS), 16) * header[STEP + 2]
+    size = (count + 15) >> 4
+    stride = (size + MIXED - 1) // MIXED
+    for first in range(stride):
+        for part in range(MIXED):
+            x, y, z = load_block(blocks, min(first + part * stride, size - 1), NO_SHIFT)
+            i, j, k = (
+                _locate_cells(header, 0, x, depths),
+                _locate_cells(header, 1, y, depths),
+                _locate_cells(header, 2, z, depths),
+            )
+            store_whole(cells, part * LANES, muladd(i, slab, muladd(j, nz, k)))
+            for lane in range(LANES):
+                across = absolute(depths[lane] - xs) + absolute(depths[LANES + lane] - ys)
+                store(ways, 8 * (part * LANES + lane), across + absolute(depths[2 * LANES + lane] - zs))
         for lane in range(LANES):
-            at = as_int(ways[96 + lane])
-            down = ways[64 + lane]
-            up = ways[80 + lane]
-            for corner in range(4):
-                way = ways[(corner >> 1) * LANES + lane] + ways[32 + (corner & 1) * LANES + lane]
-                place = at + (corner >> 1) * slab + (corner & 1) * nz
-                field[place] = min(field[place], way + down)
-                field[place + 1] = min(field[place + 1], way + up)
+            for own in range(lane, MIXED * LANES, LANES):
+                for edge in range(4):
+                    place = as_int(cells[own]) + (edge >> 1) * slab + (edge & 1) * nz
+                    store(field, place, minimum(load2(ways, 8 * own + 2 * edge), load2(field, place)))
     for i in range(1, nx):
         _relax(field, i * slab, (i - 1) * slab, slab, header[STEP])
     for i in range(nx - 1, 0, -1):
