@@ -2,14 +2,16 @@
 
 import csv
 import json
+import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import cloudindex
 from cloudindex.base.extras import import_extra
-from cloudindex.base.text import as_cell
+from cloudindex.base.text import as_cell, printable
 from cloudindex.errors import CloudIndexError, OptionError
 
 CONNECT_SECONDS = 10
@@ -23,7 +25,7 @@ def check_format(as_csv: bool, as_json: bool) -> None:
 
 def show(as_json: bool, data: Any, text: object) -> None:
     """A command's result, for machines or for people."""
-    print(json.dumps(data, indent=2) if as_json else text)
+    print(json.dumps(data, indent=2, default=os.fspath) if as_json else text)
 
 
 def fields_of(item: Any) -> dict[str, Any]:
@@ -39,11 +41,12 @@ def say(text: str) -> None:
 
 
 def show_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """A table in which text stays text in a spreadsheet."""
+    """A table in which text stays text in a spreadsheet. An absolute path does so as it is."""
     writer = csv.writer(sys.stdout, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     writer.writerow(header)
     for row in rows:
-        writer.writerow([as_cell(cell) if isinstance(cell, str) else cell for cell in row])
+        cells = (as_cell(cell) if isinstance(cell, str) else cell for cell in row)
+        writer.writerow([printable(str(cell)) if isinstance(cell, Path) else cell for cell in cells])
 
 
 @contextmanager

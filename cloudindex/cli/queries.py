@@ -61,8 +61,8 @@ def show_answers(
 ) -> None:
     """Print them. Without a metric, their distances are costs of fit. With `path_of`, each match has its file."""
 
-    def file_of(name: str) -> dict[str, str | None]:
-        return {"path": str(path) if (path := path_of(name)) else None} if path_of else {}
+    def file_of(name: str) -> dict[str, Path | None]:
+        return {"path": path_of(name)} if path_of else {}
 
     if as_csv:
         has_overlaps = any(answer.matches.overlaps is not None for answer in answers)

@@ -266,5 +266,5 @@ def test_sync_says_what_changed_and_results_have_their_files(run, tmp_path):
     cloudindex.open("index").add({"mine": CLOUDS["a"] + 1e-3})
     search, paths = ("search", "index", "data/a.npy", "-k", 2, "--paths"), [str(data / "a.npy"), None]
     assert [match["path"] for match in run(*search, "--json")[0]["matches"]] == paths
-    assert [row["path"].lstrip("'") or None for row in csv.DictReader(io.StringIO(run(*search, "--csv")))] == paths
+    assert [row["path"] or None for row in csv.DictReader(io.StringIO(run(*search, "--csv")))] == paths
     assert re.search(rf"id    path\n.* a     {re.escape(paths[0])}\n.* mine\n", run(*search))
