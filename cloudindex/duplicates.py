@@ -1,7 +1,7 @@
 """The answer of `Index.duplicates`."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -64,7 +64,8 @@ class Duplicates(list[Pair]):
     # What a pickle of an earlier release lacks.
     _sides: Sides | None = None
     _counts: dict[str, int] = {}
-    _stale: dict[Member, str] = {}
+    _states: dict[Member, str] = {}
+    _aliases: Set[tuple[str, str]] = frozenset()
     _is_sizeless = False
     _is_itself = False
     _metric: str | None = None
@@ -74,7 +75,7 @@ class Duplicates(list[Pair]):
         self._across = across
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_sides": None, "_stale": self._stale_files()}
+        return vars(self) | {"_sides": None, "_states": self._file_states()}
 
     @property
     def groups(self) -> list[list[str]]:
@@ -84,7 +85,7 @@ class Duplicates(list[Pair]):
 
     def _keepers(self) -> dict[Member, Member]:
         # An index that is its own second set must not be told that all of it can go.
-        pairs = [] if self._is_itself else self
+        pairs = [] if self._is_itself else [pair for pair in self if pair[:2] not in self._aliases]
         copies = [((False, pair.a), (self._across, pair.b)) for pair in pairs if pair.verdict != "similar"]
         if copies and self._is_sizeless:
             logging.getLogger("cloudindex").warning(
@@ -92,23 +93,24 @@ class Duplicates(list[Pair]):
                 f"If sizes matter, build it without {option('normalize')}. If they do not, "
                 f"set {option('align')} and {option('scale')}."
             )
-        stale = self._stale_files()
-        if stale:
-            (_, name), state = min(stale.items())
+        states = self._file_states()
+        if stale := sorted(own for own, state in states.items() if state in ("gone", "changed")):
             logging.getLogger("cloudindex").warning(
-                "The index is out of date: the file of %s %s%s. None such is kept in the place of another. Run sync.",
-                printable(repr(name)),
-                "is gone" if state == "gone" else "has changed",
+                "The %s is out of date: the file of %s %s%s. None such is kept in the place of another. "
+                "Run sync on it, or else add or remove those clouds.",
+                "second index" if stale[0][0] else "index",
+                printable(repr(stale[0][1])),
+                "is gone" if states[stale[0]] == "gone" else "has changed",
                 f", and those of {len(stale) - 1:,} more are gone or have changed" * (len(stale) > 1),
             )
-        return keepers(copies, self._counts, stale)
+        return keepers(copies, self._counts, states)
 
-    def _stale_files(self) -> dict[Member, str]:
-        """The paired clouds whose files are gone or have changed: now, or else when the pairs were pickled."""
+    def _file_states(self) -> dict[Member, str]:
+        """Those of the paired clouds' files: now, or else when the pairs were pickled."""
         if self._sides is None:
-            return self._stale
+            return self._states
         members = {member for pair in self for member in ((False, pair.a), (self._across, pair.b))}
-        return {own: state for own in members if (state := self._sides.state_of(own[1], own[0])) != "there"}
+        return {own: self._sides.state_of(own[1], own[0]) for own in members}
 
     @property
     def redundant(self) -> list[str]:
@@ -178,6 +180,7 @@ def find_duplicates(
     counts = snapshot.column("counts")
     stored = {pair.a for pair in found} | {pair.b for pair in found if not sides.is_across}
     found._sides = sides
+    found._aliases = {pair[:2] for pair in found if not sides.is_across and snapshot.origins.are_one_file(*pair[:2])}
     found._metric = parameters.objective.metric.name
     found._counts = {name: int(counts[snapshot.row_of[name]]) for name in stored}
     found._is_sizeless = parameters.normalized and not (parameters.alignment and parameters.alignment.scale)

@@ -12,12 +12,14 @@ from cloudindex.readers.archives.entries import Entry, archive_suffix
 from cloudindex.readers.base import File, Malformed
 from cloudindex.readers.folders.digests import digest_of, time_of
 from cloudindex.store.ledger import Source, Trace, home_of, read_ledger
+from cloudindex.store.locate import holds_index
 from cloudindex.store.manifest import LedgerEntry
 from cloudindex.store.storage import METADATA, Storage, how_to_restore, raise_unreadable
 
-State = Literal["there", "gone", "changed"]
-STRANGE, SAME_NAMES, SAME_BYTES = range(3)  # How like a source a place is.
-TRIED = 64  # Files of a source that are looked for in a new place. One of them is enough.
+State = Literal["there", "linked", "gone", "changed"]
+# How like a source a place is. It has none of its names; some; also a file with the same bytes; also half of the names.
+STRANGE, SAME_NAMES, SAME_BYTES, ALIKE = range(4)
+TRIED = 64  # Files of a source that are looked for in a place.
 
 
 def _file_at(place: Path, source: Source, trace: Trace) -> File:
@@ -35,23 +37,29 @@ def _size_of(file: File) -> int | None:
     return None
 
 
-def likeness(source: Source, place: Path) -> int:
-    """How like a source a place is, if that is enough to take it for the source's new one.
+def _has_bytes(file: File, trace: Trace) -> bool:
+    return bool(trace.digest) and _size_of(file) == trace.size and digest_of(file, trace.referred) == trace.digest
 
-    Many folders use the same names, so those are only enough once the old place is gone or empty.
-    """
-    if not source.is_folder and place.name == Path(source.path).name and place.is_file():
-        return SAME_BYTES
+
+def likeness(source: Source, place: Path) -> int:
+    """How like a source a place is, by a sample of its files."""
+    if place.is_file() and not source.is_folder and place.name == Path(source.path).name:
+        return ALIKE
+    if source.is_folder and not (place.is_dir() or archive_suffix(place.name)):
+        return STRANGE
     traces = [trace for trace in source.traces.values() if trace.ids]
-    traces = traces[:: len(traces) // TRIED + 1]
-    has_names = False
-    for trace in traces:
-        size = _size_of(file := _file_at(place, source, trace))
-        if size == trace.size and trace.digest and digest_of(file, trace.referred) == trace.digest:
-            return SAME_BYTES
-        has_names |= size is not None and file.path != place
-    is_left = all(_size_of(_file_at(Path(source.path), source, trace)) is None for trace in traces)
-    return SAME_NAMES if has_names and is_left else STRANGE
+    files = [(_file_at(place, source, trace), trace) for trace in traces[:: len(traces) // TRIED + 1]]
+    found = [(file, trace) for file, trace in files if _size_of(file) is not None]
+    if any(_has_bytes(*own) for own in found):
+        return ALIKE if 2 * len(found) >= len(files) else SAME_BYTES
+    return SAME_NAMES if any(file.path != place for file, _ in found) else STRANGE
+
+
+def is_deserted(source: Source) -> bool:
+    """Whether its files are no longer at its place. Only then are their names enough to know another place by."""
+    traces = list(source.traces.values())
+    place = Path(source.path)
+    return all(_size_of(_file_at(place, source, own)) is None for own in traces[:: len(traces) // TRIED + 1])
 
 
 class Origins:
@@ -77,16 +85,35 @@ class Origins:
             raise_unreadable(error, storage.name)
 
     @cached_property
+    def _written(self) -> tuple[list[Source], str]:
+        entry, storage = self._entry, self._storage
+        return read_ledger(self._read(entry), entry, storage) if entry else ([], home_of(storage))
+
+    @property
+    def has_moved(self) -> bool:
+        """Whether the index was moved or copied to its folder since the ledger was written."""
+        return self._storage.is_local and self._written[1] not in ("", home_of(self._storage))
+
+    @property
+    def is_copy(self) -> bool:
+        """Whether there also is an index at the old place."""
+        return self.has_moved and holds_index(self._written[1])
+
+    def beside(self, source: Source) -> str:
+        """Where a source would be if it had come along with the index."""
+        return os.path.normpath(f"{home_of(self._storage)}/{source.relative}") if self.has_moved else source.path
+
+    @cached_property
     def sources(self) -> list[Source]:
         """Each where it is now, if it was moved or copied with the index."""
-        if self._entry is None:
-            return []
-        sources, has_moved = read_ledger(self._read(self._entry), self._entry, self._storage)
-        return list(map(self._moved_along, sources)) if has_moved and self._storage.is_local else sources
+        return [replace(own, path=self.beside(own)) if self._has_come_along(own) else own for own in self._written[0]]
 
-    def _moved_along(self, source: Source) -> Source:
-        place = os.path.normpath(os.path.join(home_of(self._storage), source.relative))
-        return replace(source, path=place) if source.relative and likeness(source, Path(place)) else source
+    def _has_come_along(self, source: Source) -> bool:
+        if self.beside(source) == source.path:
+            return False
+        is_single = len(source.traces) == 1  # Any edit of such a copy leaves only its name.
+        enough = (SAME_NAMES if is_single else SAME_BYTES) if self.is_copy else ALIKE
+        return likeness(source, Path(self.beside(source))) >= (SAME_NAMES if is_deserted(source) else enough)
 
     @cached_property
     def _by_id(self) -> dict[str, tuple[Source, Trace]]:
@@ -99,18 +126,30 @@ class Origins:
         source, trace = self._by_id[name]
         return Path(source.path, trace.archive or trace.name) if source.is_folder else Path(source.path)
 
+    def is_followed(self, name: str) -> bool:
+        """Whether a sync looks after a cloud."""
+        return name in self._by_id and self._by_id[name][0].is_followed
+
     def state_of(self, name: str) -> State:
         """That of a cloud's file. A cloud without one is there."""
         if (path := self.path_of(name)) is None:
             return "there"
         source, trace = self._by_id[name]
+        there: State = "linked" if os.path.islink(path) else "there"
         with suppress(OSError):
             if time_of(status := path.stat()) == trace.changed and (trace.archive or status.st_size == trace.size):
-                return "there"
-        if (size := _size_of(file := _file_at(Path(source.path), source, trace))) is None:
-            return "gone"
-        is_same = size == trace.size and trace.digest and digest_of(file, trace.referred) == trace.digest
-        return "there" if is_same else "changed"
+                return there
+        file = _file_at(Path(source.path), source, trace)
+        return "gone" if _size_of(file) is None else there if _has_bytes(file, trace) else "changed"
+
+    def are_one_file(self, first: str, second: str) -> bool:
+        """Whether two ids stand for one file, as when sources overlap, so that deleting either deletes both."""
+        places = set()
+        for name in first, second:
+            if (path := self.path_of(name)) is None or len((trace := self._by_id[name][1]).ids) > 1:
+                return False
+            places.add((os.path.realpath(path.parent), path.name, trace.member))
+        return len(places) == 1
 
     def describe(self) -> list[dict[str, Any]]:
         """The facts about each source."""

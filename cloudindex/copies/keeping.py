@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 Member = tuple[bool, str]
 """Whether a cloud is of a second set, and its id. Two sets may use the same id."""
+LAST = {"linked": 1, "gone": 2}  # The states of files that are kept only after all others.
 
 
 def linked_groups(pairs: Iterable[tuple[Member, Member]]) -> list[list[Member]]:
@@ -25,22 +26,26 @@ def linked_groups(pairs: Iterable[tuple[Member, Member]]) -> list[list[Member]]:
 
 
 def keepers(
-    copies: Sequence[tuple[Member, Member]], counts: Mapping[str, int], stale: Mapping[Member, str]
+    copies: Sequence[tuple[Member, Member]], counts: Mapping[str, int], states: Mapping[Member, str]
 ) -> dict[Member, Member]:
     """For each member that can go, the one that stays in its place. The two are always a pair of `copies`.
 
     A second set's clouds all stay. Of the others, those with the most points are kept first, then the smaller ids.
-    `stale` says which clouds' files are gone or have changed. Those never stay in the place of one that is there, and
-    a changed file may be another part by now, so it cannot go either.
+    `states` are those of the clouds' files. One that is gone never stays in the place of one that is there, nor does a
+    link, which may lead to its copy. A changed file may be another part by now, so it neither stays nor goes.
     """
     partners = defaultdict(list)
     for first, second in copies:
-        if "changed" not in (stale.get(first), stale.get(second)) and not (second[0] and second in stale):
+        if "changed" not in (states.get(first), states.get(second)) and not (
+            second[0] and states.get(second) == "gone"
+        ):
             partners[first].append(second)
             partners[second].append(first)
     kept: set[Member] = set()
     replaced = {}
-    for member in sorted(partners, key=lambda own: (not own[0], own in stale, -counts.get(own[1], 0), own[1])):
+    for member in sorted(
+        partners, key=lambda own: (not own[0], LAST.get(states.get(own, ""), 0), -counts.get(own[1], 0), own[1])
+    ):
         keeper = next((other for other in partners[member] if other in kept), None)
         if keeper is None or member[0]:
             kept.add(member)

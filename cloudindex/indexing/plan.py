@@ -98,7 +98,8 @@ def _write_arrays(change: Transaction, build_options: BuildOptions) -> NewSegmen
     segments = _open_segments(change, write_options, entries)
     sources = picked_files(paths, build_options.reading)
     if isinstance(build_options.source, StoredClouds):
-        sources = carried_over(build_options.source.snapshot, {name for own in segments for name in own.ids})
+        taken = {name for segment in segments for name in segment.ids}
+        sources = carried_over(build_options.source.snapshot, taken, build_options.settings.normalize)
     return NewSegments(write_options.dimension, segments, tally, [], sources=sources)
 
 

@@ -7,6 +7,7 @@ from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import accumulate
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,9 @@ from cloudindex.base.cloud import Record
 from cloudindex.base.flags import option
 from cloudindex.base.text import counted, printable
 from cloudindex.collection.snapshot import Snapshot
-from cloudindex.errors import DamageError, ReadError
+from cloudindex.errors import ArgumentError, DamageError, ReadError
 from cloudindex.indexing import commit
-from cloudindex.indexing.changes import Differences, chosen_sources, differences, is_as_it_was, nothing_there
+from cloudindex.indexing.changes import Differences, chosen_sources, differences, is_as_it_was
 from cloudindex.indexing.groups import updated
 from cloudindex.indexing.merge import merge_due
 from cloudindex.indexing.plan import BuildOptions, NewSegments, id_clash, refuse_unreadable, write_files
@@ -98,7 +99,7 @@ def _is_out_of_reach(trace: Trace, update: _Update) -> bool:
     listing = update.differences.found.listing
     for path in *_folders_of(trace.archive or trace.name), trace.name, *[trace.archive] * bool(trace.archive):
         is_dangling = path[:-1] in listing.passed_over and os.path.islink(listing.root / path[:-1])
-        if path in listing.unreadable or is_dangling or path == trace.archive in listing.passed_over:
+        if path in listing.unreadable or is_dangling or (path == trace.archive and path in listing.passed_over):
             return True
     return False
 
@@ -133,8 +134,6 @@ def _settle_files(update: _Update, free: set[str]) -> set[str]:
     for name, trace in held.items():
         ids = [own for own in trace.ids if own not in given] + (traces[name].ids if name in traces else [])
         traces[name] = trace._replace(ids=ids, is_due=True)
-    if not update.ids and (update.differences.source.ids or free):
-        raise nothing_there(update.differences.source, "has no clouds")
     return update.ids - given
 
 
@@ -148,21 +147,41 @@ def _give_way(update: _Update, taken: set[str]) -> set[str]:
     return clashing
 
 
+def _named(ids: set[str]) -> str:
+    return f"{counted(len(ids), 'cloud')} ({', '.join(map(repr, sorted(ids)[:NAMED]))}{', ...' * (len(ids) > NAMED)})"
+
+
+def _refuse_empty(source: Source, ids: set[str], stocked: set[str]) -> None:
+    """A source without clouds may be a disk that is not mounted, unless another finds clouds in its very folder."""
+    folders = [source.path] if source.is_folder else map(str, Path(source.path).parents)
+    if ids and stocked.isdisjoint(folders):
+        fault = "has no clouds" if os.path.exists(source.path) else "does not exist"
+        globs = f" that {option('include')} and {option('exclude')} let in" * bool(source.include or source.exclude)
+        raise ArgumentError(
+            f"{source.path} {fault}{globs * os.path.exists(source.path)}, so nothing was changed. Mount its disk, "
+            f"or give sync its new place. If its files are gone for good, remove their {_named(ids)}."
+        )
+
+
 def _report(ids: set[str], why: str, source: Source, strict: bool = False) -> None:
     if ids:
-        names = ", ".join(map(repr, sorted(ids)[:NAMED])) + ", ..." * (len(ids) > NAMED)
-        message = f"Kept {counted(len(ids), 'cloud')} ({names}) {why.replace('SOURCE', source.path)}"
+        message = f"Kept {_named(ids)} {why.replace('SOURCE', source.path)}"
         if strict:
             raise ReadError(f"{message} Nothing was changed.")
         logging.getLogger("cloudindex").warning("%s", printable(message))
 
 
-def _settle(base: Snapshot, updates: list[_Update], free: set[str], strict: bool) -> set[str]:
-    """Decide what becomes of each id, and report what is kept. Gives the ids that no source has any more."""
+def _settle(base: Snapshot, updates: list[_Update], stocked: set[str], free: set[str], strict: bool) -> set[str]:
+    """Decide what becomes of each id, and report what is kept. Gives the ids that no source has any more.
+
+    `stocked` are the paths of the sources that have not changed.
+    """
     leaving = set[str]()
-    for update in updates:
+    unread = [_settle_files(update, free) for update in updates]
+    stocked = stocked | {update.differences.source.path for update in updates if update.ids}
+    for update, kept in zip(updates, unread, strict=True):
         source = update.differences.source
-        kept = _settle_files(update, free)
+        _refuse_empty(source, set() if update.ids else source.ids | free, stocked)
         log_warnings(update.written)
         why = "whose files in SOURCE cannot be reached or gave no clouds. The next sync tries them again."
         _report(kept, why, source, strict)
@@ -180,9 +199,9 @@ def _settle(base: Snapshot, updates: list[_Update], free: set[str], strict: bool
 
 
 def _is_from(base: Snapshot, name: str, source: Source, updates: list[_Update]) -> bool:
-    path = base.origins.path_of(name)
-    overlapping = (own for own in updates if own.differences.source.path == source.path)
-    return path.is_relative_to(source.path) if path else any(name in own.new for own in overlapping)
+    if path := base.origins.path_of(name):
+        return base.origins.is_followed(name) and path.is_relative_to(source.path)
+    return any(name in own.new for own in updates if own.differences.source.path == source.path)
 
 
 def _commit(
@@ -212,7 +231,11 @@ def _commit(
     after = joined(own if number in updates else own.without(adopted) for number, own in sources.items())
     changes: dict[str, Any] = {"skipped": skipped | tally.skipped, "left_out": left_out}
     is_written = any(update.written.segments for update in updates.values())
-    if not (is_written or removed) and after == base.origins.sources and replace(manifest, **changes) == manifest:
+    if (
+        not (is_written or removed or base.origins.has_moved)
+        and after == base.origins.sources
+        and replace(manifest, **changes) == manifest
+    ):
         return base
     ledger = write_ledger(change, after)
     return commit.commit(change, base, parts, merge_due(change, base, parts, threads), ledger=ledger, **changes)
@@ -235,7 +258,8 @@ def sync(known: Snapshot, options: BuildOptions, dry_run: bool) -> tuple[Snapsho
         }
         for update in updates.values() if change else ():
             change.created.update(segment.name for segment in update.written.segments)
-        removed = _settle(base, list(updates.values()), free, options.strict) if updates else set()
+        stocked = {source.path for number, source in chosen.items() if number not in updates}
+        removed = _settle(base, list(updates.values()), stocked, free, options.strict) if updates else set()
         differing = [name for update in updates.values() for name in update.new if not update.is_known[name]]
         added, replaced = (sorted(name for name in differing if (name in base.row_of) == was) for was in (False, True))
         if change:

@@ -64,12 +64,13 @@ def picked_files(paths: Mapping[str, Any], options: ReadOptions) -> list[Source]
     return [Source(root, True, recorded(options), is_followed=False).with_traces(traces)]
 
 
-def carried_over(other: Snapshot, taken: Set[str]) -> list[Source]:
-    """The sources of the clouds that were taken from another index."""
+def carried_over(other: Snapshot, taken: Set[str], normalize: str) -> list[Source]:
+    """The sources of the clouds that were taken from another index. They are followed if their files give the same."""
+    is_as_read = other.manifest.settings.normalize in ("none", normalize)
     return [
-        source if source.ids <= taken else replace(source.without(source.ids - taken), is_followed=False)
-        for source in other.origins.sources
-        if not source.ids.isdisjoint(taken)
+        own if is_as_read and own.ids <= taken else replace(own.without(own.ids - taken), is_followed=False)
+        for own in other.origins.sources
+        if not own.ids.isdisjoint(taken)
     ]
 
 

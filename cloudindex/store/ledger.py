@@ -111,12 +111,12 @@ def write_ledger(change: Transaction, sources: list[Source]) -> LedgerEntry | No
     return LedgerEntry(name, checksum(content), len(content))
 
 
-def read_ledger(content: bytes, entry: LedgerEntry, storage: Storage) -> tuple[list[Source], bool]:
-    """The sources, and whether the index has moved since they were written."""
+def read_ledger(content: bytes, entry: LedgerEntry, storage: Storage) -> tuple[list[Source], str]:
+    """The sources, and where the index was when they were written."""
     try:
         if checksum(content) == entry.checksum:
             body, released = json.loads(content)["attributes"][KEY], set(entry.released)
-            return [Source(**row).without(released) for row in body["sources"]], body["home"] != home_of(storage)
+            return [Source(**row).without(released) for row in body["sources"]], body["home"]
     except (ValueError, TypeError, KeyError):
         pass
     cause = f"{entry.name}/{METADATA}, which lists its sources, was altered"

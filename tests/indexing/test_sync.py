@@ -285,8 +285,60 @@ def test_an_index_that_moves_alone_takes_no_stranger_for_its_folder(built, data,
     stranger = save_all(blobs("ab", 7), tmp_path / "elsewhere/data")
     index = cloudindex.open(shutil.move(path, stranger.parent))
     assert not index.sync() and index.path_of("a") == data / "a.npy"
-    with pytest.raises(CloudIndexError, match="has none of the files"):
+    with pytest.raises(CloudIndexError, match="too few of the files"):
         index.sync(stranger)
+
+
+def test_a_part_of_a_source_is_not_its_new_place(built, data, path, tmp_path):
+    shutil.copytree(data / "sub", data / "backup")
+    for part in data / "a.npy", data / "backup":
+        with pytest.raises(CloudIndexError, match="is a part of"):
+            built.sync(part)
+    few = save_all(blobs("a"), tmp_path / "elsewhere/data")
+    for place in few, few / "a.npy":
+        with pytest.raises(CloudIndexError, match="too few"):
+            built.sync(place)
+    assert not cloudindex.open(shutil.move(path, few.parent)).sync().removed
+
+
+@pytest.mark.parametrize("names", ["a", "ab"])
+def test_a_copy_in_which_every_file_has_changed(names, tmp_path):
+    cloudindex.build(save_all(blobs(names), tmp_path / "old/data"), tmp_path / "old/index")
+    folder = save_all(blobs(names, 1), shutil.copytree(tmp_path / "old", tmp_path / "new") / "data")
+    index = cloudindex.open(tmp_path / "new/index")
+    if len(names) > 1:
+        with pytest.raises(CloudIndexError, match="Give sync the one"):
+            index.sync()
+    assert index.sync(folder if len(names) > 1 else None).replaced == list(names) and not index.sync()
+
+
+def test_a_sync_notes_where_the_index_is(tmp_path):
+    cloudindex.build(save_all(blobs("ab"), tmp_path / "old/data"), tmp_path / "index")
+    assert not cloudindex.open(shutil.move(tmp_path / "index", tmp_path / "old")).sync()
+    assert not cloudindex.open((tmp_path / "old").rename(tmp_path / "new") / "index").sync()
+
+
+def test_sources_inside_a_sound_folder_may_run_empty(built, data):
+    built.add(save_all(blobs(["new/x", "y"]), data), include="new")
+    built.add(data / "y.npy")
+    shutil.rmtree(data / "new")
+    (data / "y.npy").unlink()
+    assert lists(built.sync()) == ([], [], ["new/x", "y"]) and not built.sync()
+
+
+def test_what_a_sync_cannot_repeat_is_not_followed(built, data, tmp_path, caplog):
+    built.add({"a": data / "a.npy"}, replace=True)
+    assert not built.sync() and "from elsewhere" in caplog.text
+    merged = cloudindex.build(cloudindex.build(data, tmp_path / "round", normalize="sphere"), tmp_path / "merged")
+    with pytest.raises(CloudIndexError, match="does not know a folder"):
+        merged.sync()
+
+
+def test_the_only_real_file_cannot_go(data, path):
+    (data / "0.npy").symlink_to("a.npy")
+    index = cloudindex.build(data, path)
+    index.add(data / "sub")
+    assert len(copies := index.duplicates()) >= 3 and copies.redundant == ["0"]
 
 
 def test_a_new_place_can_be_named(built, data, path, tmp_path, parsed):
