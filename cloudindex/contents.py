@@ -32,7 +32,6 @@ from cloudindex.collection.verify import verify
 from cloudindex.errors import ArgumentError, OptionError
 from cloudindex.indexing import commit, summary
 from cloudindex.indexing.plan import BuildOptions
-from cloudindex.indexing.sync import sync
 from cloudindex.readers.base import ReadOptions
 from cloudindex.readers.files import read_options
 from cloudindex.readers.sources import with_labels
@@ -280,6 +279,8 @@ class Contents:
         >>> index.sync()
         1 added, 0 replaced, 0 removed
         """
+        from cloudindex.indexing.sync import sync  # Late, which spares a new process a few milliseconds.
+
         if source is not None and (not is_path(source) or "\0" in str(source)):
             raise ArgumentError(f"source is {source!r:.80}. Give sync the path of a folder, an archive or a file.")
         known, dry_run, strict = self._snapshot, check_flag("dry_run", dry_run), check_flag("strict", strict)
