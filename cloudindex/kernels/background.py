@@ -20,7 +20,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 READ_AHEAD = 4  # Items a thread. More would even out slow items better, and hold more results in memory.
-POLL = 0.05  # Seconds between a waiting worker's looks at whether its map has stopped. Too short for people to notice.
+POLL = 0.05  # Seconds between a waiting thread's looks at whether it is to stop. Too short for people to notice.
 
 _current = threading.local()
 
@@ -39,6 +39,7 @@ class Task(Generic[Result]):
         self._function = function
         self._arguments = arguments
         self._errors: list[BaseException] = []
+        self._is_finished = False
         self._unfinished = threading.Lock()
         self._unfinished.acquire()
 
@@ -48,6 +49,7 @@ class Task(Generic[Result]):
         except BaseException as error:
             self._errors.append(error)
         self._arguments = ()
+        self._is_finished = True
         self._unfinished.release()
 
     def start(self) -> "Task[Result]":
@@ -60,18 +62,19 @@ class Task(Generic[Result]):
 
     def result_unless_cancelled(self) -> Result:
         """Like `result`, but a worker stops waiting once its map has stopped. The call then goes on unheeded."""
-        if getattr(_current, "workers", None):
-            while not self._unfinished.acquire(timeout=POLL):
-                check_cancelled()
-            self._unfinished.release()
-        return self.result()
+        return self.result(check_cancelled if getattr(_current, "workers", None) else None)
 
-    def result(self) -> Result:
-        """Wait for the call, and return or raise what it did."""
-        with self._unfinished:
-            if self._errors:
-                raise self._errors.pop()
-            return self._result
+    def result(self, meanwhile: Callable[[], None] | None = None) -> Result:
+        """Wait for the call, and return or raise what it did.
+
+        It waits in turns, since a signal that arrives just before a wait begins does not end that wait.
+        """
+        while not self._is_finished:
+            if not self._unfinished.acquire(timeout=POLL) and meanwhile:
+                meanwhile()
+        if self._errors:
+            raise self._errors.pop()
+        return self._result
 
 
 _shielded: dict[int, threading.Lock] = {}  # For each thread in a shielded call, a lock that it holds until the end.

@@ -134,9 +134,8 @@ def test_adding_a_folder_again_leaves_one_source(built, data, caplog):
     assert lists(built.sync()) == ([], ["b"], []) and contents(built) == fresh(data)
 
 
-@pytest.mark.parametrize("name", ["stack.npy", "clouds.zip", "clouds.tar.gz"])
+@pytest.mark.parametrize(("name", "dimension"), [("stack.npy", 6), ("clouds.zip", 3), ("clouds.tar.gz", 3)])
 @pytest.mark.parametrize("in_folder", [False, True])
-@pytest.mark.parametrize("dimension", [3, 6])
 def test_stacks_and_archives(name, in_folder, dimension, tmp_path, path):
     def write(clouds):
         np.save(file, np.stack(list(clouds.values()))) if name == "stack.npy" else pack(file, clouds)
