@@ -180,7 +180,8 @@ def find_duplicates(
     counts = snapshot.column("counts")
     stored = {pair.a for pair in found} | {pair.b for pair in found if not sides.is_across}
     found._sides = sides
-    found._aliases = {pair[:2] for pair in found if not sides.is_across and snapshot.origins.are_one_file(*pair[:2])}
+    files = {} if sides.is_across else {name: snapshot.origins.own_file(name) for name in stored}
+    found._aliases = {pair[:2] for pair in found if files.get(pair.a) and files[pair.a] == files[pair.b]}
     found._metric = parameters.objective.metric.name
     found._counts = {name: int(counts[snapshot.row_of[name]]) for name in stored}
     found._is_sizeless = parameters.normalized and not (parameters.alignment and parameters.alignment.scale)

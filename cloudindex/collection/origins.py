@@ -142,14 +142,11 @@ class Origins:
         file = _file_at(Path(source.path), source, trace)
         return "gone" if _size_of(file) is None else there if _has_bytes(file, trace) else "changed"
 
-    def are_one_file(self, first: str, second: str) -> bool:
-        """Whether two ids stand for one file, as when sources overlap, so that deleting either deletes both."""
-        places = set()
-        for name in first, second:
-            if (path := self.path_of(name)) is None or len((trace := self._by_id[name][1]).ids) > 1:
-                return False
-            places.add((os.path.realpath(path.parent), path.name, trace.member))
-        return len(places) == 1
+    def own_file(self, name: str) -> tuple[str, ...] | None:
+        """What tells a cloud's file from all others, if it holds no other cloud. Overlapping sources can share one."""
+        if (path := self.path_of(name)) is None or len((trace := self._by_id[name][1]).ids) > 1:
+            return None
+        return os.path.realpath(path.parent), path.name, trace.member
 
     def describe(self) -> list[dict[str, Any]]:
         """The facts about each source."""

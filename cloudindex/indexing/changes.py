@@ -10,6 +10,7 @@ from cloudindex.collection.origins import ALIKE, SAME_NAMES, Origins, is_deserte
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.errors import ArgumentError
 from cloudindex.indexing.traces import recorded
+from cloudindex.indexing.write import TASK_BYTES, TASK_CLOUDS
 from cloudindex.kernels.threads import batched, ordered_map
 from cloudindex.readers.base import File, ReadOptions
 from cloudindex.readers.folders.digests import digest_of, settled_state
@@ -18,8 +19,6 @@ from cloudindex.readers.folders.walk import FileEntry, Listing, walk
 from cloudindex.readers.side_data import LIST
 from cloudindex.store.ledger import UNKNOWN, Source, Trace
 from cloudindex.store.locate import holds_index
-
-TASK_BYTES, TASK_FILES = 1 << 21, 32  # What a thread hashes at a time.
 
 
 def _check_place(origins: Origins, source: Source) -> None:
@@ -135,7 +134,7 @@ def differences(source: Source, dimension: int, threads: int, progress: Progress
             result.same.append(trace)
         else:
             touched.append(file)
-    runs = batched(((file, file.fetch(root)) for file in touched), lambda own: own[0].size, TASK_BYTES, TASK_FILES)
+    runs = batched(((file, file.fetch(root)) for file in touched), lambda own: own[0].size, TASK_BYTES, TASK_CLOUDS)
     for run in ordered_map(check, runs, threads):
         for file, is_same in run:
             trace = traces[file.name]
