@@ -36,6 +36,7 @@ from cloudindex.kernels.vector import (
     if_below,
     lane_numbers,
     least,
+    least_of_each,
     load,
     maximum,
     minimum,
@@ -45,7 +46,7 @@ from cloudindex.kernels.vector import (
     widen,
 )
 
-FEW = 9  # Up to this many of a block's points are compared one at a time with another block.
+FEW = 8  # Up to this many of a block's points are compared one at a time with another block.
 WAVE = 32  # The most blocks, or points, that search together.
 SCATTERED = 10  # Points that span this many of the tree's blocks share too few neighbours to search together.
 QUEUE = 12 * WAVE  # A level gets visits only while it has fewer than WAVE, and no more than the level above has.
@@ -82,7 +83,7 @@ def _point_gaps(group: Floats, point: Point, l1: bool) -> Any:
     x = _gap(point[0], load(group, 0), load(group, 48))
     y = _gap(point[1], load(group, 16), load(group, 64))
     z = _gap(point[2], load(group, 32), load(group, 80))
-    return _gap_length(maximum(x, 0), maximum(y, 0), maximum(z, 0), l1)
+    return _gap_length(x, y, z, l1)
 
 
 @inline
@@ -146,38 +147,58 @@ def _scan(others: Floats, points: Floats, best: Floats, l1: bool) -> None:
 
 
 @inline
-def _scan_some(others: Floats, points: Floats, asking: int, best: Floats, l1: bool) -> None:
-    """Like `_scan`, for the lanes whose bits are set."""
+def _scan_two(others: Floats, points: Floats, asking: int, best: Floats, l1: bool) -> None:
+    """Like `_scan`, for the lowest two lanes whose bits are set. Any lane may stand in for a second."""
     x, y, z = load(others, 0), load(others, 16), load(others, 32)
-    while asking:
-        lane = first_bit(asking)
-        asking = asking & (asking - 1)
-        found = least(length(x - points[lane], y - points[lane + 16], z - points[lane + 32], l1))
-        best[lane] = found if found < best[lane] else best[lane]
+    one, two = first_bit(asking), first_bit(asking & (asking - 1)) & 15
+    first, second = least_of_each(
+        length(x - points[one], y - points[one + 16], z - points[one + 32], l1),
+        length(x - points[two], y - points[two + 16], z - points[two + 32], l1),
+    )
+    best[one] = first if first < best[one] else best[one]
+    best[two] = second if second < best[two] else best[two]
+
+
+@inline
+def _scan_blocks(blocks: Floats, points: Floats, best: Floats, pairs: Integers, size: int, l1: bool) -> None:
+    """The pairs in which few lanes ask take turns, since a loop over each one's lanes would end unpredictably."""
+    crowded = scratch(np.int64, 384)
+    few = many = 0
+    for place in range(size):
+        pair = crowded[many] = pairs[few] = pairs[place]
+        is_few = as_int(np.uint64(bit_count(pair >> 40) - 1) < FEW)
+        few, many = few + is_few, many + 1 - is_few
+    for place in range(many):
+        slot, block = crowded[place] & 255, crowded[place] >> 8 & 0xFFFFFFFF
+        _scan(advance(blocks, block * BLOCK), advance(points, slot * BLOCK), advance(best, slot * LANES), l1)
+    while few:
+        size, few = few, 0
+        for place in range(size):
+            pair = pairs[place]
+            slot, block, asking = pair & 255, pair >> 8 & 0xFFFFFFFF, pair >> 40
+            own, near = advance(points, slot * BLOCK), advance(best, slot * LANES)
+            _scan_two(advance(blocks, block * BLOCK), own, asking, near, l1)
+            asking &= asking - 1
+            asking &= asking - 1
+            pairs[few] = asking << 40 | pair & (1 << 40) - 1
+            few += asking != 0
 
 
 @helper
 def _scan_all(blocks: Floats, wave: Any, pairs: Integers, size: int, l1: bool) -> None:
     """Compare searches with blocks. A pair is the lanes that ask, or 0 for all, << 40 | the block << 8 | the search."""
     points, _, _, best, homes, single = wave
-    for place in range(size):
-        slot = pairs[place] & 255
-        block = pairs[place] >> 8 & 0xFFFFFFFF
-        asking = pairs[place] >> 40
-        if single:
+    if single:
+        unwanted = scratch(np.int32, 32)
+        for place in range(size):
+            slot, block = pairs[place] & 255, pairs[place] >> 8
             found = least(point_lengths(blocks, block, point_at(points, slot), l1))
-            homes[slot] += (block - homes[slot]) & -as_int(found < best[slot])
+            (homes if found < best[slot] else unwanted)[slot] = block  # A choice of values would become a branch.
             best[slot] = min(best[slot], found)
-        elif asking and bit_count(asking) <= FEW:
-            own, near = advance(points, slot * BLOCK), advance(best, slot * LANES)
-            if l1:
-                _scan_some(advance(blocks, block * BLOCK), own, asking, near, True)
-            else:
-                _scan_some(advance(blocks, block * BLOCK), own, asking, near, False)
-        elif l1:
-            _scan(advance(blocks, block * BLOCK), advance(points, slot * BLOCK), advance(best, slot * LANES), True)
-        else:
-            _scan(advance(blocks, block * BLOCK), advance(points, slot * BLOCK), advance(best, slot * LANES), False)
+    elif l1:
+        _scan_blocks(blocks, points, best, pairs, size, True)
+    else:
+        _scan_blocks(blocks, points, best, pairs, size, False)
 
 
 @helper

@@ -157,6 +157,23 @@ greatest = _reduction(_max)
 total = _reduction(ir.IRBuilder.fadd)
 
 
+@intrinsic
+def least_of_each(typing: Any, first: Any, second: Any) -> Any:
+    """`least` of two vectors, in the steps of one."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        half = LANES // 2
+        orders = ([start + lane % half + lane // half * LANES for lane in range(LANES)] for start in (0, half))
+        kind = ir.VectorType(_I32, LANES)
+        both = _min(builder, *(builder.shuffle_vector(*values, ir.Constant(kind, order)) for order in orders))
+        for step in 4, 2, 1:
+            both = _min(builder, both, shuffle(builder, both, [lane ^ step for lane in range(LANES)]))
+        found = [builder.extract_element(both, _I32(lane)) for lane in (0, half)]
+        return context.make_tuple(builder, signature.return_type, found)
+
+    return types.UniTuple(first.dtype, 2)(first, second), emit
+
+
 def pointer_at(builder: Any, pointer: Any, offset: Any, kind: Any) -> Any:
     return builder.bitcast(builder.gep(pointer, [offset]), kind.as_pointer())
 
