@@ -46,10 +46,12 @@ from cloudindex.kernels.vector import (
     widen,
 )
 
-FEW = 8  # Up to this many of a block's points are compared one at a time with another block.
-WAVE = 32  # The most blocks, or points, that search together.
+FEW = 6  # Up to this many of a block's points are compared by themselves with another block.
+WAVE = 64  # The most blocks, or points, that search together. More hide more waiting, and need more of the cache.
+WAVE_CORNERS, WAVE_LANES, WAVE_BLOCKS = 3 * WAVE, LANES * WAVE, BLOCK * WAVE  # The room for a wave of each.
 SCATTERED = 10  # Points that span this many of the tree's blocks share too few neighbours to search together.
 QUEUE = 12 * WAVE  # A level gets visits only while it has fewer than WAVE, and no more than the level above has.
+QUEUES = 8 * QUEUE
 
 
 @inline
@@ -162,7 +164,7 @@ def _scan_two(others: Floats, points: Floats, asking: int, best: Floats, l1: boo
 @inline
 def _scan_blocks(blocks: Floats, points: Floats, best: Floats, pairs: Integers, size: int, l1: bool) -> None:
     """The pairs in which few lanes ask take turns, since a loop over each one's lanes would end unpredictably."""
-    crowded = scratch(np.int64, 384)
+    crowded = scratch(np.int64, QUEUE)
     few = many = 0
     for place in range(size):
         pair = crowded[many] = pairs[few] = pairs[place]
@@ -189,7 +191,7 @@ def _scan_all(blocks: Floats, wave: Any, pairs: Integers, size: int, l1: bool) -
     """Compare searches with blocks. A pair is the lanes that ask, or 0 for all, << 40 | the block << 8 | the search."""
     points, _, _, best, homes, single = wave
     if single:
-        unwanted = scratch(np.int32, 32)
+        unwanted = scratch(np.int32, WAVE)
         for place in range(size):
             slot, block = pairs[place] & 255, pairs[place] >> 8
             found = least(point_lengths(blocks, block, point_at(points, slot), l1))
@@ -255,6 +257,7 @@ def _next_boxes(
         kept += bits & (bits - 1) != 0
         if single:
             prefetch_block(blocks, group * LANES + lane)
+            prefetch_block(blocks, group * LANES + first_bit(bits & (bits - 1) or bits))  # A turn ahead.
             wanted += 1
             continue
         x, y, z = load(points, slot * BLOCK), load(points, slot * BLOCK + 16), load(points, slot * BLOCK + 32)
@@ -275,8 +278,8 @@ def _search(tree: Any, wave: Any, slots: Integers, size: int, l1: bool) -> None:
     blocks, boxes, count = tree
     top = _top(count)[0]
     homes = wave[4]
-    firsts, waiting, done = scratch(np.int64, 9), scratch(np.int64, 8), scratch(np.int32, 32)
-    queues, pairs = scratch(np.int64, 3072), scratch(np.int64, 384)
+    firsts, waiting, done = scratch(np.int64, 9), scratch(np.int64, 8), scratch(np.int32, WAVE)
+    queues, pairs = scratch(np.int64, QUEUES), scratch(np.int64, QUEUE)
     firsts[0] = 0
     for level in range(top + 1):
         firsts[level + 1] = firsts[level] + _boxes_at(count, level + 1) * GROUP
@@ -317,7 +320,7 @@ def nearest_to_points(
     tree: Any, points: Floats, size: int, l1: bool, guessed: bool, lengths: Floats, found: Integers
 ) -> None:
     """Each point's length to its nearest neighbour, and that one's block. `found` may come with `guessed` blocks."""
-    slots = scratch(np.int64, 32)
+    slots = scratch(np.int64, WAVE)
     for first in range(0, size, WAVE):
         own = advance(points, 3 * first)
         homes = advance(found, first)
@@ -336,8 +339,8 @@ def nearest_to_blocks(tree: Any, points: Floats, size: int, l1: bool, longest: f
 
     One that is beyond `longest` may be given as that, which spares the search for it.
     """
-    lows, highs, centres = scratch(points, 96), scratch(points, 96), scratch(points, 96)
-    homes, slots, unused = scratch(np.int32, 32), scratch(np.int64, 32), scratch(np.int32, 16)
+    lows, highs, centres = scratch(points, WAVE_CORNERS), scratch(points, WAVE_CORNERS), scratch(points, WAVE_CORNERS)
+    homes, slots, unused = scratch(np.int32, WAVE), scratch(np.int64, WAVE), scratch(np.int32, 16)
     for slot in range(size):
         for axis in range(3):
             values = load(points, slot * BLOCK + axis * LANES)
@@ -376,7 +379,7 @@ def distance_sums(
     Roots and sums are in float64, so that the result does not depend on the points' order, and whole
     coordinates give what float64 throughout would.
     """
-    points, found = scratch(source, 1536), scratch(source, 512)
+    points, found = scratch(source, WAVE_BLOCKS), scratch(source, WAVE_LANES)
     for first in range(0, size, WAVE):
         wave = min(size - first, WAVE)
         for slot in range(wave):
@@ -392,8 +395,8 @@ def distance_sums(
 @helper
 def distance_total(tree: Any, source: Floats, count: int, shift: Point, metric: PointMetric) -> float:
     """The sum of `distance_sums` over all blocks."""
-    chosen = scratch(np.int64, 32)
-    sums = scratch(np.float64, 32)
+    chosen = scratch(np.int64, WAVE)
+    sums = scratch(np.float64, WAVE)
     result = 0.0
     for slot in range(WAVE):
         chosen[slot] = slot

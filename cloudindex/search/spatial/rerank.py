@@ -35,6 +35,7 @@ from cloudindex.search.spatial.query import (
 from cloudindex.search.state import Request, request_at
 
 PARTS = 8  # A cloud that may be pruned is measured in this many interleaved parts.
+CHOSEN = 4 * WAVE  # Blocks that are listed at a time, so that each wave can fetch the next.
 FEWEST = 32  # Blocks that must be measured before their errors are trusted to speak for the rest.
 LEAST_MISS = 0.2  # However well the measured blocks were guessed, each of the others may be off by this share.
 # A side's tally: the sum of all guesses, that of the squares of the unmeasured ones, and what the others showed.
@@ -49,14 +50,14 @@ def _measure_part(
     blocks, _, count = tree_of(source)
     tree = tree_of(target)
     size = (count + 15) >> 4
-    chosen = scratch(np.int64, 256)
+    chosen = scratch(np.int64, CHOSEN)
     runs = (size + parts - 1) // parts
     # The target is read in no order, so it is fetched ahead.
     for line in range(3 * min(tree[2] >> 4, 1024) if part == 0 else 0):
         prefetch(tree[0], line * LANES)
-    for first in range(0, runs, 8 * WAVE):
+    for first in range(0, runs, CHOSEN):
         taken = 0
-        for run in range(first, min(first + 8 * WAVE, runs)):
+        for run in range(first, min(first + CHOSEN, runs)):
             chosen[taken] = _block_of_part(run, part, parts)
             taken += chosen[taken] < size
         distance_sums(tree, blocks, count, shift, chosen, taken, metric, sums)

@@ -6,7 +6,7 @@ import numpy as np
 
 from cloudindex.distance.blocks import NO_SHIFT, load_block
 from cloudindex.distance.tree import BLOCK
-from cloudindex.distance.tree_search import WAVE, nearest_to_blocks
+from cloudindex.distance.tree_search import WAVE, WAVE_BLOCKS, WAVE_CORNERS, WAVE_LANES, nearest_to_blocks
 from cloudindex.hashing.table import HEADER, QUANTUM, SHAPE, START, STEP
 from cloudindex.kernels.jit import as_int, helper, inline
 from cloudindex.kernels.memory import advance, data, pointer, scratch
@@ -111,7 +111,7 @@ def _sweep_l1(header: Any, tree: Any, field: Any) -> None:
 def _search_l2(header: Any, tree: Any, field: Any) -> None:
     """Exact searches, for 2 x 2 x 4 corners at a time."""
     nx, ny, nz = _shape(header)
-    points, found, corners = scratch(field, 1536), scratch(field, 512), scratch(np.int64, 96)
+    points, found, corners = scratch(field, WAVE_BLOCKS), scratch(field, WAVE_LANES), scratch(np.int64, WAVE_CORNERS)
     lanes = lane_numbers(load(field, 0))
     rows = floor(lanes * 0.25)
     di = floor(rows * 0.5)
