@@ -13,7 +13,7 @@ from cloudindex.kernels.jit import as_int, helper, inline, kernel
 from cloudindex.kernels.memory import advance, aligned, data, pointer, read_only, scratch
 from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.threads import run_interruptibly, run_parallel
-from cloudindex.kernels.types import Floats
+from cloudindex.kernels.types import Floats, Integers
 from cloudindex.kernels.vector import (
     LANES,
     at_most,
@@ -196,24 +196,23 @@ def _enclose(boxes: Floats, box: int, source: Floats, upper: int) -> None:
 
 @kernel
 def _build_tree(points: np.ndarray, work: np.ndarray, blocks: np.ndarray, boxes: np.ndarray, rows: np.ndarray) -> None:
-    fill_tree(points, work, blocks, boxes, rows)
+    fill_tree(points, data(work), data(blocks), data(boxes), data(rows))
 
 
 @kernel
 def _build_two_trees(counter: np.ndarray, first: Any, second: Any) -> None:
     for task in tasks(counter, 2, 1):
         points, work, blocks, boxes, rows = second if task else first
-        fill_tree(points, work, blocks, boxes, rows)
+        fill_tree(points, data(work), data(blocks), data(boxes), data(rows))
 
 
 @helper
-def fill_tree(points: np.ndarray, work: np.ndarray, blocks: np.ndarray, boxes: np.ndarray, rows: np.ndarray) -> None:
-    """Fill an empty tree."""
+def fill_tree(points: np.ndarray, columns: Floats, blocks: Floats, boxes: Floats, rows: Integers) -> None:
+    """Fill an empty tree. `columns` is working room."""
     count, dimension = points.shape
-    columns, out = data(work), data(blocks)
     # There are two sides of four columns. The fourth holds the bits of each point's row number.
     numbers = pointer(columns, np.int32)
-    words = work.itemsize // 4
+    words = points.itemsize // 4
     for row in range(count):
         columns[row] = points[row, 0]
         columns[count + row] = points[row, 1] if dimension > 1 else 0
@@ -250,9 +249,9 @@ def fill_tree(points: np.ndarray, work: np.ndarray, blocks: np.ndarray, boxes: n
         for lane in range(LANES):
             row = start + min(lane, size - 1)
             for axis in range(3):
-                out[3 * start + axis * LANES + lane] = columns[side + axis * count + row]
+                blocks[3 * start + axis * LANES + lane] = columns[side + axis * count + row]
             rows[row] = numbers[(side + 3 * count + row) * words]
-    fill_boxes(out, len(blocks), data(boxes))
+    fill_boxes(blocks, (count + 15) >> 4, boxes)
 
 
 @helper

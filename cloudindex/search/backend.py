@@ -85,7 +85,8 @@ class SpatialBackend(Backend):
         return layout.row_counts(counts)
 
     def prepare(self, points: np.ndarray) -> Record:
-        return spatial.prepare(points, self.metric, self.seed)
+        record = spatial.prepare(points, self.metric, self.seed)
+        return {field: record[field] for field in self.fields}
 
     def restore(self, record: Record) -> np.ndarray:
         if record["origins"].any() or len(record["residuals"]):

@@ -80,7 +80,7 @@ class Comparer(ABC):
         self.objective = parameters.objective
         self.metric = parameters.objective.metric
         self._record = record
-        self.count = int(record["counts"][0])
+        self.count = len(points)
         self.counts = collection.column("counts")
         self._most = collection.derived("most points", lambda: int(self.counts.max()))
         self._single = points.dtype == np.float32
@@ -172,7 +172,9 @@ class Comparer(ABC):
 
     def copy_distance(self) -> float:
         """The most that normalising can put between the query and a copy of it."""
-        each = SAME_POINT[0] * self._record["points"].shape[1] * self.parameters.normalized
+        if not self.parameters.normalized:
+            return 0.0
+        each = SAME_POINT[0] * self._record["points"].shape[1]
         return (each**2 if self.metric.is_squared else each) * (2 * self.count if self.objective.summed else 2)
 
     def correct_rounding(self, rows: np.ndarray, distances: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ from cloudindex.search.spatial import bounds, layout
 from cloudindex.search.spatial.centres import centre_bounds
 from cloudindex.search.spatial.estimate import estimate_all
 from cloudindex.search.spatial.outlines import outline_bounds
-from cloudindex.search.spatial.prepare import handle_of, prepare, restore
+from cloudindex.search.spatial.prepare import prepare, restore
 from cloudindex.search.spatial.probes import coarse_chamfer
 from cloudindex.search.spatial.query import Clouds, Query, point_rounding, query_at
 from cloudindex.search.spatial.rerank import measure_all
@@ -48,11 +48,6 @@ def _sizes(counts: np.ndarray, rows: np.ndarray) -> tuple[float, int]:
     """The mean and the most points among a sample of some rows."""
     some = counts[rows[:: len(rows) // 256 + 1]]
     return float(some.mean()), int(some.max())
-
-
-def _is_unrounded(has_origin: Any, reach: float, residual: float) -> bool:
-    """Whether float32 holds clouds as they were given, so that `point_rounding` is 0."""
-    return not (has_origin or residual or reach < 1e-9)
 
 
 def _entry(stage: Any) -> int:
@@ -78,9 +73,9 @@ class _Stored:
     def __init__(self, collection: Collection) -> None:
         counts, rounding = collection.column("counts"), collection.column("rounding")
         self.sizes = _sizes(counts, np.arange(len(counts)))
-        self.is_unrounded = _is_unrounded(
-            collection.column("origins").any(), rounding[:, 0].min(), rounding[:, 1].max()
-        )
+        is_moved = collection.column("origins").any() or rounding[:, 1].any()
+        self.is_unrounded = not is_moved and bool(rounding[:, 0].min() >= layout.TINY)
+        """Whether float32 holds all clouds as they were given, so that `point_rounding` is 0."""
         self.clouds = Clouds()
         self._collection = proxy(collection)
         self._kept: dict[str, np.ndarray] = {}
@@ -137,17 +132,15 @@ class SpatialComparer(BoundedComparer):
         # Outlines and centres rely on the distance to a box being convex, which a truncated one is not.
         self._has_outlines = collection.is_local and not metric.is_truncated
         self._origins = collection.column("origins")
-        self._is_unrounded = self._stored.is_unrounded and _is_unrounded(
-            any(record["origins"].flat), *record["rounding"][0].tolist()
-        )
-        summaries = (address(record[field]) for field in ("origins", "rounding", "frames", "signatures"))
-        clouds = addressof(self._stored.clouds)
-        self._native = Query(*handle_of(record), *summaries, clouds, self._is_unrounded, *metric, *directions)
+        self._is_unrounded = self._stored.is_unrounded and record.is_exact
+        self._handle = record.handle
+        own = *record.handle, *record.addresses[layout.COUNT :], addressof(self._stored.clouds)
+        self._native = Query(*own, self._is_unrounded, *metric, *directions)
 
     @cached_property
     def _query(self) -> tuple[np.ndarray, np.ndarray, PointMetric]:
         """As the kernels of bounds take it."""
-        return np.array(handle_of(self._record), np.int64), self._record["origins"][0], self.metric
+        return np.array(self._handle, np.int64), self._record["origins"][0], self.metric
 
     def _screens(self) -> tuple[bool, bool]:
         """Whether signatures come before the sketches, which suits whole shapes, and whether fine tables follow."""

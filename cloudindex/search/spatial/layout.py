@@ -34,6 +34,7 @@ SKETCH_SIZE = MIDDLE_AT + MIDDLE_SIZE
 FRAME = 6
 FEATURES = 128
 BALLS_ROW = 64
+TINY = 1e-9  # The squares of a cloud that reaches less far from its origin may underflow.
 FINE_POINTS = 2048  # The fewest for which a cloud has a fine table.
 
 # The dtype and the shape of a row, for each array.

@@ -5,13 +5,14 @@ collection, so nothing goes stale as it changes.
 """
 
 from functools import lru_cache
+from itertools import accumulate
 
 import numpy as np
 
 from cloudindex.base.cloud import Record
 from cloudindex.base.metric import PointMetric
-from cloudindex.distance.tree import empty_tree, unblock, work_size
-from cloudindex.kernels.memory import address, aligned, read_only
+from cloudindex.distance.tree import group_count, unblock, work_size
+from cloudindex.kernels.memory import CACHE_LINE, address, read_only
 from cloudindex.kernels.threads import run_interruptibly
 from cloudindex.kernels.vector import LANES
 from cloudindex.search.spatial import layout
@@ -42,44 +43,57 @@ def longest_residual(residuals: np.ndarray, metric: PointMetric) -> float:
     return float(np.linalg.norm(residuals.astype(np.float64), 1 if metric.is_l1 else 2, axis=1).max())
 
 
-def prepare(points: np.ndarray, metric: PointMetric, seed: int, fine_rows: int | None = None) -> Record:
+_SHARED = "points", "boxes", "balls", "grids", "sketches", "origins", "rounding", "frames", "signatures"
+_ROW_BYTES = [np.dtype(layout.FIELDS[field]).itemsize for field in _SHARED]
+
+
+class Prepared(Record):
+    """A record whose arrays share one buffer, and are made on first use. Most searches need only their addresses."""
+
+    def __init__(self, count: int, fine_rows: int) -> None:
+        self.count = count
+        self.is_exact = True
+        """Whether float32 holds its points as they were given, and their squares."""
+        self._rows = (count + 15) // 16, group_count(count), (count + 255) // 256, fine_rows, 1, 1, 1, 1, 1
+        sizes = [rows * size + -size % CACHE_LINE for rows, size in zip(self._rows, _ROW_BYTES, strict=True)]
+        self.buffer = np.zeros(sum(sizes) + CACHE_LINE, np.uint8)
+        self._base = address(self.buffer)
+        self.addresses = tuple(accumulate(sizes[:-1], initial=self._base + -self._base % CACHE_LINE))
+        self.handle = (*self.addresses[: layout.COUNT], count, sizes[layout.FINE])
+
+    def __missing__(self, field: str) -> np.ndarray:
+        dtype, shape = layout.FIELDS[field]
+        if field in _SHARED:
+            place = _SHARED.index(field)
+            array = np.ndarray((self._rows[place], *shape), dtype, self.buffer, self.addresses[place] - self._base)
+        else:
+            array = np.array([self.count], dtype) if field == "counts" else np.empty((0, *shape), dtype)
+        return self.setdefault(field, array)
+
+
+def prepare(points: np.ndarray, metric: PointMetric, seed: int, fine_rows: int | None = None) -> Prepared:
     """The record of a checked cloud of up to three dimensions. With `fine_rows` it only serves as a query."""
     count, dimension = points.shape
-    origin = np.zeros((1, 3))
+    record = Prepared(count, int(layout.fine_rows(count)) if fine_rows is None else fine_rows)
     offsets = points.astype(np.float32, copy=False)
-    rounded = offsets is not points and not np.array_equal(offsets, points)
-    if rounded:
-        origin[0, :dimension] = _origin(points)
-        points = points - origin[0, :dimension]
+    if offsets is not points and not np.array_equal(offsets, points):
+        record.is_exact = False
+        record["origins"][0, :dimension] = _origin(points)
+        points = points - record["origins"][0, :dimension]
         offsets = points.astype(np.float32)
-    tree = empty_tree(count, np.float32)
-    summaries: Record = {
-        "rounding": np.zeros((1, 2), np.float32),
-        "frames": np.empty((1, layout.FRAME), np.float32),
-        "signatures": np.empty((1, layout.FEATURES), np.uint8),
-        "sketches": np.zeros((1, layout.SKETCH_SIZE), np.uint8),
-        "balls": aligned(((count + 255) // 256, 4, LANES), np.float32),
-        "grids": np.zeros((layout.fine_rows(count) if fine_rows is None else fine_rows, 64), np.uint8),
-    }
-    work = np.empty(max(work_size(count), count + max(summaries["grids"].size, layout.MIDDLE_SIZE) + SPARE), np.float32)
+    fine_size = record.handle[layout.FINE_SIZE]
+    work = np.empty(count + max(work_size(count), count + max(fine_size, layout.MIDDLE_SIZE) + SPARE), np.float32)
     method = (True, None) if metric.is_l1 else (None, True)
-    arrays = _shifts(seed), work, *tree, *summaries.values()
-    run_interruptibly(count, fill_record, read_only(offsets), metric, *method, not fine_rows, *arrays)
-    residuals = tree.blocks[:0]
-    if rounded:
-        lost = np.zeros((len(tree.blocks) * LANES, 3), np.float32)
-        lost[:count, :dimension] = (points - offsets).take(tree.rows, axis=0)
+    room = _shifts(seed), work, record.buffer, record.addresses, fine_size
+    reach = run_interruptibly(count, fill_record, read_only(offsets), metric, *method, not fine_rows, *room)
+    if not record.is_exact:
+        lost = np.zeros((len(record["points"]) * LANES, 3), np.float32)
+        lost[:count, :dimension] = (points - offsets).take(work[:count].view(np.int32), axis=0)
         if lost.any():
-            residuals = np.ascontiguousarray(lost.reshape(-1, LANES, 3).transpose(0, 2, 1))
-            summaries["rounding"][0, 1] = longest_residual(residuals, metric)
-    counts = np.array([count], np.int64)
-    return summaries | {
-        "counts": counts,
-        "origins": origin,
-        "points": tree.blocks,
-        "residuals": residuals,
-        "boxes": tree.boxes,
-    }
+            record["residuals"] = np.ascontiguousarray(lost.reshape(-1, LANES, 3).transpose(0, 2, 1))
+            record["rounding"][0, 1] = longest_residual(record["residuals"], metric)
+    record.is_exact &= reach >= layout.TINY
+    return record
 
 
 def restore(record: Record, dimension: int, about: np.ndarray | None = None) -> np.ndarray:
@@ -89,8 +103,3 @@ def restore(record: Record, dimension: int, about: np.ndarray | None = None) -> 
     if len(record["residuals"]):
         points += unblock(record["residuals"], count)
     return np.ascontiguousarray(points[:, :dimension])
-
-
-def handle_of(record: Record) -> list[int]:
-    """The handle of a record in memory."""
-    return [*[address(record[field]) for field in layout.HANDLE], record["counts"].item(), record["grids"].size]

@@ -10,7 +10,7 @@ from cloudindex.kernels.jit import as_bool, helper, inline
 from cloudindex.kernels.memory import advance, pointer
 from cloudindex.kernels.structs import Bytes, Doubles, Longs, Singles, reader_of, struct
 from cloudindex.kernels.types import Integers
-from cloudindex.search.spatial.layout import COUNT, FINE_SIZE, fine_rows
+from cloudindex.search.spatial.layout import COUNT, FINE_SIZE, TINY, fine_rows
 from cloudindex.search.state import Request
 
 
@@ -121,4 +121,4 @@ def point_rounding(query: Query, row: int) -> float:
     is_moved = False
     for axis in range(3):
         is_moved |= query.stored.origins[3 * row + axis] != query.origin[axis]
-    return residual + (reach < 1e-9) * 1e-16 + is_moved * reach * 2.0**-20  # The squares of tiny clouds underflow.
+    return residual + (reach < TINY) * 1e-16 + is_moved * reach * 2.0**-20

@@ -136,48 +136,47 @@ def fill_record(
     stored: bool,
     shifts: np.ndarray,
     work: np.ndarray,
-    blocks: np.ndarray,
-    boxes: np.ndarray,
-    order: np.ndarray,
-    rounding: np.ndarray,
-    frame: np.ndarray,
-    signature: np.ndarray,
-    sketch: np.ndarray,
-    balls: np.ndarray,
-    fine: np.ndarray,
-) -> None:
-    """Fill every array of a record, in one call: each return to Python makes threads wait for the GIL.
+    owner: np.ndarray,
+    addresses: Any,
+    fine_size: int,
+) -> float:
+    """Fill the arrays of a record, which lie in `owner`, and say how far the cloud reaches from its origin.
 
-    A query, which is not `stored`, is looked up in its fine table, and in its coarse one only for its strays.
+    `work` then starts with each point's row in the input, as int32. A query, which is not `stored`, is looked up in its
+    fine table, and in its coarse one only for its strays.
     """
-    fill_tree(points, work, blocks, boxes, order)
+    blocks, boxes = pointer(addresses[0], np.float32), pointer(addresses[1], np.float32)
+    balls, fine, start = pointer(addresses[2], np.float32), pointer(addresses[3], np.uint8), addresses[4]
+    rounding, frame = pointer(addresses[6], np.float32), pointer(addresses[7], np.float32)
+    sketch, signature = pointer(start, np.uint8), pointer(addresses[8], np.uint8)
     count = len(points)
-    start = np.int64(sketch.ctypes.data)
-    rows = pointer(data(work), np.int32)
-    buffer = advance(data(work), count)
+    fill_tree(points, advance(data(work), count), blocks, boxes, pointer(data(work), np.int32))
+    rows = pointer(advance(data(work), count), np.int32)
+    buffer = advance(data(work), 2 * count)
     core = scratch(np.float64, 6)
     whole = scratch(np.float64, 6)
     header = pointer(start, np.float32)
-    _fill_balls(data(blocks), count, metric, data(balls))
-    _bounding_boxes(data(blocks), count, data(balls), buffer, core, whole)
-    bulk = _separate_strays(data(blocks), count, core, rows)
+    _fill_balls(blocks, count, metric, balls)
+    _bounding_boxes(blocks, count, balls, buffer, core, whole)
+    bulk = _separate_strays(blocks, count, core, rows)
     for axis in range(3):
         header[PROBE_START + axis] = whole[axis]
         header[PROBE_UNIT + axis] = max((whole[3 + axis] - whole[axis]) / 65535, 1e-36)
-        rounding[0, 0] = max(np.float64(rounding[0, 0]), max(-whole[axis], whole[3 + axis]))
+        rounding[0] = max(np.float64(rounding[0]), max(-whole[axis], whole[3 + axis]))
     header[STRAY_SHARE] = (count - bulk) / count
     slots = (PROBE_BLOCKS - 1) * LANES
-    _pick_probes(data(blocks), rows, bulk, data(sketch), 0, slots)
-    _pick_probes(data(blocks), advance(rows, bulk), count - bulk, data(sketch), slots, LANES)
-    for level in range(3 if fine.size else 2):
-        table = advance(data(sketch), MIDDLE_AT if level else COARSE_AT) if level < 2 else data(fine)
-        size = (MIDDLE_SIZE if level else COARSE_SIZE) if level < 2 else fine.size
+    _pick_probes(blocks, rows, bulk, sketch, 0, slots)
+    _pick_probes(blocks, advance(rows, bulk), count - bulk, sketch, slots, LANES)
+    for level in range(3 if fine_size else 2):
+        table = advance(sketch, MIDDLE_AT if level else COARSE_AT) if level < 2 else fine
+        size = (MIDDLE_SIZE if level else COARSE_SIZE) if level < 2 else fine_size
         box = core if level else whole
         lay_out(table, size, box, advance(box, 3), advance(data(shifts), 3 * level))
         if stored or level == 2 or (level == 0 and bulk < count):
-            fill(table, (data(blocks), data(boxes), count), taxicab, euclidean, buffer)
+            fill(table, (blocks, boxes, count), taxicab, euclidean, buffer)
         pointer(table, np.float32)[PARTIAL] = level > 0 and bulk < count
     if stored:  # What the middle table says of the cloud's own points is how much it overstates small distances.
         bias = probe_mean(start, NO_SHIFT, middle_tables(start), metric)
         pointer(start + MIDDLE_AT, np.float32)[BIAS] = bias
-    fill_signature(data(blocks), rows, bulk, data(frame), data(signature))
+    fill_signature(blocks, rows, bulk, frame, signature)
+    return rounding[0]
