@@ -2,7 +2,8 @@
 
 With `--truth`, a table of `a`, `b` and `deviation` says which files of the collection are copies. Without it, copies
 and dented copies are planted: each is another sampling of a mesh, or the other half of a dense cloud.
-`--only scaling` times ever more clouds instead.
+`--only twins` takes a folder of families, each with the meshes `a`, `a_copy` and another part `b`.
+`--only scaling` times ever more clouds instead, and `--only many` 300 samplings of one shape.
 """
 
 import csv
@@ -15,7 +16,7 @@ import numpy as np
 
 import cloudindex
 from benchmarks.common import table, timed
-from cloudindex.base.shapes import shapes, turned
+from cloudindex.base.shapes import shape, shapes, turned
 from cloudindex.readers.base import ReadOptions
 from cloudindex.readers.sources import named_clouds
 
@@ -23,6 +24,7 @@ COPY = 0.01  # The greatest deviation of a copy in the table, in root-mean-squar
 DENTED = 0.01  # The share of the points that a dent moves.
 DENT = 0.08  # Its greatest depth, in root-mean-square radii.
 PLANTED = 100
+MANY = 300
 ANY_POSE: dict[str, Any] = {"align": "rigid", "scale": True}
 
 
@@ -43,6 +45,27 @@ def against_table(arguments: Namespace) -> Iterator[list[Any]]:
     yield ["Copies found", f"{sum(found[True])} of {len(found[True])}"]
     yield ["Different parts called the same", f"{sum(found[False])} of {len(found[False])}"]
     yield [f"Seconds for {len(index):,} clouds", seconds]
+
+
+def twins(arguments: Namespace) -> Iterator[list[Any]]:
+    index = cloudindex.build(arguments.collection, arguments.scratch / "library", threads=arguments.threads)
+    seconds, same = same_pairs(index, **ANY_POSE)
+    copies = {frozenset([name, f"{name}_copy"]) for name in index.ids if f"{name}_copy" in index}
+    yield ["Copies found", f"{len(same & copies)} of {len(copies)}"]
+    yield ["Other parts called the same", len(same - copies)]
+    yield [f"Seconds for {len(index):,} meshes", seconds]
+
+
+def many(arguments: Namespace) -> Iterator[list[Any]]:
+    rng = np.random.default_rng(arguments.seed)
+    samplings = rng.permutation(shape("chair", MANY * 1024, rng)).reshape(MANY, -1, 3)
+    index = cloudindex.build(samplings, arguments.scratch / "many", threads=arguments.threads)
+    index.duplicates(other=samplings[:1])
+    ms, pairs = timed(index.duplicates)
+    yield ["Seconds to find the pairs", ms / 1000]
+    yield ["Seconds for the report", timed(pairs.report, arguments.scratch / "many.html")[0] / 1000]
+    yield ["Clouds that can go", f"{len(pairs.redundant)} of {MANY - 1}"]
+    yield ["Seconds for all other verdicts", timed(repr, pairs)[0] / 1000]
 
 
 def dented(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -96,5 +119,7 @@ def scaling(arguments: Namespace) -> Iterator[list[Any]]:
 
 
 def run(arguments: Namespace) -> None:
-    job = scaling if arguments.only == "scaling" else against_table if arguments.truth else planted
+    job = {"scaling": scaling, "twins": twins, "many": many}.get(
+        arguments.only, against_table if arguments.truth else planted
+    )
     table(["What", "Result"], job(arguments))

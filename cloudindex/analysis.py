@@ -1,5 +1,7 @@
 """Jobs over sets of clouds that need no index: distance matrices, and the metrics for generated shapes."""
 
+import itertools
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
@@ -16,8 +18,10 @@ from cloudindex.collection.sources import as_source
 from cloudindex.distance.objective import Objective, check_objective
 from cloudindex.distance.occupancy import jensen_shannon
 from cloudindex.kernels.threads import ordered_map
+from cloudindex.readers.base import Cloud
 from cloudindex.readers.files import read_options
-from cloudindex.readers.sources import named_clouds, no_clouds
+from cloudindex.readers.redrawing import independent, with_second_draw
+from cloudindex.readers.sources import keyed_clouds, no_clouds
 from cloudindex.search import nearest
 from cloudindex.search.backend import backend_for
 from cloudindex.search.memory import MemoryCollection
@@ -50,25 +54,36 @@ class GenerationMetrics:
 
 
 def _load(
-    sources: dict[str, Any], normalize: Any, mesh_points: Any, columns: Any, for_emd: bool = False
+    sources: dict[str, Any], normalize: Any, mesh_points: Any, columns: Any, scored_by: str = ""
 ) -> list[list[np.ndarray]]:
-    """Each source's clouds, all of one dimension."""
+    """Each source's clouds, all of one dimension. For a score, meshes that share their faces are sampled apart."""
     how = check_choice("normalize", normalize, NORMALIZATIONS)
     options = read_options(mesh_points, columns, 0)
-    sets = []
+    clouds, ends = list[Cloud](), [0]
     dimension = 0
     for argument, source in sources.items():
-        clouds = []
-        for name, points in named_clouds(as_source(source, how if len(sources) > 1 else None), argument, options):
-            dimension = dimension or points.shape[1]
-            check_dimension(points.shape, f"cloud {name!r} of {argument}", dimension, "the first cloud")
-            if for_emd:
-                check_size(len(points), f"cloud {name!r} of {argument}")
-            clouds.append(normalized(points, how))
-        if not clouds:
+        for cloud in keyed_clouds(as_source(source, how if len(sources) > 1 else None), argument, options, (), ()):
+            dimension = dimension or cloud.points.shape[1]
+            check_dimension(cloud.points.shape, f"cloud {cloud.key!r} of {argument}", dimension, "the first cloud")
+            if scored_by == "emd":
+                check_size(len(cloud.points), f"cloud {cloud.key!r} of {argument}")
+            clouds.append(with_second_draw(cloud, options) if scored_by else cloud._replace(mesh=None))
+        if len(clouds) == ends[-1]:
             raise no_clouds(argument, "Give at least one.")
-        sets.append(clouds)
-    return sets
+        ends.append(len(clouds))
+    points = [normalized(own, how) for own in independent(clouds)]
+    return [points[start:end] for start, end in itertools.pairwise(ends)]
+
+
+def _warn_of_sizes(made: int, real: int) -> None:
+    """The nearest of a cloud is more often from the larger set, whatever the generator."""
+    chance = (made * (made - 1) + real * (real - 1)) / ((made + real) * (made + real - 1))
+    if made != real:
+        logging.getLogger("cloudindex").warning(
+            f"The sets are of unequal size, {made:,} generated against {real:,} reference clouds, so a perfect "
+            f"generator gets a 1-NNA of about {chance:.2f} by chance. MMD and coverage change with the sizes too. "
+            "Give equal numbers."
+        )
 
 
 def pairwise(
@@ -245,7 +260,8 @@ def generation_metrics(
     threads = thread_count(threads)
     is_emd = check_choice("distance", distance, ("chamfer", "emd")) == "emd"
     pointwise = point_metric(metric if metric is not None else "l2" if is_emd else "sqeuclidean")
-    real, made = _load({"reference": reference, "generated": generated}, normalize, mesh_points, columns, is_emd)
+    real, made = _load({"reference": reference, "generated": generated}, normalize, mesh_points, columns, distance)
+    _warn_of_sizes(len(made), len(real))
     clouds = real + made
     jsd = jensen_shannon(made, real, threads) if clouds[0].shape[1] == 3 else None
     if is_emd:

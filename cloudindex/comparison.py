@@ -4,16 +4,25 @@ import logging
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cloudindex.alignment.options import check_alignment, up_axes
-from cloudindex.base.cloud import SPATIAL, as_given, check_dimension, normalized, transformed
+from cloudindex.alignment.settling import settle_on
+from cloudindex.base.cloud import SPATIAL, Mesh, as_given, check_dimension, denormalizing, normalized, transformed
 from cloudindex.base.flags import option
-from cloudindex.base.metric import point_metric
-from cloudindex.base.options import NORMALIZATIONS, check_choice, check_nonnegative, check_strings, thread_count
+from cloudindex.base.metric import PointMetric, point_metric
+from cloudindex.base.options import (
+    NORMALIZATIONS,
+    check_choice,
+    check_flag,
+    check_nonnegative,
+    check_strings,
+    thread_count,
+)
 from cloudindex.base.progress import progress_callback
 from cloudindex.base.text import counted, html_table, in_columns, printable, text_table, titled
 from cloudindex.base.types import (
@@ -28,16 +37,24 @@ from cloudindex.base.types import (
     Up,
 )
 from cloudindex.collection.sources import as_source
-from cloudindex.distance.scores import reconstruction_scores
+from cloudindex.distance.sampling import sampling_gap
+from cloudindex.distance.scores import Side, both_sides
+from cloudindex.distance.triangles import Surface
 from cloudindex.errors import ArgumentError, OptionError
 from cloudindex.kernels.threads import ordered_map
 from cloudindex.readers.base import Cloud
+from cloudindex.readers.door import Remarks
 from cloudindex.readers.files import read_options
 from cloudindex.readers.labels.sources import first_folder
+from cloudindex.readers.mesh import in_space
 from cloudindex.readers.partners import Partners, one_or_many
+from cloudindex.readers.redrawing import independent, with_second_draw
 
-DISTANCES = ("chamfer", "hausdorff", "hausdorff95")
-SCORES = (*DISTANCES, "precision", "recall", "f_score")
+HALVES = ("accuracy", "completeness")
+DISTANCES = ("chamfer", "hausdorff", "hausdorff95", *HALVES)
+SCORES = (*DISTANCES[:3], "precision", "recall", "f_score", *HALVES)
+GAPS = 3  # A threshold of this many mean gaps between a mesh's samples loses a thousandth of a perfect recall.
+SETTLING_POINTS = 4096
 NAMED = 20  # Clouds without a partner that a warning names.
 
 
@@ -49,6 +66,8 @@ class Comparison:
     ----------
     chamfer : float
         The mean distance from the predicted points to the truth, plus that of the other direction.
+    accuracy, completeness : float
+        Those two halves: from the prediction, and from the truth.
     hausdorff, hausdorff95 : float
         The largest distance in either direction, and the larger of the two directions' 95th percentiles.
     precision, recall, f_score : float or None
@@ -73,10 +92,12 @@ class Comparison:
     only_predicted: list[str] = field(default_factory=list)
     only_truth: list[str] = field(default_factory=list)
     _metric: str | None = field(default=None, compare=False)
+    accuracy: float | None = field(default=None, compare=False)
+    completeness: float | None = field(default=None, compare=False)
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
         listed = list(rows_of(self))
-        header = [titled(score, self._metric if score in DISTANCES else None) for score in scores_of(self)]
+        header = [titled(score, self._metric if score in DISTANCES[:3] else None) for score in scores_of(self)]
         columns = []
         for score in scores_of(self):
             values = [getattr(own, score) for _, _, own in listed]
@@ -107,7 +128,7 @@ def rows_of(comparison: Comparison) -> Iterator[tuple[str, str, Comparison]]:
 
 def _mean(comparisons: list[Comparison]) -> Comparison:
     means = np.mean([list(scores_of(own).values()) for own in comparisons], axis=0)
-    return replace(Comparison(*means.tolist()), _metric=comparisons[0]._metric)
+    return replace(comparisons[0], transform=None, **dict(zip(scores_of(comparisons[0]), means.tolist(), strict=True)))
 
 
 def _summary(pairs: dict[str, Comparison], partners: Partners) -> Comparison:
@@ -138,6 +159,40 @@ def _summary(pairs: dict[str, Comparison], partners: Partners) -> Comparison:
     )
 
 
+def _scored(there: Side, back: Side, has_threshold: bool) -> Comparison:
+    found = Comparison(there.mean + back.mean, max(there.largest, back.largest), max(there.percentile, back.percentile))
+    if has_threshold:
+        f_score = 2 * there.within * back.within / (there.within + back.within or 1)
+        found = replace(found, precision=there.within, recall=back.within, f_score=f_score)
+    return replace(found, accuracy=there.mean, completeness=back.mean)
+
+
+def _settled(pose: np.ndarray, clouds: list[np.ndarray], meshes: list[Mesh | None], is_free: np.ndarray) -> np.ndarray:
+    """The pose of a prediction, freed from the gaps between a mesh's samples."""
+    own, true = (in_space(points[:: len(points) // SETTLING_POINTS + 1]) for points in clouds)
+    if meshes[1]:
+        return settle_on(Surface(meshes[1]), own, pose, is_free, 0.0)
+    assert meshes[0]
+    return np.linalg.inv(settle_on(Surface(meshes[0].moved(pose)), true, np.eye(4), is_free, 0.0)) @ pose
+
+
+def _notes(
+    pair: tuple[Cloud, Cloud], clouds: list[np.ndarray], threshold: float | None, metric: PointMetric, to_surface: bool
+) -> tuple[str, ...]:
+    """What may mislead in the scores of a pair."""
+    sampled = [points for points, own in zip(clouds, pair, strict=True) if own.second_draw]
+    if to_surface and not sampled:
+        return (f"neither side is a mesh, so {option('to_surface')} had no effect",)
+    if to_surface or threshold is None:
+        return ()
+    if not any(threshold < GAPS ** (1 + metric.is_squared) * sampling_gap(points, metric) for points in sampled):
+        return ()
+    return (
+        "the threshold is near the spacing of a mesh's samples, so even a perfect shape gets a low F-score; "
+        f"set {option('to_surface')} to measure to its triangles, or raise {option('mesh_points')}",
+    )
+
+
 def compare(
     predicted: CloudLike | Clouds,
     truth: CloudLike | Clouds,
@@ -157,6 +212,7 @@ def compare(
     include: Strings | None = None,
     exclude: Strings | None = None,
     normalize: Normalization = "none",
+    to_surface: bool = False,
 ) -> Comparison:
     """Score reconstructions: Chamfer, Hausdorff and F-score, from one exact pass.
 
@@ -185,6 +241,9 @@ def compare(
     normalize : {"none", "sphere", "box"}
         As in `build`. Each cloud is centred and scaled by itself, and the distances and the threshold are in the
         units that result. A transform still leads from the prediction as it was given to the truth as it was given.
+    to_surface : bool
+        Measure to the triangles of a mesh, and not to its samples, whose gaps hide small errors. It needs a Euclidean
+        metric.
 
     Returns
     -------
@@ -213,41 +272,55 @@ def compare(
     ]
     limit = None if threshold is None else check_nonnegative("threshold", threshold)
     alignment = check_alignment(align, up, scale, mirror, SPATIAL, how)  # Before any file is read.
+    if check_flag("to_surface", to_surface) and pointwise.is_l1:
+        raise OptionError(f"{option('to_surface')} measures Euclidean distances. Set {option('metric')} to 'l2'.")
+    remarks = Remarks()
 
-    def score(name: str, own: np.ndarray, true: np.ndarray, threads: int) -> Comparison:
-        check_dimension(own.shape, f"predicted{name}", true.shape[1], f"truth{name}")
-        given = own, true
-        own, true = normalized(own, how), normalized(true, how)
+    def score(name: str, pair: tuple[Cloud, Cloud], threads: int) -> Comparison:
+        given = independent(pair)
+        check_dimension(given[0].shape, f"predicted{name}", given[1].shape[1], f"truth{name}")
+        clouds = [normalized(points, how) for points in given]
+        meshes = [
+            own.mesh and own.mesh.moved(np.linalg.inv(denormalizing(points, how)))
+            for own, points in zip(pair, given, strict=True)
+        ]
         transform = None
         if align and alignment:
             from cloudindex.registration import register
 
-            checked: Any = Cloud(true), Cloud(own)
+            checked: Any = Cloud(clouds[1]), Cloud(clouds[0])
             axes: Any = up_axes(up)[::-1]
-            fit = register(
+            pose = register(
                 *checked, align=align, up=axes, scale=alignment.scale, mirror=mirror, metric=metric, seed=seed
-            )
-            own = transformed(own, fit.transform)
-            transform = as_given(fit.transform, given[1], given[0], how)
-        scores: list[Any] = reconstruction_scores(own, true, limit, pointwise, threads)
-        return replace(Comparison(*scores), transform=transform, _metric=metric)
+            ).transform
+            if any(meshes):
+                allowed = check_alignment(align, axes, scale, mirror, given[0].shape[1], how)
+                pose = _settled(pose, clouds, meshes, (allowed or alignment).free_parameters(stored=False))
+            clouds[0], meshes[0] = transformed(clouds[0], pose), meshes[0] and meshes[0].moved(pose)
+            transform = as_given(pose, given[1], given[0], how)
+        notes = _notes(pair, clouds, limit, pointwise, to_surface)
+        remarks.log(f"The pair {name}".strip(), Cloud(clouds[0], notes=notes))
+        sides = both_sides(clouds, [own and Surface(own) for own in meshes], limit, pointwise, threads)
+        return replace(_scored(sides[0], sides[1], limit is not None), transform=transform, _metric=metric)
 
-    first = one_or_many(as_source(predicted, how), "predicted", reading, *globs)
-    second = one_or_many(as_source(truth, how), "truth", reading, *globs)
-    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+    def read(source: Any, name: str) -> Any:
+        found = one_or_many(as_source(source, how), name, reading, *globs)
+        prepare = partial(with_second_draw, options=reading, keeps_mesh=to_surface)
+        return prepare(found) if isinstance(found, Cloud) else map(prepare, found)
+
+    first, second = read(predicted, "predicted"), read(truth, "truth")
+    if isinstance(first, Cloud) and isinstance(second, Cloud):
         if any(globs):
             flags = f"{option('include')} and {option('exclude')}"
             raise OptionError(f"{flags} choose among several clouds, but there is only one pair. Leave them out.")
-        return score("", first, second, cores)
-    if isinstance(first, np.ndarray) or isinstance(second, np.ndarray):
-        one, many = ("predicted", "truth") if isinstance(first, np.ndarray) else ("truth", "predicted")
+        return score("", (first, second), cores)
+    if isinstance(first, Cloud) or isinstance(second, Cloud):
+        one, many = ("predicted", "truth") if isinstance(first, Cloud) else ("truth", "predicted")
         raise ArgumentError(f"{one} is one cloud, but {many} has several. Give one of each, or several of each.")
     pairs = dict[str, Comparison]()
     paired = Partners(first, second)
     with progress_callback(progress, "Comparing") as report_progress:
-        for name, found in ordered_map(
-            lambda pair: (pair[0], score(f"[{pair[0]!r}]", pair[1], pair[2], 1)), paired, cores
-        ):
+        for name, found in ordered_map(lambda pair: (pair[0].key, score(f"[{pair[0].key!r}]", pair, 1)), paired, cores):
             pairs[name] = found
             report_progress(len(pairs), None)
     return _summary(pairs, paired)

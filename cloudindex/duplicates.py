@@ -1,22 +1,27 @@
 """The answer of `Index.duplicates`."""
 
 import logging
-from collections.abc import Iterable, Set
+import os
+from collections.abc import Callable, Iterable, Set
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cloudindex.base.cached import cached_property
 from cloudindex.base.flags import option
-from cloudindex.base.options import check_nonnegative, is_path
+from cloudindex.base.options import check_nonnegative, check_strings, is_path
 from cloudindex.base.progress import Progress
 from cloudindex.base.text import html_table, in_columns, printable, terminal_width, titled
 from cloudindex.base.types import PathLike, Verdict
 from cloudindex.collection.snapshot import Snapshot
-from cloudindex.copies.keeping import Member, keepers, linked_groups
-from cloudindex.copies.pairs import Link, Sides, find_links
-from cloudindex.copies.report import write_report
+from cloudindex.copies.keeping import Member, keepers, linked_groups, preferences
+from cloudindex.copies.pairs import Link, find_links
+from cloudindex.copies.report import by_points_alone, write_report
+from cloudindex.copies.sides import Ruling, Sides
+from cloudindex.copies.suspects import copy_comparer
 from cloudindex.errors import CloudIndexError, OptionError
 from cloudindex.runners.interface import Runner
 from cloudindex.search.parameters import SearchParameters
@@ -44,10 +49,26 @@ class Pair(_Pair):
     verdict : {"identical", "same", "similar"}
         The same points, but for order, rounding and a few missing; two samplings of one surface; or clouds that
         differ somewhere.
+    deviation : float or None
+        For two meshes, the largest distance between their surfaces, in the units of `b`'s file. It is None if the pair
+        was judged by its points alone.
     """
 
     transform: NDArray[np.float64] | None = None
-    verdict: Verdict = "similar"
+    _ruling: Callable[[], Ruling] | None = None
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        """Among many copies of one cloud, most pairs are judged only when this is asked for."""
+        return self._ruling().verdict if self._ruling else "similar"
+
+    @cached_property
+    def deviation(self) -> float | None:
+        """How far the surfaces of two meshes part."""
+        return self._ruling().deviation if self._ruling else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"verdict": self.verdict, "transform": self.transform, "deviation": self.deviation}
 
 
 class Duplicates(list[Pair]):
@@ -63,8 +84,11 @@ class Duplicates(list[Pair]):
 
     # What a pickle of an earlier release lacks.
     _sides: Sides | None = None
+    _links: dict[tuple[str, ...], Link] = {}
     _counts: dict[str, int] = {}
+    _preferred: dict[str, int] = {}
     _states: dict[Member, str] = {}
+    _meshes: Set[Member] = frozenset()
     _aliases: Set[tuple[str, str]] = frozenset()
     _is_sizeless = False
     _is_itself = False
@@ -75,7 +99,8 @@ class Duplicates(list[Pair]):
         self._across = across
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_sides": None, "_states": self._file_states()}
+        meshes = set(filter(self._may_be_mesh, self._members()))
+        return vars(self) | {"_sides": None, "_links": {}, "_states": self._file_states(), "_meshes": meshes}
 
     @property
     def groups(self) -> list[list[str]]:
@@ -83,17 +108,44 @@ class Duplicates(list[Pair]):
         groups = linked_groups(((False, pair.a), (self._across, pair.b)) for pair in self)
         return [[name for _, name in group] for group in groups]
 
-    def _keepers(self) -> dict[Member, Member]:
+    def _by_members(self) -> dict[tuple[Member, Member], Pair]:
+        return {((False, pair[0]), (self._across, pair[1])): pair for pair in self}
+
+    def _members(self) -> set[Member]:
+        return {(False, pair[0]) for pair in self} | {(self._across, pair[1]) for pair in self}
+
+    def _verdict_of(self, pair: Pair) -> Verdict:
+        """Without judging any other pair."""
+        if self._sides and (link := self._links.get(pair[:2])):
+            link.ruled(self._sides)
+        return pair.verdict
+
+    def _may_be_mesh(self, member: Member) -> bool:
+        return self._sides.parts(member[0]).may_be_mesh(member[1]) if self._sides else member in self._meshes
+
+    def _keepers(self) -> tuple[dict[Member, Member], str]:
+        """What stays in the place of each cloud that can go, and what the user should know of that."""
         # An index that is its own second set must not be told that all of it can go.
-        pairs = [] if self._is_itself else [pair for pair in self if pair[:2] not in self._aliases]
-        copies = [((False, pair.a), (self._across, pair.b)) for pair in pairs if pair.verdict != "similar"]
-        if copies and self._is_sizeless:
+        pairs = {} if self._is_itself else self._by_members()
+        states = self._file_states()
+
+        def pair_of(*members: Member) -> Pair:
+            return pairs.get((members[0], members[1])) or pairs[members[1], members[0]]
+
+        def are_copies(*members: Member) -> bool:
+            return pair_of(*members)[:2] not in self._aliases and self._verdict_of(pair_of(*members)) != "similar"
+
+        replaced = keepers(pairs, self._counts, states, self._preferred, are_copies)
+        unconfirmed = [members for members in replaced.items() if pair_of(*members).deviation is None]
+        by_points = sum(self._may_be_mesh(goes) or self._may_be_mesh(stays) for goes, stays in unconfirmed)
+        if caution := by_points_alone(by_points):
+            logging.getLogger("cloudindex").warning(caution)
+        if replaced and self._is_sizeless:
             logging.getLogger("cloudindex").warning(
                 "The index is normalised, so it cannot tell a copy from the same shape in another size. "
                 f"If sizes matter, build it without {option('normalize')}. If they do not, "
                 f"set {option('align')} and {option('scale')}."
             )
-        states = self._file_states()
         if stale := sorted(own for own, state in states.items() if state in ("gone", "changed")):
             logging.getLogger("cloudindex").warning(
                 "The %s is out of date: the file of %s %s%s. None such is kept in the place of another. "
@@ -103,19 +155,18 @@ class Duplicates(list[Pair]):
                 "is gone" if states[stale[0]] == "gone" else "has changed",
                 f", and those of {len(stale) - 1:,} more are gone or have changed" * (len(stale) > 1),
             )
-        return keepers(copies, self._counts, states)
+        return replaced, caution
 
     def _file_states(self) -> dict[Member, str]:
         """Those of the paired clouds' files: now, or else when the pairs were pickled."""
         if self._sides is None:
             return self._states
-        members = {member for pair in self for member in ((False, pair.a), (self._across, pair.b))}
-        return {own: self._sides.state_of(own[1], own[0]) for own in members}
+        return {own: self._sides.state_of(own[1], own[0]) for own in self._members()}
 
     @property
     def redundant(self) -> list[str]:
         """The stored ids that can go. Each is identical to, or the same as, a cloud that stays."""
-        return sorted(name for _, name in self._keepers())
+        return sorted(name for _, name in self._keepers()[0])
 
     def report(self, path: PathLike) -> None:
         """Write one HTML file that shows each group, its verdicts, its differences, and what is kept.
@@ -140,23 +191,29 @@ class Duplicates(list[Pair]):
         """
         if self._sides is None:
             raise CloudIndexError("These pairs have no index to draw from, as after pickling. Call duplicates again.")
-        links = [Link(*pair, pair.verdict, pair.transform) for pair in self]
-        write_report(path, self._sides, links, self._keepers())
+        write_report(path, self._sides, self._by_members(), self._verdict_of, *self._keepers())
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
-        distances = in_columns((pair.distance for pair in self), 4)
-        rows = [[pair.verdict, distance, pair.a, pair.b] for pair, distance in zip(self, distances, strict=True)]
-        return ["verdict", titled("distance", self._metric), "a", "b"], rows
+        columns = {
+            "verdict": [pair.verdict for pair in self],
+            titled("distance", self._metric): in_columns((pair.distance for pair in self), 4),
+            "deviation": ["" if pair.deviation is None else f"{pair.deviation:.3g}" for pair in self],
+            "a": [pair.a for pair in self],
+            "b": [pair.b for pair in self],
+        }
+        if not any(columns["deviation"]):
+            del columns["deviation"]
+        return list(columns), list(map(list, zip(*columns.values(), strict=True)))
 
     def __repr__(self) -> str:
         header, rows = self._table()
         rows = [list(map(printable, row)) for row in (header, *rows)]
-        widths = [max(terminal_width(row[column]) for row in rows) for column in range(4)]
-        fits = widths[2] + widths[3] <= WIDEST
+        widths = [max(map(terminal_width, column)) for column in zip(*rows, strict=True)]
+        fits = widths[-2] + widths[-1] <= WIDEST
         lines = []
-        for verdict, distance, a, b in rows:
-            start = f"{verdict:{widths[0]}}  {distance:>{widths[1]}}  "
-            gap = " " * (widths[2] - terminal_width(a) + 2) if fits else "\n" + " " * len(start)
+        for verdict, *numbers, a, b in rows:
+            start = "  ".join([verdict.ljust(widths[0]), *map(str.rjust, numbers, widths[1:]), ""])
+            gap = " " * (widths[-2] - terminal_width(a) + 2) if fits else "\n" + " " * len(start)
             lines.append(start + a + gap + b)
         return "\n".join(lines) if self else "No pairs."
 
@@ -164,19 +221,35 @@ class Duplicates(list[Pair]):
         return html_table(*self._table())
 
 
+def judged_pairs(found: Duplicates) -> Duplicates:
+    """The pairs whose verdicts have not been put off."""
+    judged = Duplicates((pair for pair in found if found._links[pair[:2]].ruling), found._across)
+    judged._metric = found._metric
+    return judged
+
+
 def find_duplicates(
-    snapshot: Snapshot, runner: Runner, threshold: Any, other: Any, parameters: SearchParameters, progress: Progress
+    snapshot: Snapshot,
+    runner: Runner,
+    threshold: Any,
+    other: Any,
+    keep: Any,
+    parameters: SearchParameters,
+    progress: Progress,
 ) -> Duplicates:
     """The copies, or all pairs within a threshold. `other` is None, a snapshot, an index's path, or several clouds."""
     if is_path(threshold):
         raise OptionError(f"threshold is {threshold!r}. Use a number, and give a second set as other=.")
-    radius = 0.0 if threshold is None else check_nonnegative("threshold", threshold)
-    parameters = replace(parameters, radius=radius, wants_all=True, for_copies=True, resamplings=threshold is None)
+    radius = None if threshold is None else check_nonnegative("threshold", threshold)
+    parameters = replace(parameters, radius=radius, wants_all=True, comparer=copy_comparer)
+    preferred = preferences(snapshot, check_strings("keep", () if keep is None else keep))
     sides = Sides(snapshot, other, parameters)
+    links = find_links(sides, runner, progress)
     found = Duplicates(across=sides.is_across)
-    for link in find_links(sides, runner, progress):
+    for link in links.all:
         found.append(pair := Pair(link.a, link.b, link.distance))
-        pair.verdict, pair.transform = link.verdict, link.transform
+        pair.transform, pair._ruling = link.transform, partial(links.ruling, link)
+    found._links, found._preferred = {(link.a, link.b): link for link in links.all}, preferred
     counts = snapshot.column("counts")
     stored = {pair.a for pair in found} | {pair.b for pair in found if not sides.is_across}
     found._sides = sides
@@ -185,5 +258,10 @@ def find_duplicates(
     found._metric = parameters.objective.metric.name
     found._counts = {name: int(counts[snapshot.row_of[name]]) for name in stored}
     found._is_sizeless = parameters.normalized and not (parameters.alignment and parameters.alignment.scale)
-    found._is_itself = isinstance(sides.other, Snapshot) and sides.other.storage.name == snapshot.storage.name
+    found._is_itself = isinstance(sides.other, Snapshot) and _place_of(sides.other) == _place_of(snapshot)
     return found
+
+
+def _place_of(snapshot: Snapshot) -> Any:
+    """What tells an index from all others, by whatever link or mount it was reached."""
+    return os.stat(snapshot.storage.name)[1:3] if snapshot.is_local else snapshot.storage.name

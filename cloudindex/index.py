@@ -356,8 +356,11 @@ class Index(Contents):
         up: Up = "z",
         scale: bool = False,
         mirror: bool = False,
+        keep: Strings | None = None,
     ) -> Duplicates:
         """Find the clouds that are copies of each other, and give each pair a verdict.
+
+        Where both come from meshes or STEP files, those are read again, and their triangles must agree too.
 
         Parameters
         ----------
@@ -370,6 +373,8 @@ class Index(Contents):
             of those: the leaks between two splits.
         align, up, scale, mirror
             As in `search`: they find turned, mirrored and rescaled copies. Each pair's `b` plays the query.
+        keep : str or iterable of str, optional
+            Globs on ids or file names, most wanted first, that choose which copy stays, as in ["*.step", "*.3mf"].
 
         Returns
         -------
@@ -392,7 +397,7 @@ class Index(Contents):
         snapshot = self._snapshot
         second = other._snapshot if isinstance(other, Index) else other
         parameters = snapshot.search_parameters(locals(), self._runner.threads)
-        return find_duplicates(snapshot, self._runner, threshold, second, parameters, no_progress)
+        return find_duplicates(snapshot, self._runner, threshold, second, keep, parameters, no_progress)
 
     def __reduce__(self) -> tuple[Any, ...]:
         snapshot = self._snapshot

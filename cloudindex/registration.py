@@ -1,6 +1,6 @@
 """The public call that aligns one pair of clouds."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,7 @@ from cloudindex.distance.exact import BlockedCloud, share_within
 from cloudindex.pairs import chamfer
 from cloudindex.readers.base import Cloud, ReadOptions
 from cloudindex.readers.sources import one_cloud
-from cloudindex.search import nearest
-from cloudindex.search.backend import backend_for
-from cloudindex.search.memory import MemoryCollection
+from cloudindex.search.memory import nearest_pose
 from cloudindex.search.parameters import search_parameters
 
 
@@ -108,9 +106,7 @@ def register(
             return Registration(np.eye(4), distance)
         overlap = share_within(BlockedCloud(query, "fixed"), BlockedCloud(cloud, "moving"), pointwise, 1)
         return Registration(np.eye(4), distance, overlap)
-    backend = backend_for(query.shape[1], point_metric(metric), parameters.seed)
-    collection = MemoryCollection(backend, [cloud], 1)
-    found = nearest.full_scan(backend.comparer(collection, np.arange(1), query, replace(parameters, deep=True)))
+    found = nearest_pose(query, cloud, parameters)
     assert found.transforms is not None
     overlaps = found.overlaps
     return Registration(

@@ -18,11 +18,11 @@ from scipy.spatial.distance import cdist
 import cloudindex
 from benchmarks.bodies import part
 from benchmarks.copies import dented
-from cloudindex.alignment.runs import find_runs
 from cloudindex.base.shapes import shape
 from cloudindex.cli.main import main
+from cloudindex.copies.harmonics import summarise_points
 from cloudindex.copies.keeping import keepers
-from cloudindex.search.posed.harmonics import summarise_points
+from cloudindex.copies.runs import find_runs
 from tests.reference import moved, save_all
 
 POINTS = 4000

@@ -32,7 +32,7 @@ from cloudindex.collection.snapshot import Snapshot
 from cloudindex.kernels.cache import KernelCache
 
 Job = Callable[[], list[float]]
-PACKAGES = ("cloudindex.alignment", "cloudindex.search.posed")
+PACKAGES = ("cloudindex.alignment", "cloudindex.search.posed", "cloudindex.copies")
 TUNED_COUNTS = r"ROTATIONS|.*_TURNS|.*STARTS|STEPS_A_SEARCH|EXTRAPOLATIONS|.*(SIGN|VIEW|START|SAMPL|PLAC|LIST)ED|DEPTH"
 PART_ONLY = r"(part|placing|table_fit|planes)\.|PLAC|WITH_SCALE|SAME_SHIFT"
 

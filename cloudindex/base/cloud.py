@@ -1,6 +1,6 @@
 """What a valid cloud is, and its normalisations."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,17 @@ SPATIAL = 3  # Up to this dimension clouds get trees and grids.
 
 Record = dict[str, np.ndarray]
 """The arrays of one prepared cloud, by field."""
+
+
+class Mesh(NamedTuple):
+    """Vertices as three columns of float64, and three vertex numbers for each triangle."""
+
+    vertices: np.ndarray
+    triangles: np.ndarray
+
+    def moved(self, transform: np.ndarray) -> "Mesh":
+        """The same mesh under a 4 x 4 transform."""
+        return Mesh(transformed(self.vertices, transform), self.triangles)
 
 
 def refuse_masked(value: Any, name: str) -> None:
@@ -123,5 +134,5 @@ def as_given(transform: np.ndarray, fixed: np.ndarray, moving: np.ndarray, how: 
 
 def transformed(points: np.ndarray, transform: np.ndarray) -> np.ndarray:
     """A cloud of up to three dimensions, moved by a 4 x 4 transform."""
-    dimension = points.shape[1]
+    dimension = points.shape[-1]
     return points @ transform[:dimension, :dimension].T + transform[:dimension, 3]

@@ -133,6 +133,9 @@ def compare(
         ),
     ] = None,
     metric: o.Metric = "l2",
+    to_surface: Annotated[
+        bool, o.grouped(o.DISTANCE, "Measure to a mesh's triangles, and not to its samples.", "--to-surface")
+    ] = False,
     normalize: o.Normalize = "none",
     align: o.Align = None,
     up: o.Up = "z",
@@ -156,7 +159,7 @@ def compare(
         cloudindex compare scan.ply query.ply --threshold 0.01
         cloudindex compare shapes/ train/ --include chair --csv
     """
-    from cloudindex.comparison import rows_of, scores_of
+    from cloudindex.comparison import HALVES, rows_of, scores_of
 
     def plain(own: cloudindex.Comparison) -> dict[str, Any]:
         return scores_of(own) | ({} if own.transform is None else {"transform": own.transform.tolist()})
@@ -177,12 +180,12 @@ def compare(
         include=include,
         exclude=exclude,
         normalize=normalize,
+        to_surface=to_surface,
     )
-    if as_csv:
-        show_csv(
-            ["row", "id", *scores_of(found)],
-            ([kind, name, *scores_of(own).values()] for kind, name, own in rows_of(found)),
-        )
+    if as_csv:  # Programs rely on the columns that it has without --to-surface.
+        scores = [score for score in scores_of(found) if to_surface or score not in HALVES]
+        rows = ([kind, name, *(getattr(own, score) for score in scores)] for kind, name, own in rows_of(found))
+        show_csv(["row", "id", *scores], rows)
         say(f"The distances are in the metric {metric}.")
         return
     data = plain(found) | {"metric": metric}

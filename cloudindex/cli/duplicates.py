@@ -46,6 +46,12 @@ def duplicates(
     up: o.Up = "z",
     scale: o.Scale = False,
     mirror: o.Mirror = False,
+    keep: Annotated[
+        list[str] | None,
+        Option(
+            metavar="GLOB", help="Prefer to keep the copies whose ids or files fit this. Repeat it, most wanted first."
+        ),
+    ] = None,
     report: Annotated[
         str | None, o.grouped(o.OUTPUT, "Write an .html file with pictures of each group.", metavar="FILE")
     ] = None,
@@ -56,14 +62,16 @@ def duplicates(
 ) -> None:
     """Find the copies in an index, or its leaks into another set.
 
-    It says which pairs are identical, the same or only similar, and which clouds can go. It deletes nothing.
+    It lists the copies and the clouds that can go, and deletes nothing. Pairs that are only similar are counted.
+    --threshold, --csv, --json and --report show those too.
 
     Examples:
         cloudindex duplicates shapes.zarr --align rigid --scale --report copies.html
+        cloudindex duplicates shapes.zarr --keep "*.step" --keep "chair/*"
         cloudindex duplicates shapes.zarr test/ --csv
     """
     from cloudindex.copies.report import check_report_path
-    from cloudindex.duplicates import find_duplicates
+    from cloudindex.duplicates import find_duplicates, judged_pairs
     from cloudindex.index import runner_of, snapshot_of
 
     check_format(as_csv, as_json)
@@ -73,30 +81,29 @@ def duplicates(
     with opened(index, threads, scheduler) as source, progress_callback(True, "Comparing") as report_progress:
         snapshot = snapshot_of(source)
         parameters = snapshot.search_parameters(o.pose_options(align, up, scale, mirror), runner_of(source).threads)
-        pairs = find_duplicates(snapshot, runner_of(source), threshold, other, parameters, report_progress)
+        pairs = find_duplicates(snapshot, runner_of(source), threshold, other, keep, parameters, report_progress)
     groups, redundant = pairs.groups, pairs.redundant
     if as_csv and threshold is None:
         show_csv(["a", "b", "distance", "verdict"], ([*pair, pair.verdict] for pair in pairs))
     elif as_csv:  # Programs rely on these three columns.
         show_csv(["a", "b", "distance"], pairs)
+    elif as_json:
+        data = [fields_of(pair, "verdict", "deviation") for pair in pairs]
+        show(True, {"pairs": data, "groups": groups, "redundant": redundant, "metric": source.metric}, "")
     else:
-        listed = "\n".join(_listed(f"group {number}", group) for number, group in enumerate(groups, 1))
-        text = "\n\n".join(filter(None, [repr(pairs), listed, _listed("can go", redundant) if redundant else ""]))
-        show(
-            as_json,
-            {
-                "pairs": list(map(fields_of, pairs)),
-                "groups": groups,
-                "redundant": redundant,
-                "metric": source.metric,
-            },
-            text,
-        )
+        shown = pairs if threshold is not None else judged_pairs(pairs)
+        if threshold is None:
+            shown[:] = [pair for pair in shown if pair.verdict != "similar"]
+        listed = "\n".join(_listed(f"group {number}", group) for number, group in enumerate(shown.groups, 1))
+        going = _listed("can go", redundant) if redundant else ""
+        print("\n\n".join(filter(None, [repr(shown) if shown or not pairs else "No copies.", listed, going])))
     if as_csv:
         say(f"The distances are in the metric {source.metric}.")
     if report is not None:
         pairs.report(report)
-    verdicts = ", ".join(f"{count:,} {verdict}" for verdict, count in Counter(pair.verdict for pair in pairs).items())
+    counts = Counter[str](pair.verdict for pair in judged_pairs(pairs))
+    counts["among many copies, which need no verdict"] = len(pairs) - counts.total()
+    verdicts = ", ".join(f"{count:,} {verdict}" for verdict, count in counts.items() if count)
     leaks = f" They involve {counted(len({pair.b for pair in pairs}), 'cloud')} of {printable(other)}." if other else ""
     say(f"{counted(len(pairs), 'pair')} in {counted(len(groups), 'group')}{': ' * bool(pairs)}{verdicts}.{leaks}")
     if advice := _what_next(pairs, len(redundant), align is not None, report):

@@ -28,9 +28,9 @@ def show(as_json: bool, data: Any, text: object) -> None:
     print(json.dumps(data, indent=2, default=os.fspath) if as_json else text)
 
 
-def fields_of(item: Any) -> dict[str, Any]:
-    """A match or a pair for JSON, with those of its further attributes that it has."""
-    further = {name: value for name, value in vars(item).items() if value is not None}
+def fields_of(item: Any, *names: str) -> dict[str, Any]:
+    """A match or a pair for JSON, with those of its further attributes that it has: the named ones, or else all."""
+    further = {name: value for name in names or vars(item) if (value := getattr(item, name)) is not None}
     return item._asdict() | further | ({} if item.transform is None else {"transform": item.transform.tolist()})
 
 

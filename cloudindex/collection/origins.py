@@ -119,6 +119,15 @@ class Origins:
     def _by_id(self) -> dict[str, tuple[Source, Trace]]:
         return {name: (own, trace) for own in self.sources for trace in own.traces.values() for name in trace.ids}
 
+    def origin_of(self, name: str) -> tuple[Source, Trace] | None:
+        """The source and the file that a cloud came from."""
+        return self._by_id.get(name)
+
+    def file_of(self, name: str) -> tuple[File, dict[str, Any]]:
+        """Such a file, ready to be read again, and the options that it was read with."""
+        source, trace = self._by_id[name]
+        return _file_at(Path(source.path), source, trace), source.reading
+
     def path_of(self, name: str) -> Path | None:
         """The file on the disk that a cloud came from."""
         if name not in self._by_id:

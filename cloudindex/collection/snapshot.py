@@ -17,7 +17,6 @@ from cloudindex.kernels.threads import ordered_map
 from cloudindex.readers.base import ReadOptions
 from cloudindex.search.backend import Backend, backend_for
 from cloudindex.search.comparer import Comparer
-from cloudindex.search.narrowing import narrow
 from cloudindex.search.parameters import SearchParameters, search_parameters
 from cloudindex.store import manifest as manifests
 from cloudindex.store.manifest import Entry, Manifest, Settings
@@ -157,8 +156,8 @@ class Snapshot:
 
     def comparer(self, rows: np.ndarray, points: np.ndarray, parameters: SearchParameters) -> Comparer | None:
         """A checked, normalised query, prepared against some sorted rows, unless none of them can answer."""
-        rows, parameters = narrow(self.backend, self, rows, points, parameters)
-        return self.backend.comparer(self, rows, points, parameters) if len(rows) else None
+        prepare = parameters.comparer or type(self.backend).comparer
+        return prepare(self.backend, self, rows, points, parameters) if len(rows) else None
 
     def share_rows(self, share: int, shares: int) -> np.ndarray:
         """The rows of one share, when the segments are dealt out in turn."""

@@ -1,1 +1,1 @@
-"""Pairs of duplicates: finding and judging them, choosing what to keep, and the report."""
+"""All that `duplicates` needs. It starts at `pairs`."""

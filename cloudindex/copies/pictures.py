@@ -1,9 +1,13 @@
-"""Small shaded pictures of clouds. Matplotlib is optional, and would take a tenth of a second for each of thousands."""
+"""Small shaded pictures of clouds and meshes. Matplotlib is optional, and takes a tenth of a second for each."""
 
 import struct
 import zlib
+from collections.abc import Callable
+from itertools import product
 
 import numpy as np
+
+from cloudindex.kernels.jit import kernel
 
 SIDE = 220  # Pixels.
 SHADES = 12
@@ -12,6 +16,20 @@ _TURN, _TILT = np.radians(28), np.radians(32)
 _OBLIQUE = np.array([[1, 0, 0], [0, np.cos(_TILT), np.sin(_TILT)], [0, -np.sin(_TILT), np.cos(_TILT)]]) @ np.array(
     [[np.cos(_TURN), -np.sin(_TURN), 0], [np.sin(_TURN), np.cos(_TURN), 0], [0, 0, 1]]
 )
+_LIGHT = np.array([-0.4, 0.5, 0.77])
+TRIAL_SIDE = 40  # Pixels of the views that are tried, from each corner of a cube and from above each face.
+FRONTS = 1.0, 0.03  # How far before a spot, in widths, a view may be cut open.
+_TOWARD = [*product((1, -1), repeat=3), *(np.vstack([np.eye(3), -np.eye(3)]) + (0.2, 0.15, 0.1))]
+
+
+def _looking_from(toward: np.ndarray) -> np.ndarray:
+    """The axes of a view, as columns: right, up, and toward the viewer."""
+    right = np.cross((0, 0, 1), toward)
+    axes = np.column_stack([right, np.cross(toward, right), toward])
+    return axes / np.linalg.norm(axes, axis=0)
+
+
+_VIEWS = [_looking_from(np.array(toward, float)) for toward in _TOWARD]
 
 
 def camera_for(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -50,18 +68,100 @@ def _png(pixels: np.ndarray, palette: np.ndarray) -> bytes:
     return b"\x89PNG\r\n\x1a\n" + header + chunk(b"PLTE", palette.tobytes()) + rows + chunk(b"IEND", b"")
 
 
-def picture(body: np.ndarray, extra: np.ndarray, missing: np.ndarray) -> bytes:
-    """A PNG of points that a camera has placed. The `extra` and `missing` ones show through the body."""
-    radius = int(np.clip(round(250 / np.sqrt(len(body))), 1, 3))
-    depths = _depths(body, radius)
+@kernel
+def _fill_triangles(corners: np.ndarray, front: float, depths: np.ndarray, shown: np.ndarray) -> None:
+    """Give each pixel the depth and the number of the nearest triangle that is behind the `front`."""
+    side = len(depths)
+    for number in range(len(corners)):
+        ax, ay, az = corners[number, 0, 0], corners[number, 0, 1], corners[number, 0, 2]
+        ux, uy, uz = corners[number, 1, 0] - ax, corners[number, 1, 1] - ay, corners[number, 1, 2] - az
+        vx, vy, vz = corners[number, 2, 0] - ax, corners[number, 2, 1] - ay, corners[number, 2, 2] - az
+        area = ux * vy - uy * vx
+        for y in range(int(max(ay + min(0, uy, vy), 0)), int(min(ay + max(0, uy, vy) + 1, side))):
+            for x in range(int(max(ax + min(0, ux, vx), 0)), int(min(ax + max(0, ux, vx) + 1, side))):
+                s = ((x + 0.5 - ax) * vy - (y + 0.5 - ay) * vx) / area
+                t = ((y + 0.5 - ay) * ux - (x + 0.5 - ax) * uy) / area
+                depth = az + s * uz + t * vz
+                if s >= 0 and t >= 0 and s + t <= 1 and depths[side - 1 - y, x] < depth <= front:
+                    depths[side - 1 - y, x], shown[side - 1 - y, x] = depth, number
+
+
+def _render(corners: np.ndarray, front: float = np.inf, side: int = SIDE) -> tuple[np.ndarray, np.ndarray]:
+    """The depths of placed triangles, and how much light each pixel gets."""
+    depths, shown = np.full((side, side), -np.inf), np.zeros((side, side), np.int64)
+    _fill_triangles(np.ascontiguousarray(corners, np.float64), front, depths, shown)
+    normals = np.cross(*(corners[shown, 1:] - corners[shown, :1]).transpose(2, 0, 1, 3))
+    normals *= np.sign(normals[..., 2:]) / (np.linalg.norm(normals, axis=2, keepdims=True) + 1e-300)
+    return depths, 0.6 + 0.4 * normals @ _LIGHT
+
+
+def _shaded(depths: np.ndarray, light: np.ndarray | None = None) -> np.ndarray:
+    """Each pixel's shade, or -1 for the background."""
     is_shown = depths > -np.inf
-    depths[~is_shown] = depths[is_shown].min(initial=SIDE) - 10
+    depths = np.where(is_shown, depths, depths[is_shown].min(initial=SIDE) - 10)
     # What lies behind its neighbours is darker, which draws the edges.
-    behind = sum((np.roll(depths, step, axis) - depths).clip(0, 12) for step in (-2, 2) for axis in (0, 1))
-    light = (0.72 + 0.28 * (depths - depths.min()) / (np.ptp(depths) or 1)) * np.exp(-behind / 45)
-    pixels = np.where(is_shown, 3 + (light * SHADES).clip(0, SHADES - 1), 0).astype(np.uint8)
-    for number, points in (2, missing), (1, extra):
+    if light is None:
+        behind = sum((np.roll(depths, step, axis) - depths).clip(0, 12) for step in (-2, 2) for axis in (0, 1))
+        light = 0.72 + 0.28 * (depths - depths.min()) / (np.ptp(depths) or 1)
+    else:
+        padded = np.pad(depths, 1, "reflect", reflect_type="odd")
+        bends = padded[2:, 1:-1] + padded[:-2, 1:-1] + padded[1:-1, 2:] + padded[1:-1, :-2] - 4 * depths
+        behind = 10 * np.abs(bends).clip(0, 3)
+    return np.where(is_shown, (light * np.exp(-behind / 45) * SHADES).clip(0, SHADES - 1), -1).astype(np.int64)
+
+
+def _coloured(shades: np.ndarray, colours: np.ndarray) -> bytes:
+    """A PNG. A pixel's colour is 0 for the body, 1 for what is extra, and 2 for what is missing."""
+    palette = [np.outer(np.linspace(0.25, 1.25, SHADES), BODY)]
+    palette += [np.outer(np.linspace(0.45, 1.1, SHADES), own) for own in (EXTRA, MISSING)]
+    pixels = np.where(shades < 0, 0, 1 + colours * SHADES + shades).astype(np.uint8)
+    return _png(pixels, np.vstack([(255, 255, 255), *palette]).astype(np.uint8))
+
+
+def picture(body: np.ndarray, extra: np.ndarray, missing: np.ndarray) -> bytes:
+    """A PNG of points, or of triangles, that a camera has placed. The `extra` and `missing` points show through."""
+    radius = int(np.clip(round(250 / np.sqrt(len(body))), 1, 3))
+    shades = _shaded(_depths(body, radius)) if body.ndim == 2 else _shaded(*_render(body))
+    colours = np.zeros_like(shades)
+    for colour, points in (2, missing), (1, extra):
         if len(points):
-            pixels[_depths(points, 2 if len(points) < 400 else 1) > -np.inf] = number
-    shades = np.outer(np.linspace(0.25, 1.25, SHADES), BODY)
-    return _png(pixels, np.vstack([(255, 255, 255), EXTRA, MISSING, shades]).astype(np.uint8))
+            is_marked = _depths(points, 2 if len(points) < 400 else 1) > -np.inf
+            colours[is_marked], shades[is_marked] = colour, SHADES - 2
+    return _coloured(shades, colours)
+
+
+def close_views(
+    meshes: list[np.ndarray], spot: np.ndarray, width: float, differs: Callable[[int, np.ndarray], np.ndarray]
+) -> list[bytes]:
+    """PNGs of two meshes' triangles around a spot, from the side that shows their difference best.
+
+    `differs` takes the number of a mesh and some of its points, and tells those that are to be coloured.
+    """
+    near = [own - spot for own in meshes]
+    near = [own[(own.min(axis=1) < width).all(axis=1) & (own.max(axis=1) > -width).all(axis=1)] for own in near]
+    near = [own if len(own) else np.zeros((1, 3, 3)) for own in near]
+
+    def view(axes: np.ndarray, front: float, side: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        placed = (own @ axes * (side / width) + (side / 2, side / 2, 0) for own in near)
+        return [_render(own, front * side, side) for own in placed]
+
+    def marks(axes: np.ndarray, views: list[tuple[np.ndarray, np.ndarray]]) -> list[np.ndarray]:
+        found = []
+        for number, (depths, _) in enumerate(views):
+            side, (rows, columns) = len(depths), np.nonzero(depths > -np.inf)
+            placed = np.column_stack([columns + 0.5 - side / 2, side / 2 - 0.5 - rows, depths[rows, columns]])
+            found.append(np.zeros(depths.shape, bool))
+            found[-1][rows, columns] = differs(number, spot + placed @ axes.T * (width / side))
+        return found
+
+    def merit(choice: tuple[np.ndarray, float]) -> float:
+        """The pixels that differ. A view that is cut open is harder to read."""
+        shown = marks(choice[0], view(*choice, TRIAL_SIDE))
+        return sum(map(np.count_nonzero, shown)) * (1 if choice[1] == FRONTS[0] else 0.2)
+
+    axes, front = max(((axes, front) for front in FRONTS for axes in _VIEWS), key=merit)
+    views = view(axes, front, SIDE)
+    return [
+        _coloured(_shaded(*own), is_marked * colour)
+        for own, is_marked, colour in zip(views, marks(axes, views), (1, 2), strict=True)
+    ]

@@ -3,8 +3,13 @@
 import base64
 import hashlib
 import html
+import os
+import shutil
+import uuid
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,13 +19,19 @@ from cloudindex.base.cloud import transformed
 from cloudindex.base.options import check_output_path
 from cloudindex.base.text import counted, printable
 from cloudindex.copies.keeping import Member, linked_groups
-from cloudindex.copies.pairs import Link, Sides
-from cloudindex.copies.pictures import EXTRA, MISSING, SIDE, camera_for, picture
+from cloudindex.copies.parts import Part
+from cloudindex.copies.pictures import EXTRA, MISSING, SIDE, camera_for, close_views, picture
+from cloudindex.copies.sides import Sides
+from cloudindex.copies.surfaces import differing
 from cloudindex.errors import CloudIndexError
 from cloudindex.kernels.threads import ordered_map
 
 MOST_PICTURES = 24  # In a group. Its other members are listed by name.
 STANDS_APART = 0.6  # The difference from which a point is coloured. Chance colours about one in ten thousand.
+CLOSE_WIDTH = 12  # Of a close view, in deviations.
+CLOSEST, WIDEST = 0.2, 1.2  # The limits of that width, in sizes of the part.
+Pairs = Mapping[tuple[Member, Member], Any]
+"""Each `Pair` of `Duplicates`, by its two members."""
 WORDS = {
     "identical": "It has the same points as",
     "same": "It has the same surface as",
@@ -36,6 +47,9 @@ h2 {{ font-size: 1.1em; margin: 1.4em 0 .5em; }}
 .cards {{ display: flex; flex-wrap: wrap; gap: 12px; }}
 figure {{ margin: 0; padding: 8px; width: {SIDE}px; background: white; border: 1px solid #d5dae0; border-radius: 6px;
   border-top: 5px solid #1b7f4b; font-size: 13px; }}
+figure.apart {{ width: {3 * SIDE + 16}px; max-width: calc(100% - 18px); }}
+.views {{ display: flex; flex-wrap: wrap; gap: 8px; }}
+.views small {{ display: block; color: #505a66; }}
 figure.goes {{ border-top-color: #b96a00; }}
 figure > figcaption > b {{ display: block; color: #1b7f4b; }}
 figure.goes > figcaption > b {{ color: #9a5800; }}
@@ -63,7 +77,7 @@ class _Entry(NamedTuple):
     to_first: np.ndarray
     """The transform onto the group's first member."""
     partner: Member | None = None
-    link: Link | None = None
+    link: Any = None
 
 
 def check_report_path(path: Any) -> Path:
@@ -71,19 +85,36 @@ def check_report_path(path: Any) -> Path:
     return check_output_path(path, "report", (".html", ".htm"), "an .html file")
 
 
+def by_points_alone(count: int) -> str:
+    """The caution for so many pairs of copies that may be of meshes, if there are any."""
+    return bool(count) * (
+        f"{counted(count, 'pair')} of copies had to be judged by points alone. For meshes, that can miss a small hole "
+        "or mark, a fine thread, or the thickness of a thin sheet. Triangles are compared only if both clouds come "
+        "from mesh files that are still there. Build the index from those files, or give their folder to sync."
+    )
+
+
+def _image(png: bytes, title: str = "") -> str:
+    source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
+    image = f'<img alt="" width="{SIDE}" height="{SIDE}" loading="lazy" src="{source}">'
+    return f"<div>{image}<small>{title}</small></div>" if title else image
+
+
 def _name(member: Member) -> str:
     return f"<bdi>{html.escape(printable(member[1]))}</bdi>" + " (second set)" * member[0]
 
 
 class _Writer:
-    def __init__(self, sides: Sides, links: Sequence[Link], keepers: dict[Member, Member]) -> None:
+    def __init__(
+        self, sides: Sides, pairs: Pairs, verdict_of: Callable[[Any], str], keepers: dict[Member, Member]
+    ) -> None:
         self._sides = sides
+        self._verdict_of = verdict_of
         self._keepers = keepers
-        self._links = defaultdict[Member, dict[Member, Link]](dict)
-        for link in links:
-            a, b = (False, link.a), (sides.is_across, link.b)
+        self._links = defaultdict[Member, dict[Member, Any]](dict)
+        for (a, b), link in pairs.items():
             self._links[a][b] = self._links[b][a] = link
-        self.groups = linked_groups((a, b) for a, partners in self._links.items() for b in partners)
+        self.groups = linked_groups(pairs)
 
     def _onto(self, member: Member, partner: Member) -> np.ndarray:
         link = self._links[member][partner]
@@ -118,28 +149,52 @@ class _Writer:
         text = f"<b>{'Can go' if entry.member in self._keepers else 'Keep'}</b> {_name(entry.member)}"
         if not (entry.link and entry.partner):
             return text
-        text += f"<p>{WORDS[entry.link.verdict]} {_name(entry.partner)}."
+        text += f"<p>{WORDS[self._verdict_of(entry.link)]} {_name(entry.partner)}."
         matrix = np.eye(3) if entry.link.transform is None else self._onto(entry.member, entry.partner)[:3, :3]
         if abs((size := 1 / np.linalg.norm(matrix[:, 0])) - 1) > 0.002:
             text += f" It is {size:.3g} times as large."
+        if entry.link.deviation is not None:
+            units = "" if abs(size - 1) < 0.1 or entry.member[1] == entry.link.b else ", in that one's units"
+            text += f" Their surfaces part by up to <b>{entry.link.deviation:.2g}</b>{units}."
         return text + " It was mirrored to fit." * bool(np.linalg.det(matrix) < 0) + "</p>"
 
-    def _card(self, entry: _Entry, camera: tuple[np.ndarray, np.ndarray]) -> str:
-        points = self._points(entry.member, entry.to_first)
-        extra = missing = points[:0]
-        if entry.link and entry.partner and entry.link.verdict == "similar":
-            other = self._points(entry.partner, entry.to_first @ self._onto(entry.partner, entry.member))
-            judged = self._sides.judgement(points, other, np.eye(4))
-            extra, missing = (
-                own[apart > STANDS_APART] for own, apart in zip(judged.points, judged.differences, strict=True)
-            )
-        image = picture(*(own @ camera[0] + camera[1] for own in (points, extra, missing)))
-        source = f"data:image/png;base64,{base64.b64encode(image).decode()}"
+    def _part(self, member: Member) -> Part | None:
+        return self._sides.parts(member[0]).get(member[1])
+
+    def _apart(self, entry: _Entry, own: Part, other: Part) -> tuple[np.ndarray, np.ndarray, str]:
+        """Where a mesh has more and less than its partner, in the group's frame, and the close views of both."""
+        assert entry.partner
+        found = self._sides.difference(own, other, self._onto(entry.member, entry.partner))
+        to_first = entry.to_first @ own.to_cloud @ np.linalg.inv(found.transform)
+        width = np.clip(CLOSE_WIDTH * found.deviation, CLOSEST * other.facets.size, WIDEST * other.facets.size)
+        meshes = [transformed(own.facets.surface.corners, found.transform), other.facets.surface.corners]
+        views = close_views(meshes, found.spot, width, partial(differing, own.facets, other.facets, found))
+        width /= np.linalg.norm(found.transform[:3, 0])
+        titles = f"Where they differ most, {width:.2g} wide", "The same place in the other"
         return (
-            f'<figure class="{self._fate(entry)}">'
-            f'<img alt="" width="{SIDE}" height="{SIDE}" loading="lazy" src="{source}">'
-            f"<figcaption>{self._caption(entry)}</figcaption></figure>"
+            transformed(found.extra, to_first),
+            transformed(found.missing, to_first),
+            "".join(map(_image, views, titles)),
         )
+
+    def _card(self, entry: _Entry, camera: tuple[np.ndarray, np.ndarray]) -> str:
+        body = points = self._points(entry.member, entry.to_first)
+        extra, missing, close = points[:0], points[:0], ""
+        if part := self._part(entry.member):
+            body = transformed(part.facets.surface.corners, entry.to_first @ part.to_cloud)[..., : points.shape[1]]
+        if entry.partner and self._verdict_of(entry.link) == "similar":
+            if part and entry.link.deviation is not None and (partner := self._part(entry.partner)):
+                extra, missing, close = self._apart(entry, part, partner)
+            if not (len(extra) or len(missing)):
+                other = self._points(entry.partner, entry.to_first @ self._onto(entry.partner, entry.member))
+                judged = self._sides.judgement(points, other, np.eye(4))
+                extra, missing = (
+                    own[apart > STANDS_APART] for own, apart in zip(judged.points, judged.differences, strict=True)
+                )
+        whole = picture(*(own[..., : points.shape[1]] @ camera[0] + camera[1] for own in (body, extra, missing)))
+        images = f'<div class="views">{_image(whole, "The whole")}{close}</div>' if close else _image(whole)
+        kind = self._fate(entry) + " apart" * bool(close)
+        return f'<figure class="{kind}">{images}<figcaption>{self._caption(entry)}</figcaption></figure>'
 
     def section(self, numbered: tuple[int, list[Member]]) -> str:
         number, group = numbered
@@ -157,8 +212,7 @@ class _Writer:
         return f'<section><h2>{title}</h2><div class="cards">{cards}</div>{more}</section>\n'
 
 
-def _page(sides: Sides, links: Sequence[Link], keepers: dict[Member, Member]) -> Iterator[str]:
-    writer = _Writer(sides, links, keepers)
+def _page(sides: Sides, writer: _Writer, keepers: dict[Member, Member], caution: str) -> Iterator[str]:
     digest = base64.b64encode(hashlib.sha256(SCRIPT.encode()).digest()).decode()
     policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
     yield f"""<!doctype html>
@@ -171,8 +225,8 @@ def _page(sides: Sides, links: Sequence[Link], keepers: dict[Member, Member]) ->
 same surface as one that is kept. Nothing has been deleted.</p>
 <p>The clouds of a group are drawn in one pose and at one size. Where a cloud is only similar to another,
 <b class="extra">red</b> marks what it has and the other lacks, and <b class="missing">blue</b> what it lacks. Both
-show through the body. Very small features, fine teeth and threads, colours and materials can go
-unseen.</p>
+show through the body. Meshes are drawn from their triangles, with a close view of the place where they differ most.
+Colours and materials are not compared.</p>{f'<p><b class="extra">Take care.</b> {caution}</p>' * bool(caution)}
 <p><input type="search" id="find" placeholder="Find an id" aria-label="Find an id">
 <label><input type="checkbox" id="only"> Only groups in which something can go</label></p></header>
 """
@@ -180,11 +234,25 @@ unseen.</p>
     yield f"<script>{SCRIPT}</script></html>\n"
 
 
-def write_report(path: Any, sides: Sides, links: Sequence[Link], keepers: dict[Member, Member]) -> None:
-    """The page is made first, so that an error or an interrupt meanwhile leaves an earlier file as it is."""
-    target = check_report_path(path)
-    page = "".join(_page(sides, links, keepers))
+def write_report(
+    path: Any,
+    sides: Sides,
+    pairs: Pairs,
+    verdict_of: Callable[[Any], str],
+    keepers: dict[Member, Member],
+    caution: str,
+) -> None:
+    """The page takes the place of an earlier file only once it is whole."""
+    target = Path(os.path.realpath(check_report_path(path)))
+    draft = target.with_name(f".{uuid.uuid4().hex}.html")
     try:
-        target.write_text(page, encoding="utf-8")
+        with draft.open("x", encoding="utf-8") as file:
+            file.writelines(_page(sides, _Writer(sides, pairs, verdict_of, keepers), keepers, caution))
+        with suppress(FileNotFoundError):
+            shutil.copymode(target, draft)
+        draft.replace(target)
     except OSError as error:
         raise CloudIndexError(f"{path} cannot be written: {error.strerror}. Choose another path.") from None
+    finally:
+        with suppress(OSError):
+            draft.unlink()

@@ -8,6 +8,7 @@ from cloudindex.base.metric import PointMetric
 from cloudindex.distance.exact import BlockedCloud, neighbours
 
 SAMPLED = 1024  # Points whose neighbours are looked up.
+STRAY = 30  # A gap of this many times the 95th percentile is that of a stray point, and would outweigh all others.
 
 
 @lru_cache(maxsize=8)
@@ -22,5 +23,6 @@ def sampling_gap(points: np.ndarray, metric: PointMetric) -> float:
     rows = _shuffled(len(points)) if len(points) < 1 << 17 else np.random.default_rng(0).permutation(len(points))
     held_out = min(SAMPLED, -(-len(points) // 4))
     distances, _ = neighbours(points[rows[:held_out]], BlockedCloud(points[rows[held_out:]], "a cloud"), metric, 1)
+    distances = distances[distances <= STRAY ** (1 + metric.is_squared) * np.sort(distances)[held_out * 19 // 20]]
     # On a surface, squared gaps are inverse to the number of points.
     return float(distances.mean()) * (1 - held_out / len(points)) ** (1 if metric.is_squared else 0.5)

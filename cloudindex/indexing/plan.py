@@ -24,6 +24,7 @@ from cloudindex.indexing.traces import as_surveyed, carried_over, picked_files, 
 from cloudindex.indexing.write import Batch, BatchWriter, WriteOptions
 from cloudindex.kernels.threads import batched
 from cloudindex.readers.base import ReadOptions
+from cloudindex.readers.files import MESHES
 from cloudindex.readers.folders.filters import Filter
 from cloudindex.readers.folders.survey import SAMPLED, Survey, survey
 from cloudindex.readers.folders.tally import Tally
@@ -37,7 +38,6 @@ from cloudindex.store.transaction import Transaction
 
 BATCH_BYTES = 1 << 27
 BATCH_FILES = 8192  # The unit of resuming.
-MESHES = (".obj", ".off", ".stl", ".glb", ".gltf", ".3mf", ".drc", ".ply")
 
 
 @dataclass(frozen=True)

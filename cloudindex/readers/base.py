@@ -12,7 +12,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from cloudindex.base.cloud import MAX_POINTS
+from cloudindex.base.cloud import MAX_POINTS, Mesh
 from cloudindex.errors import CloudIndexError, MachineError
 
 MAX_FILE = 16 << 30  # Of a file that is read whole. Stacks in .npy and HDF5 are read cloud by cloud.
@@ -63,6 +63,14 @@ class ReadOptions:
     """Where the reader of one file says what it had to choose or leave out."""
 
 
+class SecondDraw(NamedTuple):
+    """Digests of a mesh's faces and of its vertices, and samples whose seed follows from those."""
+
+    faces: int
+    shape: int
+    points: np.ndarray
+
+
 class Cloud(NamedTuple):
     """A checked cloud. The public calls take one as it is."""
 
@@ -77,6 +85,9 @@ class Cloud(NamedTuple):
     """Faces that had such a vertex."""
     is_row: bool = False
     """Whether only its place in a stack or a list names it."""
+    mesh: Mesh | None = None
+    """What its points were drawn from."""
+    second_draw: SecondDraw | None = None
 
 
 class File:

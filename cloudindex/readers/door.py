@@ -7,13 +7,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from cloudindex.base.cloud import MAX_DIMENSION, as_cloud
+from cloudindex.base.cloud import MAX_DIMENSION, Mesh, as_cloud
 from cloudindex.base.flags import option
 from cloudindex.base.text import counted, printable
 from cloudindex.errors import ArgumentError
 from cloudindex.readers.base import Cloud, Malformed, ReadOptions
 from cloudindex.readers.columns import FEW, choose_columns, is_upright
-from cloudindex.readers.mesh import sample_surface, triangles_of
+from cloudindex.readers.mesh import cloud_of, in_space, triangles_of
 from cloudindex.readers.scenes import loose_points
 from cloudindex.readers.table import Convention, Table
 
@@ -33,19 +33,23 @@ def admit(table: Table, name: str, options: ReadOptions) -> Cloud:
     points = table.read(choose_columns(table, options))
     points = _with_points_as_rows(points, table, options)
     is_computed = options.in_memory and not table.names
-    dropped_faces = 0
+    dropped_faces, mesh = 0, None
     if table.faces is not None and (table.faces.sizes >= 3).any():
         triangles, dropped_faces = triangles_of(points, table.faces)
         if dropped_faces and is_computed:
             _without_missing(points, name, is_computed)
         loose = loose_points(points, triangles.ravel(), options.notes) if table.has_loose_points else None
-        points = sample_surface(points, triangles, options) if loose is None else loose
+        if loose is None:
+            mesh = Mesh(in_space(points), triangles)
+            points = cloud_of(mesh, points.shape[1], options.mesh_points, options.seed)
+        else:
+            points = loose
     present = _without_missing(points, name, is_computed)
     dropped = len(points) - len(present)
     present = _without_zeros(present, name, options, may_be_padded=table.is_row)
     notes = tuple(dict.fromkeys(options.notes))
     options.notes.clear()
-    return Cloud(present, table.key, notes, dropped, dropped_faces, table.is_row)
+    return Cloud(present, table.key, notes, dropped, dropped_faces, table.is_row, mesh)
 
 
 def _with_points_as_rows(points: np.ndarray, table: Table, options: ReadOptions) -> np.ndarray:

@@ -54,6 +54,7 @@ READERS: dict[str, Callable[[File, ReadOptions], Iterator[Table]]] = {
     ".drc": read_draco,
     **dict.fromkeys((".parquet", ".feather"), read_table),
 }
+MESHES = (".obj", ".off", ".stl", ".glb", ".gltf", ".3mf", ".drc", ".ply")
 SECONDARY = (".gltf", ".3mf", ".ptx", ".e57", ".drc", ".parquet", ".feather", ".gz")
 """In a folder, files of these formats give way to all others."""
 PICKLES = dict.fromkeys((".pt", ".pth"), "torch.load(p)") | dict.fromkeys(

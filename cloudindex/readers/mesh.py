@@ -4,11 +4,13 @@ The mesh readers are our own because trimesh misreads negative OBJ indices, fail
 with mixed polygons, covers concave polygons wrongly, and takes longer to import than a search.
 """
 
+from typing import Any
+
 import numpy as np
 
-from cloudindex.base.cloud import MAX_COORDINATE, MAX_POINTS
+from cloudindex.base.cloud import MAX_COORDINATE, MAX_POINTS, Mesh
 from cloudindex.kernels.jit import inline, kernel
-from cloudindex.readers.base import Malformed, ReadOptions
+from cloudindex.readers.base import Malformed
 from cloudindex.readers.table import Faces
 
 MAX_PLACED = MAX_POINTS // 5  # Vertices and corners of a scene, counting every placement of a mesh.
@@ -52,26 +54,39 @@ def in_space(vertices: np.ndarray) -> np.ndarray:
     return np.pad(np.asarray(vertices, np.float64), ((0, 0), (0, 3 - vertices.shape[1])))
 
 
-def sample_surface(vertices: np.ndarray, triangles: np.ndarray, options: ReadOptions) -> np.ndarray:
-    """Points on the triangles."""
-    dimension = vertices.shape[1]
-    vertices = in_space(vertices)
+def sample_surface(mesh: Mesh, count: int, seed: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Points on the triangles, and the triangle of each."""
+    vertices, triangles = mesh
     origin = vertices[triangles[:, 0]]
     u, v = vertices[triangles[:, 1]] - origin, vertices[triangles[:, 2]] - origin
     areas = np.cumsum(np.linalg.norm(np.cross(u, v), axis=1))
     if not areas[-1] > 0:
         raise Malformed("its faces have no area", "Export its vertices without faces.")
-    rng = np.random.default_rng(options.seed)
-    count = options.mesh_points
+    rng = np.random.default_rng(seed)
     # One draw from each equal share of the area, shuffled so that any first rows are even too.
     marks = (np.arange(count) + rng.random(count)) / count * areas[-1]
     drawn = rng.permutation(np.minimum(np.searchsorted(areas, marks, side="right"), len(areas) - 1))
     s, t = rng.random((2, count, 1))
     s, t = np.where(s + t > 1, 1 - s, s), np.where(s + t > 1, 1 - t, t)
-    points = (origin[drawn] + s * u[drawn] + t * v[drawn])[:, :dimension]
-    # Random points need no more than float32, unless the mesh is far from the origin.
+    return origin[drawn] + s * u[drawn] + t * v[drawn], drawn
+
+
+def cloud_of(mesh: Mesh, dimension: int, count: int, seed: Any) -> np.ndarray:
+    """The samples that stand for a mesh. They need no more than float32, unless it is far from the origin."""
+    points = sample_surface(mesh, count, seed)[0][:, :dimension]
     near = np.abs(points[0]).max() < 16 * np.abs(points - points[0]).max()
     return points.astype(np.float32) if near else points
+
+
+def welded(mesh: Mesh) -> Mesh:
+    """With one vertex for each place that the triangles use, numbered in the order of their first use."""
+    corners = mesh.vertices[mesh.triangles.ravel()] + 0.0
+    order = np.lexsort(corners.T)
+    is_new = np.append(True, np.diff(corners[order], axis=0).any(axis=1))
+    first_uses = np.empty_like(order)
+    first_uses[order] = order[is_new][is_new.cumsum() - 1]
+    is_first = first_uses == np.arange(len(order))
+    return Mesh(corners[is_first], (is_first.cumsum() - 1)[first_uses].reshape(-1, 3))
 
 
 @inline

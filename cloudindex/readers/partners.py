@@ -13,8 +13,6 @@ from contextlib import suppress
 from itertools import chain, islice, zip_longest
 from typing import Any
 
-import numpy as np
-
 from cloudindex.base.options import is_path
 from cloudindex.base.text import counted
 from cloudindex.errors import ArgumentError
@@ -22,7 +20,7 @@ from cloudindex.readers.archives.entries import archive_suffix
 from cloudindex.readers.base import Cloud, ReadOptions
 from cloudindex.readers.files import READERS
 from cloudindex.readers.folders.filters import chosen_items
-from cloudindex.readers.sources import is_one_object, items_of, keyed_clouds, one_cloud
+from cloudindex.readers.sources import is_one_object, items_of, keyed_clouds, whole_cloud
 
 Named = Iterator[Cloud]
 
@@ -47,7 +45,7 @@ def _is_one_array(source: Any) -> bool:
 
 def one_or_many(
     source: Any, name: str, options: ReadOptions, include: Sequence[str], exclude: Sequence[str]
-) -> np.ndarray | Named:
+) -> Cloud | Named:
     """A single cloud, or those of several that the globs let in, with ids that leave out the source's own name."""
     if is_path(source):
         clouds = keyed_clouds(source, name, options, include, exclude)
@@ -55,11 +53,11 @@ def one_or_many(
             return clouds
         first = list(islice(clouds, 2))
         if len(first) == 1:
-            return first[0].points
+            return first[0]
         inner = ((own.key.partition("/")[2], own) for own in chain(first, clouds))
         return (own._replace(key=key) for key, own in chosen_items(inner, include, exclude, None, name))
     if _is_one_array(source):
-        return one_cloud(source, name, options)
+        return whole_cloud(source, name, options)
     if not isinstance(source, Mapping):
         source = items_of(source, name, "a cloud, a file, a folder, or several clouds")
     return keyed_clouds(source, name, options, include, exclude, paths_as_ids=False)
@@ -78,15 +76,15 @@ class Partners:
         self.hint = ""
         """Why some clouds were not paired though their ids begin alike."""
 
-    def __iter__(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-        """Each prediction's id, its points, and those of its truth."""
+    def __iter__(self) -> Iterator[tuple[Cloud, Cloud]]:
+        """Each prediction with its truth."""
         warning = "Rows of a list or a stack were paired with the ids that are their numbers, counted from 0."
         for own, true in chain(self._with_equal_ids(), self._of_lone_stacks(), self._with_tails()):
             if own.is_row != true.is_row and own.key == true.key and warning:
                 logging.getLogger("cloudindex").warning(warning)
                 warning = ""
             self._has_pairs = True
-            yield own.key, own.points, true.points
+            yield own, true
 
     def _with_equal_ids(self) -> Iterator[tuple[Cloud, Cloud]]:
         alone = self.only_predicted, self.only_truth

@@ -49,9 +49,16 @@ def take_cloud(value: Any, name: str, options: ReadOptions) -> Cloud:
         raise ArgumentError(f"{name} cannot be used: {error}") from None
 
 
+def whole_cloud(value: Any, name: str, options: ReadOptions, remarks: Remarks | None = None) -> Cloud:
+    """Like `take_cloud`, and what was decided is logged."""
+    cloud = take_cloud(value, name, options)
+    (remarks or Remarks()).log(os.fspath(value) if is_path(value) else name, cloud)
+    return cloud
+
+
 def one_cloud(value: Any, name: str, options: ReadOptions, remarks: Remarks | None = None) -> np.ndarray:
-    """The points of a file or of an object. What was decided for them is logged."""
-    return (remarks or Remarks()).log(os.fspath(value) if is_path(value) else name, take_cloud(value, name, options))
+    """Only its points."""
+    return whole_cloud(value, name, options, remarks).points
 
 
 def columns_of_streamed(array: Any, name: str, options: ReadOptions) -> list[int]:
@@ -131,9 +138,9 @@ def keyed_clouds(
     remarks = Remarks()
     ids = list(map(str, source)) if isinstance(source, Mapping) else None
     for cloud_id, (key, value) in chosen_items(_entries(source, name, paths_as_ids), include, exclude, ids, name):
+        cloud = whole_cloud(value, f"{name}[{key!r}]", options, remarks)
         # A copy, since a generator may fill the same buffer again while this cloud is still in use.
-        points = one_cloud(value, f"{name}[{key!r}]", options, remarks).copy()
-        yield Cloud(points, cloud_id, is_row=ids is None and isinstance(key, int))
+        yield Cloud(cloud.points.copy(), cloud_id, is_row=ids is None and isinstance(key, int), mesh=cloud.mesh)
 
 
 def _entries(source: Any, name: str, paths_as_ids: bool) -> Iterator[tuple[str, tuple[Any, Any]]]:
@@ -162,7 +169,7 @@ def _from_files(source: Any, options: ReadOptions, include: Sequence[str], exclu
             file, source_file, found.options, tally, found.dimension, strict=True, any_dimension=True
         ):
             anything = True
-            yield Cloud(remarks.log(file.name, cloud), file.id_of(cloud.key), is_row=cloud.is_row)
+            yield Cloud(remarks.log(file.name, cloud), file.id_of(cloud.key), is_row=cloud.is_row, mesh=cloud.mesh)
     skipped = (f"Skipped: {cause}" for cause in tally.skipped.values())
     for warning in [*skipped, *tally.side_data_warnings([file.name for file in listing.files])]:
         log.warning("%s", printable(warning))

@@ -1,7 +1,7 @@
 """The options of a search. They are declared and checked here alone, though each public signature spells them out."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,16 +47,8 @@ class SearchParameters:
     """If given, no cloud beyond it is wanted."""
     wants_all: bool = False
     """Whether every cloud within the radius is wanted, in the place of the k nearest."""
-    for_copies: bool = False
-    """Whether those clouds are sought as copies of the query, which stand out early in a search for poses."""
-    resamplings: bool = False
-    """Whether each query sets its own radius, so as to take in the other samplings of its surface."""
-    resampled: float = 0.0
-    """For a radius with alignment, the distance between two samplings of the query's surface."""
-    is_narrowed: bool = False
-    """Whether the rows are only those that may be copies of the query."""
-    any_near_as_stored: bool = True
-    """False if it is known that none of the rows is within the radius as it lies."""
+    comparer: Callable[..., Any] | None = None
+    """If given, it stands in for `Backend.comparer`, and gives None if no row can answer."""
     fraction: float = 1.0
     """How much of all that is searched the rows at hand are, and so of the screen's work."""
     is_hasty: bool = False

@@ -11,7 +11,7 @@ from cloudindex.search.collection import Collection
 from cloudindex.search.comparer import TOLERANCE, Comparer
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.posed.hypotheses import Hypotheses
-from cloudindex.search.posed.plan import ByRow, Filter, plan_for
+from cloudindex.search.posed.plan import ByRow, Filter, Plan, plan_for
 from cloudindex.search.posed.problem import Problem
 from cloudindex.search.posed.refine import Refinement, refine
 from cloudindex.search.screen import UNSCORED, ScreenStep
@@ -21,13 +21,17 @@ from cloudindex.search.spatial.prepare import restore
 
 LATE = 0.15  # The share of a step's best that may come from the end of its list. Less grows the lists more often.
 LATER_GAIN = 0.1  # The share by which later stages may lower an estimate. More measures more clouds in vain.
-FIRST_LISTED = 4  # For copies. The list doubles for as long as its second half has a cloud within it.
 
 
 class PosedComparer(Comparer):
     """A `Comparer` that moves each stored cloud onto the query."""
 
     points_a_sample = 0
+    _first_listed = 0
+    """The length of the first list of `within`, if not the usual one."""
+    _resampled = 0.0
+    """An estimate up to this keeps a cloud in, since a copy is as far as another sampling until its pose is exact."""
+    _any_near_as_stored = True
 
     def __init__(
         self, collection: Collection, rows: np.ndarray, points: np.ndarray, seed: int, parameters: SearchParameters
@@ -36,11 +40,14 @@ class PosedComparer(Comparer):
         super().__init__(collection, rows, points, self._problem.record, parameters)
         self._points = points
         self._seed = seed
-        self._plan = plan_for(self._problem, rows, self._is_near_as_stored)
+        self._plan = self._choose_plan()
         self._hypotheses = Hypotheses(self._problem, self._plan)
         self._screened = max(done for done, stage in enumerate(self._plan.stages, 1) if stage.clouds is not None)
         self._unmoved: set[int] = set()
         """The measured clouds that are best as they lie."""
+
+    def _choose_plan(self) -> Plan:
+        return plan_for(self._problem, self.rows, self._is_near_as_stored)
 
     @cached_property
     def _plain(self) -> SpatialComparer:
@@ -127,8 +134,7 @@ class PosedComparer(Comparer):
                 found.update(zip(new.tolist(), self.measure(new).tolist(), strict=True))
 
         session = Session(self)
-        count = FIRST_LISTED if self.parameters.for_copies else self.parameters.depth
-        count = count if self._plan.filters else len(self.rows)
+        count = self._first_listed or self.parameters.depth
         while True:
             listed = session.screened(count)
             measure_new(self._may_be_within(listed, limit))
@@ -137,7 +143,7 @@ class PosedComparer(Comparer):
                 break
             count *= 2
         session.close()
-        if self._problem.alignment.allows_identity and self.parameters.any_near_as_stored:
+        if self._problem.alignment.allows_identity and self._any_near_as_stored:
             measure_new(self._plain.within(limit, np.array(sorted(found), np.int64))[0])
         rows = np.array(list(found), np.int64)
         distances = np.array(list(found.values()))
@@ -148,13 +154,12 @@ class PosedComparer(Comparer):
         return rows[is_close], distances[is_close]
 
     def _may_be_within(self, rows: np.ndarray, limit: float) -> np.ndarray:
-        """Until its pose is all but exact, a copy is as far as another sampling of its surface."""
         for samples in self.rounds()[:-1]:
             if not len(rows):
                 break
             distances, variances = self.estimate(rows, samples)
             reaches_limit = distances - self.parameters.caution * np.sqrt(variances) <= limit * (1 + LATER_GAIN)
-            rows = rows[reaches_limit | (distances <= self.parameters.resampled)]
+            rows = rows[reaches_limit | (distances <= self._resampled)]
         return rows
 
     def transforms(self, rows: np.ndarray) -> np.ndarray:

@@ -69,9 +69,6 @@ DEEPLY_PLACED = 30  # Up to this many, parts get the deep search. That takes as 
 SIGNED_SHARE = 0.1  # Of the collection, on top of those.
 PLACED_SHARE = 0.02
 WITH_SCALE = 3.0  # Lengthens the lists of a part, which then fits far more clouds about as well.
-FOR_COPIES = 0.15  # Shortens the lists where only copies are wanted, which stand out early.
-SUSPECTS = 24  # Up to this many possible copies are all refined, which is quicker than screening them.
-TWINS_ONLY = 0.8  # No other sampling comes within this share of the usual distance between two.
 DEPTH = 2  # How many times more samples, iterations and poses the deep search takes. Its lists take the square.
 
 
@@ -125,6 +122,11 @@ def plan_for(problem: Problem, rows: np.ndarray, is_near_as_stored: ByRow) -> Pl
         plan = _for_part(problem, clouds, depth**2, symmetries, is_near_as_stored)
     if is_overlap:
         plan = _with_overlaps(plan, problem, rows, clouds, depth**2, is_near_as_stored)
+    return completed(plan, problem, symmetries, depth)
+
+
+def completed(plan: Plan, problem: Problem, symmetries: Symmetries, depth: int = 1) -> Plan:
+    """A plan with the steps that end every search."""
     stages = [*plan.stages, Stage(FINAL)]
     stages = [stage._replace(refinement=_deepened(stage.refinement, depth)) for stage in stages]
     return plan._replace(stages=stages, unrefined=(SymmetriesAgain(problem, symmetries),))
@@ -133,48 +135,30 @@ def plan_for(problem: Problem, rows: np.ndarray, is_near_as_stored: ByRow) -> Pl
 def _for_whole_shape(
     problem: Problem, clouds: int, breadth: int, symmetries: Symmetries, is_near_as_stored: ByRow
 ) -> Plan:
-    parameters = problem.parameters
-    for_copies = parameters.for_copies
-    length = FOR_COPIES if for_copies else breadth
     signatures = Signatures(problem, ROTATIONS * min(breadth, DEPTH))
     likeliest = PrincipalFrames(problem, signatures, range(PREVIEWED_STARTS * breadth))
     less_likely = PrincipalFrames(problem, signatures, range(likeliest.ranks.stop, STARTS * breadth))
-    copies = Copies(problem)
-    landmarks = Landmarks(problem)
     all_rotations = AllRotations(problem, signatures, symmetries)
-    # Principal frames can differ between clouds that are near as they lie, and probes cannot tell a copy from a twin.
-    exempt_from_filters = _any_of(all_rotations.apply_to, *(() if for_copies else (is_near_as_stored,)))
-    exempt_from_probes = _any_of(all_rotations.apply_to, *((copies.are_possible,) if for_copies else ()))
-    rough: list[Generator] = [copies, symmetries, all_rotations]
-    if for_copies:
-        # Symmetries find a pose in which the surfaces meet, which is not enough for the points to.
-        needs_twins = parameters.reach < TWINS_ONLY * parameters.resampled
-        rough = [copies, all_rotations, landmarks] if needs_twins else [*rough, landmarks]
-    if parameters.is_narrowed and clouds <= SUSPECTS:
-        frames = PrincipalFrames(problem, signatures, range(STARTS))
-        stages = [
-            Stage(PREVIEW._replace(kept=2), (frames, AsStored(problem))),
-            Stage(ROUGH, tuple(rough), 0),
-            Stage(CLOSE),
-        ]
-        return Plan(filters=[], stages=stages, lists_grow=False)
+    # Principal frames can differ between clouds that are near as they lie.
+    exempt = any_of(all_rotations.apply_to, is_near_as_stored)
     return Plan(
         filters=[
-            Filter(signatures.by_invariants, exempt=exempt_from_filters),
-            Filter(signatures.by_signature, (SIGNED + SIGNED_SHARE * clouds) * length, exempt_from_filters),
+            Filter(signatures.by_invariants, exempt=exempt),
+            Filter(signatures.by_signature, (SIGNED + SIGNED_SHARE * clouds) * breadth, exempt),
         ],
         stages=[
-            Stage(PREVIEW, (likeliest, AsStored(problem)), PREVIEWED * length, exempt_from_probes),
+            Stage(PREVIEW, (likeliest, AsStored(problem)), PREVIEWED * breadth, all_rotations.apply_to),
             Stage(PREVIEW, (less_likely,)),
-            Stage(ON_PROBES, (), STARTED * length, exempt_from_probes),
-            Stage(ROUGH, tuple(rough), 0),
-            Stage(CLOSE, () if for_copies else (landmarks,)),
+            Stage(ON_PROBES, (), STARTED * breadth, all_rotations.apply_to),
+            Stage(ROUGH, (Copies(problem), symmetries, all_rotations), 0),
+            Stage(CLOSE, (Landmarks(problem),)),
         ],
-        lists_grow=not for_copies,
+        lists_grow=True,
     )
 
 
-def _any_of(*tests: ByRow) -> ByRow:
+def any_of(*tests: ByRow) -> ByRow:
+    """Tells the rows that pass one of some tests."""
     return lambda rows: np.logical_or.reduce([test(rows) for test in tests])
 
 
@@ -235,7 +219,7 @@ def _with_overlaps(
         return least_rows(listed, thorough.remembered_distances, parameters.depth)
 
     def or_leader(exempt: ByRow | None) -> ByRow:
-        return _any_of(lambda own: np.isin(own, leaders()), is_near_as_stored, *filter(None, [exempt]))
+        return any_of(lambda own: np.isin(own, leaders()), is_near_as_stored, *filter(None, [exempt]))
 
     # The stages before have drawn the stored pose toward the one in which the wholes fit best.
     paired = Stage(OVERLAPPING, (thorough, AsStored(problem)), 0)

@@ -7,6 +7,7 @@ import numpy as np
 from cloudindex.distance.sampling import sampling_gap
 from cloudindex.search.backend import Backend
 from cloudindex.search.collection import Collection
+from cloudindex.search.comparer import Comparer
 from cloudindex.search.parameters import SearchParameters
 
 NEAR_MISS = 1.12  # Times the distance between two samplings. More lists more pairs that are only similar.
@@ -24,26 +25,27 @@ def resampling_radius(collection: Collection, gap: float, count: int, parameters
     return gap * (1 + thinning ** (power / 2)) * (NEAR_MISS + GAP_NOISE / np.sqrt(count)) ** power
 
 
-def narrow(
+def copy_comparer(
     backend: Backend, collection: Collection, rows: np.ndarray, points: np.ndarray, parameters: SearchParameters
-) -> tuple[np.ndarray, SearchParameters]:
-    """The rows and the options with which to search. Only a search for copies is changed."""
-    radius, metric, alignment = parameters.reach, parameters.objective.metric, parameters.alignment
-    if not parameters.for_copies or not len(rows) or not (alignment or parameters.resamplings):
-        return rows, parameters
+) -> Comparer | None:
+    """For `SearchParameters.comparer`. Without a radius, each query takes in the other samplings of its surface."""
+    radius, metric, alignment = parameters.radius, parameters.objective.metric, parameters.alignment
+    if radius is not None and not alignment:
+        return backend.comparer(collection, rows, points, parameters)
     gap = sampling_gap(points, metric)
-    if parameters.resamplings:
+    if radius is None:
         parameters = replace(parameters, radius=resampling_radius(collection, gap, len(points), parameters))
-    parameters = replace(parameters, resampled=2 * gap)
-    # A larger threshold takes in other shapes, whose harmonics differ.
-    if not alignment or not (parameters.resamplings or radius < 2 * gap):
-        return rows, parameters
-    from cloudindex.search.posed.harmonics import like_rows  # Late, as is all of the search for poses.
+    if not alignment:
+        return backend.comparer(collection, rows, points, parameters)
+    from cloudindex.copies.comparer import CopyComparer, Suspects  # Late, as is all of the search for poses.
+    from cloudindex.copies.harmonics import like_rows
 
+    if radius is not None and radius >= 2 * gap:  # That takes in other shapes, whose harmonics differ.
+        return CopyComparer(collection, rows, points, backend.seed, parameters, Suspects(2 * gap))
     clouds = len(collection.column("counts")) / parameters.fraction
     noise = float(np.interp(np.log(clouds), np.log([FEW_CLOUDS, MANY_CLOUDS]), [2, 1]))
     near, shift = rows[:0], 0.0
-    if not parameters.resamplings:
+    if radius is not None:
         # The further within the gaps, the more points must have twins, which takes their noise out of the harmonics.
         noise *= max(radius / (2 * gap), SHARED_NOISE)
         shift = np.sqrt(radius / 2) if metric.is_squared else radius / (3 if metric.is_l1 else 2)
@@ -51,4 +53,6 @@ def narrow(
             plain = backend.comparer(collection, rows, points, replace(parameters, alignment=None, exact=True))
             near = plain.within(max(radius, plain.copy_distance()), near)[0]
     alike = like_rows(collection, rows, points, alignment.scale, noise, shift, parameters.threads)
-    return np.union1d(alike, near), replace(parameters, is_narrowed=True, any_near_as_stored=bool(len(near)))
+    suspects = Suspects(2 * gap, alike, any_near_as_stored=bool(len(near)))
+    rows = np.union1d(alike, near)
+    return CopyComparer(collection, rows, points, backend.seed, parameters, suspects) if len(rows) else None

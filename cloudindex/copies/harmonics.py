@@ -172,23 +172,25 @@ def _like_rows(
     is_scaled: bool,
     level: float,
     slack: float,
-) -> np.ndarray:
-    alike = np.empty(len(rows), np.int64)
+) -> tuple[np.ndarray, np.ndarray]:
+    alike, misfits = np.empty(len(rows), np.int64), np.empty(len(rows))
     found = 0
     for row in rows:
         noise = level * np.sqrt(0.5 / count + 0.5 / counts[row])
         is_alike = is_scaled or abs(stored.sizes[row] - own.sizes[0]) <= (0.6 * noise + slack) * own.sizes[0]
+        by_extents = 0.0
         for axis in range(3):
-            extent = own.extents[0, axis]
-            is_alike &= abs(stored.extents[row, axis] - extent) <= noise * max(extent, FLATTEST) + slack
+            apart, unit = stored.extents[row, axis] - own.extents[0, axis], max(own.extents[0, axis], FLATTEST)
+            is_alike &= abs(apart) <= noise * unit + slack
+            by_extents += (apart / unit) ** 2
         if is_alike:
             squares = 0.0
             for at in range(0, own.features.shape[1], LANES):
                 difference = load(data(stored.features[row]), at) - load(data(own.features), at)
                 squares += total(difference * difference)
-            alike[found] = row
+            alike[found], misfits[found] = row, (squares + by_extents) / noise**2
             found += np.sqrt(squares) <= np.hypot(noise, SHIFTED * slack)
-    return alike[:found]
+    return alike[:found], misfits[:found]
 
 
 def like_rows(
@@ -200,10 +202,11 @@ def like_rows(
     shift: float,
     threads: int,
 ) -> np.ndarray:
-    """Those rows that may sample the query's surface, given a multiple of the usual noise and a shift of its points."""
+    """The rows that may sample the query's surface, likeliest first. `noise` is a multiple of the usual one."""
     stored = collection.derived("harmonics", lambda: _summarise_stored(collection, threads))
     own = summarise_points(points)
     if not own.sizes[0]:
         return rows
     counts = collection.column("counts")
-    return _like_rows(stored, counts, rows, own, len(points), is_scaled, NOISE * noise, shift / own.sizes[0])
+    alike, misfits = _like_rows(stored, counts, rows, own, len(points), is_scaled, NOISE * noise, shift / own.sizes[0])
+    return alike[misfits.argsort(kind="stable")]

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cloudindex.alignment.runs import find_runs
-from cloudindex.base.cloud import SPATIAL
+from cloudindex.alignment.settling import plane_step
+from cloudindex.base.cloud import SPATIAL, transformed
 from cloudindex.base.metric import L2
 from cloudindex.base.types import Verdict
+from cloudindex.copies.runs import find_runs
 from cloudindex.distance.exact import BlockedCloud, neighbours
 from cloudindex.distance.sampling import sampling_gap
 
@@ -16,6 +17,10 @@ MOST_VECTORS = 4096
 MOST_UNEQUAL = 1.15  # A denser cloud is thinned to this many times the other, or its runs would fill the gaps.
 FEWEST_POINTS = 500  # With fewer, like shapes cannot be told apart, so only clouds whose points pair up are copies.
 ROUNDING = 2e-4  # Of the size, as four decimals leave.
+TWIN_GAPS = 0.25  # Nor does rounding move a point by more than this share of the gap between points.
+FINEST = 1e-5  # Of the size. The runs, which are counted in float32, cannot tell smaller gaps apart.
+STRAY = 20.0  # Median radii, beyond which a point does not count toward the size.
+UNEQUAL = 30.0  # A column that spreads this many times as far as another, as times do, hides that one's differences.
 TWINS = 0.89  # The least share of each cloud's points that identical clouds have in common.
 SURPRISE = 10.0  # Bits beyond the longest run that chance should give. Each more halves the copies that are missed.
 # Many runs of middling length in one place are no chance either. Copies stay under 0.2.
@@ -37,6 +42,7 @@ class Judgement(NamedTuple):
     """Those that were judged, in the second cloud's frame."""
     differences: tuple[np.ndarray, np.ndarray]
     """How far each stands apart from the other cloud. Chance stays below 1."""
+    are_paired: bool = True
 
 
 def _distinct_sample(points: np.ndarray, most: int) -> np.ndarray:
@@ -51,24 +57,22 @@ def _gaps(points: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 
 def _settled(moving: np.ndarray, fixed: np.ndarray, is_free: np.ndarray) -> np.ndarray:
-    """The moving points after robust point-to-plane steps. The least Chamfer distance is a little off, by chance."""
+    """The moving points after some steps toward the planes of the fixed ones."""
     dimension = fixed.shape[1]
     normals = np.pad(find_runs(fixed, fixed[:0]).normals, ((0, 0), (0, SPATIAL - dimension)))
     moving, fixed = (np.pad(own, ((0, 0), (0, SPATIAL - dimension))) for own in (moving, fixed))
     target = BlockedCloud(fixed.astype(np.float32), "a cloud")
+    radii = np.linalg.norm(moving, axis=1)
+    chosen = np.flatnonzero(radii <= STRAY * np.median(radii))[:SETTLING_POINTS]
     for _ in range(SETTLING_STEPS):
-        points = moving[:SETTLING_POINTS]
+        points = moving[chosen]
         gaps, rows = neighbours(points.astype(np.float32), target, L2, 1)
-        normal = normals[rows]
-        residuals = np.einsum("pa,pa->p", points - fixed[rows], normal)
-        slopes = np.column_stack([np.cross(points, normal), normal, np.einsum("pa,pa->p", points, normal)]) * is_free
-        width = 2 * np.median(np.abs(residuals)) + 0.01 * gaps.mean() + 1e-12
-        weighted = slopes.T / (1 + (residuals / width) ** 2)
-        matrix = weighted @ slopes
-        step = np.linalg.solve(matrix + np.eye(7) * (1e-4 * matrix.trace() + 1e-12), -weighted @ residuals)
-        cross = np.cross(np.eye(3), step[:3] / 2)
-        moving = moving @ (np.linalg.solve(np.eye(3) - cross, np.eye(3) + cross).T * np.exp(step[6])) + step[3:6]
-        if np.abs(step).max() < 0.002 * gaps.mean():
+        heights = np.einsum("pa,pa->p", points - fixed[rows], normals[rows])
+        step = plane_step(
+            points, normals[rows], heights, np.median(np.abs(heights)) + 0.01 * gaps.mean() + 1e-12, is_free
+        )
+        moving = transformed(moving, step)
+        if np.abs(step - np.eye(4)).max() < 0.002 * gaps.mean():
             break
     return moving[:, :dimension]
 
@@ -136,16 +140,39 @@ def _unpaired(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def judge(a: np.ndarray, b: np.ndarray, is_free: np.ndarray | None) -> Judgement:
     """`a` has been moved onto `b`. `is_free` says how it may still move, as in `steps`, if at all."""
-    centre = b.mean(axis=0, dtype=np.float64)
-    size = float(np.sqrt(np.square(b - centre).sum(axis=1).mean())) or 1.0
-    rounding = max(ROUNDING, 2.0**-22 * float(np.abs(b).max()) / size * (b.dtype == np.float32))
+    found = _judge(a, b, is_free)
+    if found.verdict == "similar" or not (is_free is None or found.are_paired):  # A fitted pose is too rough for more.
+        return found
+    spreads = np.min([np.diff(np.quantile(own, [0.02, 0.98], axis=0), axis=0)[0] for own in found.points], axis=0)
+    counts = spreads > (0 if is_free is None else FINEST * spreads.max())
+    if not counts.any() or spreads.max() <= UNEQUAL * spreads[counts].min():
+        return found
+    units = np.where(counts, spreads, spreads.max())
+    again = _judge((a / units).astype(a.dtype), (b / units).astype(b.dtype), None)
+    first, second = again.points
+    return again._replace(points=(first * units, second * units)) if again.verdict == "similar" else found
+
+
+def _judge(a: np.ndarray, b: np.ndarray, is_free: np.ndarray | None) -> Judgement:
+    centre = np.median(b[:: len(b) // 1024 + 1], axis=0).astype(np.float64)
+    radii = np.linalg.norm(b - centre, axis=1)
+    size = float(np.sqrt(np.square(radii[radii <= STRAY * np.median(radii)]).mean()) or radii.max()) or 1.0
+    precision = 2.0**-22 if b.dtype == np.float32 else 2.0**-50
     a, b = (a - centre) / size, (b - centre) / size
     most = MOST_POINTS if b.shape[1] <= SPATIAL else MOST_VECTORS
     first, second = _distinct_sample(a, most), _distinct_sample(b, most)
-    gaps = _gaps(first, b), _gaps(second, a)
-    have_twins = min(np.mean(own <= rounding) for own in gaps) >= TWINS
-    if all((own <= rounding).all() for own in gaps):
-        return Judgement("identical", (first * size + centre, second * size + centre), (0 * gaps[0], 0 * gaps[1]))
+    gap = sampling_gap(second, L2) or 1.0
+    # What the type itself rounds away grows with a point's distance from the origin.
+    twins = [
+        _gaps(own, other) <= min(ROUNDING, TWIN_GAPS * gap) + precision * np.abs(own + centre / size).max(axis=1)
+        for own, other in ((first, b), (second, a))
+    ]
+    have_twins = min(map(np.mean, twins)) >= TWINS
+    if all(map(np.all, twins)) or gap < FINEST:
+        points = first * size + centre, second * size + centre
+        return Judgement(
+            "identical" if all(map(np.all, twins)) else "similar", points, (1.0 - twins[0], 1.0 - twins[1])
+        )
     if is_free is not None and not have_twins and min(len(first), len(second)) >= FEWEST_POINTS:
         first = _settled(first, second, is_free)
     most = int(MOST_UNEQUAL * min(len(first), len(second)))
@@ -160,4 +187,4 @@ def judge(a: np.ndarray, b: np.ndarray, is_free: np.ndarray | None) -> Judgement
     agree = test.agree and (are_paired or min(len(first), len(second)) >= FEWEST_POINTS)
     verdict: Verdict = "similar" if not agree else "identical" if have_twins else "same"
     points = first * size + centre, second * size + centre
-    return Judgement(verdict, points, (test.differences[: len(first)], test.differences[len(first) :]))
+    return Judgement(verdict, points, (test.differences[: len(first)], test.differences[len(first) :]), are_paired)
