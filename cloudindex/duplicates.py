@@ -194,7 +194,7 @@ class Duplicates(list[Pair]):
         write_report(path, self._sides, self._by_members(), self._verdict_of, *self._keepers())
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
-        columns = {
+        columns: dict[str, list[str]] = {
             "verdict": [pair.verdict for pair in self],
             titled("distance", self._metric): in_columns((pair.distance for pair in self), 4),
             "deviation": ["" if pair.deviation is None else f"{pair.deviation:.3g}" for pair in self],

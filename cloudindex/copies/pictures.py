@@ -17,19 +17,10 @@ _OBLIQUE = np.array([[1, 0, 0], [0, np.cos(_TILT), np.sin(_TILT)], [0, -np.sin(_
     [[np.cos(_TURN), -np.sin(_TURN), 0], [np.sin(_TURN), np.cos(_TURN), 0], [0, 0, 1]]
 )
 _LIGHT = np.array([-0.4, 0.5, 0.77])
-TRIAL_SIDE = 40  # Pixels of the views that are tried, from each corner of a cube and from above each face.
-FRONTS = 1.0, 0.03  # How far before a spot, in widths, a view may be cut open.
-_TOWARD = [*product((1, -1), repeat=3), *(np.vstack([np.eye(3), -np.eye(3)]) + (0.2, 0.15, 0.1))]
-
-
-def _looking_from(toward: np.ndarray) -> np.ndarray:
-    """The axes of a view, as columns: right, up, and toward the viewer."""
-    right = np.cross((0, 0, 1), toward)
-    axes = np.column_stack([right, np.cross(toward, right), toward])
-    return axes / np.linalg.norm(axes, axis=0)
-
-
-_VIEWS = [_looking_from(np.array(toward, float)) for toward in _TOWARD]
+TRIAL_SIDE = 40  # Pixels of the close views that are tried.
+UNCUT, CUT_OPEN = 1.5, 0.03  # How far before its spot a close view begins, in widths.
+# What a differing pixel is worth. A view from elsewhere than the whole, or one that is cut open, is harder to read.
+FROM_ELSEWHERE, IN_A_CUT = 0.25, 0.02
 
 
 def camera_for(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -130,15 +121,30 @@ def picture(body: np.ndarray, extra: np.ndarray, missing: np.ndarray) -> bytes:
     return _coloured(shades, colours)
 
 
+def _directions(axes: np.ndarray) -> list[np.ndarray]:
+    """The axes of a view, as the columns right, up and toward the viewer, and then those of 17 others."""
+    turns = []
+    for about_y, about_x in product(np.radians([0, 60, 120, 180, 240, 300]), np.radians([0, 55, -55])):
+        toward = np.array([np.sin(about_y) * np.cos(about_x), np.sin(about_x), np.cos(about_y) * np.cos(about_x)])
+        right = np.array([np.cos(about_y), 0, -np.sin(about_y)])
+        turns.append(axes @ np.column_stack([right, np.cross(toward, right), toward]))
+    return turns
+
+
 def close_views(
-    meshes: list[np.ndarray], spot: np.ndarray, width: float, differs: Callable[[int, np.ndarray], np.ndarray]
+    meshes: list[np.ndarray],
+    usual: np.ndarray,
+    spot: np.ndarray,
+    width: float,
+    differs: Callable[[int, np.ndarray], np.ndarray],
 ) -> list[bytes]:
     """PNGs of two meshes' triangles around a spot, from the side that shows their difference best.
 
-    `differs` takes the number of a mesh and some of its points, and tells those that are to be coloured.
+    `usual` has the axes of the picture of the whole. `differs` takes the number of a mesh and some of its points, and
+    tells those that are to be coloured.
     """
     near = [own - spot for own in meshes]
-    near = [own[(own.min(axis=1) < width).all(axis=1) & (own.max(axis=1) > -width).all(axis=1)] for own in near]
+    near = [own[np.maximum(own.min(axis=1), -own.max(axis=1)).max(axis=1) < UNCUT * width] for own in near]
     near = [own if len(own) else np.zeros((1, 3, 3)) for own in near]
 
     def view(axes: np.ndarray, front: float, side: int) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -155,11 +161,11 @@ def close_views(
         return found
 
     def merit(choice: tuple[np.ndarray, float]) -> float:
-        """The pixels that differ. A view that is cut open is harder to read."""
-        shown = marks(choice[0], view(*choice, TRIAL_SIDE))
-        return sum(map(np.count_nonzero, shown)) * (1 if choice[1] == FRONTS[0] else 0.2)
+        pixels = sum(map(np.count_nonzero, marks(choice[0], view(*choice, TRIAL_SIDE))))
+        return pixels * (1 if choice[0] is directions[0] else FROM_ELSEWHERE) * (1 if choice[1] == UNCUT else IN_A_CUT)
 
-    axes, front = max(((axes, front) for front in FRONTS for axes in _VIEWS), key=merit)
+    directions = _directions(usual)
+    axes, front = max(((axes, front) for front in (UNCUT, CUT_OPEN) for axes in directions), key=merit)
     views = view(axes, front, SIDE)
     return [
         _coloured(_shaded(*own), is_marked * colour)

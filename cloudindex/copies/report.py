@@ -29,7 +29,7 @@ from cloudindex.kernels.threads import ordered_map
 MOST_PICTURES = 24  # In a group. Its other members are listed by name.
 STANDS_APART = 0.6  # The difference from which a point is coloured. Chance colours about one in ten thousand.
 CLOSE_WIDTH = 12  # Of a close view, in deviations.
-CLOSEST, WIDEST = 0.2, 1.2  # The limits of that width, in sizes of the part.
+CLOSEST, WIDEST = 0.4, 1.2  # The limits of that width, in sizes of the part.
 Pairs = Mapping[tuple[Member, Member], Any]
 """Each `Pair` of `Duplicates`, by its two members."""
 WORDS = {
@@ -161,14 +161,16 @@ class _Writer:
     def _part(self, member: Member) -> Part | None:
         return self._sides.parts(member[0]).get(member[1])
 
-    def _apart(self, entry: _Entry, own: Part, other: Part) -> tuple[np.ndarray, np.ndarray, str]:
+    def _apart(self, entry: _Entry, own: Part, other: Part, camera: np.ndarray) -> tuple[np.ndarray, np.ndarray, str]:
         """Where a mesh has more and less than its partner, in the group's frame, and the close views of both."""
         assert entry.partner
         found = self._sides.difference(own, other, self._onto(entry.member, entry.partner))
         to_first = entry.to_first @ own.to_cloud @ np.linalg.inv(found.transform)
         width = np.clip(CLOSE_WIDTH * found.deviation, CLOSEST * other.facets.size, WIDEST * other.facets.size)
         meshes = [transformed(own.facets.surface.corners, found.transform), other.facets.surface.corners]
-        views = close_views(meshes, found.spot, width, partial(differing, own.facets, other.facets, found))
+        usual = to_first[:3, :3].T @ (camera if len(camera) == 3 else np.eye(3))
+        usual /= np.linalg.norm(usual, axis=0)
+        views = close_views(meshes, usual, found.spot, width, partial(differing, own.facets, other.facets, found))
         width /= np.linalg.norm(found.transform[:3, 0])
         titles = f"Where they differ most, {width:.2g} wide", "The same place in the other"
         return (
@@ -184,7 +186,7 @@ class _Writer:
             body = transformed(part.facets.surface.corners, entry.to_first @ part.to_cloud)[..., : points.shape[1]]
         if entry.partner and self._verdict_of(entry.link) == "similar":
             if part and entry.link.deviation is not None and (partner := self._part(entry.partner)):
-                extra, missing, close = self._apart(entry, part, partner)
+                extra, missing, close = self._apart(entry, part, partner, camera[0])
             if not (len(extra) or len(missing)):
                 other = self._points(entry.partner, entry.to_first @ self._onto(entry.partner, entry.member))
                 judged = self._sides.judgement(points, other, np.eye(4))
