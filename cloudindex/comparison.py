@@ -94,12 +94,13 @@ class Comparison:
     _metric: str | None = field(default=None, compare=False)
     accuracy: float | None = field(default=None, compare=False)
     completeness: float | None = field(default=None, compare=False)
+    _to_surface: bool = field(default=False, compare=False)
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
         listed = list(rows_of(self))
-        header = [titled(score, self._metric if score in DISTANCES[:3] else None) for score in scores_of(self)]
+        header = [titled(score, self._metric if score in DISTANCES[:3] else None) for score in columns_of(self)]
         columns = []
-        for score in scores_of(self):
+        for score in columns_of(self):
             values = [getattr(own, score) for _, _, own in listed]
             columns.append(in_columns(values) if score in DISTANCES else [f"{value:.4f}" for value in values])
         names = [{"pair": name, "class": f"mean of {name}"}.get(kind, "mean of all") for kind, name, _ in listed]
@@ -117,6 +118,11 @@ class Comparison:
 def scores_of(comparison: Comparison) -> dict[str, float]:
     """The scores that it has."""
     return {name: getattr(comparison, name) for name in SCORES if getattr(comparison, name) is not None}
+
+
+def columns_of(comparison: Comparison) -> list[str]:
+    """The scores in its tables. Programs rely on the columns of those that are not measured to surfaces."""
+    return [name for name in scores_of(comparison) if comparison._to_surface or name not in HALVES]
 
 
 def rows_of(comparison: Comparison) -> Iterator[tuple[str, str, Comparison]]:
@@ -301,7 +307,9 @@ def compare(
         notes = _notes(pair, clouds, limit, pointwise, to_surface)
         remarks.log(f"The pair {name}".strip(), Cloud(clouds[0], notes=notes))
         sides = both_sides(clouds, [own and Surface(own) for own in meshes], limit, pointwise, threads)
-        return replace(_scored(sides[0], sides[1], limit is not None), transform=transform, _metric=metric)
+        return replace(
+            _scored(sides[0], sides[1], limit is not None), transform=transform, _metric=metric, _to_surface=to_surface
+        )
 
     def read(source: Any, name: str) -> Any:
         found = one_or_many(as_source(source, how), name, reading, *globs)

@@ -9,6 +9,7 @@ import typing
 import pytest
 
 import cloudindex
+from cloudindex.base.cached import cached_property
 from tests.reference import ROOT, signature
 
 
@@ -58,7 +59,7 @@ def test_a_call_is_described_in_full(name):
 @pytest.mark.parametrize("name", CLASSES)
 def test_a_result_names_its_attributes(name):
     kind = CLASSES[name]
-    properties = [key for key, value in members(kind).items() if isinstance(value, property)]
+    properties = [key for key, value in members(kind).items() if isinstance(value, property | cached_property)]
     offered = {key for key in [*typing.get_type_hints(kind), *properties] if key[0] != "_"}
     assert set(entries(sections(kind)["Attributes"])) == offered
     assert not [key for key in offered if f"`{key}`" not in MANUAL]

@@ -23,6 +23,7 @@ from cloudindex.cli.main import main
 from cloudindex.copies.harmonics import summarise_points
 from cloudindex.copies.keeping import keepers
 from cloudindex.copies.runs import find_runs
+from cloudindex.copies.sides import Sides
 from tests.reference import moved, save_all
 
 POINTS = 4000
@@ -216,3 +217,49 @@ def test_the_command_ends_with_what_to_do(clouds, tmp_path, capsys):
     assert found["redundant"] == [f"{long}b"] and found["pairs"][0]["verdict"] == "identical"
     assert run("--csv").out.splitlines()[1].endswith(',0.0,"identical"')
     assert len(list(folder.rglob("*.npy"))) == 2
+
+
+@pytest.mark.parametrize("spoil", ["stray", "origin", "times", "shuffled times", "two sites"])
+def test_nothing_large_hides_the_shapes(spoil, path):
+    rng = np.random.default_rng(0)
+    clouds = {kind: shape(kind, 900, rng).astype(np.float64) for kind in ("chair", "car", "lamp")}
+    times = rng.random(900) * 1e4 if spoil == "shuffled times" else 1.7e9 + 1000.0 * np.arange(900)
+    spoilt = {
+        "stray": lambda points: np.vstack([points, [[99999] * 3]]),
+        "origin": lambda points: np.vstack([points + (-8.24e6, 4.97e6, 10), [[0] * 3]]),
+        "two sites": lambda points: points + 1e7 * (np.arange(900) % 2)[:, None],
+    }.get(spoil, lambda points: np.column_stack([points, times]))
+    clouds = {name: spoilt(points) for name, points in clouds.items()}
+    clouds["copy"] = clouds["car"][::-1] + 1e-6
+    index = cloudindex.build(clouds, path, columns="all")
+    assert index.duplicates().redundant == index.duplicates(1e9).redundant == ["copy"]
+
+
+def test_an_index_is_itself_through_a_link(clouds, path):
+    index = cloudindex.build({"a": clouds["mug/0001"]}, path)
+    (link := path.with_name("latest")).symlink_to(path)
+    assert len(found := index.duplicates(other=link)) == 1 and found.redundant == []
+
+
+def test_a_report_that_fails_leaves_the_earlier_one(library, tmp_path, monkeypatch):
+    def full(*arguments):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "copies.html").write_text("earlier")
+    monkeypatch.setattr("cloudindex.copies.report.picture", full)
+    with pytest.raises(cloudindex.CloudIndexError, match="No space left"):
+        library[0].duplicates().report(tmp_path / "copies.html")
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_many_copies_need_few_verdicts(path, tmp_path, monkeypatch, caplog):
+    rng = np.random.default_rng(0)
+    points, judged = shape("chair", 600, rng), []
+    clouds = {f"{n:02}": points + (n % 20) * 1e-7 for n in range(40)} | {"other": shape("car", 600, rng)}
+    rule = Sides.rule
+    monkeypatch.setattr(Sides, "rule", lambda *arguments: judged.append(1) or rule(*arguments))
+    found = cloudindex.build(clouds, path).duplicates(keep=["nothing*", "3[5-9]", "0*"])
+    assert found.redundant == sorted(clouds.keys() - {"35", "other"}) and "matches nothing" in caplog.text
+    found.report(tmp_path / "copies.html")
+    assert len({pair[:2] for pair in found}) == len(found) == 40 * 39 // 2 and len(judged) < 3 * 40
+    assert all(pair.a < pair.b and pair.verdict == "identical" for pair in found) and len(judged) == len(found)

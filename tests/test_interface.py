@@ -37,7 +37,7 @@ FUNCTIONS = {
     "register": f"fixed, moving, *, align='rigid', {POSE}, {PAIR}, seed=0, {CUT}",
     "compare": f"predicted, truth, *, threshold=None, metric='l2', align=None, {POSE}, mesh_points=8192, "
     "columns=None, seed=0, threads=None, progress=None, drop_zeros=False, include=None, exclude=None, "
-    "normalize='none'",
+    "normalize='none', to_surface=False",
     "read_cloud": "path, *, mesh_points=8192, columns=None, seed=0, organised=False, drop_zeros=False",
     "plot_matches": "index, query, matches, path=None, *, up='z'",
 }
@@ -54,7 +54,7 @@ METHODS = {
     "remove": "self, ids",
     "compact": "self",
     "verify": "self",
-    "duplicates": f"self, threshold=None, other=None, *, align=None, {POSE}",
+    "duplicates": f"self, threshold=None, other=None, *, align=None, {POSE}, keep=None",
 }
 CLASSES = {
     "Index": " ".join(["ids skipped metric normalize dimension", *METHODS]),
@@ -63,14 +63,14 @@ CLASSES = {
     "Changes": "added replaced removed",
     "Match": "id distance transform overlap",
     "Duplicates": "groups redundant report",
-    "Pair": "a b distance transform verdict",
+    "Pair": "a b distance transform verdict deviation",
     "Registration": "transform distance overlap",
     "GenerationMetrics": "mmd coverage one_nna jsd",
     "Estimate": "value stderr samples",
     "Report": "k queries recall candidate_recall recall_at candidate_recall_at p50_ms p99_ms reference "
     "measured_share nearest_neighbour first_tier precision_at mean_ap by_class unlabelled settings to_dict",
     "Comparison": "chamfer hausdorff hausdorff95 precision recall f_score transform pairs by_class only_predicted "
-    "only_truth",
+    "only_truth accuracy completeness",
 }
 ALIGNING = "align up scale mirror"
 SEARCHING = (
@@ -89,10 +89,11 @@ COMMANDS = {
     "remove": "",
     "compact": "threads",
     "verify": "threads",
-    "duplicates": f"{ALIGNING} threshold report csv threads scheduler",
+    "duplicates": f"{ALIGNING} threshold keep report csv threads scheduler",
     "distance": f"{ALIGNING} metric direction reduction normalize samples eps mesh-points columns seed max-distance "
     "emd",
-    "compare": f"{ALIGNING} threshold metric mesh-points columns seed threads csv drop-zeros include exclude normalize",
+    "compare": f"{ALIGNING} threshold metric mesh-points columns seed threads csv drop-zeros include exclude normalize "
+    "to-surface",
     "metrics": "metric normalize mesh-points columns threads emd",
 }
 

@@ -159,7 +159,7 @@ def compare(
         cloudindex compare scan.ply query.ply --threshold 0.01
         cloudindex compare shapes/ train/ --include chair --csv
     """
-    from cloudindex.comparison import HALVES, rows_of, scores_of
+    from cloudindex.comparison import columns_of, rows_of, scores_of
 
     def plain(own: cloudindex.Comparison) -> dict[str, Any]:
         return scores_of(own) | ({} if own.transform is None else {"transform": own.transform.tolist()})
@@ -182,8 +182,8 @@ def compare(
         normalize=normalize,
         to_surface=to_surface,
     )
-    if as_csv:  # Programs rely on the columns that it has without --to-surface.
-        scores = [score for score in scores_of(found) if to_surface or score not in HALVES]
+    if as_csv:
+        scores = columns_of(found)
         rows = ([kind, name, *(getattr(own, score) for score in scores)] for kind, name, own in rows_of(found))
         show_csv(["row", "id", *scores], rows)
         say(f"The distances are in the metric {metric}.")

@@ -46,6 +46,10 @@ class Parts:
         self._read = lru_cache(maxsize=1)(self._meshes_beside)
 
     def may_be_mesh(self, name: str) -> bool:
+        """Whether a cloud came from a mesh, or else nothing shows that it did not."""
+        return bool(self.get(name)) or self._lacking.get(name, False)
+
+    def _looks_sampled(self, name: str) -> bool:
         """An index keeps no such mark. But a mesh gives a known number of points, and only some formats have faces."""
         if self._snapshot is None:
             return name in self.given
@@ -53,11 +57,11 @@ class Parts:
         if (origin := self._snapshot.origins.origin_of(name)) is None:
             return bool(count == self._snapshot.manifest.settings.mesh_points)
         has_faces = split_extension(origin[1].name)[1].lower().removesuffix(".gz") in WITH_FACES
-        return bool(has_faces and count == origin[0].reading["mesh_points"] and self._lacking.get(name, True))
+        return bool(has_faces and count == origin[0].reading["mesh_points"])
 
     def get(self, name: str) -> Part | None:
         """A cloud's mesh, if it has one whose samples are that very cloud."""
-        if (part := self._kept.get(name)) or name in self._lacking or not self.may_be_mesh(name):
+        if (part := self._kept.get(name)) or name in self._lacking or not self._looks_sampled(name):
             return part
         if part := Part(self.given[name], np.eye(4)) if name in self.given else self._from_file(name):
             with self._lock:

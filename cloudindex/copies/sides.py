@@ -10,7 +10,7 @@ from cloudindex.base.types import Verdict
 from cloudindex.collection.origins import State
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.copies.parts import Part, Parts
-from cloudindex.copies.surfaces import Difference, least_difference
+from cloudindex.copies.surfaces import NOISE, Difference, least_difference
 from cloudindex.copies.verdict import Judgement, judge
 from cloudindex.distance.exact import BlockedCloud, summed_distance
 from cloudindex.distance.sampling import sampling_gap
@@ -100,8 +100,8 @@ class Sides:
         return least_difference(a.facets, b.facets, start, is_free, alignment)
 
     def rule(self, a: str, b: str, transform: np.ndarray | None, is_equal: bool) -> Ruling:
-        """On a stored cloud and a second one. Meshes are copies only if their triangles and their points both agree."""
-        way_back, deviation, fitted = self.way_back(b), None, None
+        """On a stored cloud and a second one. Meshes are copies only if their triangles agree."""
+        way_back, deviation, fitted, is_proven = self.way_back(b), None, None, False
         if (first := self.parts(False).get(a)) and (second := self.parts(True).get(b)):
             if is_equal and all(map(np.array_equal, first.mesh, second.mesh)):
                 return Ruling("identical", 0.0)
@@ -110,9 +110,9 @@ class Sides:
             if found.excess > 1:
                 return Ruling("similar", deviation, fitted)
             transform = transform if transform is None else fitted
+            is_proven = deviation <= NOISE * second.facets.size  # Points cannot see so little, but may err by chance.
         if is_equal:
             return Ruling("identical", deviation, fitted)
         searched = transform if transform is None else np.linalg.inv(way_back) @ transform
-        return Ruling(
-            self.judgement(self.searched(a, False), self.searched(b, True), searched).verdict, deviation, fitted
-        )
+        verdict = self.judgement(self.searched(a, False), self.searched(b, True), searched).verdict
+        return Ruling("same" if is_proven and verdict == "similar" else verdict, deviation, fitted)

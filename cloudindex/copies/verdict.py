@@ -21,6 +21,7 @@ TWIN_GAPS = 0.25  # Nor does rounding move a point by more than this share of th
 FINEST = 1e-5  # Of the size. The runs, which are counted in float32, cannot tell smaller gaps apart.
 STRAY = 20.0  # Median radii, beyond which a point does not count toward the size.
 UNEQUAL = 30.0  # A column that spreads this many times as far as another, as times do, hides that one's differences.
+NOISE = 0.1  # Of such a hidden column's spread, by which most points may differ from their partners.
 TWINS = 0.89  # The least share of each cloud's points that identical clouds have in common.
 SURPRISE = 10.0  # Bits beyond the longest run that chance should give. Each more halves the copies that are missed.
 # Many runs of middling length in one place are no chance either. Copies stay under 0.2.
@@ -141,16 +142,18 @@ def _unpaired(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.nda
 def judge(a: np.ndarray, b: np.ndarray, is_free: np.ndarray | None) -> Judgement:
     """`a` has been moved onto `b`. `is_free` says how it may still move, as in `steps`, if at all."""
     found = _judge(a, b, is_free)
-    if found.verdict == "similar" or not (is_free is None or found.are_paired):  # A fitted pose is too rough for more.
-        return found
-    spreads = np.min([np.diff(np.quantile(own, [0.02, 0.98], axis=0), axis=0)[0] for own in found.points], axis=0)
-    counts = spreads > (0 if is_free is None else FINEST * spreads.max())
-    if not counts.any() or spreads.max() <= UNEQUAL * spreads[counts].min():
-        return found
-    units = np.where(counts, spreads, spreads.max())
-    again = _judge((a / units).astype(a.dtype), (b / units).astype(b.dtype), None)
-    first, second = again.points
-    return again._replace(points=(first * units, second * units)) if again.verdict == "similar" else found
+    first, second = found.points
+    spreads = np.diff(np.quantile(second, [0.02, 0.98], axis=0), axis=0)[0]
+    is_hidden = UNEQUAL * spreads < spreads.max()
+    if found.verdict == "similar" or is_hidden.sum() < min(2, len(spreads) - 1) or not is_hidden.any():
+        return found  # One narrow column of three is the thickness of a sheet.
+    units = np.where(spreads > (0 if is_free is None else FINEST * spreads.max()), spreads, spreads.max())
+    if found.are_paired:
+        partners = second[neighbours(first, BlockedCloud(second, "a cloud"), L2, 1)[1]]
+        agree = np.quantile(np.abs(first - partners) / units, 0.75, axis=0).max() <= NOISE
+    else:  # A fitted pose is too rough for this.
+        agree = is_free is not None or _judge(a / units, b / units, None).verdict != "similar"
+    return found if agree else found._replace(verdict="similar")
 
 
 def _judge(a: np.ndarray, b: np.ndarray, is_free: np.ndarray | None) -> Judgement:
