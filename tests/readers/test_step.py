@@ -204,6 +204,14 @@ def test_a_far_part_keeps_its_shape_and_its_place(unit, factor, read):
     np.testing.assert_allclose([points.min(axis=0), points.max(axis=0)], [[5e8, 0, 7], [5e8 + 40, 20, 7]], 0, 0.1)
 
 
+@pytest.mark.parametrize("offset", [0, 300, 5000, 5e8])
+def test_a_part_that_is_modelled_far_from_its_own_frame_stays_there(offset, read):
+    *geometry, frame = re.split(rb"(?=CARTESIAN_POINT)", plates())
+    moved = (re.sub(rb"(?<=POINT\('',\()[^,]+", lambda x: b"%f" % (float(x[0]) + offset), own) for own in geometry)
+    points = read("a.step", b"".join([*moved, frame]))
+    np.testing.assert_allclose([points.min(axis=0), points.max(axis=0)], [[offset, 0, 0], [offset + 40, 20, 0]], 0, 0.1)
+
+
 @pytest.mark.parametrize(
     "fault",
     [

@@ -17,7 +17,7 @@ from cloudindex.readers.table import Table
 
 STEP = (".step", ".stp")
 MILLIMETRES = 1000  # In a metre, which is the unit of glTF.
-FAR = 100  # Sizes from the origin, beyond which a part is converted at the origin, since glTF holds float32.
+FAR = 100  # Sizes from the origin, beyond which a part is converted again at the origin, since glTF holds float32.
 COARSE = 1e-3  # Rounding by this share of a part's size is worth a warning.
 SLIVERS = 0.02  # Open CASCADE's repairs may remove about this share of the faces. A part that lacks more is refused.
 
@@ -39,24 +39,41 @@ def read_step(file: File, options: ReadOptions) -> Iterator[Table]:
     is_changed = entities.hide(options.notes)
     shapes = entities.shapes()
     vertices, units = entities.vertices(shapes), np.array([*entities.units(shapes)] or [np.nan])
-    centre = _far_centre(vertices) if np.isclose(units, units[0]).all() else None
-    if centre is not None:
-        entities.shift(-centre)
-        vertices -= centre
-    converted = _converted(file, entities, None if is_changed or centre is not None else content)
-    geometry = _checked_geometry(file, converted, len(entities.of_kind(FACE, shapes)), options.notes)
-    placing = np.diag([MILLIMETRES] * 3 + [1.0])
-    placing[:3, 3] = 0 if centre is None else centre * units[0]
-    geometry = geometry.moved(placing)
+    faces = len(entities.of_kind(FACE, shapes))
+    geometry = _geometry(file, _converted(file, entities, None if is_changed else content), faces, options.notes)
+    if np.isclose(units, units[0]).all() and _is_far(vertices * units[0], geometry):
+        corner = vertices.min(axis=0)
+        entities.shift(-corner)
+        sharp = _geometry(file, _converted(file, entities, None), faces, [])
+        if placed := _in_place_of(geometry, sharp, corner * units[0]):
+            geometry, vertices = placed, vertices - corner
     rounding = np.abs(vertices).max(initial=0) * units.min() * np.finfo(np.float32).eps
-    if len(geometry.vertices) and rounding > COARSE * np.ptp(geometry.vertices, axis=0).max():
+    if len(geometry.vertices) and rounding > COARSE * _extent(geometry):
         options.notes.append("some of its parts are modelled far from their origins, which blurs them; move them there")
     yield main_part(geometry, options.notes)
 
 
-def _far_centre(vertices: np.ndarray) -> np.ndarray | None:
-    if len(vertices) and np.abs(vertices).max() > FAR * np.ptp(vertices, axis=0).max():
-        return np.asarray(vertices.min(axis=0))
+def _extent(geometry: Geometry) -> float:
+    return float(np.ptp(geometry.vertices, axis=0).max())
+
+
+def _is_far(vertices: np.ndarray, geometry: Geometry) -> bool:
+    """Vertices alone do not tell the size, since a ball or a ring may have only one."""
+    if not (len(vertices) and len(geometry.vertices)):
+        return False
+    return bool(np.abs(vertices).max() > FAR * max(np.ptp(vertices, axis=0).max(), _extent(geometry)))
+
+
+def _in_place_of(blurred: Geometry, sharp: Geometry, shift: np.ndarray) -> Geometry | None:
+    """A shape that was converted at the origin, moved to where it came out at first, if the shift explains that place.
+
+    The converter may also apply the shape's own placement, which was shifted with all other points.
+    """
+    rounding = 4 * np.abs([*blurred.vertices.max(axis=0), *shift]).max() * np.finfo(np.float32).eps
+    way = blurred.vertices.min(axis=0) - sharp.vertices.min(axis=0)
+    for offset in shift, 2 * shift:
+        if np.abs(way - offset).max() <= rounding + _extent(sharp):
+            return Geometry(sharp.vertices + offset, sharp.corners)
     return None
 
 
@@ -70,11 +87,11 @@ def _converted(file: File, entities: Entities, original: bytes | None) -> bytes:
     return convert(file, entities.written(entities.reached(entities.of_kind(STRUCTURE))))
 
 
-def _checked_geometry(file: File, converted: bytes, faces: int, notes: list[str]) -> Geometry:
-    """Open CASCADE passes over what it cannot translate without a word, so the faces are counted."""
+def _geometry(file: File, converted: bytes, faces: int, notes: list[str]) -> Geometry:
+    """In millimetres. Open CASCADE passes over what it cannot translate without a word, so the faces are counted."""
     try:
         document = Document(file, converted)
-        geometry = visible_geometry(document, notes)
+        geometry = visible_geometry(document, notes).moved(np.diag([MILLIMETRES] * 3 + [1.0]))
     except (Malformed, *FAULTS):
         raise Malformed("it holds no faces that could be converted", "Export it with its solids.") from None
     primitives = [own for mesh in document.json["meshes"] for own in mesh["primitives"]]
