@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from cloudindex.alignment.options import check_alignment, up_axes
 from cloudindex.alignment.settling import settle_on
-from cloudindex.base.cloud import SPATIAL, Mesh, as_given, check_dimension, denormalizing, normalized, transformed
+from cloudindex.base.cloud import SPATIAL, Mesh, check_dimension, denormalizing, normalized, transformed
 from cloudindex.base.flags import option
 from cloudindex.base.metric import PointMetric, point_metric
 from cloudindex.base.options import (
@@ -173,6 +173,19 @@ def _scored(there: Side, back: Side, has_threshold: bool) -> Comparison:
     return replace(found, accuracy=there.mean, completeness=back.mean)
 
 
+def _normalized(how: str, points: np.ndarray, cloud: Cloud) -> tuple[np.ndarray, Mesh | None, np.ndarray]:
+    """A cloud's points and any mesh, and the way back. A mesh goes by its triangles, since samples are a little off."""
+    if not cloud.mesh or how == "none":
+        return normalized(points, how), cloud.mesh, denormalizing(points[:, :SPATIAL], how)
+    corners = cloud.mesh.vertices[cloud.mesh.triangles]
+    frame = denormalizing(corners.reshape(-1, 3), how)
+    if how == "sphere":
+        areas = np.linalg.norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1)
+        frame[:3, 3] = np.average(corners.mean(axis=1), axis=0, weights=areas)
+        frame[:3, :3] = np.eye(3) * np.linalg.norm(corners - frame[:3, 3], axis=2).max()
+    return transformed(points, np.linalg.inv(frame)), cloud.mesh.moved(np.linalg.inv(frame)), frame
+
+
 def _settled(pose: np.ndarray, clouds: list[np.ndarray], meshes: list[Mesh | None], is_free: np.ndarray) -> np.ndarray:
     """The pose of a prediction, freed from the gaps between a mesh's samples."""
     own, true = (in_space(points[:: len(points) // SETTLING_POINTS + 1]) for points in clouds)
@@ -285,11 +298,7 @@ def compare(
     def score(name: str, pair: tuple[Cloud, Cloud], threads: int) -> Comparison:
         given = independent(pair)
         check_dimension(given[0].shape, f"predicted{name}", given[1].shape[1], f"truth{name}")
-        clouds = [normalized(points, how) for points in given]
-        meshes = [
-            own.mesh and own.mesh.moved(np.linalg.inv(denormalizing(points, how)))
-            for own, points in zip(pair, given, strict=True)
-        ]
+        clouds, meshes, frames = map(list, zip(*map(partial(_normalized, how), given, pair), strict=True))
         transform = None
         if align and alignment:
             from cloudindex.registration import register
@@ -303,7 +312,7 @@ def compare(
                 allowed = check_alignment(align, axes, scale, mirror, given[0].shape[1], how)
                 pose = _settled(pose, clouds, meshes, (allowed or alignment).free_parameters(stored=False))
             clouds[0], meshes[0] = transformed(clouds[0], pose), meshes[0] and meshes[0].moved(pose)
-            transform = as_given(pose, given[1], given[0], how)
+            transform = frames[1] @ pose @ np.linalg.inv(frames[0])
         notes = _notes(pair, clouds, limit, pointwise, to_surface)
         remarks.log(f"The pair {name}".strip(), Cloud(clouds[0], notes=notes))
         sides = both_sides(clouds, [own and Surface(own) for own in meshes], limit, pointwise, threads)
