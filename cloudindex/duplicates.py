@@ -253,13 +253,25 @@ def find_duplicates(
     counts = snapshot.column("counts")
     stored = {pair.a for pair in found} | {pair.b for pair in found if not sides.is_across}
     found._sides = sides
-    files = {} if sides.is_across else {name: snapshot.origins.own_file(name) for name in stored}
-    found._aliases = {pair[:2] for pair in found if files.get(pair.a) and files[pair.a] == files[pair.b]}
+    found._aliases = _aliases(sides, found)
     found._metric = parameters.objective.metric.name
     found._counts = {name: int(counts[snapshot.row_of[name]]) for name in stored}
     found._is_sizeless = parameters.normalized and not (parameters.alignment and parameters.alignment.scale)
     found._is_itself = isinstance(sides.other, Snapshot) and _place_of(sides.other) == _place_of(snapshot)
     return found
+
+
+def _aliases(sides: Sides, found: Duplicates) -> set[tuple[str, str]]:
+    """The pairs whose first cloud's file cannot go for the second, since that or its set would go with it."""
+    if not sides.is_across:
+        files = {name: sides.snapshot.origins.own_file(name) for _, name in found._members()}
+        return {pair[:2] for pair in found if files[pair.a] and files[pair.a] == files[pair.b]}
+    if shared := sides.sharing_files({pair.a for pair in found}, {pair.b for pair in found}):
+        logging.getLogger("cloudindex").warning(
+            f"The second set has the very files of {len(shared):,} of the stored clouds, such as "
+            f"{printable(repr(min(shared)))}, so those cannot go. To find copies within one set, leave out the second."
+        )
+    return {pair[:2] for pair in found if pair.a in shared}
 
 
 def _place_of(snapshot: Snapshot) -> Any:

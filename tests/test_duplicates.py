@@ -241,6 +241,18 @@ def test_an_index_is_itself_through_a_link(clouds, path):
     assert len(found := index.duplicates(other=link)) == 1 and found.redundant == []
 
 
+@pytest.mark.parametrize("way", ["folder", "files", "index", "links"])
+def test_no_file_of_the_second_set_can_go(way, clouds, tmp_path, caplog):
+    folder = save_all({"a": clouds["mug/0001"], "b": clouds["mug/0001"], "c": clouds["sofa/0001"]}, tmp_path / "own")
+    index = cloudindex.build(folder, tmp_path / "index")
+    (links := tmp_path / "links").mkdir()
+    for name in "a.npy", "c.npy":
+        (links / name).symlink_to(folder / name)
+    seconds = {"folder": folder, "files": sorted(folder.iterdir()), "links": links}
+    found = index.duplicates(other=seconds.get(way) or cloudindex.build(folder, tmp_path / "again"))
+    assert found.redundant == ["b"] * (way == "links") and "has the very files of" in caplog.text
+
+
 def test_a_report_that_fails_leaves_the_earlier_one(library, tmp_path, monkeypatch):
     def full(*arguments):
         raise OSError(28, "No space left on device")

@@ -105,6 +105,22 @@ def test_sheets_differ_by_their_thickness_and_a_second_set_by_its_meshes(normali
     assert 0.099 < pairs["thicker"].deviation < 0.25 and pairs["finer"].verdict == "same"
 
 
+@pytest.mark.parametrize("align", [None, "rigid"])
+def test_slender_parts_and_thin_walls_differ_by_their_sections(align, tmp_path):
+    meshes = {f"rod{radius}.stl": trimesh.creation.cylinder(radius, 2000, sections=48) for radius in (4, 4.5)}
+    meshes["hexagon.stl"] = trimesh.creation.cylinder(4.3, 2000, sections=6)
+    meshes |= {f"can{inner}.stl": trimesh.creation.annulus(inner, 50, 150, sections=64) for inner in (49.8, 49.6)}
+    meshes["rod4_copy.stl"] = meshes["rod4.stl"].subdivide()
+    found = cloudindex.build(write(tmp_path / "files", meshes), tmp_path / "index").duplicates(align=align)
+    assert found.redundant == ["rod4_copy"]
+    assert {pair[:2]: pair for pair in found}["rod4", "rod4.5"].deviation == pytest.approx(0.5, rel=0.2)
+
+
+@pytest.mark.parametrize("normalize", ["sphere", "box"])
+def test_two_meshes_of_one_surface_are_normalised_alike(normalize):
+    assert cloudindex.compare(plate(), plate().subdivide(), to_surface=True, normalize=normalize).hausdorff < 1e-6
+
+
 def test_without_triangles_the_points_decide_and_say_so(tmp_path, caplog):
     meshes = {"a.stl": plate(), "b.stl": plate(at=(20.2, 10))}
     index = cloudindex.build(write(tmp_path / "files", meshes), tmp_path / "index")

@@ -13,6 +13,8 @@ SMOOTH = np.radians(35)  # A sharper edge is one of the part itself. A circle of
 # Free forms have slivers between their facets. So a facet may be this many times as wide as its neighbour, and it
 # shares the bulges of so many rings of neighbours. More of either hides differences beside curves.
 UNEVEN, RINGS = 2, 3
+SLENDER = 0.4  # Of the root of the area. It is the size of a rod, whose length says nothing of its precision.
+SMOOTH_WORTH = 0.01  # Of an edge between facets, among the points along edges. A long rod has far more than of others.
 SAMPLED = 8192  # Points of each kind that are drawn at random.
 
 
@@ -24,7 +26,7 @@ class Spots(NamedTuple):
 
 
 class Facets:
-    """`size` is the root-mean-square radius of the surface.
+    """`size` is the root-mean-square radius of the surface, or less if that is slender.
 
     `bulges` say how far the part may lie above or below each triangle, and `slack` how far from it in any direction.
     """
@@ -33,7 +35,7 @@ class Facets:
         self.surface = surface = Surface(welded(mesh))
         points, owners = sample_surface(surface.mesh, SAMPLED, 0)
         self.samples = _in_order(points, owners)
-        self.size = float(np.sqrt(self.samples.points.var(axis=0).sum()))
+        self.size = float(np.sqrt(min(self.samples.points.var(axis=0).sum(), SLENDER**2 * surface.areas.sum())))
         triangles = surface.mesh.triangles
         # The sides of all triangles in a row. Each has that of another triangle as its twin, or else itself.
         self._ends = np.column_stack([triangles.ravel(), np.roll(triangles, -1, axis=1).ravel()])
@@ -58,9 +60,9 @@ class Facets:
 
     @cached_property
     def edges(self) -> np.ndarray:
-        """Points along the edges, the more the sharper those are. A small hole has far more of these than of area."""
+        """Points along the edges, most of them along sharp ones. A small hole has far more of these than of area."""
         rng = np.random.default_rng(0)
-        weights = np.cumsum(self._lengths * np.minimum(self._angles, np.pi / 2))
+        weights = np.cumsum(self._lengths * np.where(self._angles < SMOOTH, SMOOTH_WORTH * self._angles, 1))
         marks = (np.arange(SAMPLED // 2) + rng.random(SAMPLED // 2)) * (weights[-1] / (SAMPLED // 2))
         ends = self.surface.mesh.vertices[self._ends[np.minimum(weights.searchsorted(marks), len(weights) - 1)]]
         return ends[:, 0] + rng.random((len(ends), 1)) * (ends[:, 1] - ends[:, 0])

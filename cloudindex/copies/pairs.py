@@ -136,7 +136,7 @@ def find_links(sides: Sides, runner: Runner, progress: Progress) -> Links:
             name, cloud = waiting.popleft()
             if len(found.rows):
                 if cloud:
-                    sides.paired[name] = cloud.points
+                    sides.paired[name] = cloud
                     sides.parts(True).given |= {name: cloud.mesh} if cloud.mesh else {}
                 yield name, found
             progress(done, counted.count if isinstance(counted, Snapshot) else None)

@@ -1,6 +1,9 @@
 """The clouds that pairs of duplicates name, and the verdict on any two of them."""
 
+import os
+from collections.abc import Iterable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +17,7 @@ from cloudindex.copies.surfaces import NOISE, Difference, least_difference
 from cloudindex.copies.verdict import Judgement, judge
 from cloudindex.distance.exact import BlockedCloud, summed_distance
 from cloudindex.distance.sampling import sampling_gap
+from cloudindex.readers.base import Cloud
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.store.locate import holds_index, locate
 
@@ -34,7 +38,7 @@ class Sides:
         self.snapshot = snapshot
         self.parameters = parameters
         self.other = Snapshot.latest(locate(other)) if holds_index(other) else other
-        self.paired: dict[str, np.ndarray] = {}
+        self.paired: dict[str, Cloud] = {}
         self.is_across = other is not None
         self._parts = [Parts(snapshot)]
         self._parts.append(
@@ -49,7 +53,18 @@ class Sides:
     def given(self, name: str, is_second: bool) -> np.ndarray:
         """A cloud as its own set has it."""
         holder = self.other if is_second and self.is_across else self.snapshot
-        return holder.points(holder.row_of[name]) if isinstance(holder, Snapshot) else self.paired[name]
+        return holder.points(holder.row_of[name]) if isinstance(holder, Snapshot) else self.paired[name].points
+
+    def sharing_files(self, stored: Iterable[str], seconds: Iterable[str]) -> set[str]:
+        """Those of some stored clouds whose files some clouds of the second set have too, or reach by a link."""
+
+        def place_of(path: Path) -> Path:
+            return Path(os.path.realpath(path.parent), path.name)
+
+        other = self.other
+        paths = (other.origins.path_of(b) if isinstance(other, Snapshot) else self.paired[b].path for b in seconds)
+        places = {own for path in paths if path for own in (place_of(path), Path(os.path.realpath(path)))}
+        return {a for a in stored if (path := self.snapshot.origins.path_of(a)) and place_of(path) in places}
 
     def state_of(self, name: str, is_second: bool) -> State:
         """That of a cloud's file."""

@@ -17,9 +17,9 @@ from cloudindex.search.parameters import SearchParameters
 # With less of either, fewer copies are found, and with more a hole of 3 mm in a plate of 100 passes for one of 3.3.
 LENIENCY, NOISE = 4.0, 1.5e-3
 MOST = 0.01  # Of the size. A shallow crease between large faces looks like a coarse facet, and must not hide more.
-# Parallel faces are held to far less, which tells sheets of 1 and 1.2 mm apart. Facets are parallel by chance too, so
-# such faces must have some share of the area.
-PARALLEL, ROUNDING, LEAST_FACE = np.cos(np.radians(0.25)), 3e-4, 0.002
+# Broad differences are held to far less, which tells sheets and walls of 1 and 1.2 mm apart. They are those between
+# parallel faces, and those across a fifth of the surface. Facets are parallel by chance too, but not many of them.
+PARALLEL, ROUNDING, LEAST_FACE, BROAD = np.cos(np.radians(0.25)), 3e-4, 0.002, 0.2
 SHOWN = 0.3  # The share of the deviation from which a picture colours a point.
 SETTLING_POINTS = 1024  # Of each kind.
 
@@ -40,7 +40,7 @@ class Difference(NamedTuple):
 
 
 def excesses(own: Facets, spots: Spots, other: Facets, transform: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The distances from some spots to another mesh, in that one's units, and their excesses: anyhow, and as faces."""
+    """The distances from some spots to another mesh, in that one's units, and their excesses of each kind."""
     scale = np.linalg.norm(transform[:3, 0])
     distances, offsets, triangles = other.surface.nearest(transformed(spots.points, transform))
     normals = other.surface.normals[triangles]
@@ -49,7 +49,8 @@ def excesses(own: Facets, spots: Spots, other: Facets, transform: np.ndarray) ->
     slack = own.slack[spots.triangles] * scale + other.slack[triangles]
     bulges = own.bulges[spots.triangles] * scale + other.bulges[triangles]
     anyhow = distances / np.minimum(NOISE * other.size + LENIENCY * slack, MOST * other.size)
-    return distances, anyhow, heights / (ROUNDING * other.size + LENIENCY * bulges)
+    as_faces = heights / (ROUNDING * other.size + LENIENCY * bulges)
+    return distances, anyhow, as_faces, distances / (ROUNDING * other.size + slack)
 
 
 def _one_way(own: Facets, other: Facets, transform: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -57,9 +58,10 @@ def _one_way(own: Facets, other: Facets, transform: np.ndarray) -> tuple[np.ndar
     chords = transformed(other.chords, np.linalg.inv(transform))
     _, offsets, triangles = own.surface.nearest(chords)
     spots = Spots(*map(np.concatenate, zip(own.samples, own.spots, (chords - offsets, triangles), strict=True)))
-    distances, excess, by_heights = excesses(own, spots, other, transform)
-    if np.mean(by_heights[: len(own.samples.points)] > 1) > LEAST_FACE:
-        excess = np.maximum(excess, by_heights)
+    distances, excess, as_faces, broadly = excesses(own, spots, other, transform)
+    for stricter, least_share in (as_faces, LEAST_FACE), (broadly, BROAD):
+        if np.mean(stricter[: len(own.samples.points)] > 1) > least_share:
+            excess = np.maximum(excess, stricter)
     return transformed(spots.points, transform), distances, excess
 
 

@@ -88,6 +88,8 @@ class Cloud(NamedTuple):
     mesh: Mesh | None = None
     """What its points were drawn from."""
     second_draw: SecondDraw | None = None
+    path: Path | None = None
+    """The file on the disk that holds it, if it is one of several clouds."""
 
 
 class File:

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -140,7 +141,8 @@ def keyed_clouds(
     for cloud_id, (key, value) in chosen_items(_entries(source, name, paths_as_ids), include, exclude, ids, name):
         cloud = whole_cloud(value, f"{name}[{key!r}]", options, remarks)
         # A copy, since a generator may fill the same buffer again while this cloud is still in use.
-        yield Cloud(cloud.points.copy(), cloud_id, is_row=ids is None and isinstance(key, int), mesh=cloud.mesh)
+        is_row, path = ids is None and isinstance(key, int), Path(value) if is_path(value) else None
+        yield Cloud(cloud.points.copy(), cloud_id, is_row=is_row, mesh=cloud.mesh, path=path)
 
 
 def _entries(source: Any, name: str, paths_as_ids: bool) -> Iterator[tuple[str, tuple[Any, Any]]]:
@@ -169,7 +171,8 @@ def _from_files(source: Any, options: ReadOptions, include: Sequence[str], exclu
             file, source_file, found.options, tally, found.dimension, strict=True, any_dimension=True
         ):
             anything = True
-            yield Cloud(remarks.log(file.name, cloud), file.id_of(cloud.key), is_row=cloud.is_row, mesh=cloud.mesh)
+            points, path = remarks.log(file.name, cloud), listing.root / (file.archive or file.name)
+            yield Cloud(points, file.id_of(cloud.key), is_row=cloud.is_row, mesh=cloud.mesh, path=path)
     skipped = (f"Skipped: {cause}" for cause in tally.skipped.values())
     for warning in [*skipped, *tally.side_data_warnings([file.name for file in listing.files])]:
         log.warning("%s", printable(warning))
