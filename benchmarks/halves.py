@@ -15,14 +15,19 @@ from cloudindex.base.shapes import shape, turned
 
 KINDS = ("chair", "bracket", "channel", "frame", "wire")
 WITHIN = 1.1
+UPRIGHT: dict[str, Any] = {"align": "upright", "direction": "forward"}
+
+
+def half_of(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    along = points @ rng.normal(size=3)
+    return points[along > np.median(along)]
 
 
 def pair(kind: str, seed: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """A half, and another sampling of the whole."""
     draw: Any = partial(shape, kind) if kind == "chair" else thin_thing(kind, seed)
     other, whole = np.split(draw(12_000, rng), [4000])
-    along = other @ rng.normal(size=3)
-    return other[along > np.median(along)], whole
+    return half_of(other, rng), whole
 
 
 def rows(arguments: Namespace) -> Iterator[list[Any]]:

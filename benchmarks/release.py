@@ -15,6 +15,8 @@ import numpy as np
 
 import cloudindex
 from benchmarks.common import index_and_queries, table, warm
+from benchmarks.halves import half_of
+from benchmarks.poses import NOISE, noisy
 from benchmarks.views import upright
 from cloudindex.base.shapes import turned
 from cloudindex.index import snapshot_of
@@ -27,7 +29,9 @@ RUNS = {
     "forward": 100,
     "exact": 50,
     "rigid": 50,
+    "noisy copy": 50,
     "upright scan": 50,
+    "upright half": 30,
     "chamfer": 200,
     "build": 5,
     "open": 50,
@@ -39,8 +43,10 @@ WARMING = {
     "exact": 10,
     "graph": 0,
     "rigid": 20,
+    "noisy copy": 10,
     "upright scan": 10,
-    ("first process"): 0,
+    "upright half": 5,
+    "first process": 0,
 }  # Runs, where one is not the right number.
 BUILT = 4000  # Files.
 TIMER = Path(__file__).with_name("timer.py")
@@ -48,8 +54,15 @@ TIMER = Path(__file__).with_name("timer.py")
 
 def write_inputs(arguments: Namespace, index: cloudindex.Index, queries: list[np.ndarray]) -> None:
     rng = np.random.default_rng(arguments.seed)
-    for name, move in {"given": lambda points, rng: points, "turned": turned, "upright": upright}.items():
-        np.savez(arguments.scratch / name, *(move(query, rng) for query in queries))
+    inputs = {
+        "given": queries,
+        "turned": [turned(query, rng) for query in queries],
+        "upright": [upright(query, rng) for query in queries],
+        "halves": [upright(half_of(query, rng), rng) for query in queries],
+        "copies": [turned(noisy(index[name], NOISE, rng), rng) for name in rng.choice(index.ids, len(queries))],
+    }
+    for name, clouds in inputs.items():
+        np.savez(arguments.scratch / name, *clouds)
     if re.search(arguments.only or "", "build"):
         (arguments.scratch / "files").mkdir()
         for number, name in enumerate(index.ids[:: len(index) // BUILT or 1][:BUILT]):
@@ -88,7 +101,7 @@ def run(arguments: Namespace) -> None:
                     results[side].append(result)
             theirs, ours = np.median(times, axis=1)
             # Two searches leave a cloud in slightly different poses.
-            slack = 1.01 if job in ("rigid", "upright scan") else 1 + 1e-6
+            slack = 1.01 if job.startswith(("rigid", "noisy", "upright")) else 1 + 1e-6
             old, new = (np.concatenate([np.atleast_2d(own) for own in side]) for side in results)
             as_near = [np.mean(own <= slack * other[:, -1:], axis=1) for own, other in ((new, old), (old, new))]
             shares = [f"{share.mean():.4f}, {share.min():.2f}" for share in as_near]

@@ -16,8 +16,8 @@ import cloudindex
 def main() -> None:
     folder, path, threads = Path(sys.argv[1]), sys.argv[2], int(sys.argv[3])
     index = cloudindex.open(path, threads=threads)
-    queries, turned, upright = (
-        list(np.load(folder / f"{name}.npz").values()) for name in ("given", "turned", "upright")
+    queries, turned, upright, halves, copies = (
+        list(np.load(folder / f"{name}.npz").values()) for name in ("given", "turned", "upright", "halves", "copies")
     )
 
     def command(number: int, **variables: str) -> list[float]:
@@ -40,7 +40,9 @@ def main() -> None:
         "forward": lambda n: index.search(queries[n], direction="forward").distances,
         "exact": lambda n: index.search(queries[n], exact=True).distances,
         "rigid": lambda n: index.search(turned[n], align="rigid").distances,
+        "noisy copy": lambda n: index.search(copies[n], align="rigid").distances,
         "upright scan": lambda n: index.search(upright[n], align="upright", direction="forward").distances,
+        "upright half": lambda n: index.search(halves[n], align="upright", direction="forward").distances,
         "chamfer": lambda n: [cloudindex.chamfer(queries[n], queries[n - 1], metric="l2")],
         "build": lambda n: [len(cloudindex.build(folder / "files", folder / "built", overwrite=True, threads=threads))],
         "open": lambda n: [len(cloudindex.open(path))],
