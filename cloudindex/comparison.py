@@ -10,8 +10,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cloudindex.alignment.options import check_alignment, up_axes
-from cloudindex.alignment.settling import settle_on
 from cloudindex.base.cloud import SPATIAL, Mesh, check_dimension, denormalizing, normalized, transformed
 from cloudindex.base.flags import option
 from cloudindex.base.metric import PointMetric, point_metric
@@ -42,6 +40,7 @@ from cloudindex.distance.scores import Side, both_sides
 from cloudindex.distance.triangles import Surface
 from cloudindex.errors import ArgumentError, OptionError
 from cloudindex.kernels.threads import ordered_map
+from cloudindex.poses.fit.triangles import settle_on
 from cloudindex.readers.base import Cloud
 from cloudindex.readers.door import Remarks
 from cloudindex.readers.files import read_options
@@ -49,6 +48,7 @@ from cloudindex.readers.labels.sources import first_folder
 from cloudindex.readers.mesh import in_space
 from cloudindex.readers.partners import Partners, one_or_many
 from cloudindex.readers.redrawing import independent, with_second_draw
+from cloudindex.search.alignment import check_alignment, up_axes
 
 HALVES = ("accuracy", "completeness")
 DISTANCES = ("chamfer", "hausdorff", "hausdorff95", *HALVES)

@@ -314,7 +314,8 @@ class Index(Contents):
         Returns
         -------
         Matches
-            Best first, with `transforms` and `overlaps`. Their `distances` are costs of fit from 0 to 1.
+            Best first, with `transforms` and `overlaps`. Their `distances` are costs of fit from 0 to 1, which compare
+            the models for this scan only. A warning says if the best barely beats the next.
 
         Raises
         ------
@@ -331,7 +332,7 @@ class Index(Contents):
         >>> index.identify(np.vstack([ball[ball[:, 0] > 0], floor]) + 5).ids
         ['ball', 'egg']
         """
-        from cloudindex.search.crops.identify import identify  # Late, as is all of the search for poses.
+        from cloudindex.poses.crops.identify import identify  # Late, as is all of the search for poses.
 
         snapshot = self._snapshot
         _check_identifiable(snapshot)
@@ -343,7 +344,7 @@ class Index(Contents):
         if not len(rows := snapshot.select(among, exclude)):
             return Matches([], np.empty(0), np.empty((0, 4, 4)), np.empty(0))
         with thread_team(parameters.threads):
-            found = identify(snapshot, rows, points, name, tolerance, parameters)
+            found = identify(snapshot.backend, snapshot, rows, points, name, tolerance, parameters)
         ids = [snapshot.ids[row] for row in found.rows.tolist()]
         return Matches(ids, found.distances, found.transforms, found.overlaps, "cost", "", found.rows)
 

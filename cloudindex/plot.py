@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from cloudindex.alignment.options import up_axes
 from cloudindex.base.cloud import denormalizing, transformed
 from cloudindex.base.extras import import_extra
 from cloudindex.base.options import check_output_path, is_path
@@ -21,6 +20,7 @@ from cloudindex.evaluation import Report, spell_settings
 from cloudindex.index import Index, snapshot_of
 from cloudindex.matches import Matches
 from cloudindex.pairs import nearest_points
+from cloudindex.search.alignment import up_axes
 
 FORMATS = (".png", ".svg")
 MOST_POINTS = 8192

@@ -34,7 +34,7 @@ FUNCTIONS = {
     "pairwise": f"clouds, others=None, *, {PAIR}, {SETS}",
     "generation_metrics": f"generated, reference, *, metric=None, {SETS}, distance='chamfer'",
     "emd": "a, b, *, metric='l2', eps=0.01",
-    "register": f"fixed, moving, *, align='rigid', {POSE}, {PAIR}, seed=0, {CUT}",
+    "register": f"fixed, moving, *, align='rigid', {POSE}, {PAIR}, seed=0, {CUT}, initial=None",
     "compare": f"predicted, truth, *, threshold=None, metric='l2', align=None, {POSE}, mesh_points=8192, "
     "columns=None, seed=0, threads=None, progress=None, drop_zeros=False, include=None, exclude=None, "
     "normalize='none', to_surface=False",

@@ -25,8 +25,8 @@ ROOMS = [
     "kernels",
     "hashing",
     "readers store distance transport",
-    "alignment",
     "search",
+    "poses",
     "collection",
     "indexing",
 ]

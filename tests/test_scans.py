@@ -124,6 +124,15 @@ def test_a_clean_view_is_explained_in_full_and_choices_apply(scene):
     assert index.identify(view, among=[]).transforms.shape == (0, 4, 4)
 
 
+def test_a_model_that_barely_wins_gets_a_warning(scene, tmp_path, caplog):
+    (_, surfaces), rng = scene, np.random.default_rng(9)
+    crop = cluttered_view(surfaces["chair"][6000:], [surfaces["table"]], rng, pixels=70)
+    models = {"chair": surfaces["chair"][:3000], "twin": surfaces["chair"][3000:6000], "lamp": surfaces["lamp"][:3000]}
+    index = cloudindex.build(models, tmp_path / "index")
+    assert index.identify(crop, 1, align="upright", exclude="twin").ids == ["chair"] and "barely" not in caplog.text
+    assert index.identify(crop, 1, align="upright").ids[0] != "lamp" and "barely beats the next" in caplog.text
+
+
 def test_what_cannot_be_identified_says_what_to_do(scene, clouds, tmp_path):
     (index, surfaces), rng = scene, np.random.default_rng(7)
     plane = moved(rng.random((3000, 3)) * (1, 1, 0.004), rng)

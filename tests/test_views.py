@@ -9,8 +9,9 @@ from scipy.spatial.transform import Rotation
 import cloudindex
 from benchmarks.bodies import thin_thing
 from cloudindex.base.shapes import KINDS, depth_view, shape
-from cloudindex.search.posed import plan
-from cloudindex.search.posed.comparer import PosedComparer
+from cloudindex.poses import plans
+from cloudindex.poses.comparer import PosedComparer
+from cloudindex.poses.generators.parts import QueryInClouds
 from tests import reference
 from tests.reference import assert_pose, assert_posed, moved, moved_with_truth, placed
 
@@ -59,10 +60,10 @@ def test_a_scan_in_its_own_units_finds_its_model_in_a_normalised_index(scene, tm
 
 
 def test_a_glance_at_a_large_collection_keeps_the_source(scene, standing, monkeypatch):
-    monkeypatch.setattr(plan, "QUICKLY_PLACED", 60)
-    monkeypatch.setattr(plan, "PLACED", 10)
+    monkeypatch.setattr(plans, "QUICKLY_PLACED", 60)
+    monkeypatch.setattr(plans, "PLACED", 10)
     (models, views), rng = scene, np.random.default_rng(5)
-    with mock.patch.object(plan, "glances", wraps=plan.glances) as glances:
+    with mock.patch.object(QueryInClouds, "glances", autospec=True, side_effect=QueryInClouds.glances) as glances:
         for name, view in views.items():
             matches = standing.search(about_z(view, rng), 1, direction="forward", align="upright")
             assert matches.distances[0] < 1.05 * reference.chamfer(view, models[name], **FORWARD), name
@@ -70,7 +71,7 @@ def test_a_glance_at_a_large_collection_keeps_the_source(scene, standing, monkey
 
 
 def test_a_glance_is_not_trusted_where_boxes_say_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr(plan, "QUICKLY_PLACED", 20)
+    monkeypatch.setattr(plans, "QUICKLY_PLACED", 20)
     rng = np.random.default_rng(0)
     wires = [thin_thing("wire", seed) for seed in range(200)]
     index = cloudindex.build({str(n): wire(300, rng) for n, wire in enumerate(wires)}, tmp_path, metric="l2")
@@ -79,7 +80,7 @@ def test_a_glance_is_not_trusted_where_boxes_say_nothing(tmp_path, monkeypatch):
         for points in (wire(900, rng) for wire in wires[:6])
     ]
     found = index.search_many(scans, 1, direction="forward", align="upright")
-    monkeypatch.setattr(plan, "glances", lambda problem, part, rows: -rows.astype(float))  # The sources come last.
+    monkeypatch.setattr(QueryInClouds, "glances", lambda self, rows: -rows.astype(float))  # The sources come last.
     misled = index.search_many(scans, 1, direction="forward", align="upright")
     assert [own.ids for own in misled] == [own.ids for own in found] == [[str(n)] for n in range(6)]
 

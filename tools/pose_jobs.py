@@ -104,7 +104,7 @@ def overlaps(arguments: Namespace, rng: Random) -> Calls:
         found = cloudindex.register(fixed, moving, metric="l2", max_distance=arguments.cut)
         return found.distance, is_right(found.transform, moving, home, 2.5 * arguments.cut)
 
-    for a, b in combinations(np.load(arguments.scans).values(), 2):
+    for a, b in combinations(np.load(arguments.scans).values() if arguments.scans else (), 2):
         share = min(overlap(a, b, arguments.cut), overlap(b, a, arguments.cut))
         for fixed, home in [(a, b), (b, a)] * 2 if 0.1 < share <= 0.3 else [(a, b)] * (share > 0.3):
             yield partial(join, fixed, home, turned(home, rng))

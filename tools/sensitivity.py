@@ -1,8 +1,8 @@
-"""Halves and doubles each tuned number of the pose search: `python -m tools.sensitivity WHOLE VIEWS`.
+"""What each part of the search for poses earns: `python -m tools.sensitivity WHOLE VIEWS CROPS --scans FILE`.
 
-Both folders hold `collection` and `queries`. The queries of VIEWS are scans in their shapes' frames, with z up, and
-named as their shapes. For each job it prints the change of the mean distance found, the number of queries that end
-over 2% further and nearer, and the ratio of the times.
+It switches off each generator and descriptor, halves and doubles each tuned number, and runs the jobs of `pose_jobs`.
+For each it prints the change of the right results and of the mean distance, and the ratio of the times. The folders
+hold `collection` and `queries`, as `benchmarks poses`, `views` and `crops` take them. All of it takes many hours.
 """
 
 import argparse
@@ -13,28 +13,30 @@ import re
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
-from itertools import islice
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from llvmlite import ir
 from numba.core.base import BaseContext
 
-import cloudindex
-from benchmarks.poses import clouds_of, noisy
-from benchmarks.views import upright, with_floor, with_strays
-from cloudindex.alignment import rotations
-from cloudindex.base.shapes import turned
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.kernels.cache import KernelCache
+from cloudindex.poses.generators import no_poses
+from tools.pose_jobs import JOBS
 
-Job = Callable[[], list[float]]
-PACKAGES = ("cloudindex.alignment", "cloudindex.search.posed", "cloudindex.copies")
-TUNED_COUNTS = r"ROTATIONS|.*_TURNS|.*STARTS|STEPS_A_SEARCH|EXTRAPOLATIONS|.*(SIGN|VIEW|START|SAMPL|PLAC|LIST)ED|DEPTH"
-PART_ONLY = r"(part|placing|table_fit|planes)\.|PLAC|WITH_SCALE|SAME_SHIFT"
+PACKAGES = ("cloudindex.poses", "cloudindex.copies")
+TUNED_COUNTS = r"ROTATIONS|.*STARTS|STEPS\w*|.*(SIGN|VIEW|START|PLAC|PAIR)ED|DEPTH|PATCHES|FIRST_BLOCKS|POLISHED"
+STAND_INS: dict[str, Callable[..., np.ndarray]] = {
+    "poses": lambda self, rows, best: no_poses(rows, 1),
+    "settled|chosen": lambda self, rows, best: best,
+    "by_invariants|by_signature|glances": lambda self, rows: np.random.default_rng(0).random(len(rows)),
+}
+"""For the methods of these names, what does nothing in their place."""
 
 
 class Dial:
@@ -69,8 +71,8 @@ def tuned_numbers() -> Iterator[tuple[str, float, Callable[[float], None]]]:
     """Each one's name, its value, and a function that sets it."""
     modules = _modules()
     for module in modules:
-        for name in re.findall(r"(?m)^([A-Z_]+) = ", Path(str(module.__file__)).read_text()):
-            value = getattr(module, name)
+        for name in ", ".join(re.findall(r"(?m)^([A-Z_, ]+) = ", Path(str(module.__file__)).read_text())).split(", "):
+            value = getattr(module, name, None)
             label = f"{module.__name__.rpartition('.')[2]}.{name}"
             if isinstance(value, float) or re.fullmatch(TUNED_COUNTS, name):
                 dial = FloatDial(value) if isinstance(value, float) else IntegerDial(value)
@@ -81,7 +83,7 @@ def tuned_numbers() -> Iterator[tuple[str, float, Callable[[float], None]]]:
                     setattr(user, name, dial)
                 yield label, value, partial(_set_number, users, name, dial.cell)
             for field in getattr(value, "_fields", ()):
-                if type(getattr(value, field)) is int:
+                if type(getattr(value, field)) in (int, float):
                     yield f"{label}.{field}", getattr(value, field), partial(_set_field, module, name, field)
 
 
@@ -95,97 +97,77 @@ def _set_field(module: ModuleType, name: str, field: str, value: float) -> None:
     setattr(module, name, getattr(module, name)._replace(**{field: value}))
 
 
-def whole_jobs(folder: Path, scratch: Path) -> dict[str, Job]:
-    rng = np.random.default_rng(0)
-    stored = ((name, turned(points, rng)) for name, points in clouds_of(folder / "collection"))
-    index = cloudindex.build(stored, scratch / "whole", metric="l2", threads=1)
-    shapes = [points for _, points in islice(clouds_of(folder / "queries"), 0, None, 25)]
-    queries = [turned(points, rng) for points in shapes[::3]]
-    pairs = [(points[::2], turned(noisy(points[1::2], 0.01, rng), rng)) for points in shapes]
-    copies = [turned(noisy(index[name], 0.002, rng), rng) for name in rng.choice(index.ids, 100)]
-
-    def duplicates() -> list[float]:
-        found = {pair.b: pair.distance for pair in index.duplicates(0.02, copies, align="rigid")[::-1]}
-        return [found.get(str(number), 0.04) for number in range(len(copies))]
-
-    return {
-        "search": lambda: [index.search(query, align="rigid").distances.mean() for query in queries],
-        "register": lambda: [cloudindex.register(*pair).distance for pair in pairs],
-        "duplicates": duplicates,
-    }
+def switches() -> Iterator[tuple[str, Any]]:
+    """Each method that can be switched off, with a context in which it is."""
+    for module in _modules():
+        for kind in (own for own in vars(module).values() if getattr(own, "__module__", "") == module.__name__):
+            for names, stand_in in STAND_INS.items():
+                for name in set(names.split("|")) & set(vars(kind) if isinstance(kind, type) else ()):
+                    yield f"{kind.__name__}.{name}", mock.patch.object(kind, name, stand_in)
 
 
-def part_jobs(folder: Path, scratch: Path) -> dict[str, Job]:
-    rng = np.random.default_rng(0)
-    index = cloudindex.build(folder / "collection", scratch / "parts", metric="l2", threads=1)
-    views = list(clouds_of(folder / "queries"))
-    standing = [upright(spoil(points, rng), rng) for spoil in (with_floor, with_strays) for _, points in views[::25]]
-    lying = [turned(points, rng) for _, points in views[1::17]]
-    pairs = [(turned(points, rng), index[name]) for name, points in views[2::5]]
-
-    def search(scans: list[np.ndarray], **options: Any) -> list[float]:
-        return [index.search(scan, 3, direction="forward", **options).distances.mean() for scan in scans]
-
-    return {
-        "upright": lambda: search(standing, align="upright"),
-        "rigid": lambda: search(lying[::2], align="rigid") + search(lying[1::2], align="rigid", scale=True),
-        "register": lambda: [cloudindex.register(*pair, direction="forward", scale=True).distance for pair in pairs],
-    }
+@contextmanager
+def _set_to(setter: Callable[[float], None], value: float, usual: float) -> Iterator[None]:
+    setter(value)
+    yield
+    setter(usual)
 
 
-def timed(job: Job) -> tuple[np.ndarray, float]:
+def use_dials() -> None:
+    """Call it before any kernel of poses is compiled. They will hold addresses, and so are not cached."""
+    load, save = KernelCache.load_overload, KernelCache.save_overload
+
+    def unless_tuned(method: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda self, *rest: None if self._py_func.__module__.startswith(PACKAGES) else method(self, *rest)
+
+    KernelCache.load_overload, KernelCache.save_overload = unless_tuned(load), unless_tuned(save)
+    BaseContext.get_constant_generic = _lower_constant
+
+
+def outcome(calls: list[Callable[[], tuple[float, bool]]], label: str = "") -> tuple[np.ndarray, int, float]:
+    """The distances, the right results, and the seconds."""
+    if label.startswith(("frame.", "descriptors.", "normals.")):  # Indexes keep what they derived under the last value.
+        for snapshot in (own for own in gc.get_objects() if isinstance(own, Snapshot)):
+            snapshot._tables.clear()
     started = time.process_time()
-    return np.array(job()), time.process_time() - started
-
-
-def compared(jobs: dict[str, Job], usual: dict[str, tuple[np.ndarray, float]]) -> str:
-    cells = []
-    for name, job in jobs.items():
-        distances, seconds = timed(job)
-        changes = np.log(distances / usual[name][0])
-        counts = f"{np.sum(changes > 0.02)}/{np.sum(changes < -0.02)}"
-        cells.append(f"{name} {changes.mean():+.2%} {counts} x{seconds / usual[name][1]:.2f}")
-    return " | ".join(cells)
+    distances, are_right = np.array([call() for call in calls]).T
+    return distances, int(are_right.sum()), time.process_time() - started
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("whole", type=Path)
-    parser.add_argument("views", type=Path)
-    parser.add_argument("--only", default="", help="a pattern of the numbers' names")
-    parser.add_argument("--factors", type=float, nargs="+", default=[0.5, 2])
+    for name in "whole", "views", "crops":
+        parser.add_argument(name, type=Path)
+    parser.add_argument("--scans", type=Path, help="an .npz of scans of one object, as for `benchmarks overlaps`")
+    parser.add_argument("--cut", type=float, default=0.002, help="their max_distance")
+    parser.add_argument("--scenes", type=Path, nargs="*", default=[], help="real scenes, as for `benchmarks crops`")
+    parser.add_argument("--only", default="", help="a pattern of the names of the numbers and methods")
+    parser.add_argument("--jobs", default="", help=f"a pattern of: {', '.join(JOBS)}")
+    parser.add_argument("--factors", type=float, nargs="+", default=[0.5, 2], help="0 for a stage's steps turns it off")
     arguments = parser.parse_args()
+    use_dials()
+    changes = list(switches())
+    for label, value, setter in tuned_numbers():
+        tried = (type(value)(value * factor) for factor in arguments.factors)
+        changes += [(f"{label} = {own:g}", _set_to(setter, own, value)) for own in tried if own != value]
     with tempfile.TemporaryDirectory() as scratch:
-        KernelCache.load_overload = KernelCache.save_overload = lambda *_: None  # Kernels will hold addresses.
-        BaseContext.get_constant_generic = _lower_constant
-        numbers = [number for number in tuned_numbers() if re.search(arguments.only, number[0])]
-        for make, folder in (whole_jobs, arguments.whole), (part_jobs, arguments.views):
-            if own := [number for number in numbers if bool(re.search(PART_ONLY, number[0])) == (make is part_jobs)]:
-                _sweep(make(folder, Path(scratch)), own, arguments.factors)
+        arguments.scratch, arguments.threads = Path(scratch), 1
+        chosen = {name: job for name, job in JOBS.items() if re.search(arguments.jobs, name)}
+        jobs = {
+            name: calls for name, job in chosen.items() if (calls := list(job(arguments, np.random.default_rng(0))))
+        }
+        for _ in range(2):  # The first run compiles.
+            usual = {name: outcome(calls) for name, calls in jobs.items()}
+        print({name: f"{right} of {len(own)} in {seconds:.1f} s" for name, (own, right, seconds) in usual.items()})
+        for label, change in changes:
+            if re.search(arguments.only, label):
+                with change:
+                    cells = [_compared(name, outcome(calls, label), usual[name]) for name, calls in jobs.items()]
+                print(f"{label}: {' | '.join(cells)}", flush=True)
 
 
-def _forget_descriptors(label: str) -> None:
-    """Indexes keep what they derived under a number's last value."""
-    if label.startswith(("frame.", "descriptors.", "planes.")):
-        for snapshot in (own for own in gc.get_objects() if isinstance(own, Snapshot)):
-            snapshot._tables.clear()
-
-
-def _sweep(
-    jobs: dict[str, Job], numbers: list[tuple[str, float, Callable[[float], None]]], factors: list[float]
-) -> None:
-    for _ in range(2):  # The first run compiles.
-        usual = {name: timed(job) for name, job in jobs.items()}
-    print({name: f"{seconds:.2f} s" for name, (_, seconds) in usual.items()}, flush=True)
-    for label, value, set_to in numbers:
-        for tried in (type(value)(value * factor) for factor in factors):
-            if tried or 0 in factors:
-                set_to(tried)
-                rotations._all_rotations.cache_clear()
-                _forget_descriptors(label)
-                print(f"{label} = {tried:g}: {compared(jobs, usual)}", flush=True)
-        set_to(value)
-        _forget_descriptors(label)
+def _compared(name: str, found: tuple[np.ndarray, int, float], usual: tuple[np.ndarray, int, float]) -> str:
+    return f"{name} {found[1] - usual[1]:+d} {np.log(found[0] / usual[0]).mean():+.2%} x{found[2] / usual[2]:.2f}"
 
 
 if __name__ == "__main__":

@@ -78,9 +78,9 @@ def distance(
         cloudindex distance query.ply scan.ply --align rigid
         cloudindex distance query.ply scan.ply --emd
     """
-    from cloudindex.alignment.options import check_alignment
     from cloudindex.base.cloud import as_given, check_dimension, normalized
     from cloudindex.readers.base import Cloud
+    from cloudindex.search.alignment import check_alignment
 
     is_cut = max_distance is not None
     estimating = {"samples": samples is not None, "eps": eps is not None}

@@ -156,7 +156,11 @@ class Snapshot:
 
     def comparer(self, rows: np.ndarray, points: np.ndarray, parameters: SearchParameters) -> Comparer | None:
         """A checked, normalised query, prepared against some sorted rows, unless none of them can answer."""
-        prepare = parameters.comparer or type(self.backend).comparer
+        prepare: Any = parameters.comparer or type(self.backend).comparer
+        if parameters.alignment and not parameters.comparer:
+            from cloudindex.poses.comparer import PosedComparer  # Late, which spares other searches 0.1 s.
+
+            prepare = PosedComparer
         return prepare(self.backend, self, rows, points, parameters) if len(rows) else None
 
     def share_rows(self, share: int, shares: int) -> np.ndarray:

@@ -1,21 +1,24 @@
 """The search for a cloud's copies in any pose. They stand out early, so it is far shorter than that for neighbours."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from cloudindex.poses.comparer import PosedComparer
+from cloudindex.poses.generators import Generator
+from cloudindex.poses.generators.all_rotations import AllRotations
+from cloudindex.poses.generators.copies import Copies
+from cloudindex.poses.generators.frames import AsStored, PrincipalFrames
+from cloudindex.poses.generators.landmarks import Landmarks
+from cloudindex.poses.generators.signatures import Signatures
+from cloudindex.poses.generators.symmetries import Symmetries
+from cloudindex.poses.hypotheses import Filter, Plan, Stage
+from cloudindex.poses.plans import CLOSE, PREVIEW, ROTATIONS, ROUGH, STARTS, completed, for_whole
+from cloudindex.poses.problem import Problem
+from cloudindex.search.backend import Backend
 from cloudindex.search.collection import Collection
 from cloudindex.search.parameters import SearchParameters
-from cloudindex.search.posed import plan as plans
-from cloudindex.search.posed.comparer import PosedComparer
-from cloudindex.search.posed.generators import Generator
-from cloudindex.search.posed.generators.all_rotations import AllRotations
-from cloudindex.search.posed.generators.copies import Copies
-from cloudindex.search.posed.generators.frames import AsStored, PrincipalFrames
-from cloudindex.search.posed.generators.landmarks import Landmarks
-from cloudindex.search.posed.generators.symmetries import Symmetries
-from cloudindex.search.posed.plan import CLOSE, ON_PROBES, PREVIEW, ROUGH, STARTS, Filter, Plan, Stage
-from cloudindex.search.posed.signatures import Signatures
 
 FIRST_LISTED = 4  # The list doubles for as long as its second half has a copy.
 # Among 10,000 clouds of 1,024 points, a resampled copy is one of the first 4 by harmonics in 98% of all cases, and
@@ -42,44 +45,38 @@ class CopyComparer(PosedComparer):
 
     def __init__(
         self,
+        backend: Backend,
         collection: Collection,
         rows: np.ndarray,
         points: np.ndarray,
-        seed: int,
         parameters: SearchParameters,
         suspects: Suspects,
     ) -> None:
-        self._resampled, self._ranked, self._any_near_as_stored = suspects
-        super().__init__(collection, rows, points, seed, parameters)
+        self._resampled, _, self._any_near_as_stored = suspects
+        super().__init__(backend, collection, rows, points, parameters, partial(for_copies, suspects=suspects))
 
-    def _choose_plan(self) -> Plan:
-        problem = self._problem
-        signatures = Signatures(problem, plans.ROTATIONS)
-        symmetries, copies = Symmetries(problem), Copies(problem)
-        all_rotations = AllRotations(problem, signatures, symmetries)
-        # Symmetries find a pose in which the surfaces meet, which is not enough for the points to.
-        needs_twins = self.parameters.reach < TWINS_ONLY * self._resampled
-        rough: tuple[Generator, ...] = (copies, *[symmetries] * (not needs_twins), all_rotations, Landmarks(problem))
-        last = [Stage(ROUGH, rough, 0), Stage(CLOSE)]
-        exempt = plans.any_of(all_rotations.apply_to, copies.are_possible)  # Probes cannot tell a copy from a twin.
-        if self._ranked is not None:
-            ranks = np.zeros(len(self.rows))
-            ranks[self.rows.searchsorted(self._ranked)] = range(len(self._ranked))
-            by_rank = Filter(lambda rows: ranks[self.rows.searchsorted(rows)])
-            starts = PrincipalFrames(problem, signatures, range(STARTS)), AsStored(problem)
-            exempt = plans.any_of(exempt, lambda rows: by_rank.score(rows) < LIKELIEST)
-            first = Stage(PREVIEW._replace(kept=2), starts, PREVIEWED, exempt)
-            return plans.completed(Plan([by_rank], [first, *last], lists_grow=False), problem, symmetries)
-        likeliest = PrincipalFrames(problem, signatures, range(plans.PREVIEWED_STARTS))
-        less_likely = PrincipalFrames(problem, signatures, range(likeliest.ranks.stop, STARTS))
-        signed = plans.SIGNED + plans.SIGNED_SHARE * round(len(self.rows) / self.parameters.fraction)
-        filters = [
-            Filter(signatures.by_invariants, exempt=all_rotations.apply_to),
-            Filter(signatures.by_signature, signed * SCREENED_SHARE, all_rotations.apply_to),
-        ]
+
+def for_copies(problem: Problem, suspects: Suspects) -> Plan:
+    """The plan for wholes, with short lists that do not grow."""
+    signatures, symmetries, copies = Signatures(problem, ROTATIONS), Symmetries(problem), Copies(problem)
+    all_rotations = AllRotations(problem, signatures, symmetries)
+    # Symmetries find a pose in which the surfaces meet, which is not enough for the points to.
+    needs_twins = problem.parameters.reach < TWINS_ONLY * suspects.resampled
+    rough: tuple[Generator, ...] = (copies, *[symmetries] * (not needs_twins), all_rotations, Landmarks(problem))
+    exempt = all_rotations.apply_to, copies.are_possible  # Probes cannot tell a copy from a twin.
+    if suspects.ranked is not None:
+        ranks = np.zeros(len(problem.rows))
+        ranks[problem.rows.searchsorted(suspects.ranked)] = range(len(suspects.ranked))
+        filters = [Filter(lambda rows: ranks[problem.rows.searchsorted(rows)])]
+        starts = PrincipalFrames(problem, signatures, range(STARTS)), AsStored(problem)
+        likeliest = (*exempt, lambda rows: filters[0].score(rows) < LIKELIEST)
+        stages = [Stage(PREVIEW._replace(kept=2), starts, PREVIEWED, likeliest)]
+    else:
+        whole = for_whole(problem, 1)
+        filters = [step._replace(clouds=step.clouds * SCREENED_SHARE, exempt=exempt[:1]) for step in whole.filters]
         stages = [
-            Stage(PREVIEW, (likeliest, AsStored(problem)), plans.PREVIEWED * SCREENED_SHARE, exempt),
-            Stage(PREVIEW, (less_likely,)),
-            Stage(ON_PROBES, (), plans.STARTED * SCREENED_SHARE, exempt),
+            stage._replace(clouds=stage.clouds and stage.clouds * SCREENED_SHARE, exempt=exempt)
+            for stage in whole.stages
+            if stage.refinement.on_probes
         ]
-        return plans.completed(Plan(filters, stages + last, lists_grow=False), problem, symmetries)
+    return completed(Plan(filters, [*stages, Stage(ROUGH, rough, 0), Stage(CLOSE)], (symmetries.settled,)))

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cloudindex.alignment.planes import normal_of_sums
 from cloudindex.base.cloud import SPATIAL
 from cloudindex.distance.blocks import NO_SHIFT, length, load_block
 from cloudindex.distance.tree import BLOCK, build_tree, select_kth
@@ -17,6 +16,7 @@ from cloudindex.kernels.jit import helper, kernel
 from cloudindex.kernels.memory import advance, data, keep_alive, scratch
 from cloudindex.kernels.types import Blocks, Floats, Integers
 from cloudindex.kernels.vector import LANES, absolute, greatest, if_below, least, load, maximum, minimum, store, total
+from cloudindex.poses.geometry.normals import normal_of_sums
 
 NEIGHBOUR_BLOCKS = 20  # In which a block's points seek their neighbours.
 NORMAL_REACH = 1.6  # Of a block's mean radius. Less is noisier, and more rounds off edges and thin walls.
@@ -52,7 +52,7 @@ def _fill_normals(points: Blocks, block: int, near: Integers, count: int, out: B
     for lane in range(LANES):
         for entry in range(10):
             sums[entry] = lanes[entry * LANES + lane]
-        (out[lane], out[lane + 16], out[lane + 32]), _ = normal_of_sums(sums, out[-1] > 0)
+        (out[lane], out[lane + 16], out[lane + 32]), _ = normal_of_sums(sums, (0.0, 0.0, np.float64(out[-1])))
 
 
 @helper

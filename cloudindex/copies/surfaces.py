@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cloudindex.alignment.options import Alignment
-from cloudindex.alignment.settling import settle_on
 from cloudindex.base.cloud import transformed
 from cloudindex.base.metric import L2
 from cloudindex.copies.facets import Facets, Spots
 from cloudindex.distance.objective import Objective
-from cloudindex.search.memory import nearest_pose
+from cloudindex.poses.fit.triangles import settle_on
+from cloudindex.search.alignment import Alignment
 from cloudindex.search.parameters import SearchParameters
 
 # What two meshes of one part may differ by is a multiple of their facets' bulges, plus a share of the part's size.
@@ -99,10 +98,12 @@ def least_difference(
     found = _settled(a, b, transform, is_free)
     if found.excess <= 1 or alignment is None:
         return found
+    from cloudindex.poses.pair import best_pose  # Late, as is all of the search for poses.
+
     # Samples of a nearly symmetric part fit in several poses. Its edges tell them apart.
     parameters = SearchParameters(Objective(L2), k=1, alignment=alignment)
     fixed, moving = (own.edges[:, : alignment.dimension] for own in (b, a))
-    starts = nearest_pose(fixed, moving, parameters).transforms
+    starts = best_pose(fixed, moving, parameters).transforms
     assert starts is not None
     return min(
         found, _settled(a, b, starts[0], is_free), key=lambda own: (own.excess > 1, len(own.extra) + len(own.missing))

@@ -41,7 +41,7 @@ def copy_comparer(
     from cloudindex.copies.harmonics import like_rows
 
     if radius is not None and radius >= 2 * gap:  # That takes in other shapes, whose harmonics differ.
-        return CopyComparer(collection, rows, points, backend.seed, parameters, Suspects(2 * gap))
+        return CopyComparer(backend, collection, rows, points, parameters, Suspects(2 * gap))
     clouds = len(collection.column("counts")) / parameters.fraction
     noise = float(np.interp(np.log(clouds), np.log([FEW_CLOUDS, MANY_CLOUDS]), [2, 1]))
     near, shift = rows[:0], 0.0
@@ -55,4 +55,4 @@ def copy_comparer(
     alike = like_rows(collection, rows, points, alignment.scale, noise, shift, parameters.threads)
     suspects = Suspects(2 * gap, alike, any_near_as_stored=bool(len(near)))
     rows = np.union1d(alike, near)
-    return CopyComparer(collection, rows, points, backend.seed, parameters, suspects) if len(rows) else None
+    return CopyComparer(backend, collection, rows, points, parameters, suspects) if len(rows) else None

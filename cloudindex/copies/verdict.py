@@ -4,13 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cloudindex.alignment.settling import plane_step
 from cloudindex.base.cloud import SPATIAL, transformed
 from cloudindex.base.metric import L2
 from cloudindex.base.types import Verdict
 from cloudindex.copies.runs import find_runs
 from cloudindex.distance.exact import BlockedCloud, neighbours
 from cloudindex.distance.sampling import sampling_gap
+from cloudindex.distance.tree import build_tree
+from cloudindex.kernels.memory import address
+from cloudindex.kernels.threads import run_parallel
+from cloudindex.kernels.vector import LANES
+from cloudindex.poses.fit.planes import Planes, fit_to_planes
+from cloudindex.poses.geometry.pose import as_poses, as_transforms, in_blocks
 
 MOST_POINTS = 32_768  # Of each cloud. A larger one is judged by a sample.
 MOST_VECTORS = 4096
@@ -31,7 +36,7 @@ FACETS = 1 / 1100  # The same for each point, in the stretched runs. Dense cloud
 PAIRED = 7.0  # If they prefer the other by this many, they were not drawn independently.
 OVERHANG = 0.3  # Gaps by which a point must pass the end of the other cloud. With less, facets would.
 UNPAIRING_CELL = 1.5  # Gaps. More parts more pairs, and leaves fewer points.
-SETTLING_STEPS = 5
+SETTLING = 2.0, 0.3  # Gaps within which a point pulls, at first and at last. Less at last is led astray by noise.
 SETTLING_POINTS = 4096
 
 
@@ -57,25 +62,20 @@ def _gaps(points: np.ndarray, other: np.ndarray) -> np.ndarray:
     return neighbours(points, BlockedCloud(other, "a cloud"), L2, 1)[0]
 
 
-def _settled(moving: np.ndarray, fixed: np.ndarray, is_free: np.ndarray) -> np.ndarray:
-    """The moving points after some steps toward the planes of the fixed ones."""
-    dimension = fixed.shape[1]
-    normals = np.pad(find_runs(fixed, fixed[:0]).normals, ((0, 0), (0, SPATIAL - dimension)))
-    moving, fixed = (np.pad(own, ((0, 0), (0, SPATIAL - dimension))) for own in (moving, fixed))
-    target = BlockedCloud(fixed.astype(np.float32), "a cloud")
-    radii = np.linalg.norm(moving, axis=1)
-    chosen = np.flatnonzero(radii <= STRAY * np.median(radii))[:SETTLING_POINTS]
-    for _ in range(SETTLING_STEPS):
-        points = moving[chosen]
-        gaps, rows = neighbours(points.astype(np.float32), target, L2, 1)
-        heights = np.einsum("pa,pa->p", points - fixed[rows], normals[rows])
-        step = plane_step(
-            points, normals[rows], heights, np.median(np.abs(heights)) + 0.01 * gaps.mean() + 1e-12, is_free
-        )
-        moving = transformed(moving, step)
-        if np.abs(step - np.eye(4)).max() < 0.002 * gaps.mean():
-            break
-    return moving[:, :dimension]
+def _settled(moving: np.ndarray, fixed: np.ndarray, gap: float, is_free: np.ndarray) -> np.ndarray:
+    """The moving points after some steps toward the planes of the fixed ones. Both have a size of 1."""
+    padding = (0, 0), (0, SPATIAL - fixed.shape[1])
+    points, normals = (
+        in_blocks(np.pad(own[:SETTLING_POINTS], padding)) for own in (fixed, find_runs(fixed, fixed[:0]).normals)
+    )
+    cutoffs = SETTLING[0] * gap, SETTLING[1] * gap
+    planes = Planes(points, normals, np.ones(len(points) * LANES, np.float32), len(points), cutoffs, 1.0, is_free)
+    tree, poses = build_tree(moving.astype(np.float32)), as_poses(np.eye(3)[None], np.zeros(3))
+    trees = np.array([[address(tree.blocks), address(tree.boxes)]])
+    run_parallel(
+        1, fit_to_planes, planes, trees, np.array([len(moving)]), poses, np.empty((1, 1, 3, LANES), np.float32)
+    )
+    return transformed(moving, as_transforms(poses[0], np.zeros(3), np.zeros(3)))
 
 
 def _densest_cluster(points: np.ndarray, differences: np.ndarray) -> float:
@@ -177,7 +177,7 @@ def _judge(a: np.ndarray, b: np.ndarray, is_free: np.ndarray | None) -> Judgemen
             "identical" if all(map(np.all, twins)) else "similar", points, (1.0 - twins[0], 1.0 - twins[1])
         )
     if is_free is not None and not have_twins and min(len(first), len(second)) >= FEWEST_POINTS:
-        first = _settled(first, second, is_free)
+        first = _settled(first, second, gap, is_free)
     most = int(MOST_UNEQUAL * min(len(first), len(second)))
     first, second = first[:most], second[:most]
     test = _run_test(first, second)

@@ -10,7 +10,7 @@ from cloudindex.kernels.memory import prefetch
 from cloudindex.kernels.types import Floats, Lanes, Point
 from cloudindex.kernels.vector import LANES, absolute, if_below, lane_numbers, load, muladd, store, total
 
-NO_SHIFT = (np.float32(0),) * 3
+NO_SHIFT: Any = (np.float32(0),) * 3
 
 
 @inline

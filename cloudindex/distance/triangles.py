@@ -10,7 +10,7 @@ import numpy as np
 
 from cloudindex.base.cloud import Mesh
 from cloudindex.distance.tree import BLOCK, GROUP, build_tree
-from cloudindex.kernels.jit import inline, kernel
+from cloudindex.kernels.jit import inline, inner_kernel
 from cloudindex.kernels.memory import advance, data, scratch
 from cloudindex.kernels.types import Floats, Point
 from cloudindex.kernels.vector import (
@@ -55,12 +55,11 @@ class Surface:
         self.corners, self.areas = corners[kept], areas[kept]
         self.normals = normals[kept] / (2 * self.areas[:, None])
         blocks = _in_lanes(np.hstack([self.corners.reshape(-1, 9), self.normals]))
-        self._blocks = blocks = blocks.reshape(-1, 4, 3, LANES)
+        blocks = blocks.reshape(-1, 4, 3, LANES)
         levels = [_in_lanes(np.hstack([blocks[:, :3].min(axis=(1, 3)), blocks[:, :3].max(axis=(1, 3))]))]
         while len(last := levels[-1]) > 1:
             levels.append(_in_lanes(np.hstack([last[:, :3].min(axis=2), last[:, 3:].max(axis=2)])))
-        self._boxes = np.concatenate(levels)
-        self._counts = np.array([len(blocks), *map(len, levels)])
+        self.tree = blocks, np.concatenate(levels), np.array([len(blocks), *map(len, levels)])
 
     def nearest(self, points: np.ndarray) -> Nearest:
         """For points of three columns. It is quickest if each is near the one before it."""
@@ -68,7 +67,7 @@ class Surface:
         offsets, triangles = np.empty_like(points), np.empty(len(points), np.int64)
         for start in range(0, len(points), POINTS_A_CALL):
             run = slice(start, start + POINTS_A_CALL)
-            _find_nearest(self._blocks, self._boxes, self._counts, points[run], offsets[run], triangles[run])
+            find_nearest(self.tree, points[run], offsets[run], triangles[run])
         return Nearest(np.linalg.norm(offsets, axis=1), offsets, np.minimum(triangles, len(self.areas) - 1))
 
 
@@ -118,16 +117,15 @@ def _box_squares(group: Floats, point: Point) -> Any:
     return _dot((x, y, z), (x, y, z))
 
 
-@kernel
-def _find_nearest(
-    blocks: np.ndarray,
-    boxes: np.ndarray,
-    counts: np.ndarray,
+@inner_kernel
+def find_nearest(
+    tree: tuple[np.ndarray, np.ndarray, np.ndarray],
     points: np.ndarray,
     offsets: np.ndarray,
     triangles: np.ndarray,
 ) -> None:
-    """`counts` has the number of blocks, and then that of the groups of boxes on each level."""
+    """The tree has the blocks, the boxes, and the numbers of blocks and of the groups of boxes on each level."""
+    blocks, boxes, counts = tree
     levels, numbers, gaps = scratch(np.int64, 160), scratch(np.int64, 160), scratch(np.float64, 160)
     lanes = scratch(np.float64, 48)
     found = 0

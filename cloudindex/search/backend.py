@@ -96,11 +96,7 @@ class SpatialBackend(Backend):
     def comparer(
         self, collection: Collection, rows: np.ndarray, points: np.ndarray, parameters: SearchParameters
     ) -> Comparer:
-        if not parameters.alignment:
-            return SpatialComparer(collection, rows, points, self.seed, parameters)
-        from cloudindex.search.posed.comparer import PosedComparer  # Late, which spares other searches 0.1 s.
-
-        return PosedComparer(collection, rows, points, self.seed, parameters)
+        return SpatialComparer(collection, rows, points, self.seed, parameters)
 
 
 class VectorBackend(Backend):

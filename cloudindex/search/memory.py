@@ -1,7 +1,6 @@
 """A collection in memory, for jobs that need no index."""
 
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,7 @@ import numpy as np
 from cloudindex.base.cached import cached_property
 from cloudindex.base.cloud import Record
 from cloudindex.kernels.threads import ordered_map
-from cloudindex.search import nearest
-from cloudindex.search.backend import Backend, backend_for
-from cloudindex.search.parameters import SearchParameters
-from cloudindex.search.result import SearchResult
+from cloudindex.search.backend import Backend
 
 
 class MemoryCollection:
@@ -67,10 +63,3 @@ class MemoryCollection:
 
     def derived(self, key: Hashable, compute: Callable[[], Any]) -> Any:
         return self._derived[key] if key in self._derived else self._derived.setdefault(key, compute())
-
-
-def nearest_pose(fixed: np.ndarray, moving: np.ndarray, parameters: SearchParameters) -> SearchResult:
-    """The deep search for the pose of one checked cloud on another."""
-    backend = backend_for(fixed.shape[1], parameters.objective.metric, parameters.seed)
-    collection = MemoryCollection(backend, [moving], 1)
-    return nearest.full_scan(backend.comparer(collection, np.arange(1), fixed, replace(parameters, deep=True)))

@@ -5,12 +5,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from cloudindex.alignment.options import Alignment, check_alignment
 from cloudindex.base.flags import option
 from cloudindex.base.metric import PointMetric
 from cloudindex.base.options import MAX_SAMPLES, check_flag, check_integer, check_nonnegative
 from cloudindex.distance.objective import Objective, check_objective
 from cloudindex.errors import OptionError
+from cloudindex.search.alignment import Alignment, check_alignment
 
 DEFAULTS = {
     "k": 10,

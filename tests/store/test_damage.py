@@ -7,12 +7,13 @@ import pytest
 
 import cloudindex
 from cloudindex import CloudIndexError
-from cloudindex.alignment.options import Alignment
 from cloudindex.base.metric import L1
 from cloudindex.collection.verify import verify
 from cloudindex.distance.objective import Objective
 from cloudindex.index import snapshot_of
+from cloudindex.poses.comparer import PosedComparer
 from cloudindex.search import nearest
+from cloudindex.search.alignment import Alignment
 from cloudindex.search.backend import backend_for
 from cloudindex.search.memory import MemoryCollection
 from cloudindex.search.parameters import SearchParameters
@@ -109,7 +110,7 @@ def test_kernels_stay_inside_garbage_arrays():
         assert len(nearest.search(comparer).rows) <= 1
         assert comparer.measure(np.arange(60))[0] == 0
     posed = SearchParameters(Objective(L1), 60, alignment=Alignment(3, None, True, True))
-    found = nearest.search(backend.comparer(collection, np.arange(60), clouds[0], posed))
+    found = nearest.search(PosedComparer(backend, collection, np.arange(60), clouds[0], posed))
     assert (found.rows[0], found.distances[0]) == (0, 0)
 
 

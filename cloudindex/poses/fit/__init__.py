@@ -1,0 +1,1 @@
+"""The `optimiser` that improves a pose, and the correspondences that it can work from."""
