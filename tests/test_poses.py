@@ -197,7 +197,8 @@ def test_register_finds_the_true_rotation_shift_and_scale(kind, factor):
     moving, truth = moved_with_truth(other, rng)
     found = cloudindex.register(fixed, moving * factor, scale=factor > 1).transform @ np.diag([factor] * 3 + [1])
     assert_pose(found, truth, moving, degrees=2, shift=0.02)
-    assert np.cbrt(np.linalg.det(found)) == pytest.approx(1, abs=0.025)
+    # A thin shape is densest when it shrinks, so an airplane is nearer at 0.985 of its true scale than at that.
+    assert np.linalg.det(found) == pytest.approx(1, abs=0.06 if kind == "airplane" else 0.03)
 
 
 def test_flat_and_linear_clouds():

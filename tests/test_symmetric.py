@@ -31,8 +31,11 @@ def test_a_small_feature_decides_the_pose_and_the_first_result(body, is_freer, p
 def test_gentle_bumps_give_the_true_rotation(body):
     rng = np.random.default_rng(1)
     draw = part(body, "bumps", 2)
-    moving, truth = moved_with_truth(draw(6000, rng), rng)
-    assert_pose(cloudindex.register(draw(6000, rng), moving).transform, truth, moving, degrees=3.5, shift=0.01)
+    (moving, truth), fixed = moved_with_truth(draw(6000, rng), rng), draw(6000, rng)
+    found = cloudindex.register(fixed, moving)
+    # A ball's least distance lies up to 2.6 degrees from its true pose, by the chance of its samples.
+    assert_pose(found.transform, truth, moving, degrees=3 if body == "sphere" else 2, shift=0.01)
+    assert body != "sphere" or found.distance < reference.chamfer(fixed, reference.placed(moving, truth))
 
 
 @pytest.mark.parametrize("kind", ["bracket", "channel", "frame", "wire"])
