@@ -8,7 +8,6 @@ from cloudindex.base.cloud import transformed
 from cloudindex.base.metric import L2
 from cloudindex.copies.facets import Facets, Spots
 from cloudindex.distance.objective import Objective
-from cloudindex.poses.fit.triangles import settle_on
 from cloudindex.search.alignment import Alignment
 from cloudindex.search.parameters import SearchParameters
 
@@ -85,6 +84,8 @@ def differing(a: Facets, b: Facets, found: Difference, number: int, points: np.n
 
 
 def _settled(a: Facets, b: Facets, transform: np.ndarray, is_free: np.ndarray) -> Difference:
+    from cloudindex.poses.fit.triangles import settle_on  # Late, as is all of the search for poses.
+
     points = np.vstack([own[:: len(own) // SETTLING_POINTS] for own in (a.samples.points, a.edges)])
     return difference(a, b, settle_on(b.surface, points, transform, is_free, LENIENCY * b.bulges))
 

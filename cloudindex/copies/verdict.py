@@ -14,7 +14,6 @@ from cloudindex.distance.tree import build_tree
 from cloudindex.kernels.memory import address
 from cloudindex.kernels.threads import run_parallel
 from cloudindex.kernels.vector import LANES
-from cloudindex.poses.fit.planes import Planes, fit_to_planes
 from cloudindex.poses.geometry.pose import as_poses, as_transforms, in_blocks
 
 MOST_POINTS = 32_768  # Of each cloud. A larger one is judged by a sample.
@@ -64,6 +63,8 @@ def _gaps(points: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 def _settled(moving: np.ndarray, fixed: np.ndarray, gap: float, is_free: np.ndarray) -> np.ndarray:
     """The moving points after some steps toward the planes of the fixed ones. Both have a size of 1."""
+    from cloudindex.poses.fit.planes import Planes, fit_to_planes  # Late, as is all of the search for poses.
+
     padding = (0, 0), (0, SPATIAL - fixed.shape[1])
     points, normals = (
         in_blocks(np.pad(own[:SETTLING_POINTS], padding)) for own in (fixed, find_runs(fixed, fixed[:0]).normals)
