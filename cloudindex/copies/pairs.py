@@ -2,7 +2,7 @@
 
 import hashlib
 from bisect import bisect_left
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -77,8 +77,9 @@ def _equal_clouds(snapshot: Snapshot) -> dict[int, list[str]]:
     """The ids of the clouds that are stored alike, bit for bit, by the row of the first. Only that one is searched."""
     fields = [field for field in ("counts", "rounding", "frames") if field in snapshot.backend.fields]
     summaries = np.column_stack([snapshot.column(field) for field in fields])
-    _, kinds, sizes = np.unique(summaries, axis=0, return_inverse=True, return_counts=True)
-    is_suspect = sizes[kinds.ravel()] > 1
+    keys = [summary.tobytes() for summary in summaries]  # `np.unique` of rows turns a Ctrl-C into a TypeError.
+    sizes = Counter(keys)
+    is_suspect = np.array([sizes[key] > 1 for key in keys], bool)
     rows = sorted(np.flatnonzero(is_suspect).tolist(), key=snapshot.ids.__getitem__)
     equal = {row: [snapshot.ids[row]] for row in np.flatnonzero(~is_suspect).tolist()}
     first_rows: dict[bytes, int] = {}
