@@ -184,6 +184,8 @@ def _extend(search: Search, ranking: Ranking, passed: int) -> None:
 
 @routine
 def _is_deep_enough(search: Search, ranking: Ranking) -> bool:
+    if ranking.size - ranking.unscored < ranking.wanted:
+        return False  # It cannot judge some of the rows that the step before could.
     before = ranking.before
     best = min(max(2 * search.monitored, ranking.wanted // 8), ranking.size)
     last_third = before.scores[before.unscored + 2 * (ranking.listed - before.unscored) // 3]

@@ -89,6 +89,19 @@ def test_tied_and_unscored_rows_are_never_cut(rows):
     assert set(Session(comparer, [step]).screened(10)) == set(np.flatnonzero(scores <= 2))
 
 
+@pytest.mark.parametrize("every", [1, 2, 10])
+def test_a_step_passes_on_enough_rows_beside_those_that_it_cannot_judge(every):
+    rows = np.arange(300)
+    exempt = (rows % every == 0) & (rows < 200)
+    scores = rows * 1.0, np.where(exempt, UNSCORED, rows), rows * 1.0
+    steps = [ScreenStep(lambda own, limit, s=s: s[own], 0, 1, in_units=False, late=1, audited=0) for s in scores]
+    backend, point = backend_for(3, L1, 0), np.zeros((1, 3))
+    collection = MemoryCollection(backend, [point] * len(rows), 1)
+    comparer = backend.comparer(collection, rows, point, SearchParameters(Objective(L1)))
+    assert Session(comparer, steps).screened(8).tolist() == list(range(8))
+    assert np.count_nonzero(~exempt[Session(comparer, steps[:2]).screened(8)]) == 8
+
+
 def test_k_filters_copies_and_partial_scans(plain, path):
     rng = np.random.default_rng(1)
     copies = {f"copy/{n}": plain[SIZE] + rng.normal(size=(256, 3)).astype(np.float32) * 0.01 for n in range(400)}
