@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cloudindex.poses.comparer import PosedComparer
+from cloudindex.poses.comparer import LATER_GAIN, PosedComparer
 from cloudindex.poses.generators import Generator
 from cloudindex.poses.generators.all_rotations import AllRotations
 from cloudindex.poses.generators.copies import Copies
@@ -36,6 +36,8 @@ class Suspects(NamedTuple):
     ranked: np.ndarray | None = None
     """The rows that may be copies, likeliest first, unless any may be."""
     any_near_as_stored: bool = True
+    has_slack: bool = False
+    """Whether the radius lies so far beyond what is listed that it covers the gain of the last stage."""
 
 
 class CopyComparer(PosedComparer):
@@ -52,7 +54,8 @@ class CopyComparer(PosedComparer):
         parameters: SearchParameters,
         suspects: Suspects,
     ) -> None:
-        self._resampled, _, self._any_near_as_stored = suspects
+        self._resampled, self._any_near_as_stored = suspects.resampled, suspects.any_near_as_stored
+        self._last_gain = 0.0 if suspects.has_slack else LATER_GAIN
         super().__init__(backend, collection, rows, points, parameters, partial(for_copies, suspects=suspects))
 
 

@@ -12,7 +12,7 @@ from cloudindex.base.progress import Progress
 from cloudindex.collection.queries import Query
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.copies.sides import Ruling, Sides
-from cloudindex.copies.suspects import NEAR_MISS
+from cloudindex.copies.suspects import NEAR_MISS, widest_miss
 from cloudindex.copies.verdict import FEWEST_POINTS
 from cloudindex.kernels.threads import ordered_map
 from cloudindex.readers.base import Cloud
@@ -100,7 +100,9 @@ def _links(sides: Sides, equal: dict[int, list[str]], b: str, found: SearchResul
         first_gap, first_count = sides.sampling(equal[row][0], False)
         resampled = first_gap * (1 if searched is None else np.linalg.norm(searched[:3, 0])) ** power + second_gap
         is_listed = sides.parameters.radius is not None or distance <= resampled * NEAR_MISS**power
-        is_far = distance > resampled * (FAR if min(first_count, second_count) >= FEWEST_POINTS else PAIRED_UP) ** power
+        fewest = min(first_count, second_count)
+        far = PAIRED_UP if fewest < FEWEST_POINTS else FAR if is_listed else widest_miss(fewest)
+        is_far = distance > resampled * far**power
         names = equal[row] if sides.is_across else equal[row][: bisect_left(equal[row], b)]
         own = [Link(a, b, distance, transform, SIMILAR if is_far else None) for a in names]
         links += own if is_listed else [link for link in own if link.ruled(sides).verdict != "similar"]

@@ -77,10 +77,8 @@ def _count_runs(
 
 
 @kernel
-def _find_runs(
-    blocks: np.ndarray, labels: np.ndarray, is_flat: bool, stretch: float, runs: np.ndarray, normals: np.ndarray
-) -> None:
-    """`labels` are 1 and -1, and 0 for the padding. `runs` is (2, points)."""
+def _find_runs(blocks: np.ndarray, labels: np.ndarray, is_flat: bool, runs: np.ndarray, normals: np.ndarray) -> None:
+    """`labels` are 1 and -1, and 0 for the padding. `runs` is (2, points), or empty to find only the normals."""
     size = len(blocks)
     boxes = np.full((6, size + LANES), np.inf, np.float32)
     gaps, keys = np.empty(size + LANES, np.float32), np.empty(size + 2 * LANES, np.float32)
@@ -109,9 +107,9 @@ def _find_runs(
         _fill_normals(data(blocks), block, near, count, own_normals)
         for entry in range(BLOCK):
             data(normals)[block * BLOCK + entry] = own_normals[entry]
-        for row, factor in enumerate((1.0, stretch)):
+        for row in range(len(runs)):
             out = advance(data(runs[row]), block * LANES)
-            _count_runs(data(blocks), data(labels), block, near, count, own_normals, factor, out)
+            _count_runs(data(blocks), data(labels), block, near, count, own_normals, STRETCH if row else 1.0, out)
     keep_alive(keys)
 
 
@@ -136,8 +134,8 @@ def find_runs(first: np.ndarray, second: np.ndarray) -> Runs:
     tree = build_tree(pooled.astype(np.float32))
     labels = np.zeros(len(tree.blocks) * LANES, np.float32)
     labels[:count] = np.where(tree.rows < len(first), 1, -1)
-    runs, normals = np.empty((2, len(labels)), np.float32), np.empty_like(tree.blocks)
-    _find_runs(tree.blocks, labels, dimension < SPATIAL, STRETCH, runs, normals)
+    runs, normals = np.zeros((2, len(labels)), np.float32), np.empty_like(tree.blocks)
+    _find_runs(tree.blocks, labels, dimension < SPATIAL, runs if len(second) else runs[:0], normals)
     places = np.empty(count, np.int64)
     places[tree.rows] = np.arange(count)
     return Runs(runs[0, places], runs[1, places], normals.mT.reshape(-1, 3)[places, :dimension])

@@ -1,5 +1,6 @@
 """Prepares a search for one cloud's copies: how far they may be, and which rows are worth a search for poses."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -17,12 +18,17 @@ SHARED_NOISE = 0.35  # The share of the noise that is left where all points have
 FEW_CLOUDS, MANY_CLOUDS = 1000, 8000  # With few, twice the noise is allowed for, since it costs little.
 
 
+def widest_miss(count: int) -> float:
+    """Times the distance between two samplings of so many points, beyond which no copy lies."""
+    return NEAR_MISS + GAP_NOISE / math.sqrt(count)
+
+
 def resampling_radius(collection: Collection, gap: float, count: int, parameters: SearchParameters) -> float:
     """The distance within which a cloud's other samplings lie, and the clouds that only just fail to be one."""
     power = 2 if parameters.objective.metric.is_squared else 1
     fewest = collection.derived("fewest points", lambda: int(collection.column("counts").min()))
     thinning = float(np.clip(count / fewest, 1, SPARSEST))
-    return gap * (1 + thinning ** (power / 2)) * (NEAR_MISS + GAP_NOISE / np.sqrt(count)) ** power
+    return gap * (1 + thinning ** (power / 2)) * widest_miss(count) ** power
 
 
 def copy_comparer(
@@ -53,6 +59,6 @@ def copy_comparer(
             plain = backend.comparer(collection, rows, points, replace(parameters, alignment=None, exact=True))
             near = plain.within(max(radius, plain.copy_distance()), near)[0]
     alike = like_rows(collection, rows, points, alignment.scale, noise, shift, parameters.threads)
-    suspects = Suspects(2 * gap, alike, any_near_as_stored=bool(len(near)))
+    suspects = Suspects(2 * gap, alike, any_near_as_stored=bool(len(near)), has_slack=radius is None)
     rows = np.union1d(alike, near)
     return CopyComparer(backend, collection, rows, points, parameters, suspects) if len(rows) else None

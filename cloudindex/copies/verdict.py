@@ -96,12 +96,11 @@ class _Test(NamedTuple):
     differences: np.ndarray
 
 
-def _overhangs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _overhangs(first: np.ndarray, second: np.ndarray, margin: float) -> np.ndarray:
     """For each point that lies beyond the other cloud's ends along a principal axis, how many do. That is a run too."""
     axes = np.linalg.eigh(np.atleast_2d(np.cov(second.T)))[1][:, -SPATIAL:]
     along = [np.ascontiguousarray(axes.T @ own.T) for own in (first, second)]
     halves = [np.ptp(own, axis=1, keepdims=True) / 2 for own in along]
-    margin = OVERHANG * sampling_gap(second, L2)
     runs = []
     for own, half, other in zip(along, halves, halves[::-1], strict=True):
         is_beyond = np.abs(own - own.min(axis=1, keepdims=True) - half) > other + margin
@@ -109,7 +108,8 @@ def _overhangs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.concatenate(runs)
 
 
-def _run_test(first: np.ndarray, second: np.ndarray) -> _Test:
+def _run_test(first: np.ndarray, second: np.ndarray, gap: float) -> _Test:
+    """`gap` is that between the second cloud's points."""
     runs = find_runs(first, second)
     counts = np.array([len(first), len(second)])
     own_shares = np.repeat(counts / counts.sum(), counts)
@@ -119,12 +119,12 @@ def _run_test(first: np.ndarray, second: np.ndarray) -> _Test:
     plain, stretched = (np.sum((own > 0) - own_shares) / error for own in (runs.plain, runs.stretched))
     differ_overall = plain > BIAS or stretched > max(BIAS, FACETS * counts.sum())
     differ_somewhere = differences.max() > 1 or _densest_cluster(np.vstack([first, second]), differences) > CLUSTER
-    if len(second) >= FEWEST_POINTS and (overhangs := _overhangs(first, second) * unit).max() > 1:
+    if len(second) >= FEWEST_POINTS and (overhangs := _overhangs(first, second, OVERHANG * gap) * unit).max() > 1:
         return _Test(agree=False, bias=plain, differences=np.maximum(differences, overhangs))
     return _Test(agree=not (differ_overall or differ_somewhere), bias=plain, differences=differences)
 
 
-def _unpaired(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _unpaired(first: np.ndarray, second: np.ndarray, cell: float) -> tuple[np.ndarray, np.ndarray]:
     """One point of either cloud for each cell of a grid.
 
     Meshes from one generator list their faces alike, and so are sampled at nearly the same places. Each point then has
@@ -132,7 +132,6 @@ def _unpaired(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.nda
     """
     rng = np.random.default_rng(0)
     pooled = np.vstack([first, second])
-    cell = UNPAIRING_CELL * sampling_gap(second, L2)
     axes = np.linalg.qr(rng.normal(size=(pooled.shape[1],) * 2))[0]  # So that no face lies along the cells' walls.
     order = rng.permutation(len(pooled))
     keys = np.floor(pooled[order] @ axes / cell) @ rng.normal(size=pooled.shape[1])
@@ -143,10 +142,12 @@ def _unpaired(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.nda
 def judge(a: np.ndarray, b: np.ndarray, is_free: np.ndarray | None) -> Judgement:
     """`a` has been moved onto `b`. `is_free` says how it may still move, as in `steps`, if at all."""
     found = _judge(a, b, is_free)
+    if found.verdict == "similar":
+        return found
     first, second = found.points
     spreads = np.diff(np.quantile(second, [0.02, 0.98], axis=0), axis=0)[0]
     is_hidden = UNEQUAL * spreads < spreads.max()
-    if found.verdict == "similar" or is_hidden.sum() < min(2, len(spreads) - 1) or not is_hidden.any():
+    if is_hidden.sum() < min(2, len(spreads) - 1) or not is_hidden.any():
         return found  # One narrow column of three is the thickness of a sheet.
     units = np.where(spreads > (0 if is_free is None else FINEST * spreads.max()), spreads, spreads.max())
     if found.are_paired:
@@ -180,12 +181,12 @@ def _judge(a: np.ndarray, b: np.ndarray, is_free: np.ndarray | None) -> Judgemen
     if is_free is not None and not have_twins and min(len(first), len(second)) >= FEWEST_POINTS:
         first = _settled(first, second, gap, is_free)
     most = int(MOST_UNEQUAL * min(len(first), len(second)))
-    first, second = first[:most], second[:most]
-    test = _run_test(first, second)
+    first, second, gap = first[:most], second[:most], gap if len(second) <= most else sampling_gap(second[:most], L2)
+    test = _run_test(first, second, gap)
     are_paired = test.bias < -PAIRED
     if test.agree and are_paired and not have_twins and b.shape[1] <= SPATIAL:
-        unpaired = _unpaired(first, second)
-        if min(map(len, unpaired)) > 1 and not (again := _run_test(*unpaired)).agree:
+        unpaired = _unpaired(first, second, UNPAIRING_CELL * gap)
+        if min(map(len, unpaired)) > 1 and not (again := _run_test(*unpaired, sampling_gap(unpaired[1], L2))).agree:
             test = again
             first, second = unpaired
     agree = test.agree and (are_paired or min(len(first), len(second)) >= FEWEST_POINTS)

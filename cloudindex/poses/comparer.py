@@ -31,6 +31,8 @@ class PosedComparer(Comparer):
     _resampled = 0.0
     """An estimate up to this keeps a cloud in, since a copy is as far as another sampling until its pose is exact."""
     _any_near_as_stored = True
+    _last_gain = LATER_GAIN
+    """What is allowed for the last stage alone."""
 
     def __init__(
         self,
@@ -129,7 +131,8 @@ class PosedComparer(Comparer):
         while True:
             listed = session.screened(count)
             measure_new(self._may_be_within(listed, limit))
-            tail = [found.get(row, np.inf) for row in listed[count // 2 :].tolist()]
+            last = listed[count // 2 :]
+            tail = map(found.get, last.tolist(), self._distances_after(0, last))
             if len(listed) == len(self.rows) or min(tail) > limit * (1 + LATER_GAIN):
                 break
             count *= 2
@@ -158,11 +161,13 @@ class PosedComparer(Comparer):
         )
 
     def _may_be_within(self, rows: np.ndarray, limit: float) -> np.ndarray:
-        for samples in self.rounds()[:-1]:
+        rounds = self.rounds()[:-1]
+        for samples in rounds:
             if not len(rows):
                 break
             distances, variances = self.estimate(rows, samples)
-            reaches_limit = distances - self.parameters.caution * np.sqrt(variances) <= limit * (1 + LATER_GAIN)
+            gain = self._last_gain if samples == rounds[-1] else LATER_GAIN
+            reaches_limit = distances - self.parameters.caution * np.sqrt(variances) <= limit * (1 + gain)
             rows = rows[reaches_limit | (distances <= self._resampled)]
         return rows
 
