@@ -75,7 +75,7 @@ def for_copies(problem: Problem, suspects: Suspects) -> Plan:
         likeliest = (*exempt, lambda rows: filters[0].score(rows) < LIKELIEST)
         stages = [Stage(PREVIEW._replace(kept=2), starts, PREVIEWED, likeliest)]
     else:
-        whole = for_whole(problem, 1)
+        whole = for_whole(problem, 1, signatures, symmetries)
         filters = [step._replace(clouds=step.clouds * SCREENED_SHARE, exempt=exempt[:1]) for step in whole.filters]
         stages = [
             stage._replace(clouds=stage.clouds and stage.clouds * SCREENED_SHARE, exempt=exempt)

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from cloudindex.poses.geometry.pose import SHIFT, matrices_of
 from cloudindex.poses.hypotheses import ByRow, Filter, Hypotheses, Plan
 from cloudindex.poses.plans import for_search
 from cloudindex.poses.problem import Problem
@@ -16,7 +15,6 @@ from cloudindex.search.comparer import TOLERANCE, Comparer
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.screen import UNSCORED, ScreenStep
 from cloudindex.search.session import Session
-from cloudindex.search.spatial.prepare import restore
 
 LATE = 0.15  # The share of a step's best that may come from the end of its list. Less grows the lists more often.
 LATER_GAIN = 0.1  # The share by which later stages may lower an estimate. More measures more clouds in vain.
@@ -186,11 +184,7 @@ class PosedComparer(Comparer):
     def precise_pair(self, row: int) -> tuple[np.ndarray, np.ndarray]:
         if row in self._unmoved:
             return self._problem.plain().precise_pair(row)
-        rows = np.array([row])
-        (pose,) = self._final_poses(rows)
-        centred = restore(self.collection.record(row), 3, about=self._problem.centres(rows)[0])
-        dimension = self._points.shape[1]
-        placed = centred @ matrices_of(pose).T + pose[SHIFT:]
+        placed, dimension = self._problem.placed(row, self._final_poses(np.array([row]))[0]), self._points.shape[1]
         return self._points - self._problem.origin[:dimension], placed[:, :dimension]
 
 

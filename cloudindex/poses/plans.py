@@ -75,7 +75,10 @@ def for_search(problem: Problem) -> Plan:
     is_whole, is_overlap = objective.forward and objective.backward, _is_overlap(problem)
     is_deep = problem.parameters.deep or ((is_overlap or not is_whole) and problem.searched <= DEEPLY_PLACED)
     depth = DEPTH if is_deep else 1
-    plan = for_whole(problem, depth) if is_whole else for_part(problem, depth)
+    if is_whole:
+        plan = for_whole(problem, depth, Signatures(problem, ROTATIONS * depth), Symmetries(problem))
+    else:
+        plan = for_part(problem, depth)
     return completed(with_overlaps(plan, problem, depth) if is_overlap else plan, depth)
 
 
@@ -96,9 +99,9 @@ def completed(plan: Plan, depth: int = 1) -> Plan:
     return plan._replace(stages=[*stages, Stage(deepened(FINAL)._replace(steps=FINAL.steps))])
 
 
-def for_whole(problem: Problem, depth: int) -> Plan:
+def for_whole(problem: Problem, depth: int, signatures: Signatures, symmetries: Symmetries) -> Plan:
     """For a query that is like the clouds as a whole."""
-    breadth, signatures, symmetries = depth**2, Signatures(problem, ROTATIONS * depth), Symmetries(problem)
+    breadth = depth**2
     likeliest = PrincipalFrames(problem, signatures, range(PREVIEWED_STARTS * breadth))
     less_likely = PrincipalFrames(problem, signatures, range(likeliest.ranks.stop, STARTS * breadth))
     all_rotations = AllRotations(problem, signatures, symmetries)

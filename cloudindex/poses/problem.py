@@ -28,7 +28,7 @@ from cloudindex.search.comparer import batches
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.session import Session
 from cloudindex.search.spatial.comparer import SpatialComparer
-from cloudindex.search.spatial.prepare import prepare
+from cloudindex.search.spatial.prepare import prepare, restore
 from cloudindex.search.spatial.signature import sizes_of
 
 SIZE_RATIO = 2.9  # The most that a scaled cloud's size may differ from the query's: 3, less the error of a sample.
@@ -189,7 +189,12 @@ class Problem:
 
     def centres(self, rows: np.ndarray) -> np.ndarray:
         """The points from which the rows' poses lead, in the rows' own coordinates and as kernels round them."""
-        return self.collection.column("origins")[rows] + self.stored.centres[rows].astype(np.float32)
+        return self.collection.column("origins").take(rows, 0) + self.stored.centres.take(rows, 0).astype(np.float32)
+
+    def placed(self, row: int, pose: np.ndarray) -> np.ndarray:
+        """A row's points under a pose, in float64."""
+        centred = restore(self.collection.record(row), 3, about=self.centres(np.array([row]))[0])
+        return np.asarray(centred @ matrices_of(pose).T + pose[SHIFT:])
 
     def transforms(self, rows: np.ndarray, poses: np.ndarray) -> np.ndarray:
         """One pose of each row as the 4 x 4 matrix that moves it onto the query as that was given."""
@@ -220,7 +225,7 @@ class Problem:
             counts=self.collection.column("counts")[rows],
             sketches=self.stored.sketches[rows],
             stored_sketches=self.stored.stored_sketches[rows],
-            centres=self.stored.centres[rows],
+            centres=self.stored.centres.take(rows, 0),
             sizes=self.sizes[rows],
             scale_limits=self.scale_limits(rows),
         )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cloudindex.base.cached import cached_property
-from cloudindex.distance.exact import BlockedCloud, neighbours
+from cloudindex.distance.exact import BlockedCloud, share_within
 from cloudindex.kernels.jit import kernel
 from cloudindex.kernels.memory import data, keep_alive, pointer, scratch
 from cloudindex.kernels.tasks import tasks
@@ -20,11 +20,10 @@ from cloudindex.poses.fit.overlap import fit_overlap
 from cloudindex.poses.generators import Generator
 from cloudindex.poses.generators.pairs import NOISES, PointPairs
 from cloudindex.poses.geometry.patches import MOST_PATCH_BLOCKS, fill_patches, patch_work
-from cloudindex.poses.geometry.pose import SHIFT, compose, matrices_of, scale_of, set_identity
+from cloudindex.poses.geometry.pose import compose, scale_of, set_identity
 from cloudindex.poses.geometry.surface import Surface, by_rarity, noise_of
 from cloudindex.poses.problem import Clouds, Problem, freedom_of
 from cloudindex.poses.refine import nearest_pose
-from cloudindex.search.spatial.prepare import restore
 
 CELL = 0.42  # Of the cell of the point pairs. Less needs denser clouds.
 REACH_SHARE = 0.35  # Of the cutoff, as the least width of a coincidence. Scans differ by more than their noise.
@@ -32,7 +31,6 @@ SAMPLED, STEPS = 20_000, 6  # Of a cloud's points, and of its fit.
 PURE = 0.38  # The least purity of a coincidence. Noisy scans of rooms have little more, and crossing bodies less.
 MOSTLY = 0.6  # Where a pose earns this much, the distance can be trusted to choose, unless the relief is gentle.
 WHOLLY = 0.95  # So it can where either cloud has this share of its points near the other, since nothing then drags.
-TIE = 0.05  # The nearest pose, which is the more exact, wins unless it trails by more than this share.
 
 
 class _Query(NamedTuple):
@@ -92,7 +90,6 @@ class Coincidence:
         self._problem.run(_fit_closely, (self._query,), rows, poses, found)
         credits, purities = np.nan_to_num(found).transpose(2, 0, 1)
         scores = credits * purities**2
-        scores[:, 0] *= 1 + TIE
         winners = np.arange(len(rows)), scores.argmax(axis=1)
         is_better = (purities[winners] >= PURE) & (credits.max(axis=1) < MOSTLY / self._pairs.relief) & (winners[1] > 0)
         for place in np.flatnonzero(is_better):
@@ -103,13 +100,6 @@ class Coincidence:
     def _is_within(self, row: int, pose: np.ndarray) -> bool:
         """Whether a cloud lies wholly on the query, or the query on it."""
         problem = self._problem
-        points = restore(problem.collection.record(row), 3, about=problem.centres(np.array([row]))[0])
-        pair = problem.bulk, (points @ matrices_of(pose).T + pose[SHIFT:]).astype(np.float32)
+        pair = [BlockedCloud(own, "a cloud") for own in (problem.bulk, problem.placed(row, pose))]
         metric = problem.parameters.objective.metric
-        gaps = (
-            neighbours(own[:: len(own) // 1024 + 1], BlockedCloud(other, "a cloud"), metric._replace(cutoff=np.inf), 1)[
-                0
-            ]
-            for own, other in (pair, pair[::-1])
-        )
-        return any(np.mean(own <= metric.cutoff) >= WHOLLY for own in gaps)
+        return any(share_within(own, other, metric, 1) >= WHOLLY for own, other in (pair, pair[::-1]))

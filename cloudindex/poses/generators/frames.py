@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cloudindex.poses.generators import no_poses
 from cloudindex.poses.generators.signatures import Signatures
 from cloudindex.poses.geometry.pose import as_poses
 from cloudindex.poses.problem import Problem
@@ -36,9 +37,8 @@ class AsStored:
     def poses(self, rows: np.ndarray, best: np.ndarray) -> np.ndarray:
         problem = self.problem
         shifts = problem.centres(rows) - problem.origin
-        is_near = np.linalg.norm(shifts, axis=1) <= (
-            np.inf if problem.is_guessed else problem.size + 2 * problem.sizes[rows]
-        )
-        poses = as_poses(np.broadcast_to(np.eye(3), (len(rows), 1, 3, 3)), shifts[:, None])
-        poses[~(is_near & problem.allows_stored_pose(rows))] = np.nan
+        reach = np.inf if problem.is_guessed else problem.size + 2 * problem.sizes[rows]
+        is_allowed = (np.einsum("ra,ra->r", shifts, shifts) <= reach**2) & problem.allows_stored_pose(rows)
+        poses = no_poses(rows, 1)
+        poses[is_allowed, 0] = as_poses(np.broadcast_to(np.eye(3), (is_allowed.sum(), 3, 3)), shifts[is_allowed])
         return problem.within_scale_limits(rows, poses)

@@ -32,7 +32,6 @@ from cloudindex.poses.geometry.surface import Surface, by_rarity, noise_of
 from cloudindex.poses.problem import Clouds, Problem, freedom_of
 
 POINTS_A_PATCH = 12  # Taken from a cloud. More steady its normals.
-FLAT = 0.3  # A patch that is less flat has no normal to be a reference by.
 SURFACE_CELL = 0.6  # Of the patches' cell. Less is sharper, and needs nearer starts.
 WIDE, NARROW = 1.2, 0.25  # The distances across a surface that earn credit, in cells: for a vote's pose, and at last.
 SCALES = (1.0, 0.8, 1.25)  # With `scale`, votes are cast at these ratios of the sizes, and at a scale of 1.
@@ -130,7 +129,7 @@ def _find_overlaps(
             count = 0
             wanted = as_int(np.ceil(settings.references * min(patches.size, 2 * table.size))) * settings.winners
             for patch in range(patches.size if table.size else 0):
-                if count < wanted and patches.flatness[patch] > FLAT:
+                if count < wanted and patches.flatness[patch] > 0:
                     vote(table, patches, patch, data(keys), data(angles), data(votes))
                     for _ in range(settings.winners):
                         take_winner(table, patches, patch, data(votes), data(voted[count]))

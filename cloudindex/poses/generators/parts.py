@@ -21,7 +21,7 @@ from cloudindex.poses.generators.boxes import Boxes, local_addresses, plane_boxe
 from cloudindex.poses.generators.part import Part, by_entry, fill_corners, part_rotations, penalties_of, prepare_part
 from cloudindex.poses.generators.placer import Placer
 from cloudindex.poses.generators.placing import PlacingSettings, best_placings, glance, site_of, work_sizes
-from cloudindex.poses.geometry.descriptors import PROBES
+from cloudindex.poses.geometry.descriptors import CLOUDS_A_TASK, PROBES
 from cloudindex.poses.geometry.pose import (
     POSE_SIZE,
     SHIFT,
@@ -36,7 +36,6 @@ from cloudindex.poses.problem import Clouds, Problem
 from cloudindex.search.spatial.layout import load_probes
 from cloudindex.search.spatial.prepare import prepare
 
-CLOUDS_A_TASK = 64
 ROTATIONS_A_CALL = 50_000  # Between two returns to Python, where Ctrl-C is noticed.
 
 
@@ -78,18 +77,18 @@ def _place_query(
 ) -> None:
     sizes = work_sizes(part.lows.shape[1], settings, others.shape[1])
     singles, doubles = np.empty(sizes[0], np.float32), np.empty(sizes[1])
-    for place in tasks(counter, len(rows), 1):
-        least, greatest = 1 / clouds.scale_limits[place, 1], 1 / clouds.scale_limits[place, 0]
-        site = site_of(clouds, place, grids, boxes, rows[place], least, greatest, part, is_free)
-        for line in range(0, min(site.table.size, 1 << 14), 64):
-            prefetch(pointer(site.table.address, np.uint8), line)
-        starts, found = others[place], poses[place]
-        _invert_all(starts)
-        distances[place] = best_placings(
-            part, site, settings, data(starts), len(starts), data(singles), data(doubles), data(found)
-        )
-        _invert_all(starts)
-        _invert_all(found)
+    step = min(len(rows) // CLOUDS_A_TASK + 1, CLOUDS_A_TASK)
+    for first in tasks(counter, len(rows), step):
+        for place in range(first, min(first + step, len(rows))):
+            least, greatest = 1 / clouds.scale_limits[place, 1], 1 / clouds.scale_limits[place, 0]
+            site = site_of(clouds, place, grids, boxes, rows[place], least, greatest, part, is_free)
+            starts, found = others[place], poses[place]
+            _invert_all(starts)
+            distances[place] = best_placings(
+                part, site, settings, data(starts), len(starts), data(singles), data(doubles), data(found)
+            )
+            _invert_all(starts)
+            _invert_all(found)
     keep_alive((singles, doubles))
 
 

@@ -14,7 +14,7 @@ from cloudindex.base.metric import L2
 from cloudindex.distance.tree import BLOCK, select_kth
 from cloudindex.hashing.table import RUN
 from cloudindex.kernels.jit import as_int, helper, inline
-from cloudindex.kernels.memory import advance, data, scratch
+from cloudindex.kernels.memory import advance, data, pointer, prefetch, scratch
 from cloudindex.kernels.types import Address, Blocks, Floats
 from cloudindex.kernels.vector import LANES, load, maximum, minimum, reciprocal, spread, store, total
 from cloudindex.poses.fit.selection import Selection, keep_best, least_of
@@ -30,7 +30,6 @@ OVERHANG = 3.0  # How much worse it is for the part to reach out of a cloud's bo
 SLIDE = 0.12  # The way between two shifts that are tried, as a share of the cloud's size. Less takes longer.
 HOPELESS = 0.7  # A placing that trails the best by more than this share is left. Less is quicker, and loses poses.
 MISFIT_WEIGHT = 0.1  # In a glance, against the distance. More suits whole views, and less suits small parts and strays.
-GLANCED_SHIFTS = 2  # Along each axis: the two ends of the box.
 TRIED_BLOCKS = 2
 
 
@@ -52,6 +51,8 @@ class Site(NamedTuple):
 
     table: CentredTable
     coarse_table: Address
+    next_table: Address
+    """That of the cloud that comes next. Fetching it bit by bit hides the wait for memory."""
     axes: Floats
     low: Floats
     high: Floats
@@ -155,7 +156,7 @@ def glance(part: Part, site: Site, rotations: int, work: Floats) -> float:
     for _ in range(min(rotations, len(part.rotations))):
         rotation = least_of(misfits, len(part.rotations))
         misfits[rotation] = np.inf
-        distance = min(distance, _place(part, site, rotation, scales[rotation], GLANCED_SHIFTS, pose))
+        distance = min(distance, _place(part, site, rotation, scales[rotation], 2, pose))  # At both ends of each axis.
     return distance + MISFIT_WEIGHT * part.size * least_misfit
 
 
@@ -180,6 +181,8 @@ def _try_placings(
         # A box fits alike under several rotations, so ties are taken too, up to as many again.
         if misfits[rotation] <= limit and placed < 2 * settings.rotations:
             pose = advance(poses, placed * POSE_SIZE)
+            for line in range(16 * placed, min(16 * placed + 16, site.table.size >> 6)):
+                prefetch(pointer(site.next_table, np.uint8), line << 6)
             distances[placed] = _place(part, site, rotation, scales[rotation], settings.shifts, pose)
             placed += distances[placed] < np.inf
     return placed
@@ -213,6 +216,7 @@ def site_of(
             reach=part.reach * np.sqrt(least * greatest),
         ),
         coarse_table=coarse,
+        next_table=grids[min(place + 1, len(grids) - 1)] if len(grids) else table,
         axes=advance(data(boxes.axes), 9 * row),
         low=low,
         high=high,

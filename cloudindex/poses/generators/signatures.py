@@ -12,13 +12,12 @@ from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.threads import run_parallel
 from cloudindex.kernels.types import Floats
 from cloudindex.kernels.vector import LANES, least, load, minimum, muladd, store, total
-from cloudindex.poses.geometry.descriptors import BYTE, FEATURES, INVARIANTS, turned_signatures
+from cloudindex.poses.geometry.descriptors import BYTE, CLOUDS_A_TASK, FEATURES, INVARIANTS, turned_signatures
 from cloudindex.poses.geometry.pose import as_poses
 from cloudindex.poses.geometry.rotations import likely_rotations
 from cloudindex.poses.problem import Problem
 
 APART = 33.0  # Degrees between two starts of a cloud. Nearer ones end in one pose, and further ones leave gaps.
-CLOUDS_A_TASK = 64
 TOGETHER = 4  # Clouds whose sums are kept in registers at once.
 
 

@@ -82,16 +82,15 @@ class Symmetries:
         if len(self.turns) <= FEW_TURNS:
             more[is_match] = found
             return np.hstack([best, more])
-        chosen = nearest_pose(problem, matched, np.hstack([best[is_match, :1], self._polished(matched, found)]))[0][
-            :, None
-        ]
+        chosen = self._nearest(matched, best[is_match, :1], self._polished(matched, found))
         if len(self.nudges):
             nudged = composed(self.nudges, chosen)
-            chosen = nearest_pose(problem, matched, np.hstack([chosen, nudged, self._polished(matched, nudged)]))[0][
-                :, None
-            ]
+            chosen = self._nearest(matched, chosen, nudged, self._polished(matched, nudged))
         more[is_match, :1] = refine(problem, FINISH, matched, chosen.copy()).poses
         return np.hstack([best, more])
+
+    def _nearest(self, rows: np.ndarray, *poses: np.ndarray) -> np.ndarray:
+        return nearest_pose(self._problem, rows, np.hstack(poses))[0][:, None]
 
     def _polished(self, rows: np.ndarray, poses: np.ndarray) -> np.ndarray:
         places, ranks = np.nonzero(np.isfinite(poses[:, :, 0]))

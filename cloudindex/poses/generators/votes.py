@@ -32,7 +32,6 @@ from cloudindex.poses.geometry.patches import Patches, patches_in
 from cloudindex.poses.geometry.pose import SHIFT, Pose
 
 REACH = 16  # Cells between the points of a pair. Longer pairs seldom lie both in a small overlap.
-NEAREST = 1.5  # Cells from the axis. The angle of a nearer partner is noise.
 FACINGS = 4  # Bins across each face of the cube of directions. More tell shapes apart, and lose votes to noise.
 UPRIGHT_FACINGS = 3  # Those keys hold two normals.
 ANGLE_BITS = 8  # Of an angle in the table.
@@ -112,7 +111,7 @@ def _key_count(up: np.ndarray) -> int:
 def _describe_pairs(
     table: PairTable, patches: Patches, patch: int, sign: float, keys: Integers, angles: Integers
 ) -> None:
-    """The key and the angle of one reference with each partner. Key 0 is for those that are too near or too far."""
+    """The key and the angle of one reference with each partner. Key 0 is for those on the axis or too far."""
     up, cell, relief = table.up, table.cell, table.relief
     first, second, axis = _frame(patches, up, patch, sign)
     px, py, pz = point_at(patches.points, patch)
@@ -136,9 +135,7 @@ def _describe_pairs(
             )
         else:
             key = muladd(key, 3 * FACINGS**2, _facing_code(u * cos + v * sin, v * cos - u * sin, w * relief, FACINGS))
-        key = if_below(
-            NEAREST, radius, if_below(muladd(radius, radius, height * height), (REACH - 1) ** 2, key + 1, 0), 0
-        )
+        key = if_below(1, radius, if_below(muladd(radius, radius, height * height), (REACH - 1) ** 2, key + 1, 0), 0)
         key = if_below(0.5, u * u + v * v + w * w, key, 0)
         store_whole(keys, block * LANES, if_below(lane_numbers(key), patches.size - block * LANES, key, 0))
         store_whole(angles, block * LANES, if_below(0, key, _turns(a, b) * (1 << ANGLE_BITS), 0))

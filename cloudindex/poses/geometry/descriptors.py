@@ -34,7 +34,7 @@ EXTENTS = FEATURES - 3
 INVARIANTS = 16
 SHELLS = INVARIANTS - 4
 BYTE = 160  # Steps of a signature's byte for each unit.
-CLOUDS_A_TASK = 256
+CLOUDS_A_TASK = 64  # For steps that take microseconds a cloud. With fewer, threads fight over their counter.
 
 REACH = 1.9  # Standard deviations that the histogram spans on each side. More sees the ends, but in coarser cells.
 THINNEST = 0.15  # The thickness of a flatter cloud is noise, which finer cells would magnify.

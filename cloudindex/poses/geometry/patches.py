@@ -12,7 +12,7 @@ from cloudindex.kernels.jit import as_int, helper, inline, inner_kernel, kernel
 from cloudindex.kernels.memory import advance, data, keep_alive, pointer, scratch
 from cloudindex.kernels.types import Address, Blocks, Floats, Integers, Point
 from cloudindex.kernels.vector import LANES, load, sqrt, store, total
-from cloudindex.poses.geometry.normals import NORMALS, covariance_of_sums, dot, fill_plane_axes, normal_of_sums
+from cloudindex.poses.geometry.normals import NORMALS, fill_plane_axes, normal_of_sums
 from cloudindex.poses.geometry.pose import SHIFT, Pose, even_share, in_blocks, set_identity
 from cloudindex.search.alignment import Turning
 from cloudindex.search.order import select
@@ -21,9 +21,7 @@ MOST_PATCHES = (1 << 14) - 1
 MOST_PATCH_BLOCKS = MOST_PATCHES // LANES + 1
 SLOT_BITS = 15
 SIDE = 1 << 20  # Cells along each axis.
-CROWDED = 6.0  # Where a usual point shares its cell with this many, one that is alone is a stray.
 ENOUGH = 10  # Points for a normal. With fewer in the eight nearest cells, more cells are taken, which blurs it.
-LINE = 0.07  # So they are where the second variance is below this, as in a scan at a grazing angle.
 ISOLATED = 3.5  # A point is a stray if its neighbours are this many times as far as most. Less cuts thin legs off.
 NO_PLANE = 0.0, 0.0, 0.0
 
@@ -45,7 +43,6 @@ class PatchWork(NamedTuple):
     keys: np.ndarray
     numbers: np.ndarray
     sums: np.ndarray
-    kept: np.ndarray
     patches: np.ndarray
 
 
@@ -130,21 +127,6 @@ def sum_cells(source: Blocks, count: int, taken: int, centre: Floats, pose: Pose
     return cells
 
 
-@helper
-def _keep_cells(work: PatchWork, cells: int) -> int:
-    """List the cells that hold more than a stray point, and count them."""
-    points = squares = 0.0
-    for number in range(1, cells + 1):
-        points += work.sums[number, 0]
-        squares += work.sums[number, 0] ** 2
-    kept = 0
-    for number in range(1, cells + 1):
-        if work.sums[number, 0] > 1 or squares < CROWDED * points:
-            work.kept[kept] = number
-            kept += 1
-    return kept
-
-
 @inline
 def sum_around(work: PatchWork, x: float, y: float, z: float, side: int, out: Floats) -> None:
     """The moments of the cube of side x side x side cells whose middle is nearest to a point."""
@@ -156,12 +138,6 @@ def sum_around(work: PatchWork, x: float, y: float, z: float, side: int, out: Fl
                 slot = _slot_of(data(work.keys), first + (i << 42) + (j << 21) + k)
                 sums += load(data(work.sums), data(work.numbers)[slot] * LANES)
     store(out, 0, sums)
-
-
-@inline
-def _spreads_two_ways(sums: Floats) -> bool:
-    (xx, xy, xz), (_, yy, yz), (_, _, zz) = covariance_of_sums(sums)
-    return xx * yy + xx * zz + yy * zz - xy * xy - xz * xz - yz * yz > LINE
 
 
 @inline
@@ -182,15 +158,15 @@ def fill_patches(
     source: Blocks, count: int, taken: int, centre: Floats, pose: Pose, cell: float, plane: Point, work: PatchWork
 ) -> Patches:
     """Those of `taken` of a cloud's points, which are measured from `centre` and then moved by a pose."""
-    patches = patches_in(work.patches, _keep_cells(work, sum_cells(source, count, taken, centre, pose, cell, work)))
+    patches = patches_in(work.patches, sum_cells(source, count, taken, centre, pose, cell, work))
     around = scratch(np.float64, 16)
     stride = _spreading_stride(patches.size) if patches.size else 0
     for place in range((patches.size + LANES - 1) & -LANES):
-        own = advance(data(work.sums), work.kept[place * stride % patches.size] * LANES)
+        own = advance(data(work.sums), (place * stride % patches.size + 1) * LANES)
         x, y, z = own[1] / own[0], own[2] / own[0], own[3] / own[0]
         for side in 2, 3, 5:
             sum_around(work, x, y, z, side, around)
-            if around[0] >= ENOUGH and (dot(plane, plane) > 0 or _spreads_two_ways(around)):
+            if around[0] >= ENOUGH:
                 break
         normal, patches.flatness[place] = normal_of_sums(around, plane)
         for axis, value in enumerate((x, y, z)):
@@ -205,7 +181,6 @@ def patch_work() -> PatchWork:
     return PatchWork(
         keys=np.empty(1 << SLOT_BITS, np.int64),
         numbers=np.empty(1 << SLOT_BITS, np.int16),
-        kept=np.empty(MOST_PATCHES, np.int16),
         sums=np.empty((MOST_PATCHES + 1, LANES)),
         patches=np.empty((7, MOST_PATCHES + 1), np.float32),
     )
