@@ -10,9 +10,9 @@ from distributed import Client, LocalCluster
 
 import cloudindex
 from benchmarks.common import collection, index_and_queries, medians, recall, table, timed, warm
+from benchmarks.local_s3 import local_s3
 from cloudindex.index import snapshot_of
 from cloudindex.store.locate import locate
-from tools.local_s3 import local_s3
 
 ON_S3 = 5000
 

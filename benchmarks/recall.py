@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.common import index_and_queries, table
-from tools.families import DIRECTIONS, FAMILIES, draw, recalls, store
+from benchmarks.families import DIRECTIONS, FAMILIES, draw, recalls, store
 
 CLOUDS, POINTS, QUERIES = 2400, 256, 102
 METRICS = ("l1", "l2", "sqeuclidean")

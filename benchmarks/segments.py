@@ -79,7 +79,7 @@ def workers(arguments: Namespace) -> Rows:
 
 
 def bucket(arguments: Namespace) -> Rows:
-    from tools.local_s3 import local_s3
+    from benchmarks.local_s3 import local_s3
 
     with local_s3() as server, mock.patch.object(write, "SEGMENT_CLOUDS", CLOUDS):
         url, clouds = f"s3://{server.bucket}/index.zarr", dict(shapes(100 * CLOUDS, 512, seed=0))

@@ -72,3 +72,11 @@ def test_no_module_imports_itself_through_others():
         < order.index("cloudindex.cluster.runner")
         < order.index("cloudindex.index")
     )
+
+
+def test_tools_may_use_benchmarks_but_not_the_other_way_round():
+    def imported(folder):
+        nodes = [node for file in (ROOT / folder).glob("*.py") for node in ast.walk(ast.parse(file.read_text()))]
+        return {node.module.partition(".")[0] for node in nodes if isinstance(node, ast.ImportFrom)}
+
+    assert "benchmarks" in imported("tools") and not {"tools", "tests"} & imported("benchmarks")

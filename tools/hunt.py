@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tools.families import DIRECTIONS, FAMILIES, draw, recalls, store
+from benchmarks.families import DIRECTIONS, FAMILIES, draw, recalls, store
 
 QUERIES = 20
 MOST_POINTS = 4_000_000

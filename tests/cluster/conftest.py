@@ -3,7 +3,7 @@ import uuid
 import pytest
 from distributed import Client, LocalCluster
 
-from tools.local_s3 import local_s3
+from benchmarks.local_s3 import local_s3
 
 
 @pytest.fixture(scope="module")

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import cloudindex
+from benchmarks import families
 from cloudindex.base.metric import L1
 from cloudindex.base.shapes import shapes
 from cloudindex.distance.objective import Objective, check_objective
@@ -22,7 +23,6 @@ from cloudindex.search.spatial.layout import STRAY_SHARE
 from cloudindex.search.spatial.prepare import prepare
 from tests import reference
 from tests.reference import METRICS, SHARED, needs_shared
-from tools import families
 
 SIZE, QUERIES = 2400, 12
 
