@@ -10,7 +10,7 @@ from cloudindex.base.system import check_system
 from cloudindex.errors import CloudIndexError
 
 if TYPE_CHECKING:
-    from cloudindex.analysis import GenerationMetrics, generation_metrics, pairwise
+    from cloudindex.analysis import GenerationMetrics, generation_metrics
     from cloudindex.building import build, open
     from cloudindex.comparison import Comparison, compare
     from cloudindex.contents import Changes
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from cloudindex.evaluation import Report, evaluate, sweep
     from cloudindex.index import Index
     from cloudindex.matches import Match, Matches, Results
+    from cloudindex.matrix import pairwise
     from cloudindex.pairs import Estimate, chamfer, emd, estimate_chamfer, nearest_points
     from cloudindex.plot import plot_matches
     from cloudindex.readers.files import read_cloud
@@ -56,7 +57,7 @@ __all__ = [
 
 # Imported on first use, so that `import cloudindex` and `--help` do not wait for Numba.
 _MODULES = {
-    "analysis": ("GenerationMetrics", "generation_metrics", "pairwise"),
+    "analysis": ("GenerationMetrics", "generation_metrics"),
     "building": ("build", "open"),
     "comparison": ("Comparison", "compare"),
     "contents": ("Changes",),
@@ -64,6 +65,7 @@ _MODULES = {
     "evaluation": ("Report", "evaluate", "sweep"),
     "index": ("Index",),
     "matches": ("Match", "Matches", "Results"),
+    "matrix": ("pairwise",),
     "pairs": ("Estimate", "chamfer", "emd", "estimate_chamfer", "nearest_points"),
     "plot": ("plot_matches",),
     "readers.files": ("read_cloud",),

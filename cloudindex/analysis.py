@@ -1,33 +1,27 @@
-"""Jobs over sets of clouds that need no index: distance matrices, and the metrics for generated shapes."""
+"""The public call that scores generated shapes against a reference set."""
 
-import itertools
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cloudindex.base.cloud import check_dimension, normalized
 from cloudindex.base.metric import PointMetric, point_metric
-from cloudindex.base.options import NORMALIZATIONS, check_choice, thread_count
+from cloudindex.base.options import check_choice, thread_count
 from cloudindex.base.progress import progress_callback
-from cloudindex.base.types import Clouds, ColumnsLike, Direction, Metric, Normalization, ProgressLike, Reduction
-from cloudindex.collection.sources import as_source
-from cloudindex.distance.objective import Objective, check_objective
+from cloudindex.base.types import Clouds, ColumnsLike, Metric, Normalization, ProgressLike
+from cloudindex.collection.sets import load_sets
+from cloudindex.distance.objective import Objective
 from cloudindex.distance.occupancy import jensen_shannon
 from cloudindex.kernels.threads import ordered_map
-from cloudindex.readers.base import Cloud
-from cloudindex.readers.files import read_options
-from cloudindex.readers.redrawing import independent, with_second_draw
-from cloudindex.readers.sources import keyed_clouds, no_clouds
+from cloudindex.matrix import pairwise  # noqa: F401 (A pickled call of it may name this module.)
 from cloudindex.search import nearest
 from cloudindex.search.backend import backend_for
 from cloudindex.search.memory import MemoryCollection
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.transport.neighbours import Neighbours
-from cloudindex.transport.solve import DEFAULT_EPS, check_size
+from cloudindex.transport.solve import DEFAULT_EPS
 
 
 @dataclass(frozen=True)
@@ -53,28 +47,6 @@ class GenerationMetrics:
     jsd: float | None = field(default=None, compare=False)
 
 
-def _load(
-    sources: dict[str, Any], normalize: Any, mesh_points: Any, columns: Any, scored_by: str = ""
-) -> list[list[np.ndarray]]:
-    """Each source's clouds, all of one dimension. For a score, meshes that share their faces are sampled apart."""
-    how = check_choice("normalize", normalize, NORMALIZATIONS)
-    options = read_options(mesh_points, columns, 0)
-    clouds, ends = list[Cloud](), [0]
-    dimension = 0
-    for argument, source in sources.items():
-        for cloud in keyed_clouds(as_source(source, how if len(sources) > 1 else None), argument, options, (), ()):
-            dimension = dimension or cloud.points.shape[1]
-            check_dimension(cloud.points.shape, f"cloud {cloud.key!r} of {argument}", dimension, "the first cloud")
-            if scored_by == "emd":
-                check_size(len(cloud.points), f"cloud {cloud.key!r} of {argument}")
-            clouds.append(with_second_draw(cloud, options) if scored_by else cloud._replace(mesh=None))
-        if len(clouds) == ends[-1]:
-            raise no_clouds(argument, "Give at least one.")
-        ends.append(len(clouds))
-    points = [normalized(own, how) for own in independent(clouds)]
-    return [points[start:end] for start, end in itertools.pairwise(ends)]
-
-
 def _warn_of_sizes(made: int, real: int) -> None:
     """The nearest of a cloud is more often from the larger set, whatever the generator."""
     chance = (made * (made - 1) + real * (real - 1)) / ((made + real) * (made + real - 1))
@@ -84,84 +56,6 @@ def _warn_of_sizes(made: int, real: int) -> None:
             f"generator gets a 1-NNA of about {chance:.2f} by chance. MMD and coverage change with the sizes too. "
             "Give equal numbers."
         )
-
-
-def pairwise(
-    clouds: Clouds,
-    others: Clouds | None = None,
-    *,
-    metric: Metric = "l1",
-    direction: Direction = "both",
-    reduction: Reduction = "mean",
-    normalize: Normalization = "none",
-    mesh_points: int = 8192,
-    columns: ColumnsLike | None = None,
-    threads: int | None = None,
-    progress: ProgressLike | None = None,
-) -> NDArray[np.float64]:
-    """Compute the matrix of exact Chamfer distances. The clouds are held in memory.
-
-    Parameters
-    ----------
-    clouds : path, iterable, mapping or array
-        The rows. A folder, a file that holds a stack, a list or mapping of clouds, or a (clouds, n, d) array.
-    others : optional
-        The columns, in the same forms. By default `clouds` again.
-    metric : {"l1", "l2", "sqeuclidean"}
-        The distance between two points.
-    direction : {"both", "forward", "backward"}
-        "forward" goes from each point of a row's cloud to a column's, "backward" the other way, and "both" adds the
-        two.
-    reduction : {"mean", "sum"}
-        How the points' distances are combined in each direction.
-    normalize : {"none", "sphere", "box"}
-        "sphere" puts each centroid at the origin and the farthest point at 1. "box" centres each bounding box, and
-        makes its longest side 1.
-    mesh_points : int
-        Points sampled from a mesh, evenly by area.
-    columns : int, str or sequence, optional
-        The coordinates among each cloud's columns: a count, positions, names, "all" or "transposed".
-    threads : int, optional
-        Threads to use. All available cores by default.
-    progress : bool or callable, optional
-        True for a bar on stderr, or a function of (done, total). `total` may be None.
-
-    Returns
-    -------
-    float64 array of shape (clouds, others)
-        In the order of the input. A folder's is that of its paths.
-
-    Raises
-    ------
-    CloudIndexError
-        If an argument is wrong or a file cannot be read (also a ValueError).
-
-    Examples
-    --------
-    >>> import cloudindex
-    >>> cloudindex.pairwise([[[0, 0]], [[3, 4]]], metric="l2").tolist()
-    [[0.0, 10.0], [10.0, 0.0]]
-    """
-    threads = thread_count(threads)
-    objective = check_objective(point_metric(metric), direction, reduction)
-    parameters = SearchParameters(objective, normalized=normalize != "none")
-    sources = {"clouds": clouds} | ({} if others is None else {"others": others})
-    sets = _load(sources, normalize, mesh_points, columns)
-    backend = backend_for(sets[0][0].shape[1], objective.metric, 0)
-    collection = MemoryCollection(backend, sets[-1], threads)
-    everything = np.arange(len(sets[-1]))
-    matrix = np.zeros((len(sets[0]), len(sets[-1])))
-    mirrored = others is None and direction == "both"
-
-    def fill(row: int) -> None:
-        rows = everything[row + 1 :] if mirrored else everything
-        comparer = backend.comparer(collection, everything, sets[0][row], parameters)
-        matrix[row, rows] = comparer.correct_rounding(rows, comparer.measure(rows))
-
-    with progress_callback(progress, "Comparing") as report_progress:
-        for done, _ in enumerate(ordered_map(fill, range(len(matrix)), threads), 1):
-            report_progress(done, len(matrix))
-    return matrix + matrix.T if mirrored else matrix
 
 
 class _Nearest(NamedTuple):
@@ -260,7 +154,7 @@ def generation_metrics(
     threads = thread_count(threads)
     is_emd = check_choice("distance", distance, ("chamfer", "emd")) == "emd"
     pointwise = point_metric(metric if metric is not None else "l2" if is_emd else "sqeuclidean")
-    real, made = _load({"reference": reference, "generated": generated}, normalize, mesh_points, columns, distance)
+    real, made = load_sets({"reference": reference, "generated": generated}, normalize, mesh_points, columns, distance)
     _warn_of_sizes(len(made), len(real))
     clouds = real + made
     jsd = jensen_shannon(made, real, threads) if clouds[0].shape[1] == 3 else None

@@ -32,10 +32,10 @@ from cloudindex.collection.verify import verify
 from cloudindex.errors import ArgumentError, OptionError
 from cloudindex.indexing import commit, summary
 from cloudindex.indexing.plan import BuildOptions
+from cloudindex.indexing.runner import Runner
 from cloudindex.readers.base import ReadOptions
 from cloudindex.readers.files import read_options
 from cloudindex.readers.sources import with_labels
-from cloudindex.runners.interface import Runner
 from cloudindex.store.manifest import Settings
 
 

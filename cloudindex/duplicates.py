@@ -23,7 +23,7 @@ from cloudindex.copies.report import by_points_alone, write_report
 from cloudindex.copies.sides import Ruling, Sides
 from cloudindex.copies.suspects import copy_comparer
 from cloudindex.errors import CloudIndexError, OptionError
-from cloudindex.runners.interface import Runner
+from cloudindex.indexing.runner import Runner
 from cloudindex.search.parameters import SearchParameters
 
 WIDEST = 64  # Characters of a pair's two ids, beyond which each gets a line of its own.

@@ -21,9 +21,9 @@ from cloudindex.base.types import (
     Up,
 )
 from cloudindex.building import open
+from cloudindex.collection.trial import Trial
 from cloudindex.errors import ArgumentError
 from cloudindex.index import Index, runner_of, snapshot_of
-from cloudindex.runners.trial import Trial
 
 SHOWN = (1, 2, 3, 5, 10, 20, 30, 50, 100, 200, 500, 1000)
 
@@ -184,10 +184,12 @@ class _Sweep(list[Report]):
         return html_table(*self._table())
 
 
-def _opened(index: Any) -> Index:
+def _trial(index: Any, arguments: Mapping[str, Any]) -> Trial:
     if not (isinstance(index, Index) or is_path(index)):
         raise ArgumentError(f"index is a {type(index).__name__}. Give an Index or its path.")
-    return index if isinstance(index, Index) else open(index)
+    index = index if isinstance(index, Index) else open(index)
+    runner = runner_of(index)
+    return Trial(snapshot_of(index), runner.search_all, runner.threads, arguments)
 
 
 def evaluate(
@@ -260,8 +262,7 @@ def evaluate(
     >>> cloudindex.evaluate(index, [[[3, 3]]], k=1).recall
     1.0
     """
-    index = _opened(index)
-    trial = Trial(snapshot_of(index), runner_of(index), locals())
+    trial = _trial(index, locals())
     with progress_callback(progress, "Evaluating") as report_progress:
         trial.expect(1, report_progress)
         return Report(**(trial.of_search({}) if answers is None else trial.of_answers()))
@@ -316,8 +317,7 @@ def sweep(
     >>> [(own.settings, own.recall) for own in cloudindex.sweep(index, k=1, settings=[{}, {"exact": True}])]
     [({}, 1.0), ({'exact': True}, 1.0)]
     """
-    index = _opened(index)
-    trial = Trial(snapshot_of(index), runner_of(index), locals())
+    trial = _trial(index, locals())
     runs = _usual_settings(k, align) if settings is None else as_list(settings)
     for own in runs:
         trial.parameters(own)

@@ -3,7 +3,7 @@
 import dataclasses
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -25,20 +25,22 @@ from cloudindex.base.types import (
     Up,
 )
 from cloudindex.cluster.runner import choose_runner
+from cloudindex.collection.graph import can_share, search_graph
 from cloudindex.collection.info import describe, point_range
 from cloudindex.collection.queries import Query
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.collection.sources import Filters, as_source, named_queries, one_query, size_of, warn_of_parts
 from cloudindex.contents import Contents
-from cloudindex.duplicates import Duplicates, find_duplicates
 from cloudindex.errors import ArgumentError, DamageError
+from cloudindex.indexing.runner import Runner
 from cloudindex.kernels.threads import thread_team
 from cloudindex.matches import Matches, Results
-from cloudindex.runners.graph import can_share, search_graph
-from cloudindex.runners.interface import Runner
 from cloudindex.search.result import SearchResult
 from cloudindex.store import manifest as manifests
 from cloudindex.store.locate import locate
+
+if TYPE_CHECKING:
+    from cloudindex.duplicates import Duplicates
 
 WIDEST = 10_000  # Rows of results are padded to k, unless that is above both this and the size of the index.
 
@@ -358,7 +360,7 @@ class Index(Contents):
         scale: bool = False,
         mirror: bool = False,
         keep: Strings | None = None,
-    ) -> Duplicates:
+    ) -> "Duplicates":
         """Find the clouds that are copies of each other, and give each pair a verdict.
 
         Where both come from meshes or STEP files, those are read again, and their triangles must agree too.
@@ -395,6 +397,8 @@ class Index(Contents):
         >>> copies[0], copies[0].verdict, copies.redundant
         (Pair(a='b', b='copy', distance=0.0), 'identical', ['b'])
         """
+        from cloudindex.duplicates import find_duplicates  # Late, which spares a new process its kernels' imports.
+
         snapshot = self._snapshot
         second = other._snapshot if isinstance(other, Index) else other
         parameters = snapshot.search_parameters(locals(), self._runner.threads)
@@ -473,7 +477,7 @@ class _Batch:
         """The same for rows of the index itself, in any order."""
         self._names = [self._snapshot.ids[row] for row in asked]
         if filters.are_shared and can_share(self._snapshot, self.parameters):
-            return search_graph(self._runner, self._snapshot, asked, filters.rows, self.parameters)
+            return search_graph(self._runner.search_all, self._snapshot, asked, filters.rows, self.parameters)
         return self.search(filters.narrowed(Query(None, row) for row in asked), filters.rows)
 
     def matches(self, number: int, found: SearchResult) -> Matches:

@@ -15,6 +15,7 @@ TOP = {
     "evaluation",
     "duplicates",
     "matches",
+    "matrix",
     "plot",
     "registration",
     "__init__",
@@ -30,7 +31,7 @@ ROOMS = [
     "collection",
     "indexing",
 ]
-ROOMS += ["runners", "cluster copies", " ".join(TOP), "cli", "__main__"]
+ROOMS += ["cluster copies", " ".join(TOP), "cli", "__main__"]
 RANKS = {room: rank for rank, rooms in enumerate(ROOMS) for room in rooms.split()}
 
 

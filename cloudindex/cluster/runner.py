@@ -1,23 +1,17 @@
 """The runner on a Dask cluster."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from cloudindex.base.extras import import_extra
 from cloudindex.base.options import thread_count
 from cloudindex.cluster import tasks
 from cloudindex.cluster.search import search_on_workers
-from cloudindex.collection.queries import Query
-from cloudindex.collection.snapshot import Snapshot
 from cloudindex.errors import CloudIndexError
+from cloudindex.indexing.runner import Runner
 from cloudindex.indexing.write import Batch, WriteOptions, write_batches
-from cloudindex.runners.interface import Runner
-from cloudindex.runners.threads import ThreadRunner
-from cloudindex.search.parameters import SearchParameters
-from cloudindex.search.result import SearchResult
 from cloudindex.store.locate import locate
 from cloudindex.store.storage import Storage
 
@@ -30,12 +24,12 @@ def _write_batch(path: str, options: WriteOptions, root: Path, batch: Batch) -> 
     return write_batches(storage, options, root, [batch], 1)[0]
 
 
-class DaskRunner:
-    """A `Runner` whose workers read the files and the segments themselves. Only receipts and answers come back."""
+class DaskRunner(Runner):
+    """Its workers read the files and the segments themselves. Only receipts and answers come back."""
 
     def __init__(self, client: Any, threads: int) -> None:
         self._client = tasks.checked(client)
-        self.threads = threads
+        super().__init__(threads, partial(search_on_workers, client))
 
     def batch_size(self, files: int) -> int:
         return files // (2 * max(sum(tasks.workers(self._client).values()), 1)) + 1
@@ -54,13 +48,8 @@ class DaskRunner:
         finally:
             self._client.cancel(futures)
 
-    def search_all(
-        self, snapshot: Snapshot, queries: Iterable[Query], rows: np.ndarray, parameters: SearchParameters
-    ) -> Iterator[SearchResult]:
-        return search_on_workers(self._client, snapshot, queries, rows, parameters)
-
 
 def choose_runner(threads: int | None, executor: Any) -> Runner:
     """The runner that a call's options ask for."""
     count = thread_count(threads)
-    return ThreadRunner(count) if executor is None else DaskRunner(executor, count)
+    return Runner(count) if executor is None else DaskRunner(executor, count)

@@ -1,7 +1,7 @@
 """Answers queries from a snapshot, on this process's threads."""
 
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from itertools import chain, islice
@@ -50,10 +50,14 @@ class Query(NamedTuple):
         return rows if self.row < 0 or self.other_index is not None else rows[rows != self.row]
 
 
+SearchAll = Callable[[Snapshot, Iterable[Query], np.ndarray, SearchParameters], Iterator[SearchResult]]
+"""`search_all`, or what does the same on a cluster."""
+
+
 def search_all(
     snapshot: Snapshot, queries: Iterable[Query], rows: np.ndarray, parameters: SearchParameters
 ) -> Iterator[SearchResult]:
-    """One answer a query, in order. With enough queries each thread takes whole ones, and none waits."""
+    """One answer a query, in order, from among some sorted rows. With enough queries each thread takes whole ones."""
     queries = iter(queries)
     first = list(islice(queries, 2 * parameters.threads))
     side_by_side = parameters.threads if len(first) == 2 * parameters.threads else 1

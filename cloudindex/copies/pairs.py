@@ -14,10 +14,10 @@ from cloudindex.collection.snapshot import Snapshot
 from cloudindex.copies.sides import Ruling, Sides
 from cloudindex.copies.suspects import NEAR_MISS, widest_miss
 from cloudindex.copies.verdict import FEWEST_POINTS
+from cloudindex.indexing.runner import Runner
 from cloudindex.kernels.threads import ordered_map
 from cloudindex.readers.base import Cloud
 from cloudindex.readers.sources import keyed_clouds
-from cloudindex.runners.interface import Runner
 from cloudindex.search.result import SearchResult
 
 FAR = 1.3  # Times the distance between two samplings, beyond which a pair is similar without a test.

@@ -20,8 +20,9 @@ from cloudindex.collection.snapshot import open_segment
 from cloudindex.collection.sources import StoredClouds
 from cloudindex.errors import ArgumentError, DamageError, ReadError
 from cloudindex.indexing import write
+from cloudindex.indexing.runner import Runner
 from cloudindex.indexing.traces import as_surveyed, carried_over, picked_files, trace_of
-from cloudindex.indexing.write import Batch, BatchWriter, WriteOptions
+from cloudindex.indexing.write import Batch, WriteOptions
 from cloudindex.kernels.threads import batched
 from cloudindex.readers.base import ReadOptions
 from cloudindex.readers.files import MESHES
@@ -50,7 +51,7 @@ class BuildOptions:
     include: list[str]
     exclude: list[str]
     strict: bool
-    runner: BatchWriter
+    runner: Runner
     progress: Progress
     first_number: Callable[[], int] = int
     """Gives the number of the first cloud that has no id."""

@@ -6,7 +6,7 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -191,18 +191,3 @@ def _write_batch(
             storage.delete(name)
         raise
     return done
-
-
-class BatchWriter(Protocol):
-    """What a build needs of a runner."""
-
-    threads: int
-    """Of this process."""
-
-    def batch_size(self, files: int) -> int:
-        """The most files a batch that keep the runner busy."""
-
-    def write_batches(
-        self, storage: Storage, options: WriteOptions, root: Path, plan: list[Batch], tick: Callable[[int], None]
-    ) -> list[Batch]:
-        """As the function of that name, in any order. `tick` hears how many more files are done."""

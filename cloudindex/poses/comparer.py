@@ -130,7 +130,7 @@ class PosedComparer(Comparer):
             listed = session.screened(count)
             measure_new(self._may_be_within(listed, limit))
             last = listed[count // 2 :]
-            tail = map(found.get, last.tolist(), self._distances_after(0, last))
+            tail = [found.get(row, guess) for row, guess in zip(last, self._distances_after(0, last), strict=True)]
             if len(listed) == len(self.rows) or min(tail) > limit * (1 + LATER_GAIN):
                 break
             count *= 2

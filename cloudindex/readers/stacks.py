@@ -109,7 +109,7 @@ def _without_padding(array: np.ndarray, name: str, length: int, options: ReadOpt
     is_filler = ((points == points[-1, 0]) | np.isnan(points)).all(axis=1)
     is_padding = is_filler[length:].all() and (name in LENGTH_KEYS or not is_filler[length - 1])
     if name in LENGTH_KEYS and not is_padding:
-        is_padding = len(np.unique(points, axis=0)) == len(np.unique(points[:length], axis=0))
+        is_padding = set(map(tuple, points[length:].tolist())) <= set(map(tuple, points[:length].tolist()))
         if not is_padding:
             options.notes.append(f"the rows after its {name!r} were kept, since they are not padding")
     if not is_padding:

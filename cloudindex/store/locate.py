@@ -27,7 +27,7 @@ def locate(path: Any, spare_bytes: float = math.inf, *, building: bool = False) 
 
 
 def _bucket(url: str, spare_bytes: float, building: bool) -> Storage:
-    """Release 0.2.0 decoded escapes such as %20, so an index that is not at its URL may be at the decoded one.
+    """An index that is not at its URL may be at the one with escapes such as %20 decoded, as docs/upgrading.md says.
 
     A build never goes there, where it might replace another index.
     """

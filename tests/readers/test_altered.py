@@ -41,43 +41,54 @@ def altered(content, edits):
     return content
 
 
-def check_cloud(read, name, content):
+def check(use, content, edits):
+    """The sound file must give a good result, and the altered one that or our own error."""
+    assert use(content)
     with contextlib.suppress(CloudIndexError):
-        points = read(name, content, mesh_points=50)
-        assert points.ndim == 2 and points.size and np.isfinite(points).all()
+        assert use(altered(content, edits))
+
+
+def is_cloud(points):
+    return points.ndim == 2 and points.size and np.isfinite(points).all()
 
 
 @pytest.mark.parametrize("name", FILES)
 @COPIES
 @given(edits=EDITS)
 def test_files(name, edits, read):
-    check_cloud(read, name, altered(FILES[name], edits))
+    check(lambda content: is_cloud(read(name, content, mesh_points=50)), FILES[name], edits)
 
 
 @COPIES
 @given(edits=EDITS)
 def test_the_model_inside_a_sound_3mf_package(edits, read):
-    check_cloud(read, "a.3mf", package(altered(model().encode(), edits)))
+    check(lambda content: is_cloud(read("a.3mf", package(content), mesh_points=50)), model().encode(), edits)
 
 
 @COPIES
 @given(edits=EDITS)
 def test_the_array_inside_a_sound_npz(edits, read):
-    check_cloud(read, "a.npz", zipped({"points.npy": altered(FILES["plain.npy"], edits)}))
+    check(lambda content: is_cloud(read("a.npz", zipped({"points.npy": content}))), FILES["plain.npy"], edits)
 
 
 @pytest.mark.parametrize("name", ARCHIVES)
 @COPIES
 @given(edits=EDITS)
 def test_archives(name, edits, tmp_path):
-    (tmp_path / name).write_bytes(altered(ARCHIVES[name], edits))
-    with contextlib.suppress(CloudIndexError):
-        assert np.isfinite(cloudindex.pairwise(tmp_path / name, threads=1)).all()
+    def gives_distances(content):
+        (tmp_path / name).write_bytes(content)
+        return np.isfinite(cloudindex.pairwise(tmp_path / name, threads=1)).all()
+
+    check(gives_distances, ARCHIVES[name], edits)
 
 
 @COPIES
 @given(edits=EDITS)
 def test_labels(edits, tmp_path):
-    (tmp_path / "labels.csv").write_bytes(altered(b'n,label,id\r\n1,"cup, tall",a\r\n2,rod,b.ply\r\n', edits))
-    with contextlib.suppress(CloudIndexError):
-        assert set(labels_of(tmp_path / "labels.csv", ["a", "b"])) <= {"a", "b"}
+    def labels_in(content):
+        (tmp_path / "labels.csv").write_bytes(content)
+        return labels_of(tmp_path / "labels.csv", ["a", "b"])
+
+    sound = b'n,label,id\r\n1,"cup, tall",a\r\n2,rod,b.ply\r\n'
+    assert labels_in(sound) == {"a": "cup, tall", "b": "rod"}
+    check(lambda content: set(labels_in(content)) <= {"a", "b"}, sound, edits)

@@ -148,11 +148,14 @@ def slots(value):
 
 
 def test_an_altered_document_gives_a_cloud_or_our_error(read_document):
-    rng = random.Random(0)
+    rng, read = random.Random(0), 0
     for _ in range(300):
         mixed = document([CLOUD, TRIANGLE], [primitive(0, mode=0), primitive(1, mode=5)])
         fields = json.loads(json.dumps(rng.choice([rigged(), mixed])))
+        assert len(read_document(fields))
         container, key = rng.choice(list(slots(fields)))
         container[key] = rng.choice([None, -1, 0, 1, 2, 0.5, 10**12, 1e308, "x", [], {}, [[]], True])
         with suppress(CloudIndexError):
             assert np.isfinite(read_document(fields)).all()
+            read += 1
+    assert 0 < read < 300  # Some changes are harmless, and some are not.

@@ -107,7 +107,8 @@ def test_kernels_stay_inside_garbage_arrays():
         comparer = backend.comparer(
             collection, np.arange(60), clouds[0], SearchParameters(Objective(L1, backward=backward), 1, exact=True)
         )
-        assert len(nearest.search(comparer).rows) <= 1
+        found = nearest.search(comparer)  # Garbage can put another cloud at 0 too, but the tie goes to the sound one.
+        assert (found.rows.tolist(), found.distances.tolist()) == ([0], [0])
         assert comparer.measure(np.arange(60))[0] == 0
     posed = SearchParameters(Objective(L1), 60, alignment=Alignment(3, None, True, True))
     found = nearest.search(PosedComparer(backend, collection, np.arange(60), clouds[0], posed))

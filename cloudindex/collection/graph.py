@@ -11,9 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from cloudindex.base.cloud import SPATIAL
-from cloudindex.collection.queries import Query
+from cloudindex.collection.queries import Query, SearchAll
 from cloudindex.collection.snapshot import Snapshot
-from cloudindex.runners.interface import Runner
 from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.result import SearchResult
 from cloudindex.search.state import FINDING, ROW
@@ -38,7 +37,7 @@ def can_share(snapshot: Snapshot, parameters: SearchParameters) -> bool:
 
 
 def search_graph(
-    runner: Runner, snapshot: Snapshot, asked: Sequence[int], rows: np.ndarray, parameters: SearchParameters
+    search_all: SearchAll, snapshot: Snapshot, asked: Sequence[int], rows: np.ndarray, parameters: SearchParameters
 ) -> Iterator[tuple[int, SearchResult]]:
     """The place of each asked row, with its answer from among some sorted rows. They come in the order of the waves."""
     if 2 * len(asked) > len(rows):
@@ -56,7 +55,7 @@ def search_graph(
         sent = []
         queries = _with_findings(own_rows[wave], np.concatenate(mail[number]))
         mail[number].clear()
-        for place, found in zip(wave.tolist(), runner.search_all(snapshot, queries, rows, parameters), strict=True):
+        for place, found in zip(wave.tolist(), search_all(snapshot, queries, rows, parameters), strict=True):
             if found.findings is not None:
                 sent.append((asked[place], found.findings))
             yield place, found

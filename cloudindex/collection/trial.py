@@ -13,12 +13,11 @@ from cloudindex.base.options import check_integer
 from cloudindex.base.progress import Progress, no_progress
 from cloudindex.collection.answers import NO_ANSWER, answered_rows
 from cloudindex.collection.label_scores import score_labels
-from cloudindex.collection.queries import Query
+from cloudindex.collection.queries import Query, SearchAll
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.collection.sources import as_source, named_queries, warn_of_parts
 from cloudindex.errors import ArgumentError, OptionError
 from cloudindex.readers.labels.sources import labels_of
-from cloudindex.runners.interface import Runner
 from cloudindex.search.parameters import DEFAULTS, SearchParameters
 from cloudindex.search.result import SearchResult
 
@@ -31,9 +30,10 @@ EFFORT = "exact", "candidates", "samples", "rerank"
 class Trial:
     """It takes the `locals()` of `evaluate` or `sweep`, and gives the fields of a `Report`."""
 
-    def __init__(self, snapshot: Snapshot, runner: Runner, arguments: Mapping[str, Any]) -> None:
+    def __init__(self, snapshot: Snapshot, search_all: SearchAll, threads: int, arguments: Mapping[str, Any]) -> None:
         self._snapshot = snapshot
-        self._runner = runner
+        self._search_all = search_all
+        self._threads = threads
         self._arguments = dict(arguments)
         self._usual = self.parameters({})
         self._rows = snapshot.select(arguments["among"], arguments["exclude"])
@@ -77,7 +77,7 @@ class Trial:
         known = [name for name in DEFAULTS if name != "radius"]
         for name in settings.keys() - known:
             raise OptionError(f"settings has the option {name!r}. A run can set only these: {', '.join(known)}.")
-        return self._snapshot.search_parameters({**self._arguments, **settings}, self._runner.threads)
+        return self._snapshot.search_parameters({**self._arguments, **settings}, self._threads)
 
     def expect(self, runs: int, progress: Progress) -> None:
         """Report the progress of the true answers and so many runs."""
@@ -86,7 +86,7 @@ class Trial:
         self._total = len(self._judged) + runs * (len(self._judged) + labelled)
 
     def _search(self, queries: Iterable[Query], parameters: SearchParameters) -> Iterator[SearchResult]:
-        for found in self._runner.search_all(self._snapshot, queries, self._rows, parameters):
+        for found in self._search_all(self._snapshot, queries, self._rows, parameters):
             yield found
             self._done += 1
             self._progress(self._done, max(self._total, self._done))
@@ -107,7 +107,7 @@ class Trial:
         """The figures of our search."""
         parameters = self.parameters(settings)
         queries = self._queries(self._judged)
-        list(self._runner.search_all(self._snapshot, queries[:1], self._rows, parameters))  # Loads the kernels.
+        list(self._search_all(self._snapshot, queries[:1], self._rows, parameters))  # Loads the kernels.
         answers = []
         seconds = []
         for query in queries:

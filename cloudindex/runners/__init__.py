@@ -1,1 +1,0 @@
-"""Where builds and searches run: one interface, and the runner on threads. `cluster` has the other."""
