@@ -1,4 +1,4 @@
-"""What earlier releases pickled still loads. tools/make_pickles.py wrote the fixture."""
+"""What earlier releases pickled still loads. tools/make_pickles.py wrote the fixtures."""
 
 import os
 import pickle
@@ -11,9 +11,10 @@ from tests.reference import FIXTURES, assert_top, unpack_format
 
 
 @pytest.mark.skipif(not os.path.isdir("/proc/self/cwd"), reason="the pickled index lies under /proc/self/cwd")
-def test_the_pickles_of_0_1_0(tmp_path, monkeypatch):
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
+def test_the_pickles_of_each_release(release, tmp_path, monkeypatch):
     monkeypatch.chdir(unpack_format(tmp_path))
-    old = pickle.loads((FIXTURES / "results-0.1.0.pickle").read_bytes())
+    old = pickle.loads((FIXTURES / f"results-{release}.pickle").read_bytes())
     index, matches = old["index"], old["matches"]
     chair = index["chair/0000"]
     assert_top(matches, {name: index[name] for name in index}, chair, 3)
@@ -30,3 +31,10 @@ def test_the_pickles_of_0_1_0(tmp_path, monkeypatch):
     assert float(old["estimate"]) == pytest.approx(reference.chamfer(chair, index["mug/0000"]), rel=1e-5)
     assert old["metrics"] == cloudindex.GenerationMetrics(0, 1, 0)
     assert isinstance(old["error"], KeyError) and "'absent'" in str(old["error"])
+    if release != "0.1.0":
+        assert all(call is getattr(cloudindex, name) for name, call in old["calls"].items())
+        for transform in old["posed"][0].transform, old["registration"].transform:
+            assert transform[:3, 3] == pytest.approx([1, 1, 1], abs=1e-4)
+        scores = old["comparison"]
+        assert scores.chamfer == pytest.approx(reference.chamfer(chair, index["mug/0000"], "l2"), rel=1e-5)
+        assert scores.pairs["a/b"].f_score == scores.f_score and "mean of a" in repr(scores)

@@ -31,6 +31,11 @@ def main() -> None:
             "duplicates": duplicates,
             "pair": duplicates[0],
         }
+        results["calls"] = {name: getattr(cloudindex, name) for name in cloudindex.__all__}
+        if hasattr(cloudindex, "register"):
+            results["posed"] = index.search(chair + 1, 1, align="rigid")
+            results["registration"] = cloudindex.register(chair + 1, chair)
+            results["comparison"] = cloudindex.compare({"a/b": chair}, {"a/b": mug}, threshold=0.1)
         try:
             index["absent"]
         except cloudindex.CloudIndexError as error:

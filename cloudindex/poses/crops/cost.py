@@ -9,6 +9,7 @@ from cloudindex.kernels.threads import run_parallel
 from cloudindex.kernels.vector import LANES
 from cloudindex.poses.crops.backdrop import heights_over
 from cloudindex.poses.crops.crop import Crop
+from cloudindex.poses.crops.sight import hiding_shares, sight_of
 from cloudindex.poses.fit.planes import Planes, fit_to_planes
 from cloudindex.poses.geometry.patches import spacing_of
 from cloudindex.poses.geometry.pose import (
@@ -29,6 +30,7 @@ CLEAN = 0.985  # If a model has this share of the points within the tolerance, t
 CLEAN_WIDTH = 2.0  # Tolerances at which a point then earns nothing. With less, noise decides among like models.
 WIDTH = 0.7  # The same amid clutter. With more, a larger model earns by passing near it.
 OUTSIDE = 1.1  # Times the crop's radius: where no part of the object should be.
+HIDING = 2.5  # How fast credit falls with the share of a model that would have hidden the crop.
 FITTED_BLOCKS = 32  # Of the crop's points. More settle a pose closer, and take longer.
 WIDEST = 2.0  # Tolerances within which a point pulls at first. That narrows to `WIDTH`.
 SAMPLED_GAP = 0.5  # How far a random point is from the next, in spacings.
@@ -54,13 +56,15 @@ class Judged(NamedTuple):
 
 
 def _plausibility(crop: Crop, outlines: np.ndarray) -> np.ndarray:
-    """Less than 1 for a model that reaches through a floor or a wall, or out of the crop."""
+    """Less than 1 for a model that reaches through a floor or a wall, out of the crop, or before what was seen."""
     middle = (crop.points.min(axis=0) + crop.points.max(axis=0)) / 2
     is_outside = (
         np.linalg.norm(outlines - middle, axis=2) > OUTSIDE * np.linalg.norm(crop.points - middle, axis=1).max()
     )
     is_behind = (heights_over(crop.planes, outlines.reshape(-1, 3)) < -2 * crop.tolerance).any(axis=0)
-    return np.asarray(1 - (is_outside | is_behind.reshape(is_outside.shape)).mean(axis=1))
+    possible = np.asarray(1 - (is_outside | is_behind.reshape(is_outside.shape)).mean(axis=1))
+    sight = sight_of(crop)
+    return possible if sight is None else possible * np.exp(-HIDING * hiding_shares(sight, outlines, crop.tolerance))
 
 
 def judge(
