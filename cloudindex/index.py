@@ -3,10 +3,11 @@
 import dataclasses
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+import cloudindex
 from cloudindex.base.cloud import SPATIAL, denormalizing
 from cloudindex.base.flags import option
 from cloudindex.base.metric import check_positive
@@ -38,9 +39,6 @@ from cloudindex.matches import Matches, Results
 from cloudindex.search.result import SearchResult
 from cloudindex.store import manifest as manifests
 from cloudindex.store.locate import locate
-
-if TYPE_CHECKING:
-    from cloudindex.duplicates import Duplicates
 
 WIDEST = 10_000  # Rows of results are padded to k, unless that is above both this and the size of the index.
 
@@ -360,7 +358,7 @@ class Index(Contents):
         scale: bool = False,
         mirror: bool = False,
         keep: Strings | None = None,
-    ) -> "Duplicates":
+    ) -> "cloudindex.Duplicates":
         """Find the clouds that are copies of each other, and give each pair a verdict.
 
         Where both come from meshes or STEP files, those are read again, and their triangles must agree too.

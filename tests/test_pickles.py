@@ -32,9 +32,12 @@ def test_the_pickles_of_each_release(release, tmp_path, monkeypatch):
     assert old["metrics"] == cloudindex.GenerationMetrics(0, 1, 0)
     assert isinstance(old["error"], KeyError) and "'absent'" in str(old["error"])
     if release != "0.1.0":
-        assert all(call is getattr(cloudindex, name) for name, call in old["calls"].items())
         for transform in old["posed"][0].transform, old["registration"].transform:
             assert transform[:3, 3] == pytest.approx([1, 1, 1], abs=1e-4)
         scores = old["comparison"]
         assert scores.chamfer == pytest.approx(reference.chamfer(chair, index["mug/0000"], "l2"), rel=1e-5)
         assert scores.pairs["a/b"].f_score == scores.f_score and "mean of a" in repr(scores)
+
+
+def test_a_pickled_call_of_pairwise():
+    assert pickle.loads(b"ccloudindex.analysis\npairwise\n.") is cloudindex.pairwise

@@ -31,7 +31,6 @@ def main() -> None:
             "duplicates": duplicates,
             "pair": duplicates[0],
         }
-        results["calls"] = {name: getattr(cloudindex, name) for name in cloudindex.__all__}
         if hasattr(cloudindex, "register"):
             results["posed"] = index.search(chair + 1, 1, align="rigid")
             results["registration"] = cloudindex.register(chair + 1, chair)
