@@ -127,14 +127,6 @@ def _refine_all(
     """`found` gets each cloud's distance and its variance."""
     objective, on_probes = query.objective, refinement.on_probes
     metric = L2 if on_probes else objective.metric
-    schedule = Schedule(
-        steps=refinement.steps,
-        damping=0.0,
-        momentum=1.0,
-        cutoff=metric.cutoff,
-        narrowing=1.0,
-        hopeless=np.inf,
-    )
     is_whole = objective.forward and objective.backward and objective.metric.cutoff == np.inf
     selection = Selection(
         most=refinement.kept,
@@ -169,6 +161,15 @@ def _refine_all(
             size = max(query.cloud.sizes[0], clouds.sizes[place] * scale_of(pose))
             size = size or abs(pose[SHIFT]) + abs(pose[SHIFT + 1]) + abs(pose[SHIFT + 2])  # Of two single points.
             freedom = freedom_of(clouds, place, query.is_free, size, 1.0)
+            # A whole that trails by twice the margin after a step will not catch up. A part may, by sliding.
+            schedule = Schedule(
+                steps=refinement.steps,
+                damping=0.0,
+                momentum=1.0,
+                cutoff=metric.cutoff,
+                narrowing=1.0,
+                hopeless=found[place, 0] * selection.margin**2 if is_whole else np.inf,
+            )
             distances[slot] = (
                 fit_closest(closest, pairs, freedom, schedule, pose) if scale_of(pose) < np.inf else np.inf
             )
