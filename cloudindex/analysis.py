@@ -1,6 +1,5 @@
 """The public call that scores generated shapes against a reference set."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
@@ -10,6 +9,7 @@ import numpy as np
 from cloudindex.base.metric import PointMetric, point_metric
 from cloudindex.base.options import check_choice, thread_count
 from cloudindex.base.progress import progress_callback
+from cloudindex.base.text import warn
 from cloudindex.base.types import Clouds, ColumnsLike, Metric, Normalization, ProgressLike
 from cloudindex.collection.sets import load_sets
 from cloudindex.distance.objective import Objective
@@ -51,7 +51,7 @@ def _warn_of_sizes(made: int, real: int) -> None:
     """The nearest of a cloud is more often from the larger set, whatever the generator."""
     chance = (made * (made - 1) + real * (real - 1)) / ((made + real) * (made + real - 1))
     if made != real:
-        logging.getLogger("cloudindex").warning(
+        warn(
             f"The sets are of unequal size, {made:,} generated against {real:,} reference clouds, so a perfect "
             f"generator gets a 1-NNA of about {chance:.2f} by chance. MMD and coverage change with the sizes too. "
             "Give equal numbers."

@@ -1,6 +1,5 @@
 """The public call that scores reconstructions against their truth."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -22,7 +21,7 @@ from cloudindex.base.options import (
     thread_count,
 )
 from cloudindex.base.progress import progress_callback
-from cloudindex.base.text import counted, html_table, in_columns, printable, text_table, titled
+from cloudindex.base.text import counted, html_table, in_columns, text_table, titled, warn
 from cloudindex.base.types import (
     Align,
     CloudLike,
@@ -145,13 +144,11 @@ def _summary(pairs: dict[str, Comparison], partners: Partners) -> Comparison:
         remedy = hint or "Give each pair the same name, or put a prediction in a folder with its truth's name."
         raise ArgumentError(f"predicted and truth have no id in common: {examples}. {remedy}")
     if hint:
-        logging.getLogger("cloudindex").warning("%s", printable(hint))
+        warn(hint)
     for ids, source in (only_predicted, "predicted"), (only_truth, "true"):
         if ids:
-            named = printable(", ".join(ids[:NAMED])) + ", ..." * (len(ids) > NAMED)
-            logging.getLogger("cloudindex").warning(
-                "Without a partner, %s: %s", counted(len(ids), f"{source} cloud"), named
-            )
+            named = ", ".join(ids[:NAMED]) + ", ..." * (len(ids) > NAMED)
+            warn(f"Without a partner, {counted(len(ids), f'{source} cloud')}: {named}")
     classes = defaultdict(list)
     for name, own in pairs.items():
         classes[first_folder(name)].append(own)

@@ -1,6 +1,5 @@
 """The answer of `Index.duplicates`."""
 
-import logging
 import os
 from collections.abc import Callable, Iterable, Set
 from dataclasses import replace
@@ -14,7 +13,7 @@ from cloudindex.base.cached import cached_property
 from cloudindex.base.flags import option
 from cloudindex.base.options import check_nonnegative, check_strings, is_path
 from cloudindex.base.progress import Progress
-from cloudindex.base.text import html_table, in_columns, printable, terminal_width, titled
+from cloudindex.base.text import html_table, in_columns, printable, terminal_width, titled, warn
 from cloudindex.base.types import PathLike, Verdict
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.copies.keeping import Member, keepers, linked_groups, preferences
@@ -139,21 +138,19 @@ class Duplicates(list[Pair]):
         unconfirmed = [members for members in replaced.items() if pair_of(*members).deviation is None]
         by_points = sum(self._may_be_mesh(goes) or self._may_be_mesh(stays) for goes, stays in unconfirmed)
         if caution := by_points_alone(by_points):
-            logging.getLogger("cloudindex").warning(caution)
+            warn(caution)
         if replaced and self._is_sizeless:
-            logging.getLogger("cloudindex").warning(
+            warn(
                 "The index is normalised, so it cannot tell a copy from the same shape in another size. "
                 f"If sizes matter, build it without {option('normalize')}. If they do not, "
                 f"set {option('align')} and {option('scale')}."
             )
         if stale := sorted(own for own, state in states.items() if state in ("gone", "changed")):
-            logging.getLogger("cloudindex").warning(
-                "The %s is out of date: the file of %s %s%s. None such is kept in the place of another. "
-                "Run sync on it, or else add or remove those clouds.",
-                "second index" if stale[0][0] else "index",
-                printable(repr(stale[0][1])),
-                "is gone" if states[stale[0]] == "gone" else "has changed",
-                f", and those of {len(stale) - 1:,} more are gone or have changed" * (len(stale) > 1),
+            (is_second, name), fate = stale[0], "is gone" if states[stale[0]] == "gone" else "has changed"
+            more = f", and those of {len(stale) - 1:,} more are gone or have changed" * (len(stale) > 1)
+            warn(
+                f"The {'second index' if is_second else 'index'} is out of date: the file of {name!r} {fate}{more}. "
+                "None such is kept in the place of another. Run sync on it, or else add or remove those clouds."
             )
         return replaced, caution
 
@@ -267,9 +264,9 @@ def _aliases(sides: Sides, found: Duplicates) -> set[tuple[str, str]]:
         files = {name: sides.snapshot.origins.own_file(name) for _, name in found._members()}
         return {pair[:2] for pair in found if files[pair.a] and files[pair.a] == files[pair.b]}
     if shared := sides.sharing_files({pair.a for pair in found}, {pair.b for pair in found}):
-        logging.getLogger("cloudindex").warning(
+        warn(
             f"The second set has the very files of {len(shared):,} of the stored clouds, such as "
-            f"{printable(repr(min(shared)))}, so those cannot go. To find copies within one set, leave out the second."
+            f"{min(shared)!r}, so those cannot go. To find copies within one set, leave out the second."
         )
     return {pair[:2] for pair in found if pair.a in shared}
 

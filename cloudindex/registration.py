@@ -1,6 +1,5 @@
 """The public call that aligns one pair of clouds."""
 
-import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from cloudindex.base.cloud import check_dimension, transformed
 from cloudindex.base.metric import point_metric
 from cloudindex.base.options import check_integer
+from cloudindex.base.text import warn
 from cloudindex.base.types import Align, CloudLike, Direction, Metric, Reduction, Up
 from cloudindex.distance.exact import BlockedCloud, share_within
 from cloudindex.errors import ArgumentError
@@ -126,7 +126,7 @@ def register(
     if found.overlaps is None:
         return Registration(found.transforms[0], float(found.distances[0]))
     if pair.can_slide(query, transformed(cloud, found.transforms[0]), parameters):
-        logging.getLogger("cloudindex").warning(
+        warn(
             "What the clouds share is about a plane, a cylinder or the like, so several poses fit equally well. "
             "To fix one, take in more of both."
         )

@@ -1,13 +1,12 @@
 """Globs over ids and paths, in which a name that is literally there wins."""
 
 import glob
-import logging
 import re
 from collections.abc import Iterator
 from itertools import islice, product
 
 from cloudindex.base.flags import option
-from cloudindex.base.text import printable
+from cloudindex.base.text import warn
 
 MOST_READINGS = 32
 
@@ -34,7 +33,5 @@ def readings(pattern: str) -> Iterator[str]:
 
 def warn_unmatched(argument: str, pattern: str, source: str = "") -> None:
     """Say that a filter did nothing, and to which source if there are several."""
-    where = f" in {printable(source)}" if source else ""
-    logging.getLogger("cloudindex").warning(
-        "%s has '%s', which matches nothing%s. Check its spelling.", option(argument), printable(pattern), where
-    )
+    where = f" in {source}" if source else ""
+    warn(f"{option(argument)} has '{pattern}', which matches nothing{where}. Check its spelling.")

@@ -1,6 +1,7 @@
 """Text and tables for people. Users' ids and paths stay harmless."""
 
 import html
+import logging
 import math
 import re
 import unicodedata
@@ -15,6 +16,11 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
+
+
+def warn(message: str) -> None:
+    """Log a warning, which may hold ids and paths as users gave them."""
+    logging.getLogger("cloudindex").warning("%s", printable(message))
 
 
 def as_cell(text: str) -> str:

@@ -92,7 +92,7 @@ def distance(
     given = [cloudindex.read_cloud(file, mesh_points=mesh_points, columns=columns, seed=seed) for file in (a, b)]
     check_dimension(given[1].shape, b, given[0].shape[1], a)
     clouds: list[Any] = [Cloud(normalized(points, normalize)) for points in given]
-    pose = o.pose_options(align, up, scale, mirror)
+    pose: dict[str, Any] = {"align": align, "up": o.up_of(up), "scale": scale, "mirror": mirror}
     alignment = check_alignment(**pose, dimension=given[0].shape[1], normalize=normalize)
     named: dict[str, Any] = {"metric": metric or ("l2" if emd else "l1")}
     how: dict[str, Any] = named | {"direction": direction, "reduction": reduction}
@@ -165,23 +165,7 @@ def compare(
         return scores_of(own) | ({} if own.transform is None else {"transform": own.transform.tolist()})
 
     check_format(as_csv, as_json)
-    found = cloudindex.compare(
-        predicted,
-        truth,
-        threshold=threshold,
-        metric=metric,
-        **o.pose_options(align, up, scale, mirror),
-        mesh_points=mesh_points,
-        columns=columns,
-        seed=seed,
-        threads=threads,
-        progress=True,
-        drop_zeros=drop_zeros,
-        include=include,
-        exclude=exclude,
-        normalize=normalize,
-        to_surface=to_surface,
-    )
+    found = cloudindex.compare(predicted, truth, progress=True, **o.passed_on(cloudindex.compare, locals()))
     if as_csv:
         scores = columns_of(found)
         rows = ([kind, name, *(getattr(own, score) for score in scores)] for kind, name, own in rows_of(found))
@@ -215,17 +199,8 @@ def metrics(
         cloudindex metrics generated.npy test/ --emd
     """
     metric = metric or ("l2" if emd else "sqeuclidean")
-    found = cloudindex.generation_metrics(
-        generated,
-        reference,
-        metric=metric,
-        normalize=normalize,
-        mesh_points=mesh_points,
-        columns=columns,
-        threads=threads,
-        progress=True,
-        distance="emd" if emd else "chamfer",
-    )
+    options = o.passed_on(cloudindex.generation_metrics, locals() | {"distance": "emd" if emd else "chamfer"})
+    found = cloudindex.generation_metrics(generated, reference, progress=True, **options)
     lines = [f"MMD       {found.mmd:.6g}", f"coverage  {found.coverage:.4f}", f"1-NNA     {found.one_nna:.4f}"]
     lines += [] if found.jsd is None else [f"JSD       {found.jsd:.6g}"]
     show(as_json, {name: value for name, value in vars(found).items() if value is not None}, "\n".join(lines))

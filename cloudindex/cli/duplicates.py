@@ -80,7 +80,7 @@ def duplicates(
         check_report_path(report)
     with opened(index, threads, scheduler) as source, progress_callback(True, "Comparing") as report_progress:
         snapshot = snapshot_of(source)
-        parameters = snapshot.search_parameters(o.pose_options(align, up, scale, mirror), runner_of(source).threads)
+        parameters = snapshot.search_parameters(o.passed_on(source.duplicates, locals()), runner_of(source).threads)
         pairs = find_duplicates(snapshot, runner_of(source), threshold, other, keep, parameters, report_progress)
     groups, redundant = pairs.groups, pairs.redundant
     if as_csv and threshold is None:

@@ -65,25 +65,8 @@ def build(
         refuse_id_clashes(found := survey(source, reading, include or (), exclude or ()))
         show(as_json, facts := forecast(found), forecast_text(facts))
         return
-    with cluster(scheduler) as client:
-        built = cloudindex.build(
-            source,
-            index,
-            metric=metric,
-            normalize=normalize,
-            mesh_points=mesh_points,
-            columns=columns,
-            include=include,
-            exclude=exclude,
-            strict=strict,
-            overwrite=overwrite,
-            seed=seed,
-            threads=threads,
-            executor=client,
-            organised=organised,
-            drop_zeros=drop_zeros,
-            progress=True,
-        )
+    with cluster(scheduler) as executor:
+        built = cloudindex.build(source, index, progress=True, **o.passed_on(cloudindex.build, locals()))
     _show_taken(built, as_json)
 
 
@@ -113,18 +96,8 @@ def add(
     """
     check_index_first("add", index, [source], "SOURCE")
     with opened(index, threads, scheduler) as target:
-        target.add(
-            source,
-            replace=replace,
-            mesh_points=mesh_points,
-            columns=columns,
-            include=include,
-            exclude=exclude,
-            strict=strict,
-            organised=organised or None,
-            drop_zeros=drop_zeros or None,
-            progress=True,
-        )
+        as_built = {"organised": organised or None, "drop_zeros": drop_zeros or None}
+        target.add(source, progress=True, **o.passed_on(target.add, locals() | as_built))
     _show_taken(target, as_json)
 
 

@@ -1,5 +1,7 @@
 """The arguments and options that commands share, and the groups in which the help shows them."""
 
+import inspect
+from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
@@ -92,14 +94,13 @@ Scheduler = Annotated[str | None, grouped(RUNNING, "Run on the Dask cluster with
 Seed = Annotated[int, grouped(RUNNING, "Fixes all random choices.", min=0)]
 
 
-def pose_options(align: str | None, up: str, scale: bool, mirror: bool) -> dict[str, Any]:
-    """The four options as the Python calls take them."""
-    return {"align": align, "up": tuple(up.split(",")) if "," in up else up, "scale": scale, "mirror": mirror}
+def up_of(up: str) -> Any:
+    """One axis, or a pair."""
+    return tuple(up.split(",")) if "," in up else up
 
 
-def search_options(arguments: dict[str, Any]) -> dict[str, Any]:
-    """The search options among a command's `locals()`, as the Python calls take them."""
-    from cloudindex.search.parameters import DEFAULTS
-
-    options = {name: arguments[name] for name in (*DEFAULTS, "among", "exclude") if name in arguments}
-    return options | pose_options(options["align"], options["up"], options["scale"], options["mirror"])
+def passed_on(call: Callable[..., Any], arguments: dict[str, Any]) -> dict[str, Any]:
+    """Those of a command's `locals()` that are options of a Python call, as it takes them."""
+    named = inspect.signature(call).parameters.values()
+    names = [own.name for own in named if own.kind is own.KEYWORD_ONLY and own.name in arguments]
+    return {name: up_of(arguments[name]) if name == "up" else arguments[name] for name in names}

@@ -87,8 +87,7 @@ def search(
         cloudindex search shapes.zarr test/ --csv
         cloudindex search shapes.zarr --all --radius 0.05 --csv
     """
-    k = 10 if k is None and radius is None else k
-    options = o.search_options(locals())
+    options = o.passed_on(cloudindex.Index.search, locals()) | {"k": 10 if k is None and radius is None else k}
     check_format(as_csv, as_json)
     check_index_first("search", index, files or (), "QUERY...")
     if not (files or ids or every):
@@ -134,16 +133,15 @@ def identify(
         cloudindex identify shapes.zarr crop.ply --align upright --plot identified.png
     """
     check_index_first("identify", index, files, "CROP...")
-    options: dict[str, Any] = {"tolerance": tolerance, "among": among, "exclude": exclude, "seed": seed}
-    axes = o.pose_options(align, up, False, False)["up"]
+    options = o.passed_on(cloudindex.Index.identify, locals())
     check_picture(plot)
     source = cloudindex.open(index, threads=threads)
     answers = [
-        Answer(name, source.identify(scan, k, align=align, up=axes, **options), scan if plot else None)
+        Answer(name, source.identify(scan, k, **options), scan if plot else None)
         for name, scan in read_queries(source, files, columns)
     ]
     show_answers(answers, None, False, as_json)
-    draw_answers(source, answers, plot, axes)
+    draw_answers(source, answers, plot, options["up"])
 
 
 def evaluate(
@@ -195,16 +193,15 @@ def evaluate(
         cloudindex eval shapes.zarr --labels folder --plot recall.png
         cloudindex eval shapes.zarr test/ --sweep --plot sweep.png
     """
-    options = o.search_options(locals())
+    options = o.passed_on(cloudindex.evaluate, locals() | {"progress": True})
     check_index_first("eval", index, [queries], "[QUERIES]")
     check_picture(plot)
-    options |= {"count": count, "labels": labels, "progress": True, "answers": answers}
     if sweep and (
         given := [name for name in ("exact", "candidates", "samples", "rerank", "answers") if options.pop(name)]
     ):
         raise OptionError(f"--sweep chooses its own searches. Leave out --{given[0]}.")
     with opened(index, threads, scheduler) as source:
-        found: Any = (cloudindex.sweep if sweep else cloudindex.evaluate)(source, queries, **options)
+        found: Any = (cloudindex.sweep if sweep else cloudindex.evaluate)(source, queries, k, **options)
     show(as_json, [report.to_dict() for report in found] if sweep else found.to_dict(), found)
     if plot is not None:
         from cloudindex.plot import plot_recall, plot_sweep

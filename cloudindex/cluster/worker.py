@@ -132,7 +132,6 @@ class _Batch:
     """The searches of a request."""
 
     def __init__(self, request: ShareRequest) -> None:
-        self._request = request
         self._snapshot = _snapshot(_shares, request.path, request.share)
         self._rows = self._snapshot.rows if request.allowed is None else np.flatnonzero(np.unpackbits(request.allowed))
         self._side_by_side = min(request.parameters.threads, len(request.queries))

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import logging
 import os
 from collections import defaultdict
 from collections.abc import Callable, Container, Iterable, Mapping
@@ -10,7 +9,7 @@ from typing import Any
 
 from cloudindex.base.flags import option
 from cloudindex.base.options import as_list, is_path
-from cloudindex.base.text import as_cell, counted
+from cloudindex.base.text import as_cell, counted, warn
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.errors import ArgumentError
 from cloudindex.readers.files import READERS
@@ -41,7 +40,7 @@ def answered_rows(snapshot: Snapshot, answers: Any, queries: list[str], are_stor
         lists = _by_place(by_query, queries, spellings, are_stored)
         if _is_table(answers) and len(lists) < len(queries):
             message = f"The table answers {len(lists):,} of {len(queries):,} stored clouds. The others are not judged."
-            logging.getLogger("cloudindex").warning(message)
+            warn(message)
     else:
         lists = dict(enumerate(as_list(answers)))
         if any(isinstance(ids, str) or not isinstance(ids, Iterable) for ids in lists.values()):

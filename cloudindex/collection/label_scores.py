@@ -1,12 +1,12 @@
 """Scores of retrieval against labels, as defined by Shilane et al., "The Princeton Shape Benchmark", 2004."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from cloudindex.base.text import warn
 from cloudindex.collection.queries import Query
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.errors import ArgumentError
@@ -44,9 +44,7 @@ def _warn_of_one_class(label: str, has_unlabelled: bool) -> None:
         effect = "The scores only show how well it stands out from the clouds without a label"
     else:
         effect = "Any result would be right, so there are no scores against labels"
-    logging.getLogger("cloudindex").warning(
-        "The clouds that can be found have a single class, %r. %s. Give labels of at least two classes.", label, effect
-    )
+    warn(f"The clouds that can be found have a single class, {label!r}. {effect}. Give labels of at least two classes.")
 
 
 def score_labels(

@@ -1,6 +1,5 @@
 """What users give as clouds and queries, where that may be an index, or a stored id by mistake."""
 
-import logging
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import repeat
@@ -10,7 +9,7 @@ import numpy as np
 
 from cloudindex.base.flags import option
 from cloudindex.base.options import as_list, check_strings, is_path
-from cloudindex.base.text import counted, printable
+from cloudindex.base.text import counted, warn
 from cloudindex.collection.queries import Query
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.errors import ArgumentError
@@ -47,11 +46,10 @@ def as_source(source: Any, normalize: str | None = None) -> Any:
         return source
     stored = StoredClouds(snapshot)
     if normalize == "none" and stored.normalize != "none":
-        logging.getLogger("cloudindex").warning(
-            f"%s is normalised, so its clouds have lost their sizes and places, but {option('normalize')} is 'none' "
-            "where they are used. Give the files that it was built from, or use %r on both sides.",
-            printable(snapshot.storage.name),
-            stored.normalize,
+        warn(
+            f"{snapshot.storage.name} is normalised, so its clouds have lost their sizes and places, "
+            f"but {option('normalize')} is 'none' where they are used. "
+            f"Give the files that it was built from, or use {stored.normalize!r} on both sides."
         )
     return stored
 
@@ -90,7 +88,7 @@ def warn_of_parts(snapshot: Snapshot, parameters: SearchParameters) -> None:
     objective, alignment = parameters.objective, parameters.alignment
     if parameters.normalized and not (objective.forward and objective.backward) and not (alignment and alignment.scale):
         wanted = option("scale") if alignment else f"{option('align')} and {option('scale')}"
-        logging.getLogger("cloudindex").warning(
+        warn(
             "The index is normalised, so a part of a shape, such as a one-sided scan, is moved and enlarged otherwise "
             f"than the whole, and may not find it. Set {wanted}, or build without {option('normalize')}. "
             "Whole shapes need neither."

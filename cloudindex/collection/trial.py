@@ -1,6 +1,5 @@
 """An evaluation: its queries, their true answers, and the figures of searches or of given answers against those."""
 
-import logging
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -11,6 +10,7 @@ import numpy as np
 from cloudindex.base.flags import option
 from cloudindex.base.options import check_integer
 from cloudindex.base.progress import Progress, no_progress
+from cloudindex.base.text import warn
 from cloudindex.collection.answers import NO_ANSWER, answered_rows
 from cloudindex.collection.label_scores import score_labels
 from cloudindex.collection.queries import Query, SearchAll
@@ -135,7 +135,7 @@ class Trial:
         truths = self.truths({})
         most = max(np.count_nonzero(rows != NO_ANSWER) for rows in given)
         if most < min(len(truth.rows) for truth in truths):
-            logging.getLogger("cloudindex").warning(
+            warn(
                 f"No query has more than {most} answers beside itself and repeats, so the other ranks are misses. "
                 f"Give more, or lower {option('k')}."
             )

@@ -1,10 +1,9 @@
 """The Jensen-Shannon divergence between where two sets of 3-D clouds have their points, as PointFlow defines it."""
 
-import logging
-
 import numpy as np
 
 from cloudindex.base.metric import L2
+from cloudindex.base.text import warn
 from cloudindex.distance.exact import BlockedCloud, neighbours
 from cloudindex.kernels.threads import batched
 
@@ -36,10 +35,10 @@ def jensen_shannon(first: list[np.ndarray], second: list[np.ndarray], threads: i
             own += np.bincount(neighbours(points, grid, L2, threads)[1], minlength=len(grid))
             outside += int((np.einsum("pd,pd->p", points, points) > ALLOWED_RADIUS**2).sum())
     if outside:
-        logging.getLogger("cloudindex").warning(
-            "JSD's grid is a ball of radius 0.5 about the origin, and %.3g%% of the points lie outside it. "
-            "For a JSD that means something, scale both sets into that ball. The other scores are not affected.",
-            100 * outside / counts.sum(),
+        warn(
+            f"JSD's grid is a ball of radius 0.5 about the origin, and {100 * outside / counts.sum():.3g}% of the "
+            "points lie outside it. For a JSD that means something, scale both sets into that ball. "
+            "The other scores are not affected."
         )
     shares = counts / counts.sum(axis=1, keepdims=True)
     divergence = _entropy(shares.mean(axis=0)) - (_entropy(shares[0]) + _entropy(shares[1])) / 2

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.cloud import SPATIAL
-from cloudindex.base.text import counted, printable
+from cloudindex.base.text import counted, printable, warn
 from cloudindex.collection.info import point_counts, point_range
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.indexing.groups import grouped, groups_text, left_out, left_out_text
@@ -37,7 +37,7 @@ def log_warnings(written: NewSegments) -> None:
         if count:
             warnings.append(f"Dropped {counted(count, thing)} with NaN or infinity.")
     for warning in warnings:
-        logging.getLogger("cloudindex").warning("%s", printable(warning))
+        warn(warning)
 
 
 def summarise(snapshot: Snapshot, written: NewSegments) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """Brings an index up to date with its sources. A cloud goes only if its file is gone, or was read and lacks it."""
 
-import logging
 import os
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
@@ -14,7 +13,7 @@ import numpy as np
 
 from cloudindex.base.cloud import Record
 from cloudindex.base.flags import option
-from cloudindex.base.text import counted, printable
+from cloudindex.base.text import counted, warn
 from cloudindex.collection.snapshot import Snapshot
 from cloudindex.errors import ArgumentError, DamageError, ReadError
 from cloudindex.indexing import commit
@@ -168,7 +167,7 @@ def _report(ids: set[str], why: str, source: Source, strict: bool = False) -> No
         message = f"Kept {_named(ids)} {why.replace('SOURCE', source.path)}"
         if strict:
             raise ReadError(f"{message} Nothing was changed.")
-        logging.getLogger("cloudindex").warning("%s", printable(message))
+        warn(message)
 
 
 def _settle(base: Snapshot, updates: list[_Update], stocked: set[str], free: set[str], strict: bool) -> set[str]:

@@ -4,7 +4,6 @@ No `parallel=True`: its thread layers abort under concurrent callers or after a 
 No `fastmath`: the clamps that keep damaged data inside its arrays rely on how NaN compares.
 """
 
-import logging
 import os
 from collections.abc import Callable
 from contextlib import suppress
@@ -17,6 +16,7 @@ from llvmlite.binding import ffi
 from numba.core import event, types
 from numba.core.compiler_lock import global_compiler_lock
 
+from cloudindex.base.text import warn
 from cloudindex.kernels.background import check_cancelled, run_shielded
 from cloudindex.kernels.cache import KernelCache, source_digest
 from cloudindex.kernels.compiler import HelperCompiler, InnerKernelCompiler, KernelCompiler, RoutineCompiler
@@ -81,9 +81,7 @@ class _Notice(event.Listener):
         module = started.data["dispatcher"].py_func.__module__ or ""
         if not self.given and module.startswith("cloudindex."):
             self.given = True
-            logging.getLogger("cloudindex").warning(
-                "cloudindex is compiling its kernels for this CPU. Later runs reuse them."
-            )
+            warn("cloudindex is compiling its kernels for this CPU. Later runs reuse them.")
 
     def on_end(self, ended: Any) -> None:
         """Nothing to say: the work goes on."""

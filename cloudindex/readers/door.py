@@ -1,6 +1,5 @@
 """The one way in for every cloud, whether it comes from a file, an array, a data frame or a mesh."""
 
-import logging
 from collections.abc import Iterable
 from itertools import islice
 from typing import TypeVar
@@ -9,7 +8,7 @@ import numpy as np
 
 from cloudindex.base.cloud import MAX_DIMENSION, Mesh, as_cloud
 from cloudindex.base.flags import option
-from cloudindex.base.text import counted, printable
+from cloudindex.base.text import counted, warn
 from cloudindex.errors import ArgumentError
 from cloudindex.readers.base import Cloud, Malformed, ReadOptions
 from cloudindex.readers.columns import FEW, choose_columns, is_upright
@@ -151,5 +150,5 @@ class Remarks:
         for subject, message in messages.items():
             if subject not in self._said:
                 self._said.add(subject)
-                logging.getLogger("cloudindex").warning("%s: %s.", printable(name), printable(message))
+                warn(f"{name}: {message}.")
         return cloud.points

@@ -3,7 +3,6 @@
 Clouds with the same id are a pair. Of those that are left, so are two of which one has the other's id with a tail.
 """
 
-import logging
 import numbers
 import os
 import re
@@ -14,7 +13,7 @@ from itertools import chain, islice, zip_longest
 from typing import Any
 
 from cloudindex.base.options import is_path
-from cloudindex.base.text import counted
+from cloudindex.base.text import counted, warn
 from cloudindex.errors import ArgumentError
 from cloudindex.readers.archives.entries import archive_suffix
 from cloudindex.readers.base import Cloud, ReadOptions
@@ -81,7 +80,7 @@ class Partners:
         warning = "Rows of a list or a stack were paired with the ids that are their numbers, counted from 0."
         for own, true in chain(self._with_equal_ids(), self._of_lone_stacks(), self._with_tails()):
             if own.is_row != true.is_row and own.key == true.key and warning:
-                logging.getLogger("cloudindex").warning(warning)
+                warn(warning)
                 warning = ""
             self._has_pairs = True
             yield own, true

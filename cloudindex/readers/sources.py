@@ -1,6 +1,5 @@
 """The many ways to hand over one cloud, or several."""
 
-import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -12,7 +11,7 @@ import numpy as np
 
 from cloudindex.base.cloud import as_array
 from cloudindex.base.options import is_path
-from cloudindex.base.text import printable
+from cloudindex.base.text import warn
 from cloudindex.errors import ArgumentError
 from cloudindex.readers.base import Cloud, Malformed, ReadOptions, load_it_yourself
 from cloudindex.readers.columns import choose_columns
@@ -114,7 +113,7 @@ def _warn_of_side_data(source: Mapping[Any, Any], name: str) -> None:
     tables = {key: one for key, one in arrays.items() if holds_clouds(one) and one.shape[-2:][0] > FEW_ROWS}
     for key, doubt in islice(doubts_among(tables).items(), 1):
         message = f"{name}[{key!r}] was taken as a cloud, but looks like {doubt}. If so, leave it out."
-        logging.getLogger("cloudindex").warning("%s", printable(message))
+        warn(message)
 
 
 def named_clouds(
@@ -159,11 +158,10 @@ def _from_files(source: Any, options: ReadOptions, include: Sequence[str], exclu
     remarks = Remarks()
     anything = False
     listing = found.listing
-    log = logging.getLogger("cloudindex")
     for cause in listing.unreadable.values():
         raise ArgumentError(cause)
     for doubt in found.doubts:
-        log.warning("%s", printable(doubt))
+        warn(doubt)
     tally = Tally()
     for file in listing.files:
         source_file = file.fetch(listing.root)
@@ -175,7 +173,7 @@ def _from_files(source: Any, options: ReadOptions, include: Sequence[str], exclu
             yield Cloud(points, file.id_of(cloud.key), is_row=cloud.is_row, mesh=cloud.mesh, path=path)
     skipped = (f"Skipped: {cause}" for cause in tally.skipped.values())
     for warning in [*skipped, *tally.side_data_warnings([file.name for file in listing.files])]:
-        log.warning("%s", printable(warning))
+        warn(warning)
     if not anything:
         raise no_clouds(source, why_empty(listing))
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import fcntl
-import logging
 import math
 import os
 import stat
@@ -14,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.scoped import scoped
+from cloudindex.base.text import warn
 from cloudindex.errors import StoreError
 from cloudindex.store.mapping import has_room, map_file
 from cloudindex.store.storage import METADATA, SEGMENT_NAME, cut_short
@@ -196,7 +196,7 @@ class Folder:
                 raise StoreError(f"{self.name} is locked by another writer. Try again when it has finished.")
             if waited > 2 and not told:
                 told = True
-                logging.getLogger("cloudindex").warning("Waiting for another writer to finish with %s.", self.name)
+                warn(f"Waiting for another writer to finish with {self.name}.")
             time.sleep(0.01)
 
     def abandon(self) -> None:

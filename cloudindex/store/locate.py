@@ -1,6 +1,5 @@
 """From a path or URL to the storage that it names."""
 
-import logging
 import math
 import os
 import re
@@ -9,7 +8,7 @@ from urllib.parse import unquote
 
 from cloudindex.base.flags import option
 from cloudindex.base.options import is_path
-from cloudindex.base.text import printable
+from cloudindex.base.text import warn
 from cloudindex.errors import ArgumentError
 from cloudindex.store.folder import Folder
 from cloudindex.store.storage import METADATA, Storage
@@ -39,10 +38,9 @@ def _bucket(url: str, spare_bytes: float, building: bool) -> Storage:
     decoded = Bucket(unquote(url), spare_bytes)
     if not decoded.has_manifest():
         return bucket
-    logging.getLogger("cloudindex").warning(
-        "%s holds no index, so %s is used, which is where release 0.2.0 stored it. Give that URL instead.",
-        printable(bucket.name),
-        printable(decoded.name),
+    warn(
+        f"{bucket.name} holds no index, so {decoded.name} is used, which is where release 0.2.0 stored it. "
+        "Give that URL instead."
     )
     return decoded
 

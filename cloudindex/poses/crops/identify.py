@@ -1,6 +1,5 @@
 """The steps from a crop to its models."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -9,7 +8,7 @@ import numpy as np
 
 from cloudindex.base.cloud import transformed
 from cloudindex.base.metric import L2
-from cloudindex.base.text import printable
+from cloudindex.base.text import warn
 from cloudindex.distance.exact import BlockedCloud, share_within
 from cloudindex.distance.objective import Objective
 from cloudindex.poses.comparer import PosedComparer
@@ -84,7 +83,7 @@ def identify(
 
 def _warn_if_close(costs: np.ndarray, name: str) -> None:
     if len(costs) > 1 and costs[1] - costs[0] <= BARELY * min(costs[1], 1 - costs[0]):
-        logging.getLogger("cloudindex").warning(
-            f"The best model for {printable(name)} barely beats the next, at a cost of {costs[0]:.3f} against "
+        warn(
+            f"The best model for {name} barely beats the next, at a cost of {costs[0]:.3f} against "
             f"{costs[1]:.3f}, so it may well be the wrong one. Look at the first few, or crop more closely."
         )

@@ -1,6 +1,5 @@
 """Finds the files of a folder or an archive that may hold clouds, in a fixed order."""
 
-import logging
 import marshal
 import os
 import re
@@ -10,7 +9,7 @@ from typing import NamedTuple
 
 from xxhash import xxh3_128_hexdigest
 
-from cloudindex.base.text import counted, printable
+from cloudindex.base.text import counted, warn
 from cloudindex.errors import ArgumentError
 from cloudindex.readers.archives.entries import Archive, Entry, archive_suffix, is_split_part, open_archive
 from cloudindex.readers.archives.unpacking import cut_short
@@ -198,9 +197,7 @@ def _list_archive(listing: Listing, file: FileEntry, archive: Archive, folder: s
         fault = cut_short("it has no end marker, so files after its last one may be missing")
         listing.unreadable[file.name] = f"{path} cannot be read in full: {fault}"
     if repeated := sorted({name for name in archive.replaced if not _reason_to_pass(name)}):
-        logging.getLogger("cloudindex").warning(
-            "%s holds %s more than once, such as %s. The last copy is taken, as when it is unpacked.",
-            printable(str(path)),
-            counted(len(repeated), "name"),
-            printable(repeated[0]),
+        warn(
+            f"{path} holds {counted(len(repeated), 'name')} more than once, such as {repeated[0]}. "
+            "The last copy is taken, as when it is unpacked."
         )

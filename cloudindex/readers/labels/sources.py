@@ -3,7 +3,6 @@
 import codecs
 import csv
 import io
-import logging
 import os
 import re
 import unicodedata
@@ -16,7 +15,7 @@ from typing import Any
 
 from cloudindex.base.flags import option
 from cloudindex.base.options import is_path
-from cloudindex.base.text import printable
+from cloudindex.base.text import warn
 from cloudindex.errors import ArgumentError, ReadError
 from cloudindex.readers.labels.columns import KnownIds, Labelled, Row, composed, labelled_rows, split_header
 
@@ -45,10 +44,9 @@ def text_of(path: Any, content_name: str, wanted: str) -> str:
         raise ReadError(f"The {content_name} {path} are not text. Save them as CSV.")
     text = content.decode("utf-8-sig", "surrogateescape")
     if (guessed := text.translate(WINDOWS_1252)) != text:
-        logging.getLogger("cloudindex").warning(
-            "The %s %s are not UTF-8, so they are read as Windows-1252. If names look wrong, save them as UTF-8.",
-            content_name,
-            printable(os.fspath(path)),
+        warn(
+            f"The {content_name} {os.fspath(path)} are not UTF-8, so they are read as Windows-1252. "
+            "If names look wrong, save them as UTF-8."
         )
     return guessed
 
@@ -132,7 +130,7 @@ def _by_parts(read: Callable[[KnownIds], Iterable[Labelled]], ids: Collection[st
             claims[name].append((fits[best[0]], row))
     for name, own in islice(claims.items(), 1):
         message = f"The labels name no whole id, so parts of ids are matched, such as {own[0][1].name!r} in {name!r}."
-        logging.getLogger("cloudindex").warning("%s", printable(message))
+        warn(message)
     for name, own in claims.items():
         yield from (row._replace(name=name) for fit, row in own if fit == max(fit for fit, _ in own))
 
@@ -155,11 +153,10 @@ def _warn_of_spellings(labels: Iterable[str]) -> None:
     for label in sorted(set(labels)):
         spellings[unicodedata.normalize("NFKC", label).casefold()].append(label)
     if alike := [" and ".join(map(repr, own)) for own in spellings.values() if len(own) > 1]:
-        logging.getLogger("cloudindex").warning(
-            "Some labels differ only in case or in the style of their letters, and count as different classes: %s%s. "
-            "If they are one class, spell them alike.",
-            "; ".join(alike[:NAMED_SPELLINGS]),
-            f"; and {len(alike) - NAMED_SPELLINGS:,} more" if len(alike) > NAMED_SPELLINGS else "",
+        more = f"; and {len(alike) - NAMED_SPELLINGS:,} more" * (len(alike) > NAMED_SPELLINGS)
+        warn(
+            "Some labels differ only in case or in the style of their letters, and count as different classes: "
+            f"{'; '.join(alike[:NAMED_SPELLINGS])}{more}. If they are one class, spell them alike."
         )
 
 
