@@ -91,7 +91,9 @@ class Coincidence:
         credits, purities = np.nan_to_num(found).transpose(2, 0, 1)
         scores = credits * purities**2
         winners = np.arange(len(rows)), scores.argmax(axis=1)
-        is_better = (purities[winners] >= PURE) & (credits.max(axis=1) < MOSTLY / self._pairs.relief) & (winners[1] > 0)
+        relief = self._pairs.relief  # A gentle one narrows the width, and so lowers every purity.
+        is_pure = purities[winners] >= PURE * np.sqrt(relief)
+        is_better = is_pure & (credits.max(axis=1) < MOSTLY / relief) & (winners[1] > 0)
         for place in np.flatnonzero(is_better):
             if not self._is_within(int(rows[place]), poses[winners][place]):
                 nearest[place, 0] = poses[winners][place]

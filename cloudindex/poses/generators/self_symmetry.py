@@ -20,6 +20,9 @@ EVEN_TURNS = 5000  # Tried on the query. No rotation is further than about 12 de
 AXIAL_TURNS = 144  # About each principal axis, so that every tooth of a gear has one.
 COVARIANCE_CHANGE = 0.12  # A rotation that changes the covariance by a greater share is no symmetry.
 SYMMETRIC = 0.045  # The query fits itself within this share of its size. More takes in furniture, and slows it.
+# If its variances differ by less than this share of their sum, uneven sampling can turn its principal axes anywhere.
+# Symmetries then stand in for those, and need only fit this loosely.
+ROUNDISH, LOOSELY_SYMMETRIC = 0.3, 0.06
 FEW = 8  # With no more symmetries than this, or half as many about one axis, the query is not round.
 POLISHED = 64  # Rotations that are refined at a time. More find more symmetries of a cube, and slow every query.
 APART, SAME_SYMMETRY = 20.0, 2.0  # Degrees between two symmetries: at first, and on a round query.
@@ -95,6 +98,11 @@ def self_distances(problem: Problem, poses: np.ndarray, blocks: int = 8, steps: 
     return _fit_to_itself(surface, problem.query_cloud, problem.is_free, blocks, steps, poses) / problem.size
 
 
+def _tolerance(problem: Problem) -> float:
+    variances = problem.query.deviations[0] ** 2
+    return LOOSELY_SYMMETRIC if np.ptp(variances) < ROUNDISH * variances.sum() else SYMMETRIC
+
+
 def _keeping_covariance(problem: Problem) -> np.ndarray:
     rotations = _rotations(problem.turning.axes, problem.alignment.mirror)
     rotations = rotations[covariance_changes(rotations, problem.query.deviations[0] ** 2) < COVARIANCE_CHANGE]
@@ -105,7 +113,7 @@ def _keeping_covariance(problem: Problem) -> np.ndarray:
 def _with_those_that_fit(problem: Problem, found: np.ndarray, tried: np.ndarray, degrees: float) -> np.ndarray:
     fresh = np.concatenate([found, tried])
     fresh = fresh[_distinct(fresh, len(found), _least_trace(degrees))[len(found) :]]
-    both = np.concatenate([found, fresh[self_distances(problem, fresh, 4, 6) < SYMMETRIC]])
+    both = np.concatenate([found, fresh[self_distances(problem, fresh, 4, 6) < _tolerance(problem)]])
     return both[_distinct(both, len(found), _least_trace(degrees))]
 
 
@@ -122,7 +130,7 @@ def _ranked(problem: Problem, centre: np.ndarray, matrices: np.ndarray) -> tuple
     tried = about(centre, matrices)
     distances = self_distances(problem, tried, 2, 0)
     order = distances.argsort()
-    return tried[order[distances[order] < 2 * SYMMETRIC]], int(np.count_nonzero(distances < SYMMETRIC))
+    return tried[order[distances[order] < 2 * _tolerance(problem)]], int(np.count_nonzero(distances < SYMMETRIC))
 
 
 def find_symmetries(problem: Problem) -> np.ndarray:

@@ -12,8 +12,8 @@ from cloudindex.kernels.jit import as_int, helper, inline, inner_kernel, kernel
 from cloudindex.kernels.memory import advance, data, keep_alive, pointer, scratch
 from cloudindex.kernels.types import Address, Blocks, Floats, Integers, Point
 from cloudindex.kernels.vector import LANES, load, sqrt, store, total
-from cloudindex.poses.geometry.normals import NORMALS, fill_plane_axes, normal_of_sums
-from cloudindex.poses.geometry.pose import SHIFT, Pose, even_share, in_blocks, set_identity
+from cloudindex.poses.geometry.normals import NORMALS, covariance_of_sums, dot, fill_plane_axes, normal_of_sums
+from cloudindex.poses.geometry.pose import SHIFT, Pose, copy_point, even_share, in_blocks, set_identity
 from cloudindex.search.alignment import Turning
 from cloudindex.search.order import select
 
@@ -21,7 +21,11 @@ MOST_PATCHES = (1 << 14) - 1
 MOST_PATCH_BLOCKS = MOST_PATCHES // LANES + 1
 SLOT_BITS = 15
 SIDE = 1 << 20  # Cells along each axis.
+# Where a usual point shares its cell with so many, one that is alone is a stray, unless it lies in so flat a surface.
+# The sparse rim of a scan does, and may be all that it shares with another.
+CROWDED, FLAT = 6.0, 0.6
 ENOUGH = 10  # Points for a normal. With fewer in the eight nearest cells, more cells are taken, which blurs it.
+LINE = 0.07  # So they are where the second variance is below this, as in a scan at a grazing angle.
 ISOLATED = 3.5  # A point is a stray if its neighbours are this many times as far as most. Less cuts thin legs off.
 NO_PLANE = 0.0, 0.0, 0.0
 
@@ -128,6 +132,15 @@ def sum_cells(source: Blocks, count: int, taken: int, centre: Floats, pose: Pose
 
 
 @inline
+def _is_crowded(work: PatchWork, cells: int) -> bool:
+    points = squares = 0.0
+    for number in range(1, cells + 1):
+        points += work.sums[number, 0]
+        squares += work.sums[number, 0] ** 2
+    return squares >= CROWDED * points
+
+
+@inline
 def sum_around(work: PatchWork, x: float, y: float, z: float, side: int, out: Floats) -> None:
     """The moments of the cube of side x side x side cells whose middle is nearest to a point."""
     first = _key_of(x - (side - 1) / 2, y - (side - 1) / 2, z - (side - 1) / 2)
@@ -138,6 +151,12 @@ def sum_around(work: PatchWork, x: float, y: float, z: float, side: int, out: Fl
                 slot = _slot_of(data(work.keys), first + (i << 42) + (j << 21) + k)
                 sums += load(data(work.sums), data(work.numbers)[slot] * LANES)
     store(out, 0, sums)
+
+
+@inline
+def _spreads_two_ways(sums: Floats) -> bool:
+    (xx, xy, xz), (_, yy, yz), (_, _, zz) = covariance_of_sums(sums)
+    return xx * yy + xx * zz + yy * zz - xy * xy - xz * xz - yz * yz > LINE
 
 
 @inline
@@ -158,21 +177,27 @@ def fill_patches(
     source: Blocks, count: int, taken: int, centre: Floats, pose: Pose, cell: float, plane: Point, work: PatchWork
 ) -> Patches:
     """Those of `taken` of a cloud's points, which are measured from `centre` and then moved by a pose."""
-    patches = patches_in(work.patches, sum_cells(source, count, taken, centre, pose, cell, work))
-    around = scratch(np.float64, 16)
-    stride = _spreading_stride(patches.size) if patches.size else 0
-    for place in range((patches.size + LANES - 1) & -LANES):
-        own = advance(data(work.sums), (place * stride % patches.size + 1) * LANES)
+    cells = sum_cells(source, count, taken, centre, pose, cell, work)
+    patches, around = patches_in(work.patches, cells), scratch(np.float64, 16)
+    stride, is_crowded = _spreading_stride(cells) if cells else 0, _is_crowded(work, cells)
+    size = 0
+    for place in range(cells):
+        own = advance(data(work.sums), (place * stride % cells + 1) * LANES)
         x, y, z = own[1] / own[0], own[2] / own[0], own[3] / own[0]
         for side in 2, 3, 5:
             sum_around(work, x, y, z, side, around)
-            if around[0] >= ENOUGH:
+            if around[0] >= ENOUGH and (dot(plane, plane) > 0 or _spreads_two_ways(around)):
                 break
-        normal, patches.flatness[place] = normal_of_sums(around, plane)
+        normal, patches.flatness[size] = normal_of_sums(around, plane)
         for axis, value in enumerate((x, y, z)):
-            patches.points[offset_of(place) + axis * LANES] = value * cell
-            patches.normals[offset_of(place) + axis * LANES] = normal[axis]
-    return patches
+            patches.points[offset_of(size) + axis * LANES] = value * cell
+            patches.normals[offset_of(size) + axis * LANES] = normal[axis]
+        size += own[0] > 1 or not is_crowded or (around[0] >= ENOUGH and patches.flatness[size] > FLAT)
+    for place in range(size, (size + LANES - 1) & -LANES):
+        copy_point(patches.points, offset_of(place - size), patches.points, offset_of(place))
+        copy_point(patches.normals, offset_of(place - size), patches.normals, offset_of(place))
+        patches.flatness[place] = patches.flatness[place - size]
+    return patches_in(work.patches, as_int(size))
 
 
 @inner_kernel
