@@ -188,3 +188,39 @@ def test_turned_copies_of_like_balls_are_found_though_points_repeat(path):
     copies = {name: moved(np.vstack([points, points[:60]]), rng) for name, points in balls.items()}
     found = cloudindex.build(balls, path).duplicates(1e-4, copies, align="rigid")
     assert sorted(pair[:2] for pair in found) == sorted(zip(balls, balls, strict=True))
+
+
+def hills(rng):
+    centres, heights, widths = rng.uniform(-2, 2, (90, 2)), rng.uniform(-0.15, 0.15, 90), rng.uniform(0.1, 0.35, 90)
+    return lambda at: np.column_stack(
+        [at, np.exp(-np.square(at[:, None] - centres).sum(axis=2) / widths**2 / 2) @ heights]
+    )
+
+
+@pytest.mark.parametrize("kind", ["strays", "scan lines"])
+def test_ground_is_joined_in_spite_of(kind):
+    right = 0
+    for rng in map(np.random.default_rng, range(8)):
+        ground = hills(rng)
+        lines = np.dstack(np.meshgrid(np.linspace(-1, 1, 330), np.linspace(-1, 1, 24))).reshape(-1, 2)
+        places = rng.uniform(-1, 1, (2, 4500, 2)) if kind == "strays" else (lines, lines[:, ::-1])
+        pair = [ground(own + (east, 0)) for own, east in zip(places, (-0.5, 0.5), strict=True)]
+        strays = rng.uniform((-2, -2, -1.2), (2, 2, 1.2), (2, 900 * (kind == "strays"), 3))
+        fixed, home = (
+            np.vstack([own + rng.normal(0, 0.002, own.shape), far]) for own, far in zip(pair, strays, strict=True)
+        )
+        moving = moved(home, rng)
+        right += error(cloudindex.register(fixed, moving, metric="l2", max_distance=0.09), moving, home) < 0.05
+    assert right >= 6
+
+
+def test_a_roundish_shape_is_placed_though_its_density_has_turned_its_axes():
+    right = 0
+    for rng in map(np.random.default_rng, range(100)):
+        rays = Rotation.random(15_040, rng).apply([1, 0, 0])
+        bumps = np.exp(25 * (rays[40:] @ rays[:40].T - 1)) @ rng.uniform(-0.15, 0.25, 40)
+        home, dense = np.split(rays[40:] * (1 + bumps[:, None]) * (0.85, 0.95, 1.05), [3000])
+        chances = np.exp(dense @ rays[0])
+        fixed, moving = rng.choice(dense, 3000, replace=False, p=chances / chances.sum()), moved(home, rng)
+        right += error(cloudindex.register(fixed, moving), moving, home) < 0.05
+    assert right >= 87  # Principal axes alone place about 83.

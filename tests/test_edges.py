@@ -105,11 +105,8 @@ def test_a_filter_that_matches_nothing_gives_a_warning(tmp_path, path, caplog):
     cloudindex.build(save_all(clouds, tmp_path / "files"), path, exclude="tset")
     index = cloudindex.build(iter(clouds.items()), path, include=["site*", "tarin"], overwrite=True)
     assert len(index.search(clouds["scan3"], exclude="vla/*")) == 3
-    assert [record.args[:2] for record in caplog.records if "matches nothing" in record.msg] == [
-        ("exclude", "tset"),
-        ("include", "tarin"),
-        ("exclude", "vla/*"),
-    ]
+    warned = [message.partition(",")[0] for message in caplog.messages if "matches nothing" in message]
+    assert warned == ["exclude has 'tset'", "include has 'tarin'", "exclude has 'vla/*'"]
 
 
 def test_the_report_says_when_nothing_was_estimated(index, queries, path):
