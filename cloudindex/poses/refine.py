@@ -32,6 +32,8 @@ from cloudindex.poses.problem import Clouds, Problem, freedom_of
 from cloudindex.search.spatial.layout import STRAY_SHARE, load_probes
 
 MARGIN = 14.0  # Over the samples: the share by which a pose may trail the best and go on. More loses fewer poses.
+# A pose of a whole that trails by so many margins after a step is given up. Less loses poses. A part may yet slide.
+PATIENCE = 1.5
 
 
 class Refinement(NamedTuple):
@@ -161,14 +163,13 @@ def _refine_all(
             size = max(query.cloud.sizes[0], clouds.sizes[place] * scale_of(pose))
             size = size or abs(pose[SHIFT]) + abs(pose[SHIFT + 1]) + abs(pose[SHIFT + 2])  # Of two single points.
             freedom = freedom_of(clouds, place, query.is_free, size, 1.0)
-            # A whole that trails by twice the margin after a step will not catch up. A part may, by sliding.
             schedule = Schedule(
                 steps=refinement.steps,
                 damping=0.0,
                 momentum=1.0,
                 cutoff=metric.cutoff,
                 narrowing=1.0,
-                hopeless=found[place, 0] * selection.margin**2 if is_whole else np.inf,
+                hopeless=found[place, 0] * selection.margin**PATIENCE if is_whole else np.inf,
             )
             distances[slot] = (
                 fit_closest(closest, pairs, freedom, schedule, pose) if scale_of(pose) < np.inf else np.inf
