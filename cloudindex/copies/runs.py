@@ -5,17 +5,28 @@ point's run, the number of its own cloud's points that are nearer than any of th
 the surfaces part, it is long. Counting distances along the normal several times over shows shallow differences too.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cloudindex.base.cloud import SPATIAL
 from cloudindex.distance.blocks import NO_SHIFT, length, load_block
 from cloudindex.distance.tree import BLOCK, build_tree, select_kth
-from cloudindex.kernels.jit import helper, kernel
+from cloudindex.kernels.jit import helper, inline, kernel
 from cloudindex.kernels.memory import advance, data, keep_alive, scratch
-from cloudindex.kernels.types import Blocks, Floats, Integers
-from cloudindex.kernels.vector import LANES, absolute, greatest, if_below, least, load, maximum, minimum, store, total
+from cloudindex.kernels.types import Blocks, Floats, Integers, Lanes
+from cloudindex.kernels.vector import (
+    LANES,
+    greatest,
+    if_below,
+    least,
+    load,
+    maximum,
+    minimum,
+    muladd,
+    store,
+    total,
+)
 from cloudindex.poses.geometry.normals import normal_of_sums
 
 NEIGHBOUR_BLOCKS = 20  # In which a block's points seek their neighbours.
@@ -55,25 +66,34 @@ def _fill_normals(points: Blocks, block: int, near: Integers, count: int, out: B
         (out[lane], out[lane + 16], out[lane + 32]), _ = normal_of_sums(sums, (0.0, 0.0, np.float64(out[-1])))
 
 
+@inline
+def _lengths(points: Blocks, at: int, own: Any, normals: Any) -> tuple[Lanes, Lanes]:
+    """From a block's points to another point: plain, and stretched along their normals."""
+    u, v, w = points[at] - own[0], points[at + 16] - own[1], points[at + 32] - own[2]
+    plain, across = length(u, v, w, False), u * normals[0] + v * normals[1] + w * normals[2]
+    return plain, muladd(across * across, STRETCH**2 - 1, plain)
+
+
 @helper
 def _count_runs(
-    points: Blocks, labels: Floats, block: int, near: Integers, count: int, normals: Blocks, stretch: float, out: Floats
+    points: Blocks, labels: Floats, block: int, near: Integers, count: int, normals: Blocks, out: tuple[Floats, Floats]
 ) -> None:
-    x, y, z = load_block(points, block, NO_SHIFT)
-    a, b, c = load_block(normals, 0, NO_SHIFT)
-    own = load(labels, block * LANES)
-    nearest_other, run = x * 0 + np.inf, x * 0 - 1
-    for is_counting in range(2):
-        for slot in range(count * LANES):
-            at, label = near[slot >> 4] * BLOCK + (slot & 15), labels[near[slot >> 4] * LANES + (slot & 15)]
-            u, v, w = points[at] - x, points[at + 16] - y, points[at + 32] - z
-            across = u * a + v * b + w * c
-            lengths = length(u, v, w, False) + across * across * (stretch**2 - 1)
-            if is_counting:
-                run += if_below(absolute(own - label), 0.5, if_below(lengths, nearest_other, 1, 0), 0)
-            else:
-                nearest_other = minimum(if_below(own * label, 0, lengths, np.inf), nearest_other)
-    store(out, 0, maximum(run, 0))
+    own, facing = load_block(points, block, NO_SHIFT), load_block(normals, 0, NO_SHIFT)
+    sides = load(labels, block * LANES)
+    plain_other = stretched_other = sides * 0 + np.inf
+    for slot in range(count * LANES):
+        plain, stretched = _lengths(points, near[slot >> 4] * BLOCK + (slot & 15), own, facing)
+        agreement = sides * labels[near[slot >> 4] * LANES + (slot & 15)]
+        plain_other = if_below(agreement, 0, minimum(plain, plain_other), plain_other)
+        stretched_other = if_below(agreement, 0, minimum(stretched, stretched_other), stretched_other)
+    plain_run = stretched_run = sides * 0 - 1
+    for slot in range(count * LANES):
+        plain, stretched = _lengths(points, near[slot >> 4] * BLOCK + (slot & 15), own, facing)
+        is_own = maximum(sides * labels[near[slot >> 4] * LANES + (slot & 15)], 0)
+        plain_run += if_below(plain, plain_other, is_own, 0)
+        stretched_run += if_below(stretched, stretched_other, is_own, 0)
+    store(out[0], block * LANES, maximum(plain_run, 0))
+    store(out[1], block * LANES, maximum(stretched_run, 0))
 
 
 @kernel
@@ -107,9 +127,8 @@ def _find_runs(blocks: np.ndarray, labels: np.ndarray, is_flat: bool, runs: np.n
         _fill_normals(data(blocks), block, near, count, own_normals)
         for entry in range(BLOCK):
             data(normals)[block * BLOCK + entry] = own_normals[entry]
-        for row in range(len(runs)):
-            out = advance(data(runs[row]), block * LANES)
-            _count_runs(data(blocks), data(labels), block, near, count, own_normals, STRETCH if row else 1.0, out)
+        if len(runs):
+            _count_runs(data(blocks), data(labels), block, near, count, own_normals, (data(runs[0]), data(runs[1])))
     keep_alive(keys)
 
 

@@ -167,11 +167,13 @@ def _judge(a: np.ndarray, b: np.ndarray, is_free: np.ndarray | None) -> Judgemen
     most = MOST_POINTS if b.shape[1] <= SPATIAL else MOST_VECTORS
     first, second = _distinct_sample(a, most), _distinct_sample(b, most)
     gap = sampling_gap(second, L2) or 1.0
-    # What the type itself rounds away grows with a point's distance from the origin.
-    twins = [
-        _gaps(own, other) <= min(ROUNDING, TWIN_GAPS * gap) + precision * np.abs(own + centre / size).max(axis=1)
-        for own, other in ((first, b), (second, a))
-    ]
+    twins = [np.zeros(len(first), bool), np.zeros(len(second), bool)]
+    for side, (own, other) in enumerate(((first, b), (second, a))):
+        # What the type itself rounds away grows with a point's distance from the origin.
+        rounding = min(ROUNDING, TWIN_GAPS * gap) + precision * np.abs(own + centre / size).max(axis=1)
+        twins[side] = _gaps(own, other) <= rounding
+        if twins[side].mean() < TWINS and gap >= FINEST:
+            break
     have_twins = min(map(np.mean, twins)) >= TWINS
     if all(map(np.all, twins)) or gap < FINEST:
         points = first * size + centre, second * size + centre
