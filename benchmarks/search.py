@@ -30,7 +30,7 @@ STAGES = {
     "_by_sketch": "screen: sketches",
     "_by_table": "screen: fine tables",
     "estimate": "estimate",
-    "measure_or_prune": "rerank",
+    "measure": "rerank",
     "lower_bounds": "bounds from outlines",
     "measure_within": "bounds from balls and points",
 }

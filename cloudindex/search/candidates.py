@@ -7,7 +7,7 @@ from cloudindex.kernels.memory import advance
 from cloudindex.search.order import in_order, select
 from cloudindex.search.requests import ask
 from cloudindex.search.screen import audit, best, worst_overestimate
-from cloudindex.search.state import ERROR, FATE, FINDING, GIVEN_UP, MEASURED, OPEN, ROW, SPENT, VALUE, Search
+from cloudindex.search.state import ERROR, FINDING, IS_MEASURED, ROW, SPENT, VALUE, Search
 
 # Few samples can agree by chance, so no sample is believed to scatter less than this share of the value.
 LEAST_SCATTER = 0.15
@@ -40,7 +40,7 @@ def _admit(search: Search, row: int, score: float) -> int:
     if not (0 <= place < search.count and search.rows[place] == row):
         place = search.place_of[row] = search.count
         search.count += 1
-        search.rows[place], search.fates[place] = row, OPEN
+        search.rows[place], search.is_measured[place] = row, False
         search.values[place] = search.errors[place] = search.estimated[place] = search.spent[place] = 0
     search.scores[place] = score
     return place
@@ -54,7 +54,7 @@ def admit_known(search: Search) -> None:
         place = _admit(search, as_int(known[ROW]), np.nan)
         search.values[place] = search.estimated[place] = known[VALUE]
         search.errors[place], search.spent[place] = known[ERROR], as_int(known[SPENT])
-        search.fates[place] = as_int(known[FATE])
+        search.is_measured[place] = as_int(known[IS_MEASURED])
 
 
 @routine
@@ -71,11 +71,10 @@ def admit_listed(search: Search) -> None:
 def fill_values(search: Search, way: int) -> None:
     """Put each candidate's value in `search.spare`. One that is not measured has no upper bound."""
     for place in range(search.count):
-        is_measured = search.fates[place] == MEASURED
-        value = search.values[place]
+        value, is_measured = search.values[place], search.is_measured[place]
         if way == UPPER_BOUNDS:
             value = value + search.errors[place] if is_measured else np.inf
-        elif way == PADDED and search.fates[place] == OPEN:
+        elif way == PADDED and not is_measured:
             value += LUCK * search.errors[place]
         search.spare[place] = value if value == value else np.inf
 
@@ -110,7 +109,7 @@ def refine(search: Search, round_number: int) -> None:
     count = 0
     for place in range(search.count):
         value, error, spent = search.values[place], search.errors[place], search.spent[place]
-        is_undecided = search.fates[place] == OPEN and value - request.caution * error <= limit <= value + SURE * error
+        is_undecided = not search.is_measured[place] and value - search.caution * error <= limit <= value + SURE * error
         search.places[count], search.chosen[count] = place, search.rows[place]
         count += not spent or (is_undecided and spent < samples)
     ask(search, search.estimate, search.chosen, count, np.inf)
@@ -125,23 +124,19 @@ def refine(search: Search, round_number: int) -> None:
 
 
 @routine
-def measure_first(search: Search, count: int, limit: float) -> None:
-    """Measure the first candidates in `search.order`, or else settle that they are beyond `limit`."""
+def measure_first(search: Search, count: int) -> None:
+    """Measure the first candidates in `search.order`."""
     request = search.request
     size = 0
     for rank in range(count):
         place = search.order[rank]
         search.places[size], search.chosen[size], request.marks[size] = place, search.rows[place], 0
-        size += search.fates[place] != MEASURED
-    ask(search, search.measure, search.chosen, size, limit)
+        size += not search.is_measured[place]
+    ask(search, search.measure, search.chosen, size, np.inf)
     for slot in range(size):
         place = search.places[slot]
-        is_given_up = request.marks[slot] < 0
-        search.values[place], search.errors[place] = (
-            request.values[slot],
-            search.errors[place] if is_given_up else request.errors[slot],
-        )
-        search.fates[place] = GIVEN_UP if is_given_up else MEASURED
+        search.values[place], search.errors[place] = request.values[slot], request.errors[slot]
+        search.is_measured[place] = True
 
 
 @routine
@@ -154,10 +149,10 @@ def order_best(search: Search) -> int:
 
 @routine
 def order_undecided(search: Search, limit: float) -> int:
-    """The same for the open candidates that may be within `limit`, likeliest first."""
+    """The same for the unmeasured candidates that may be within `limit`, likeliest first."""
     for place in range(search.count):
         value = search.values[place]
-        is_undecided = search.fates[place] == OPEN and value - search.request.caution * search.errors[place] <= limit
+        is_undecided = not search.is_measured[place] and value - search.caution * search.errors[place] <= limit
         search.spare[place] = min(value, 1e300) if is_undecided else np.inf
     return in_order(search, search.spare, search.count, 1e300)
 
@@ -167,7 +162,7 @@ def safe_score(search: Search) -> float:
     """A cloud that scores worse than this is not among the k nearest, judging by the screen's errors so far."""
     limit = kth(search, ESTIMATES, search.k)
     for place in range(search.count):
-        search.spare[place] = search.values[place] + (search.fates[place] == OPEN) * search.errors[place]
+        search.spare[place] = search.values[place] + (not search.is_measured[place]) * search.errors[place]
     cut, outliers = search.screen.scores[search.listed - 1], search.monitored // RESULTS_AN_OUTLIER
     reach = worst_overestimate(search.scores, search.spare, search.count, cut, outliers, search.spare)
     return limit * (1 + DISTANCE_MARGIN) + reach + ERROR_MARGIN * max(reach - limit, 0)
@@ -192,13 +187,13 @@ def gather(search: Search) -> None:
         search.spare[place] = search.estimated[place]
         search.chosen[count], request.values[count] = search.rows[place], search.values[place]
         request.errors[count] = search.errors[place]
-        count += search.fates[place] == MEASURED
+        count += search.is_measured[place]
     request.count = count
     for rank in range(in_order(search, search.spare, search.count, np.inf)):
         place = search.order[rank]
         search.places[rank], search.spare[rank] = search.rows[place], search.estimated[place]
         if rank < search.finding_count:
-            finding, is_measured = advance(search.findings, rank * FINDING), search.fates[place] == MEASURED
+            finding, is_measured = advance(search.findings, rank * FINDING), search.is_measured[place]
             finding[ROW], finding[ERROR], finding[SPENT] = search.rows[place], search.errors[place], search.spent[place]
             finding[VALUE] = search.values[place] if is_measured else search.estimated[place]
-            finding[FATE] = MEASURED if is_measured else OPEN
+            finding[IS_MEASURED] = is_measured

@@ -141,10 +141,6 @@ class Comparer(ABC):
         """If stages need no Python: `Request.query`, and the first fields of each `Stage`."""
         return 0, []
 
-    def measure_or_prune(self, rows: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
-        """Like `measure`, but a cloud that is clearly headed beyond `limit` may be given up. Also says which were."""
-        return self.measure(rows), np.zeros(len(rows), bool)
-
     def combine(self, rows: np.ndarray, sums: np.ndarray) -> np.ndarray:
         """The distances, from each row's forward and backward sum."""
         return self.objective.combine(self.count, self.counts[rows], sums)

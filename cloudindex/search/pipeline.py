@@ -56,19 +56,18 @@ def refine_estimates(search: Search) -> None:
 @routine
 def rerank_best(search: Search) -> None:
     """Measure the best by estimate."""
-    candidates.measure_first(search, candidates.order_best(search), np.inf)
+    candidates.measure_first(search, candidates.order_best(search))
 
 
 @routine
 def rerank_undecided(search: Search) -> None:
     """Measure all that may beat the k best so far, unless the number to measure was given."""
     while not search.has_fixed_rerank:
-        limit = candidates.kth(search, UPPER_BOUNDS, search.k)
-        count = candidates.order_undecided(search, limit)
+        count = candidates.order_undecided(search, candidates.kth(search, UPPER_BOUNDS, search.k))
         if not count:
             break
         # The likeliest go first, since each that succeeds lowers the limit for the rest.
-        candidates.measure_first(search, min(max(count // 2, FEWEST_MEASURED), count), limit)
+        candidates.measure_first(search, min(max(count // 2, FEWEST_MEASURED), count))
 
 
 @routine

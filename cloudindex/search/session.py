@@ -59,7 +59,7 @@ class _Workspace:
             sample_shares=_spread(SAMPLED),
             audit_shares=_spread(AUDITED),
         )
-        fields = "rows place_of scores values errors estimated spent fates places chosen spare keys order"
+        fields = "rows place_of scores values errors estimated spent is_measured places chosen spare keys order"
         self.arrays = allocate(self.search, fields, self._length)
         self.answer = allocate(self.request, "values errors marks", self._length)
         self.ranked = [allocate(self.rankings[0], "rows scores", 2 * SAMPLED + SLACK)]
@@ -94,7 +94,6 @@ class Session:
             assign(ranking, int(step.base * parameters.fraction), *step[2:], _spread(step.audited))
             ranking.size = ranking.unscored = ranking.listed = 0
         space.request.query, kernels = comparer.kernels() if steps is None else (0, [])
-        space.request.caution = parameters.caution
         for stage, kernel in zip_longest(space.stages, kernels, fillvalue=NO_KERNEL):
             assign(stage, *kernel)
         self._rounds = _round_table(comparer.rounds(), parameters.seed if kernels else None)
@@ -116,6 +115,7 @@ class Session:
             rerank_count=parameters.rerank_count,
             depth=parameters.depth,
             growth=parameters.growth,
+            caution=parameters.caution,
             has_fixed_list=bool(parameters.candidates),
             has_fixed_rerank=bool(parameters.rerank),
             is_share=False,
@@ -143,9 +143,8 @@ class Session:
         if stage == ESTIMATE:
             answer["values"][:count], answer["errors"][:count] = comparer.estimate(rows, request.samples)
         elif stage == MEASURE:
-            distances, is_given_up = comparer.measure_or_prune(rows, request.limit)
-            answer["values"][:count], answer["marks"][:count] = distances, -1 * is_given_up
-            answer["errors"][:count] = comparer.rounding_error(rows, np.maximum(distances, 0))
+            answer["values"][:count] = distances = comparer.measure(rows)
+            answer["errors"][:count] = comparer.rounding_error(rows, distances)
         else:
             answer["values"][:count] = self._steps[stage - FIRST_STEP].score(rows, request.limit)
 

@@ -4,9 +4,8 @@ from ctypes import Structure
 
 from cloudindex.kernels.structs import Bytes, Doubles, Longs, reader_of, struct
 
-OPEN, MEASURED, GIVEN_UP = range(3)  # What has become of a candidate.
 # A finding is what a search knows of one candidate. Under a symmetric distance, it also serves that one's own search.
-ROW, VALUE, ERROR, SPENT, FATE, FINDING = range(6)
+ROW, VALUE, ERROR, SPENT, IS_MEASURED, FINDING = range(6)
 NOTHING = -1  # In the place of the number of a stage.
 
 
@@ -20,8 +19,6 @@ class Request(Structure):
     count: int
     limit: float
     """No row is wanted beyond it."""
-    caution: float
-    """As in `SearchParameters`."""
     samples: int
     draws: int
     """The address of the random numbers of a round of estimates."""
@@ -33,7 +30,7 @@ class Request(Structure):
     errors: Doubles
     """The variances of estimates, or how far rounding may have moved distances."""
     marks: Longs
-    """They start at 0, and a measurement that is given up makes its own negative."""
+    """They start at 0, and count the directions of each cloud that have been measured."""
 
 
 @struct
@@ -98,6 +95,7 @@ class Search(Structure):
     rerank_count: int
     depth: int
     growth: float
+    caution: float
     has_fixed_list: bool
     has_fixed_rerank: bool
     is_share: bool
@@ -152,7 +150,7 @@ class Search(Structure):
     """The standard errors of estimates, or the rounding of measured distances."""
     estimated: Doubles
     spent: Longs
-    fates: Longs
+    is_measured: Longs
 
     # Working room.
     places: Longs

@@ -91,13 +91,13 @@ def test_batches_keep_their_order_and_are_dropped_at_ctrl_c(both, asked, monkeyp
 
 
 def test_the_work_is_not_repeated_for_each_share(both, asked, monkeypatch):
-    measured, measure_or_prune = Counter(), SpatialComparer.measure_or_prune
+    measured, measure = Counter(), SpatialComparer.measure
 
-    def counting(self, rows, limit):
+    def counting(self, rows):
         measured["local" if self.parameters.fraction == 1 else "spread"] += len(rows)
-        return measure_or_prune(self, rows, limit)
+        return measure(self, rows)
 
-    monkeypatch.setattr(SpatialComparer, "measure_or_prune", counting)
+    monkeypatch.setattr(SpatialComparer, "measure", counting)
     monkeypatch.setattr(SpatialComparer, "kernels", Comparer.kernels)  # So that every stage passes through Python.
     for index in both:
         index.search_many(asked)

@@ -68,7 +68,7 @@ def test_an_error_in_a_stage_comes_out_of_the_kernel(many, queries, error, monke
     expected = index.search(queries[0])
     with monkeypatch.context() as patch, pytest.raises(error, match="from a stage"):
         patch.setattr(SpatialComparer, "kernels", Comparer.kernels)
-        patch.setattr(SpatialComparer, "measure_or_prune", fail)
+        patch.setattr(SpatialComparer, "measure", fail)
         index.search(queries[0])
     assert index.search(queries[0]) == expected
 
@@ -76,10 +76,10 @@ def test_an_error_in_a_stage_comes_out_of_the_kernel(many, queries, error, monke
 def test_the_graph_shares_work_and_stays_true(many, monkeypatch):
     clouds, path = many
     index = cloudindex.open(path, threads=1)
-    measured, measure = [], SpatialComparer.measure_or_prune
+    measured, measure = [], SpatialComparer.measure
     with monkeypatch.context() as patch:
         patch.setattr(SpatialComparer, "kernels", Comparer.kernels)
-        patch.setattr(SpatialComparer, "measure_or_prune", lambda *own: measured.append(len(own[1])) or measure(*own))
+        patch.setattr(SpatialComparer, "measure", lambda *own: measured.append(len(own[1])) or measure(*own))
         graph = index.neighbours(k=5)
         shared = sum(measured)
         loop = index.search_many(index, 5, exclude=[[name] for name in index])

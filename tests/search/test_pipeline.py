@@ -83,19 +83,6 @@ def test_the_stored_tables_steer_the_screen():
     assert all(step.score(rows, np.inf).argmin() != 4 for step in comparer.screen_steps())
 
 
-@pytest.mark.parametrize(("points", "given_up"), [(256, range(1)), (1024, range(30, 70)), (4096, range(30, 70))])
-def test_the_rerank_gives_up_on_large_losers_and_keeps_winners(points, given_up):
-    query, *clouds = (cloud * np.float32([1, 0, 1]) for _, cloud in shapes(91, points, seed=7))
-    backend, rows = backend_for(3, L1, 0), np.arange(90)
-    comparer = backend.comparer(MemoryCollection(backend, clouds, 1), rows, query, SearchParameters(Objective(L1)))
-    truth = comparer.measure(rows)
-    limit = np.sort(truth)[20]
-    distances, lost = comparer.measure_or_prune(rows, limit)
-    assert np.array_equal(distances[~lost], truth[~lost])
-    assert not lost[truth <= limit].any()
-    assert lost.sum() in given_up
-
-
 def test_ties_go_to_the_smaller_id(clouds, path):
     copies = {f"copy{n:03}": clouds["mug/0001"] for n in reversed(range(300))}
     index = cloudindex.build(clouds | copies, path)

@@ -175,20 +175,17 @@ class SpatialComparer(BoundedComparer):
             (entries[own], *rest) if own in entries else NO_KERNEL for own, *rest in stages
         ]
 
-    def _run(self, stage: Any, rows: np.ndarray, runs: Iterable[tuple[slice, Any]], **settings: Any) -> np.ndarray:
-        """The values, errors and marks that a stage gives for some rows, in runs that come with their addresses."""
+    def _run(self, stage: Any, rows: np.ndarray, runs: Iterable[tuple[slice, Any]], **settings: Any) -> Any:
+        """The values and errors that a stage gives for some rows, in runs that come with their addresses."""
         rows = np.ascontiguousarray(rows, np.int64)
-        out = np.zeros((3, len(rows)))
+        values, errors, marks = np.zeros((3, len(rows)))
         for run, fetched in runs:
             fetched = None if fetched is None else np.ascontiguousarray(fetched)
             request = Request(addressof(self._native), address(rows[run]), len(rows[run]), **settings)
             assign(request, fetched=0 if fetched is None else address(fetched))
-            assign(
-                request,
-                **{name: address(own[run]) for name, own in zip(("values", "errors", "marks"), out, strict=True)},
-            )
+            assign(request, values=address(values[run]), errors=address(errors[run]), marks=address(marks[run]))
             run_entry(self.parameters.threads, _entry(stage), addressof(request))
-        return out
+        return values, errors
 
     def _by_signature(self, rows: np.ndarray, limit: float) -> np.ndarray:
         self._stored.load("signatures")
@@ -208,23 +205,11 @@ class SpatialComparer(BoundedComparer):
         """Chamfer-Estimate."""
         draws = draws_for(self.parameters.seed, samples)
         runs = self.batches(rows, layout.HANDLE, POINTS_A_CALL)
-        values, variances, _ = self._run(estimate_all, rows, runs, samples=samples, draws=address(draws))
-        return values, variances
+        return self._run(estimate_all, rows, runs, samples=samples, draws=address(draws))
 
     def measure(self, rows: np.ndarray) -> np.ndarray:
         """Exact distances in float32 arithmetic."""
-        return self.measure_or_prune(rows, np.inf)[0]
-
-    def measure_or_prune(self, rows: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
-        """Measures each cloud part by part."""
-        distances, _, marks = self._run(
-            measure_all,
-            rows,
-            self.batches(rows, layout.HANDLE, POINTS_A_CALL),
-            limit=limit,
-            caution=self.parameters.caution,
-        )
-        return distances, marks.view(np.int64) < 0
+        return self._run(measure_all, rows, self.batches(rows, layout.HANDLE, POINTS_A_CALL))[0]
 
     def lower_bounds(self, rows: np.ndarray, limit: float) -> np.ndarray:
         """From outlines, or else over a network from the sketches, which spares requests."""

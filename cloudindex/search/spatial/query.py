@@ -89,6 +89,16 @@ def weight_of(query: Query, row: int, side: int) -> float:
     return (query.backward if side else query.forward) / (1 if query.summed else count)
 
 
+@inline
+def distance_of(query: Query, row: int, forward: float, backward: float) -> float:
+    """A cloud's distance from its two sums. With one division, as in `Objective.combine`, equal means are equal."""
+    own = query.count if query.forward and not query.summed else 1
+    theirs = query.stored.counts[row] if query.backward and not query.summed else 1
+    return (np.float64(forward) * (query.forward * theirs) + np.float64(backward) * (query.backward * own)) / (
+        own * theirs
+    )
+
+
 @helper
 def load_handle(request: Request, place: int, handle: Integers) -> None:
     """Write the handle of a request's cloud."""
