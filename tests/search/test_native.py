@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numba.core.caching import NullCache
 
 import cloudindex
 from cloudindex.base.shapes import shapes
@@ -32,6 +33,9 @@ def many(tmp_path_factory):
 @kernel
 def sort(search, scores, count, limit):
     return in_order(search_at(search), data(scores), count, limit)
+
+
+sort._cache = NullCache()  # The cache follows only the package's own imports, so it would outlive a change of `Search`.
 
 
 @given(st.lists(st.floats(width=32) | st.sampled_from([0, 1, 2]), max_size=300), st.floats(width=32, allow_nan=False))
