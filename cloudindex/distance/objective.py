@@ -6,7 +6,6 @@ import numpy as np
 
 from cloudindex.base.metric import PointMetric, truncated
 from cloudindex.base.options import DIRECTIONS, REDUCTIONS, check_choice
-from cloudindex.kernels.jit import kernel
 
 
 class Objective(NamedTuple):
@@ -24,32 +23,11 @@ class Objective(NamedTuple):
         """Whether all points of both clouds count in full, so that near clouds have like centres and extents."""
         return self.forward and self.backward and not self.metric.is_truncated
 
-    def fractions(self, query_count: int, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`weights` as whole numerators (clouds, 2) over denominators. With one division, equal means are equal."""
-        return _fractions(self, query_count, np.ascontiguousarray(counts, np.int64))
-
-    def weights(self, query_count: int, counts: np.ndarray) -> np.ndarray:
-        """What each cloud's forward and backward sum are multiplied by, as (clouds, 2)."""
-        numerators, denominators = self.fractions(query_count, counts)
-        return numerators / denominators[:, None]
-
     def combine(self, query_count: int, counts: np.ndarray, sums: np.ndarray) -> np.ndarray:
-        """The distances, from each cloud's forward and backward sum."""
-        numerators, denominators = self.fractions(query_count, counts)
-        return (sums[:, 0] * numerators[:, 0] + sums[:, 1] * numerators[:, 1]) / denominators
-
-
-@kernel
-def _fractions(objective: Objective, query_count: int, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    numerators = np.empty((len(counts), 2))
-    denominators = np.empty(len(counts))
-    own = query_count if objective.forward and not objective.summed else 1
-    for place, count in enumerate(counts):
-        theirs = count if objective.backward and not objective.summed else 1
-        numerators[place, 0] = objective.forward * theirs
-        numerators[place, 1] = objective.backward * own
-        denominators[place] = theirs * own
-    return numerators, denominators
+        """The distances, from each cloud's forward and backward sum. With one division, equal means are equal."""
+        own = query_count if self.forward and not self.summed else 1
+        theirs = counts if self.backward and not self.summed else 1
+        return (sums[:, 0] * (self.forward * theirs) + sums[:, 1] * (self.backward * own)) / (own * theirs)
 
 
 def check_objective(metric: PointMetric, direction: Any, reduction: Any, max_distance: Any = None) -> Objective:

@@ -4,10 +4,7 @@ A bound comes in two parts: the way to the cloud's bounding box, which is exact,
 the second loses by the table's coarseness, and only the second by a ball's radius, since the first is convex.
 The points are up to RUN `chosen` blocks of `source`, which lie `stride` floats apart and are moved by `shift`.
 `chosen` goes on with as many numbers again, of blocks of `coming` that will be wanted next.
-
-Any corner gives a bound: its value less the way to it. In L1 the best of a cell's lies uphill, and a block's points
-mostly share their slope. So a look-up of its centre leaves the block a rounding bias for each axis, from 0 to 1, by
-which its points round to one corner each. Biases are laid out like blocks of points.
+Any corner of a cell gives a bound: its value less the way to it.
 """
 
 from typing import Any
@@ -48,11 +45,9 @@ from cloudindex.kernels.vector import (
     sqrt,
     store,
     store_whole,
-    total,
 )
 from cloudindex.kernels.words import as_floats, as_words, excess, high_product, load_words
 
-NEAREST = HALF, HALF, HALF  # The biases of level ground.
 LONGEST = np.float32(64_000)  # A table whose steps are more 64ths of its quantum than this bounds nothing.
 
 
@@ -96,11 +91,11 @@ def _take_block(points: Any, block: int) -> Any:
 
 
 @inline
-def choose_corners(shape: Point, axes: Any, block: Floats, biases: Point, l1: bool) -> Any:
-    """For a block's points, moved into the box: their corners' offsets, the ways there, and the moves."""
+def choose_corners(shape: Point, axes: Any, block: Floats, l1: bool) -> Any:
+    """For a block's points, moved into the box: their nearest corners' offsets, the ways there, and the moves."""
     ax, ay, az = axes
     (u, dx), (v, dy), (w, dz) = clamp(ax, load(block, 0)), clamp(ay, load(block, 16)), clamp(az, load(block, 32))
-    i, j, k = floor(u + biases[0]), floor(v + biases[1]), floor(w + biases[2])
+    i, j, k = floor(u + HALF), floor(v + HALF), floor(w + HALF)
     if l1:
         way = muladd(absolute(u - i), ax[1], muladd(absolute(v - j), ay[1], absolute(w - k) * az[1]))
     else:
@@ -118,29 +113,12 @@ def corner_bounds(table: Integers, size: int, box: Any, points: Any, l1: bool, o
     quantum, shape, axes = boxed_axes(table, size, shift, box)
     offsets = scratch(np.uint32, 256)
     for block in range(blocks):
-        corners, to_corner, to_box = choose_corners(shape, axes, _take_block(points, block), NEAREST, l1)
+        corners, to_corner, to_box = choose_corners(shape, axes, _take_block(points, block), l1)
         store_whole(offsets, block * LANES, corners)
         store(inside, block * LANES, to_corner)
         store(outside, block * LANES, to_box)
     for at in range(0, blocks * LANES, LANES):
         store(inside, at, corners_at(table, offsets, at) * quantum - load(inside, at))
-
-
-@helper
-def corner_sums(table: Any, size: int, box: Any, points: Any, biases: Any, out: Any) -> None:
-    """In L1: each block's sum of the second part, from the corners that its `biases` choose."""
-    chosen, blocks, shift = points[2:5]
-    quantum, shape, axes = boxed_axes(table, size, shift, box)
-    offsets, ways = scratch(np.uint32, 256), scratch(np.float32, 256)
-    for block in range(blocks):
-        own = advance(biases, (chosen[block] >> 4) * 32 + chosen[block])
-        corners, way, _ = choose_corners(shape, axes, _take_block(points, block), (own[0], own[16], own[32]), True)
-        store_whole(offsets, block * LANES, corners)
-        store(ways, block * LANES, way)
-    for at in range(0, blocks * LANES, LANES):
-        store(ways, at, muladd(corners_at(table, offsets, at), -quantum, load(ways, at)))
-    for block in range(blocks):
-        out[block] = -total(minimum(load(ways, block * LANES), 0))
 
 
 @inline
@@ -188,28 +166,8 @@ def _ways_of(ways: Integers, block: int) -> Any:
     return advance(ways, 96 * block), advance(ways, 96 * block + 32), advance(ways, 96 * block + 64)
 
 
-@inline
-def _bias(upper: Any, every: Any, slope: Any) -> Any:
-    """From the sums of a cell's four upper corners and of all eight. `slope` is that of one quantum in one step."""
-    rise = as_floats(upper + upper + 1024 - every) - 1024
-    return minimum(maximum(muladd(rise, slope * np.float32(1 / 8), HALF), 0), 0.99)
-
-
-@inline
-def _store_biases(edges: Any, quantum: Any, axes: Any, biases: Floats) -> None:
-    a, b, c, d = edges
-    tops = (a >> 8) + (b >> 8) + (c >> 8) + (d >> 8)
-    along_b, along_c, along_d = (b & 255) + (b >> 8), (c & 255) + (c >> 8), (d & 255) + (d >> 8)
-    every = (a & 255) + (a >> 8) + along_b + along_c + along_d
-    store(biases, 0, _bias(along_c + along_d, every, quantum * axes[0][2]))
-    store(biases, 16, _bias(along_b + along_d, every, quantum * axes[1][2]))
-    store(biases, 32, _bias(tops, every, quantum * axes[2][2]))
-
-
 @helper
-def _cone_bounds(
-    table: Integers, size: int, box: Any, points: Any, biases: Any, outside: Floats, inside: Floats
-) -> None:
+def _cone_bounds(table: Integers, size: int, box: Any, points: Any, outside: Floats, inside: Floats) -> None:
     """In L1: the most that a corner's value exceeds the way to it, in words that count 64ths of a quantum."""
     blocks, shift = points[3:5]
     quantum, shape, axes = boxed_axes(table, size, shift, box)
@@ -234,8 +192,6 @@ def _cone_bounds(
         a, b, c, d = edges_at(table, shape, offsets, block * LANES)
         near, far = _better(_along_edge(a, z), _along_edge(b, z), y), _better(_along_edge(c, z), _along_edge(d, z), y)
         store(inside, block * LANES, as_floats(_better(near, far, x)) * unit)
-        if biases[1]:
-            _store_biases((a, b, c, d), quantum, axes, advance(biases[0], block * 48))
 
 
 @helper
@@ -258,14 +214,9 @@ def _square_bounds(table: Integers, size: int, box: Any, points: Any, outside: F
 
 
 @inline
-def cell_bounds(
-    table: Integers, size: int, box: Any, points: Any, biases: Any, l1: bool, outside: Floats, inside: Floats
-) -> None:
-    """Like `corner_bounds`, from all eight corners of each point's cell. The table has under 65,536 bytes.
-
-    `biases` is (where L1 leaves them, whether they are wanted).
-    """
+def cell_bounds(table: Integers, size: int, box: Any, points: Any, l1: bool, outside: Floats, inside: Floats) -> None:
+    """Like `corner_bounds`, from all eight corners of each point's cell. The table has under 65,536 bytes."""
     if l1:
-        _cone_bounds(table, size, box, points, biases, outside, inside)
+        _cone_bounds(table, size, box, points, outside, inside)
     else:
         _square_bounds(table, size, box, points, outside, inside)

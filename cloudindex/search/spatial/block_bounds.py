@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.metric import PointMetric
-from cloudindex.distance.tree import BLOCK
-from cloudindex.hashing.table import HALF, PARTIAL, SHAPE, START, STEP, joined
-from cloudindex.hashing.table_bounds import cell_bounds, corner_bounds, corner_sums
+from cloudindex.hashing.table import PARTIAL, SHAPE, START, STEP, joined
+from cloudindex.hashing.table_bounds import cell_bounds, corner_bounds
 from cloudindex.kernels.jit import helper, inline
-from cloudindex.kernels.memory import advance, data, pointer, scratch
+from cloudindex.kernels.memory import advance, pointer, scratch
 from cloudindex.kernels.types import Floats, Integers, Lanes, Point
 from cloudindex.kernels.vector import LANES, load, maximum, minimum, muladd, reciprocal, spread, store, total, widen
 from cloudindex.search.spatial.layout import (
@@ -26,7 +25,6 @@ from cloudindex.search.spatial.layout import (
 # Covers the float32 rounding in a bound's own arithmetic, relative to the bound.
 ROUNDING_MARGIN = 1 - 1e-5
 VERY_FINE = 60_000  # In a table of more bytes, one corner bounds nearly as well as eight.
-PARTS = 5  # Floats that are noted for each block: two parts of a bound, and three biases.
 
 
 @inline
@@ -40,13 +38,13 @@ def extent_of(sketch: int) -> float:
 
 
 @inline
-def point_rounding(query: int, cloud: int) -> float:
+def slack_between(query: int, cloud: int) -> float:
     """How far float32 arithmetic between the clouds of two sketches can move a point's distance."""
     return 2.0**-20 * (extent_of(query) + extent_of(cloud)) + 1e-18
 
 
 @helper
-def _table_bounds(target: Any, points: Any, biases: Any, l1: bool, outside: Floats, inside: Floats) -> None:
+def _table_bounds(target: Any, points: Any, l1: bool, outside: Floats, inside: Floats) -> None:
     """The two parts of the bounds for up to RUN blocks of points or rows of balls, as in `hashing.table_bounds`.
 
     `target` is (its sketch, its tables, the slack for rounding).
@@ -56,15 +54,13 @@ def _table_bounds(target: Any, points: Any, biases: Any, l1: bool, outside: Floa
     others = scratch(np.float32, 256)
     if size > VERY_FINE:
         corner_bounds(pointer(table, np.uint8), size, box, points, l1, outside, inside)
-        for at in range(0, points[3] * BLOCK * biases[1], LANES):
-            store(biases[0], at, spread(HALF))
     else:
-        cell_bounds(pointer(table, np.uint8), size, box, points, biases, l1, outside, inside)
+        cell_bounds(pointer(table, np.uint8), size, box, points, l1, outside, inside)
     if pointer(table, np.float32)[PARTIAL] != 0:
         for at in range(0, points[3] * LANES, LANES):
             # Stray points may lie on the way to a grid that leaves them out.
             store(others, at, load(inside, at) * ROUNDING_MARGIN - load(outside, at) * (2 - ROUNDING_MARGIN))
-        cell_bounds(pointer(coarse, np.uint8), COARSE_SIZE, box, points, biases, l1, outside, inside)
+        cell_bounds(pointer(coarse, np.uint8), COARSE_SIZE, box, points, l1, outside, inside)
         for at in range(0, points[3] * LANES, LANES):
             store(inside, at, maximum(load(others, at) - load(outside, at), load(inside, at)))
 
@@ -90,23 +86,6 @@ def _truncated_ball_bounds(outside: Lanes, inside: Lanes, radius: Lanes, slack: 
     return in_units(minimum(centre, reach) * kept, metric)
 
 
-@inline
-def block_bounds_of(sums: np.ndarray, parts: np.ndarray, side: int) -> Any:
-    """Each block's bound on its summed distance, the two parts of its centre's bound, and its biases.
-
-    `sums` is (sides, blocks), and `parts` is (sides, PARTS, blocks). Both have space for whole rows of balls.
-    """
-    most = sums.shape[1]
-    own = advance(data(parts), side * PARTS * most)
-    return advance(data(sums), side * most), own, advance(own, most), advance(own, 2 * most)
-
-
-@inline
-def has_biases(target: Any, metric: PointMetric) -> bool:
-    """Whether points are looked up by their block's biases, which gives only their sum, and so no truncation."""
-    return metric.is_l1 and metric.cutoff == np.inf and pointer(target[1][0], np.float32)[PARTIAL] == 0
-
-
 @helper
 def by_ball(
     handle: Integers,
@@ -114,13 +93,13 @@ def by_ball(
     target: Any,
     metric: PointMetric,
     per_block: Any,
-    with_biases: bool,
     to_box: float,
     coming: int,
     budget: float,
 ) -> float:
     """Bound each block by its ball. Returns the total, or a bound past `budget`.
 
+    `per_block` has room for whole rows of balls. It gets each block's bound, and the second part of its centre's.
     `to_box` is at most the summed distance from the balls' centres to the target's box. It speaks for the unseen ones.
     Meanwhile memory is fetched from `coming` on, for whoever reads next.
     """
@@ -128,8 +107,8 @@ def by_ball(
     count = handle[COUNT]
     result = 0.0
     slack = target[2]
-    chosen = scratch(np.int64, 16)
-    (sums, outside, inside, biases) = per_block
+    chosen, outside = scratch(np.int64, 16), scratch(np.float32, 128)
+    sums, inside = per_block
     for first in range(0, (count + 255) >> 8, 8):
         run = min(8, ((count + 255) >> 8) - first)
         subtotal = spread(np.float32(0))
@@ -137,14 +116,11 @@ def by_ball(
         for slot in range(run):
             chosen[slot] = chosen[run + slot] = first + slot
         points = balls, np.int64(BALLS_ROW), chosen, run, shift, pointer(coming, np.float32)
-        own = advance(biases, first * BLOCK), with_biases
-        _table_bounds(
-            target, points, own, metric.is_l1, advance(outside, first * LANES), advance(inside, first * LANES)
-        )
+        _table_bounds(target, points, metric.is_l1, outside, advance(inside, first * LANES))
         for row in range(first, first + run):
             radius = load(balls, row * BALLS_ROW + 48)
             at = row * LANES
-            beyond = load(outside, at)
+            beyond = load(outside, at - first * LANES)
             within = load(inside, at)
             sizes = ball_sizes(row, count, radius)
             if metric.cutoff < np.inf:
@@ -162,17 +138,9 @@ def by_ball(
 
 
 @inline
-def by_point(target: Any, points: Any, metric: PointMetric, per_block: Any, out: Any) -> None:
+def by_point(target: Any, points: Any, metric: PointMetric, out: Any) -> None:
     """Bounds on the summed distances of up to RUN full blocks."""
-    sketch, (table, size, _), slack = target
-    (_, beyond, _, biases) = per_block
-    (chosen, run) = points[2:4]
-    if has_biases(target, metric):
-        corner_sums(pointer(table, np.uint8), size, bounding_box(sketch), points, biases, out)
-        for slot in range(run):  # In L1 the parts add up, so the centre can speak for the way to the box.
-            out[slot] = (beyond[chosen[slot]] * LANES + out[slot]) * ROUNDING_MARGIN - LANES * slack
-    else:
-        outside, inside = scratch(np.float32, 256), scratch(np.float32, 256)
-        _table_bounds(target, points, (biases, np.bool_(False)), metric.is_l1, outside, inside)
-        for slot in range(run):
-            out[slot] = total(_bounds(load(outside, slot * LANES), load(inside, slot * LANES), slack, metric))
+    outside, inside = scratch(np.float32, 256), scratch(np.float32, 256)
+    _table_bounds(target, points, metric.is_l1, outside, inside)
+    for slot in range(points[3]):
+        out[slot] = total(_bounds(load(outside, slot * LANES), load(inside, slot * LANES), target[2], metric))

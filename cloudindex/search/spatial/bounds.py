@@ -15,10 +15,10 @@ from cloudindex.distance.tree import BLOCK
 from cloudindex.distance.tree_search import WAVE, distance_sums
 from cloudindex.hashing.table import RUN
 from cloudindex.kernels.jit import as_int, helper, inline, kernel
-from cloudindex.kernels.memory import advance, data, next_task, pointer, prefetch, scratch
+from cloudindex.kernels.memory import advance, data, keep_alive, next_task, pointer, prefetch, scratch
 from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.vector import LANES, below, first_bit, load
-from cloudindex.search.spatial.block_bounds import PARTS, block_bounds_of, by_ball, by_point, has_biases, point_rounding
+from cloudindex.search.spatial.block_bounds import by_ball, by_point, slack_between
 from cloudindex.search.spatial.layout import (
     BALLS,
     BALLS_ROW,
@@ -28,9 +28,16 @@ from cloudindex.search.spatial.layout import (
     SKETCH,
     finest_tables,
     middle_tables,
-    most_points,
-    shift_between,
     tree_of,
+)
+from cloudindex.search.spatial.query import (
+    distance_of,
+    fill_handle,
+    metric_of,
+    most_blocks,
+    query_at,
+    shift_of,
+    weight_of,
 )
 
 BY_BALL, BY_POINT, EXACTLY = range(3)
@@ -90,7 +97,7 @@ def _tighten(
     tree: Any,
     target: Any,
     metric: PointMetric,
-    per_block: Any,
+    sums: Any,
     chosen: Any,
     size: int,
     exactly: bool,
@@ -98,7 +105,6 @@ def _tighten(
 ) -> float:
     """Raise the chosen blocks' bounds, point by point or exactly. Returns the gain, and stops past `budget`."""
     blocks, _, count = tree_of(handle)
-    sums = per_block[0]
     bounds = scratch(np.float64, 16)
     gain = 0.0
     step = WAVE if exactly else RUN
@@ -115,7 +121,7 @@ def _tighten(
             for slot in range(run):
                 gain += sums[own[slot]]
         else:
-            by_point(target, (blocks, np.int64(BLOCK), own, run, shift, blocks), metric, per_block, bounds)
+            by_point(target, (blocks, np.int64(BLOCK), own, run, shift, blocks), metric, bounds)
             for slot in range(run):
                 bound = bounds[slot]
                 before = sums[own[slot]]
@@ -127,101 +133,85 @@ def _tighten(
 
 
 @kernel
-def sketch_bounds(
-    counter: np.ndarray,
-    sketches: np.ndarray,
-    origins: np.ndarray,
-    rows: np.ndarray,
-    query: np.ndarray,
-    origin: np.ndarray,
-    metric: PointMetric,
-    budget: float,
-    out: np.ndarray,
-) -> None:
-    """Lower bounds on the summed forward distance, from sketches alone. A bound stops growing past `budget`."""
-    most = query[COUNT] // 16 + LANES
-    sums, parts = np.empty((1, most)), np.empty((1, PARTS, most), np.float32)
+def sketch_bounds(counter: np.ndarray, start: int, rows: np.ndarray, limit: float, out: np.ndarray) -> None:
+    """Lower bounds on the forward half of each distance, from sketches alone. A bound stops growing past `limit`.
+
+    Here and below, `start` is the address of the `Query`.
+    """
+    query, own = query_at(start), pointer(start, np.int64)
+    most, sketches = most_blocks(query, data(rows), 0), query.stored.sketches
+    sums, inside = np.empty(most), np.empty(most, np.float32)
     for first in tasks(counter, len(rows), 64):
         for place in range(first, min(first + 64, len(rows))):
-            row = rows[place]
-            coming = sketches[rows[min(place + 1, len(rows) - 1)]]
-            shift = shift_between(origins, row, origin, 1)
-            slack = point_rounding(query[SKETCH], sketches[row])
-            target = sketches[row], middle_tables(sketches[row]), slack
-            out[place] = by_ball(
-                data(query), shift, target, metric, block_bounds_of(sums, parts, 0), False, 0.0, coming, budget
+            row, coming = rows[place], sketches[rows[min(place + 1, len(rows) - 1)]]
+            shift, weight = shift_of(query, row, 0), weight_of(query, row, 0)
+            target = sketches[row], middle_tables(sketches[row]), slack_between(query.sketch, sketches[row])
+            per_block = data(sums), data(inside)
+            out[place, 0] = weight * by_ball(
+                own, shift, target, metric_of(query), per_block, 0.0, coming, limit / weight
             )
+    keep_alive((sums, inside))
 
 
 @kernel
 def measure_within(
     counter: np.ndarray,
-    handles: np.ndarray,
-    origins: np.ndarray,
-    query: np.ndarray,
-    origin: np.ndarray,
-    metric: PointMetric,
-    weights: np.ndarray,
+    start: int,
+    by_boxes: bool,
+    rows: np.ndarray,
+    addresses: np.ndarray,
     lower_bounds: np.ndarray,
     limits: np.ndarray,
-    by_boxes: bool,
     out: np.ndarray,
 ) -> None:
     """Each cloud's exact distance, or else a lower bound above its limit.
 
-    `weights` (clouds, 2) scale the forward and the backward sum, and `lower_bounds` are known bounds on these sums.
-    `by_boxes` says that the forward ones are those of `outlines`.
+    `lower_bounds` (clouds, 2) are known bounds on its two halves. `by_boxes` says that they are those of `outlines`.
     """
-    most = most_points(handles, query) // 16 + LANES
-    sums = np.empty((2, most))
-    parts = np.zeros((2, PARTS, most), np.float32)
-    chosen = np.zeros(most + RUN, np.int64)
-    totals, known = scratch(np.float64, 2), scratch(np.float64, 2)
+    query, own = query_at(start), pointer(start, np.int64)
+    metric, most = metric_of(query), most_blocks(query, data(rows), len(rows))
+    sums, inside, chosen = np.empty((2, most)), np.zeros((2, most), np.float32), np.zeros(most + RUN, np.int64)
+    cloud, totals, known = scratch(np.int64, 8), scratch(np.float64, 2), scratch(np.float64, 2)
     following = next_task(counter)
-    while following < len(handles):
-        place = following
-        following = next_task(counter)
-        cloud = advance(data(handles), place * handles.shape[1])
-        coming = advance(data(handles), min(following, len(handles) - 1) * handles.shape[1])
+    while following < len(rows):
+        place, following = following, next_task(counter)
+        row, coming = rows[place], advance(data(addresses), min(following, len(rows) - 1) * COUNT)
+        fill_handle(query, row, advance(data(addresses), place * COUNT), cloud)
         for line in (0, COARSE_AT):
             prefetch(pointer(coming[SKETCH], np.uint8), line)
-        slack = point_rounding(query[SKETCH], cloud[SKETCH])
-        limit = limits[place]
-        known[0], known[1] = weights[place, 0] * lower_bounds[place, 0], weights[place, 1] * lower_bounds[place, 1]
+        slack = slack_between(query.sketch, cloud[SKETCH])
+        limit = limits[place] * (1 + 1e-12)  # The halves are rounded apart, and a cloud at its limit must be measured.
+        known[0], known[1] = lower_bounds[place, 0], lower_bounds[place, 1]
         for step in range(len(PASSES)):
-            method = PASSES[step, 0]
-            side = PASSES[step, 1]
-            weight = weights[place, PASSES[step, 1]]
+            method, side = PASSES[step, 0], PASSES[step, 1]
+            weight = weight_of(query, row, side)
             if weight == 0:
                 continue
-            source, other = (cloud, data(query)) if side else (data(query), cloud)
-            per_block = block_bounds_of(sums, parts, side)
-            shift = shift_between(origins, place, origin, 1 - 2 * side)
-            target = (other[SKETCH], finest_tables(other), slack)
+            source, other = (cloud, own) if side else (own, cloud)
+            per_block = advance(data(sums), side * most), advance(data(inside), side * most)
+            shift, target = shift_of(query, row, side), (other[SKETCH], finest_tables(other), slack)
             # A little past the limit, so that a pass that stops early surely ends this loop too.
             budget = (limit * (1 + 1e-9) - known[1 - side]) / weight
             if method == BY_BALL:
                 for line in range(0, 8 * BALLS_ROW * side, LANES):
                     prefetch(pointer(cloud[BALLS], np.float32), line)
-                to_box = lower_bounds[place, 0] if by_boxes and not side else 0.0
+                to_box = lower_bounds[place, 0] / weight if by_boxes and not side else 0.0
                 ahead = cloud[BALLS] + 8 * 4 * BALLS_ROW if side else coming[FINE]
-                totals[side] = by_ball(
-                    source, shift, target, metric, per_block, has_biases(target, metric), to_box, ahead, budget
-                )
+                totals[side] = by_ball(source, shift, target, metric, per_block, to_box, ahead, budget)
             else:
-                size = _choose(source, per_block[2], method, PASSES[step, 2], PASSES[step, 3], data(chosen))
-                exactly = method == EXACTLY
-                budget = budget - totals[side]
+                size = _choose(source, per_block[1], method, PASSES[step, 2], PASSES[step, 3], data(chosen))
+                exactly, budget = method == EXACTLY, budget - totals[side]
                 totals[side] += _tighten(
-                    source, shift, tree_of(other), target, metric, per_block, data(chosen), size, exactly, budget
+                    source, shift, tree_of(other), target, metric, per_block[0], data(chosen), size, exactly, budget
                 )
             known[side] = max(known[side], weight * totals[side])
-            if known[0] + known[1] > limit:
+            out[place] = known[0] + known[1]
+            if out[place] > limit:
                 break
         else:
             for side in range(2):  # Added up afresh, so that the order of the passes leaves no trace.
-                known[side] = 0
-                for block in range(((cloud[COUNT] if side else query[COUNT]) + 15) >> 4 if weights[place, side] else 0):
-                    known[side] += sums[side, block]
-                known[side] *= weights[place, side]
-        out[place] = known[0] + known[1]
+                totals[side] = 0
+                for block in range(((cloud if side else own)[COUNT] + 15) >> 4 if weight_of(query, row, side) else 0):
+                    totals[side] += sums[side, block]
+            out[place] = distance_of(query, row, totals[0], totals[1])
+    keep_alive((sums, inside, chosen))

@@ -11,13 +11,14 @@ import numpy as np
 from cloudindex.base.metric import PointMetric
 from cloudindex.distance.blocks import NO_SHIFT
 from cloudindex.hashing.table import corners_at
-from cloudindex.hashing.table_bounds import NEAREST, boxed_axes, choose_corners
+from cloudindex.hashing.table_bounds import boxed_axes, choose_corners
 from cloudindex.kernels.jit import inline, kernel
 from cloudindex.kernels.memory import advance, pointer, prefetch, scratch
 from cloudindex.kernels.tasks import tasks
 from cloudindex.kernels.vector import LANES, load, maximum, muladd, spread, store, store_whole, total
 from cloudindex.search.spatial.block_bounds import ROUNDING_MARGIN, extent_of
-from cloudindex.search.spatial.layout import BALLS_ROW, FINE, FINE_SIZE, SKETCH, bounding_box, in_units, shift_between
+from cloudindex.search.spatial.layout import BALLS_ROW, bounding_box, in_units
+from cloudindex.search.spatial.query import metric_of, query_at, shift_of, weight_of
 
 BATCH = 64  # Clouds.
 TURN = 6  # Rows of balls.
@@ -42,7 +43,7 @@ def _gain(
     for row in range(rows):
         for line in range(4):
             prefetch(coming, row * BALLS_ROW + line * LANES)
-        corners, ways, _ = choose_corners(shape, axes, advance(balls, row * BALLS_ROW), NEAREST, metric.is_l1)
+        corners, ways, _ = choose_corners(shape, axes, advance(balls, row * BALLS_ROW), metric.is_l1)
         store_whole(offsets, row * LANES, corners)
         store(losses, row * LANES, muladd(ways + load(balls, row * BALLS_ROW + 48), ROUNDING_MARGIN - 2, -slack))
     for at in range(0, rows * LANES, LANES):
@@ -53,27 +54,15 @@ def _gain(
 
 @kernel
 def centre_bounds(
-    counter: np.ndarray,
-    balls: np.ndarray,
-    rows: np.ndarray,
-    counts: np.ndarray,
-    origins: np.ndarray,
-    rounding: np.ndarray,
-    query: np.ndarray,
-    origin: np.ndarray,
-    metric: PointMetric,
-    summed: bool,
-    limits: np.ndarray,
-    out: np.ndarray,
+    counter: np.ndarray, query_start: int, rows: np.ndarray, balls: np.ndarray, limits: np.ndarray, out: np.ndarray
 ) -> None:
     """Raise the backward halves of the outlines' bounds `out`, until their sums pass the `limits`.
 
     `balls` has the address of each row's balls. The query's fine table must hold all its points.
     """
-    table = pointer(query[FINE], np.uint8)
-    box = bounding_box(query[SKETCH])
-    grid = boxed_axes(table, query[FINE_SIZE], NO_SHIFT, box)
-    extent = extent_of(query[SKETCH])
+    query = query_at(query_start)
+    table, metric, extent = pointer(query.grids, np.uint8), metric_of(query), extent_of(query.sketch)
+    grid = boxed_axes(table, query.fine_size, NO_SHIFT, bounding_box(query.sketch))
     live, to_box, gains = scratch(np.int64, 64), scratch(np.float64, 64), scratch(np.float64, 64)
     for first in tasks(counter, len(rows), BATCH):
         size = min(BATCH, len(rows) - first)
@@ -90,11 +79,11 @@ def centre_bounds(
                 start = advance(pointer(balls[place, 0], np.float32), done * BALLS_ROW)
                 coming = pointer(balls[first + live[(slot + 2) % size if later else slot + 2], 0], np.float32)
                 coming = advance(coming, (done + later * TURN) * BALLS_ROW)
-                left = (counts[row] >> 8) - done
-                shift = shift_between(origins, row, origin, -1)
-                slack = 2.0**-20 * (extent + rounding[row, 0]) + 1e-18
+                left = (query.stored.counts[row] >> 8) - done
+                shift = shift_of(query, row, 1)
+                slack = 2.0**-20 * (extent + query.stored.rounding[2 * row]) + 1e-18
                 gains[own] += _gain(table, grid, shift, start, min(left, TURN), coming, slack, metric)
-                gain = gains[own] * ROUNDING_MARGIN / (1 if summed else counts[row])
+                gain = gains[own] * ROUNDING_MARGIN * weight_of(query, row, 1)
                 out[place, 1] = np.sqrt(to_box[own] ** 2 + gain**2) if metric.is_l2 else to_box[own] + gain
                 live[kept] = own
                 kept += (left > TURN) & (out[place, 0] + out[place, 1] <= limits[place])

@@ -8,7 +8,6 @@ from weakref import proxy
 
 import numpy as np
 
-from cloudindex.base.cached import cached_property
 from cloudindex.base.metric import PointMetric
 from cloudindex.hashing.table import PARTIAL
 from cloudindex.kernels.ahead import compile_ahead
@@ -131,16 +130,9 @@ class SpatialComparer(BoundedComparer):
         super().__init__(collection, rows, points, record := prepare(points, metric, seed, table), parameters)
         # Outlines and centres rely on the distance to a box being convex, which a truncated one is not.
         self._has_outlines = collection.is_local and not metric.is_truncated
-        self._origins = collection.column("origins")
         self._is_unrounded = self._stored.is_unrounded and record.is_exact
-        self._handle = record.handle
         own = *record.handle, *record.addresses[layout.COUNT :], addressof(self._stored.clouds)
         self._native = Query(*own, self._is_unrounded, *metric, *directions)
-
-    @cached_property
-    def _query(self) -> tuple[np.ndarray, np.ndarray, PointMetric]:
-        """As the kernels of bounds take it."""
-        return np.array(self._handle, np.int64), self._record["origins"][0], self.metric
 
     def _screens(self) -> tuple[bool, bool]:
         """Whether signatures come before the sketches, which suits whole shapes, and whether fine tables follow."""
@@ -213,16 +205,14 @@ class SpatialComparer(BoundedComparer):
 
     def lower_bounds(self, rows: np.ndarray, limit: float) -> np.ndarray:
         """From outlines, or else over a network from the sketches, which spares requests."""
+        start, threads = addressof(self._native), self.parameters.threads
         if self._has_outlines:
-            return outline_bounds(self.collection, rows, self._record, self.parameters, limit * 1.01)
-        out = np.zeros(len(rows))
-        scale = 1 if self.objective.summed else self.count
+            return outline_bounds(self.collection, rows, self._record, start, limit * 1.01, threads)
+        out = np.zeros((len(rows), 2))
         if self.objective.forward and not self.collection.is_local:
-            stored = self.collection.addresses("sketches"), self._origins
-            run_parallel(
-                self.parameters.threads, bounds.sketch_bounds, *stored, rows, *self._query, limit * scale * 1.01, out
-            )
-        return np.column_stack([out / scale, np.zeros(len(rows))])
+            self._stored.load("sketches")
+            run_parallel(threads, bounds.sketch_bounds, start, rows, limit * 1.01, out)
+        return out
 
     def measure_within(self, rows: np.ndarray, lower_bounds: np.ndarray, limits: np.ndarray) -> np.ndarray:
         """Exact distances of the clouds that no bound rules out."""
@@ -230,32 +220,20 @@ class SpatialComparer(BoundedComparer):
         if has_strays or not (self.objective.backward and self._has_outlines):
             return self._by_blocks(rows, lower_bounds, limits)
         raised = lower_bounds.copy()
-        parameters = self.parameters
-        shared = (
-            self.counts,
-            self._origins,
-            self.collection.column("rounding"),
-            *self._query,
-            parameters.objective.summed,
-        )
         for part, balls in self.batches(rows, ("balls",), 32 * PROOF_POINTS_A_CALL):
-            run_parallel(parameters.threads, centre_bounds, balls, rows[part], *shared, limits[part], raised[part])
+            clouds = rows[part], balls, limits[part], raised[part]
+            run_parallel(self.parameters.threads, centre_bounds, addressof(self._native), *clouds)
         out = raised[:, 0] + raised[:, 1]
         (remaining,) = (out <= limits).nonzero()
         out[remaining] = self._by_blocks(rows[remaining], raised.take(remaining, axis=0), limits[remaining])
         return out
 
     def _by_blocks(self, rows: np.ndarray, lower_bounds: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        out = np.empty(len(rows))
-        numerators, denominators = self.objective.fractions(self.count, self.counts[rows])
+        out, query = np.empty(len(rows)), (addressof(self._native), self._has_outlines)
         for part, addresses in self.batches(rows, layout.HANDLE, PROOF_POINTS_A_CALL):
-            stored = rows[part], self.counts, self._origins
-            handles, origins, weights = layout.describe_clouds(addresses, *stored, self.objective, self.count)
-            clouds = handles, origins, *self._query
-            sums = np.divide(lower_bounds[part], weights, out=np.zeros_like(weights), where=weights > 0)
-            known = numerators[part], sums, limits[part] * denominators[part] * (1 + 1e-12)
-            run_parallel(self.parameters.threads, bounds.measure_within, *clouds, *known, self._has_outlines, out[part])
-        return out / denominators
+            clouds = rows[part], addresses, lower_bounds[part], limits[part], out[part]
+            run_parallel(self.parameters.threads, bounds.measure_within, *query, *clouds)
+        return out
 
     def point_rounding(self, rows: np.ndarray) -> np.ndarray:
         out = np.zeros(len(rows))
@@ -264,5 +242,6 @@ class SpatialComparer(BoundedComparer):
         return out
 
     def precise_pair(self, row: int) -> tuple[np.ndarray, np.ndarray]:
-        query, cloud = (restore(own, 3, about=self._query[1]) for own in (self._record, self.collection.record(row)))
+        origin = self._record["origins"][0]
+        query, cloud = (restore(own, 3, about=origin) for own in (self._record, self.collection.record(row)))
         return query, cloud

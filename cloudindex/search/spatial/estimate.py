@@ -159,13 +159,15 @@ def _estimate(
 def estimate_all(counter: int, arguments: int) -> int:
     """Estimates and their variances. The request's draws are (2, samples, 2)."""
     request = request_at(arguments)
-    buffer = np.empty(2 * most_blocks(request), np.float32)
+    if not request.count:
+        return 1
+    query, own = query_at(request.query), pointer(request.query, np.int64)
+    buffer = np.empty(2 * most_blocks(query, request.rows, request.count), np.float32)
     cloud = scratch(np.int64, 8)
     claims = tasks(counter, 1 << 62, 1)
     claimed = next(claims)
     while claimed < request.count:
         place, claimed = claimed, next(claims)  # One ahead, so that a thread fetches its own next cloud.
-        query, own = query_at(request.query), pointer(request.query, np.int64)
         row, samples, metric = request.rows[place], request.samples, metric_of(query)
         load_handle(request, min(claimed, request.count - 1), cloud)
         following = cloud[BALLS]

@@ -11,10 +11,9 @@ import numpy as np
 from numba.extending import register_jitable
 
 from cloudindex.base.metric import PointMetric
-from cloudindex.distance.objective import Objective
 from cloudindex.distance.tree import BLOCK, group_count
 from cloudindex.hashing.table import DITHER, PARTIAL, by_cell, by_corner
-from cloudindex.kernels.jit import inline, kernel
+from cloudindex.kernels.jit import inline
 from cloudindex.kernels.memory import data, pointer, scratch
 from cloudindex.kernels.types import Floats, Integers, Lanes, Point
 from cloudindex.kernels.vector import LANES, lane_numbers, load, load4, maximum, minimum, muladd, store
@@ -73,40 +72,6 @@ def row_counts(counts: np.ndarray) -> dict[str, Any]:
         "balls": (blocks + 15) // 16,
         "grids": fine_rows(counts),
     }
-
-
-@kernel
-def describe_clouds(
-    addresses: np.ndarray,
-    rows: np.ndarray,
-    counts: np.ndarray,
-    origins: np.ndarray,
-    objective: Objective,
-    own_count: int,
-) -> Any:
-    """The handles and origins of some rows, and the weights of their two sums."""
-    handles = np.empty((len(rows), FINE_SIZE + 1), np.int64)
-    own = np.empty((len(rows), 3))
-    weights = np.empty((len(rows), 2))
-    for place, row in enumerate(rows):
-        for field in range(COUNT):
-            handles[place, field] = addresses[place, field]
-        handles[place, COUNT], handles[place, FINE_SIZE] = counts[row], fine_rows(counts[row]) * 64
-        own[place, 0], own[place, 1], own[place, 2] = origins[row, 0], origins[row, 1], origins[row, 2]
-        weights[place, 0], weights[place, 1] = (
-            objective.forward / (1 if objective.summed else own_count),
-            objective.backward / (1 if objective.summed else counts[row]),
-        )
-    return handles, own, weights
-
-
-@inline
-def most_points(handles: np.ndarray, query: np.ndarray) -> int:
-    """The most points that the query or any of the clouds has."""
-    most = query[COUNT]
-    for place in range(len(handles)):
-        most = max(most, handles[place, COUNT])
-    return most
 
 
 @inline
@@ -171,13 +136,3 @@ def ball_sizes(row: int, count: int, like: Lanes) -> Any:
 def in_units(distances: Lanes, metric: PointMetric) -> Any:
     """Unsquared distances in the metric's own units, up to its cutoff."""
     return minimum(distances * distances if metric.is_squared else distances, metric.cutoff)
-
-
-@inline
-def shift_between(origins: np.ndarray, row: int, origin: np.ndarray, sign: int) -> Any:
-    """What moves the query into a stored cloud's frame (sign 1), or the cloud into the query's (-1)."""
-    return (
-        np.float32(sign * (origin[0] - origins[row, 0])),
-        np.float32(sign * (origin[1] - origins[row, 1])),
-        np.float32(sign * (origin[2] - origins[row, 2])),
-    )

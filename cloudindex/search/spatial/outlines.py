@@ -11,7 +11,6 @@ import numpy as np
 
 from cloudindex.base.cloud import Record
 from cloudindex.base.metric import PointMetric
-from cloudindex.distance.objective import Objective
 from cloudindex.kernels.jit import as_int, inline, kernel
 from cloudindex.kernels.memory import address, advance, aligned, data, pointer, prefetch, scratch
 from cloudindex.kernels.tasks import tasks
@@ -19,17 +18,9 @@ from cloudindex.kernels.threads import run_parallel
 from cloudindex.kernels.vector import LANES, if_below, load, maximum, minimum, muladd, spread, sqrt, store, total
 from cloudindex.search.collection import Collection
 from cloudindex.search.lazy_rows import LazyRows
-from cloudindex.search.parameters import SearchParameters
 from cloudindex.search.spatial.block_bounds import ROUNDING_MARGIN
-from cloudindex.search.spatial.layout import (
-    BALLS_ROW,
-    PROBE_START,
-    PROBE_UNIT,
-    ball_sizes,
-    bounding_box,
-    in_units,
-    shift_between,
-)
+from cloudindex.search.spatial.layout import BALLS_ROW, PROBE_START, PROBE_UNIT, ball_sizes, bounding_box, in_units
+from cloudindex.search.spatial.query import metric_of, query_at, shift_of
 
 SLICES = 6 * LANES  # For each axis, 16 centroids and then their shares of the points.
 REACH = 6
@@ -102,29 +93,20 @@ def _beyond_box(slices: Any, shift: Any, box: Any, slack: Any, metric: PointMetr
 
 @kernel
 def _outline_bounds(
-    counter: np.ndarray,
-    boxes: np.ndarray,
-    slices: np.ndarray,
-    origins: np.ndarray,
-    counts: np.ndarray,
-    rows: np.ndarray,
-    query: Any,
-    objective: Objective,
-    limit: float,
-    out: np.ndarray,
+    counter: np.ndarray, start: int, own: Any, stored: Any, rows: np.ndarray, limit: float, out: np.ndarray
 ) -> None:
-    own_box, own_slices, origin, own_count = query
-    metric, forward, backward, summed = objective
+    query, (own_box, own_slices), (boxes, slices) = query_at(start), own, stored
+    metric, forward, backward, summed = metric_of(query), query.forward, query.backward, query.summed
     remaining, slacks = scratch(np.int64, 264), scratch(np.float32, 264)
     for first in tasks(counter, len(rows), STRIDE):
         count = 0
         for place in range(first, min(first + STRIDE, len(rows))):
             box = advance(data(boxes), BOX * rows[place])
-            shift = shift_between(origins, rows[place], origin, 1)
+            shift = shift_of(query, rows[place], 0)
             # Float32 has rounded the boxes, the centroids and the shift.
             slack = np.float32(2.0**-20) * (box[REACH] + own_box[0, REACH])
             mean = _beyond_box(data(own_slices), shift, box, slack, metric) if forward else 0.0
-            out[place, 0] = mean * (own_count if summed else 1)
+            out[place, 0] = mean * (query.count if summed else 1)
             out[place, 1] = 0
             remaining[count] = place
             slacks[count] = slack
@@ -134,9 +116,9 @@ def _outline_bounds(
                 prefetch(data(slices), rows[remaining[min(slot + 6, count - 1)]] * SLICES + line)
             row = rows[remaining[slot]]
             theirs = advance(data(slices), row * SLICES)
-            shift = shift_between(origins, row, origin, -1)
+            shift = shift_of(query, row, 1)
             mean = _beyond_box(theirs, shift, data(own_box), slacks[slot], metric)
-            out[remaining[slot], 1] = mean * (counts[row] if summed else 1)
+            out[remaining[slot], 1] = mean * (query.stored.counts[row] if summed else 1)
 
 
 def _empty_outlines(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -144,21 +126,22 @@ def _empty_outlines(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def outline_bounds(
-    collection: Collection, rows: np.ndarray, query: Record, parameters: SearchParameters, limit: float
+    collection: Collection, rows: np.ndarray, query: Record, start: int, limit: float, threads: int
 ) -> np.ndarray:
-    """Bounds (clouds, 2) on the two halves of each distance. Past `limit`, the forward one may stand alone."""
+    """Bounds (clouds, 2) on the two halves of each distance. Past `limit`, the forward one may stand alone.
+
+    The query comes as its record, and as the address of its `Query`.
+    """
     counts = collection.column("counts")
     own = _empty_outlines(1)
     out = np.empty((len(rows), 2))
 
     def fill(unknown: np.ndarray, *arrays: np.ndarray) -> None:
         for run, addresses in collection.batches(unknown, ("balls", "sketches")):
-            run_parallel(parameters.threads, _fill_outlines, addresses, unknown[run], counts, *arrays)
+            run_parallel(threads, _fill_outlines, addresses, unknown[run], counts, *arrays)
 
     stored = collection.derived("outlines", lambda: LazyRows(*_empty_outlines(len(counts)))).filled(rows, fill)
     addresses = np.array([[address(query["balls"]), address(query["sketches"])]])
     run_parallel(1, _fill_outlines, addresses, np.zeros(1, np.int64), query["counts"], *own)
-    clouds = *stored, collection.column("origins"), counts, rows
-    outline = *own, query["origins"][0], int(query["counts"][0])
-    run_parallel(parameters.threads, _outline_bounds, *clouds, outline, parameters.objective, limit, out)
+    run_parallel(threads, _outline_bounds, start, own, stored, rows, limit, out)
     return out

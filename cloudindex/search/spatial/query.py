@@ -99,27 +99,28 @@ def distance_of(query: Query, row: int, forward: float, backward: float) -> floa
     )
 
 
+@inline
+def fill_handle(query: Query, row: int, addresses: Integers, handle: Integers) -> None:
+    """Write a cloud's handle, from the addresses of its arrays."""
+    for field in range(COUNT):
+        handle[field] = addresses[field]
+    handle[COUNT], handle[FINE_SIZE] = query.stored.counts[row], fine_rows(query.stored.counts[row]) * 64
+
+
 @helper
 def load_handle(request: Request, place: int, handle: Integers) -> None:
-    """Write the handle of a request's cloud."""
-    stored, row = query_at(request.query).stored, request.rows[place]
-    start = (
-        advance(pointer(request.fetched, np.int64), COUNT * place)
-        if request.fetched
-        else advance(stored.handles, COUNT * row)
-    )
-    for field in range(COUNT):
-        handle[field] = start[field]
-    handle[COUNT], handle[FINE_SIZE] = stored.counts[row], fine_rows(stored.counts[row]) * 64
+    """The same for a request's cloud."""
+    query, row, fetched = query_at(request.query), request.rows[place], pointer(request.fetched, np.int64)
+    start = advance(fetched, COUNT * place) if request.fetched else advance(query.stored.handles, COUNT * row)
+    fill_handle(query, row, start, handle)
 
 
 @inline
-def most_blocks(request: Request) -> int:
-    """The most blocks that the query or any of a request's clouds has, with room to spare."""
-    most = 0
-    for place in range(request.count):
-        query = query_at(request.query)
-        most = max(most, max(query.count, query.stored.counts[request.rows[place]]))
+def most_blocks(query: Query, rows: Integers, count: int) -> int:
+    """The most blocks that the query or any of some clouds has, with room for a whole row of balls."""
+    most = query.count
+    for place in range(count):
+        most = max(most, query.stored.counts[rows[place]])
     return most // 16 + 16
 
 

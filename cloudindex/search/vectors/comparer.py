@@ -165,7 +165,7 @@ class VectorComparer(BoundedComparer):
         radii = view_at(addresses[2], (count,), np.float32)
         value = variance = 0.0
         times: Any
-        for side, weight in enumerate(self.objective.weights(self.count, np.array([count]))[0]):
+        for side, weight in enumerate(self.objective.combine(self.count, np.array([count]), np.eye(2))):
             if not weight:
                 continue
             # The way through a centre to a real point is never shorter than the true distance.
