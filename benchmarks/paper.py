@@ -14,7 +14,8 @@ from benchmarks import peers
 from benchmarks.build import peak_memory
 from benchmarks.common import collection, medians, one_core, table, timed
 from cloudindex.base.metric import L1
-from cloudindex.distance.crude import FAMILIES, Hashing, crude_distances
+from cloudindex.distance.crude import Hashing, crude_distances
+from cloudindex.hashing.families import FAMILIES
 from cloudindex.readers.folders.walk import walk
 
 Pairs = list[tuple[np.ndarray, np.ndarray]]

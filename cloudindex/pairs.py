@@ -22,12 +22,13 @@ from cloudindex.base.options import (
 )
 from cloudindex.base.types import CloudLike, Direction, Metric, Reduction
 from cloudindex.distance.approximate import approximate_neighbours, hashing_may_pay
-from cloudindex.distance.crude import FAMILIES, Hashing
+from cloudindex.distance.crude import Hashing
 from cloudindex.distance.estimate import EstimateOptions, estimate_sum
 from cloudindex.distance.exact import BlockedCloud, common_type, is_streamed, neighbours, summed_distance
 from cloudindex.distance.objective import Objective, check_objective
 from cloudindex.distance.tree_pairs import useful_threads
 from cloudindex.errors import ArgumentError, OptionError
+from cloudindex.hashing.families import FAMILIES
 from cloudindex.kernels.threads import thread_team
 from cloudindex.readers.base import ReadOptions
 from cloudindex.readers.door import Remarks

@@ -11,7 +11,7 @@ from cloudindex.base.metric import point_metric
 from cloudindex.base.options import check_integer
 from cloudindex.base.text import warn
 from cloudindex.base.types import Align, CloudLike, Direction, Metric, Reduction, Up
-from cloudindex.distance.exact import BlockedCloud, share_within
+from cloudindex.distance.exact import share_within
 from cloudindex.errors import ArgumentError
 from cloudindex.pairs import chamfer
 from cloudindex.readers.base import Cloud, ReadOptions
@@ -112,9 +112,7 @@ def register(
         transform, placed = (np.eye(4), cloud) if guess is None else (guess, transformed(cloud, guess))
         checked: Any = Cloud(query), Cloud(placed)
         distance = chamfer(*checked, metric=metric, direction=direction, reduction=reduction, max_distance=max_distance)
-        if not pointwise.is_truncated:
-            return Registration(transform, distance)
-        overlap = share_within(BlockedCloud(query, "fixed"), BlockedCloud(placed, "moving"), pointwise, 1)
+        overlap = share_within(query, placed, pointwise) if pointwise.is_truncated else None
         return Registration(transform, distance, overlap)
     from cloudindex.poses import pair  # Late, as is all of the search for poses.
 

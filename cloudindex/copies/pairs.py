@@ -101,8 +101,8 @@ def _links(sides: Sides, equal: dict[int, list[str]], b: str, found: SearchResul
         resampled = first_gap * (1 if searched is None else np.linalg.norm(searched[:3, 0])) ** power + second_gap
         is_listed = sides.parameters.radius is not None or distance <= resampled * NEAR_MISS**power
         fewest = min(first_count, second_count)
-        far = PAIRED_UP if fewest < FEWEST_POINTS else FAR if is_listed else widest_miss(fewest)
-        is_far = distance > resampled * far**power
+        far = FAR if is_listed else widest_miss(fewest)
+        is_far = distance > resampled * (PAIRED_UP if fewest < FEWEST_POINTS else far) ** power
         names = equal[row] if sides.is_across else equal[row][: bisect_left(equal[row], b)]
         own = [Link(a, b, distance, transform, SIMILAR if is_far else None) for a in names]
         links += own if is_listed else [link for link in own if link.ruled(sides).verdict != "similar"]

@@ -8,7 +8,7 @@ from cloudindex.base.cloud import SPATIAL, transformed
 from cloudindex.base.metric import L2
 from cloudindex.base.types import Verdict
 from cloudindex.copies.runs import find_runs
-from cloudindex.distance.exact import BlockedCloud, neighbours
+from cloudindex.distance.exact import nearest_in
 from cloudindex.distance.sampling import sampling_gap
 from cloudindex.distance.tree import build_tree
 from cloudindex.kernels.memory import address
@@ -55,10 +55,6 @@ def _distinct_sample(points: np.ndarray, most: int) -> np.ndarray:
     rng = np.random.default_rng(len(points))
     points = points[rng.permutation(len(points))[: 4 * most]]
     return points[np.sort(np.unique(points @ rng.normal(size=points.shape[1]), return_index=True)[1])[:most]]
-
-
-def _gaps(points: np.ndarray, other: np.ndarray) -> np.ndarray:
-    return neighbours(points, BlockedCloud(other, "a cloud"), L2, 1)[0]
 
 
 def _settled(moving: np.ndarray, fixed: np.ndarray, gap: float, is_free: np.ndarray) -> np.ndarray:
@@ -151,7 +147,7 @@ def judge(a: np.ndarray, b: np.ndarray, is_free: np.ndarray | None) -> Judgement
         return found  # One narrow column of three is the thickness of a sheet.
     units = np.where(spreads > (0 if is_free is None else FINEST * spreads.max()), spreads, spreads.max())
     if found.are_paired:
-        partners = second[neighbours(first, BlockedCloud(second, "a cloud"), L2, 1)[1]]
+        partners = second[nearest_in(first, second)[1]]
         agree = np.quantile(np.abs(first - partners) / units, 0.75, axis=0).max() <= NOISE
     else:  # A fitted pose is too rough for this.
         agree = is_free is not None or _judge(a / units, b / units, None).verdict != "similar"
@@ -171,7 +167,7 @@ def _judge(a: np.ndarray, b: np.ndarray, is_free: np.ndarray | None) -> Judgemen
     for side, (own, other) in enumerate(((first, b), (second, a))):
         # What the type itself rounds away grows with a point's distance from the origin.
         rounding = min(ROUNDING, TWIN_GAPS * gap) + precision * np.abs(own + centre / size).max(axis=1)
-        twins[side] = _gaps(own, other) <= rounding
+        twins[side] = nearest_in(own, other)[0] <= rounding
         if twins[side].mean() < TWINS and gap >= FINEST:
             break
     have_twins = min(map(np.mean, twins)) >= TWINS
@@ -183,7 +179,9 @@ def _judge(a: np.ndarray, b: np.ndarray, is_free: np.ndarray | None) -> Judgemen
     if is_free is not None and not have_twins and min(len(first), len(second)) >= FEWEST_POINTS:
         first = _settled(first, second, gap, is_free)
     most = int(MOST_UNEQUAL * min(len(first), len(second)))
-    first, second, gap = first[:most], second[:most], gap if len(second) <= most else sampling_gap(second[:most], L2)
+    if len(second) > most:
+        gap = sampling_gap(second[:most], L2)
+    first, second = first[:most], second[:most]
     test = _run_test(first, second, gap)
     are_paired = test.bias < -PAIRED
     if test.agree and are_paired and not have_twins and b.shape[1] <= SPATIAL:

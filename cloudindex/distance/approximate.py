@@ -9,7 +9,7 @@ from cloudindex.distance.brute_force import brute_force_neighbours
 from cloudindex.distance.crude import collide
 from cloudindex.distance.initial_bounds import initial_bounds
 from cloudindex.distance.wide_tree import MOST_AXES
-from cloudindex.hashing.pstable import collision_chance, stable_hash
+from cloudindex.hashing.families import collision_chance, stable_hash
 from cloudindex.kernels.memory import read_only
 
 WIDTH = 4.0  # Of a hash, in radii.

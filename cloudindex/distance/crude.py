@@ -8,14 +8,10 @@ import numpy as np
 from cloudindex.base.cloud import SPATIAL
 from cloudindex.base.metric import PointMetric
 from cloudindex.distance.initial_bounds import initial_bounds, row_distance
-from cloudindex.hashing.family import Family
-from cloudindex.hashing.grid import grid
-from cloudindex.hashing.pstable import embedded, pstable
-from cloudindex.hashing.simhash import simhash
+from cloudindex.hashing.families import Family
 from cloudindex.kernels.jit import inline, kernel
 from cloudindex.kernels.memory import read_only
 
-FAMILIES: dict[str, Family] = {"grid": grid, "pstable": pstable, "simhash": simhash, "embedded": embedded}
 MOST_LEVELS = 48
 STEP = 2.5  # From one scale to the next.
 # The share of the crude total that must still be colliding for another level. In few dimensions samples are cheap.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.cloud import SPATIAL, as_cloud, check_shape
-from cloudindex.base.metric import PointMetric
+from cloudindex.base.metric import L2, PointMetric
 from cloudindex.distance.brute_force import brute_force_neighbours
 from cloudindex.distance.tree import build_tree, build_trees
 from cloudindex.distance.tree_pairs import tree_distances, tree_neighbours, useful_threads
@@ -106,6 +106,11 @@ def neighbours(points: np.ndarray, b: BlockedCloud, metric: PointMetric, threads
     return distances, rows
 
 
+def nearest_in(points: np.ndarray, other: np.ndarray, metric: PointMetric = L2) -> tuple[np.ndarray, np.ndarray]:
+    """The same for a cloud in memory, on one thread."""
+    return neighbours(points, BlockedCloud(other, "a cloud"), metric, 1)
+
+
 def block_distances(
     a: BlockedCloud, b: BlockedCloud, metric: PointMetric, threads: int
 ) -> Iterator[tuple[slice, Any, np.ndarray]]:
@@ -134,7 +139,7 @@ def summed_distance(
     return result
 
 
-def share_within(a: BlockedCloud, b: BlockedCloud, metric: PointMetric, threads: int) -> float:
+def share_within(a: np.ndarray, b: np.ndarray, metric: PointMetric, threads: int = 1) -> float:
     """The share of `a`'s points that are no further from `b` than the metric's cutoff."""
-    blocks = block_distances(a, b, metric, threads)
-    return sum(int(np.count_nonzero(distances <= metric.cutoff)) for _, _, distances in blocks) / len(a)
+    ((_, _, distances),) = block_distances(BlockedCloud(a, "a cloud"), BlockedCloud(b, "a cloud"), metric, threads)
+    return int(np.count_nonzero(distances <= metric.cutoff)) / len(a)

@@ -8,7 +8,7 @@ from cloudindex.base.cloud import SPATIAL
 from cloudindex.base.metric import L1, L2
 from cloudindex.distance.brute_force import brute_force_neighbours, search_pairs
 from cloudindex.distance.lanes import length_between
-from cloudindex.hashing.grid import cell_keys, draw_grid
+from cloudindex.hashing.families import cell_keys, draw_grid
 from cloudindex.kernels.jit import as_int, inline, inner_kernel, kernel
 from cloudindex.kernels.memory import advance, data
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cloudindex.base.cloud import Mesh
+from cloudindex.distance.lanes import in_lanes
 from cloudindex.distance.tree import BLOCK, GROUP, build_tree
 from cloudindex.kernels.jit import inline, inner_kernel
 from cloudindex.kernels.memory import advance, data, scratch
@@ -54,11 +55,11 @@ class Surface:
         self.mesh = Mesh(mesh.vertices, mesh.triangles[kept])
         self.corners, self.areas = corners[kept], areas[kept]
         self.normals = normals[kept] / (2 * self.areas[:, None])
-        blocks = _in_lanes(np.hstack([self.corners.reshape(-1, 9), self.normals]))
+        blocks = in_lanes(np.hstack([self.corners.reshape(-1, 9), self.normals]), LANES)
         blocks = blocks.reshape(-1, 4, 3, LANES)
-        levels = [_in_lanes(np.hstack([blocks[:, :3].min(axis=(1, 3)), blocks[:, :3].max(axis=(1, 3))]))]
+        levels = [in_lanes(np.hstack([blocks[:, :3].min(axis=(1, 3)), blocks[:, :3].max(axis=(1, 3))]), LANES)]
         while len(last := levels[-1]) > 1:
-            levels.append(_in_lanes(np.hstack([last[:, :3].min(axis=2), last[:, 3:].max(axis=2)])))
+            levels.append(in_lanes(np.hstack([last[:, :3].min(axis=2), last[:, 3:].max(axis=2)]), LANES))
         self.tree = blocks, np.concatenate(levels), np.array([len(blocks), *map(len, levels)])
 
     def nearest(self, points: np.ndarray) -> Nearest:
@@ -69,12 +70,6 @@ class Surface:
             run = slice(start, start + POINTS_A_CALL)
             find_nearest(self.tree, points[run], offsets[run], triangles[run])
         return Nearest(np.linalg.norm(offsets, axis=1), offsets, np.minimum(triangles, len(self.areas) - 1))
-
-
-def _in_lanes(rows: np.ndarray) -> np.ndarray:
-    """Rows in groups of 16, as (groups, columns, 16). The last row fills the last group."""
-    padded = np.pad(rows, ((0, -len(rows) % LANES), (0, 0)), "edge")
-    return np.ascontiguousarray(padded.reshape(-1, LANES, rows.shape[1]).mT)
 
 
 @inline

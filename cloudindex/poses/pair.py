@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cloudindex.base.cloud import transformed
-from cloudindex.base.metric import L2
-from cloudindex.distance.exact import BlockedCloud, neighbours
+from cloudindex.distance.exact import nearest_in
 from cloudindex.distance.objective import Objective
 from cloudindex.kernels.vector import LANES
 from cloudindex.poses.comparer import PosedComparer
@@ -83,16 +82,12 @@ def _turn_of(transform: np.ndarray) -> float:
     return float(np.arccos(np.clip((matrix.trace() - 1) / 2, -1, 1))) if np.linalg.det(matrix) > 0 else 4.0
 
 
-def _gaps(points: np.ndarray, other: np.ndarray) -> np.ndarray:
-    return neighbours(points, BlockedCloud(other, "a cloud"), L2, 1)[0]
-
-
 def _fit_alike(fixed: np.ndarray, moving: np.ndarray, objective: Objective, *transforms: np.ndarray) -> bool:
     """Whether chance explains the second's excess in each direction, also in fourth powers, which show a feature."""
     pairs = [(fixed, transformed(moving, transform)) for transform in transforms]
     for side in np.flatnonzero([objective.forward, objective.backward]):
         gaps = np.array(
-            [_gaps(pair[side][:: len(pair[side]) // COMPARED + 1], pair[1 - side]) for pair in pairs], float
+            [nearest_in(pair[side][:: len(pair[side]) // COMPARED + 1], pair[1 - side])[0] for pair in pairs], float
         )
         best, other = np.minimum(gaps / (min(STRAY * np.median(gaps, axis=1).max(), objective.metric.reach) or 1), 1)
         for excess in other - best, other**4 - best**4:
@@ -109,7 +104,7 @@ def can_slide(fixed: np.ndarray, placed: np.ndarray, parameters: SearchParameter
     assert parameters.alignment
     pair = [np.pad(own[:: len(own) // COMPARED + 1], ((0, 0), (0, 3 - own.shape[1]))) for own in (fixed, placed)]
     pair = [
-        own[_gaps(own[:, : other.shape[1]], other) <= parameters.objective.metric.reach]
+        own[nearest_in(own[:, : other.shape[1]], other)[0] <= parameters.objective.metric.reach]
         for own, other in zip(pair, (placed, fixed), strict=True)
     ]
     if min(map(len, pair)) < 10 * LANES or fixed.shape[1] < 2:
@@ -125,7 +120,7 @@ def can_slide(fixed: np.ndarray, placed: np.ndarray, parameters: SearchParameter
     )
     if np.median(flatness) < 0.5:  # It is no surface, or else it fills the plane in which it lies.
         return any(plane)
-    met = neighbours(points, BlockedCloud(others - np.float32(CELL / 2), "a cloud"), L2, 1)[1]
+    met = nearest_in(points, others - np.float32(CELL / 2))[1]
     signs = np.sign(np.einsum("pa,pa->p", normals, their_normals[met]))[:, None]
     is_free = parameters.alignment.free_parameters(stored=False)[:SCALE] > 0
     own, theirs, level = (

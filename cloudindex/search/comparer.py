@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from cloudindex.base.cloud import Record
-from cloudindex.base.metric import L2
-from cloudindex.distance.exact import BlockedCloud, neighbours, share_within, summed_distance
+from cloudindex.distance.exact import BlockedCloud, nearest_in, share_within, summed_distance
 from cloudindex.kernels.jit import inline, kernel
 from cloudindex.search.collection import Collection
 from cloudindex.search.parameters import SearchParameters
@@ -121,11 +120,8 @@ class Comparer(ABC):
         """The share of the query's points within the cutoff of each measured row, or None if there is no cutoff."""
         if not self.metric.is_truncated:
             return None
-        shares = np.empty(len(rows))
-        for place, row in enumerate(rows.tolist()):
-            query, cloud = (BlockedCloud(points, "a cloud") for points in self.precise_pair(row))
-            shares[place] = share_within(query, cloud, self.metric, self.parameters.threads)
-        return shares
+        pairs = map(self.precise_pair, rows.tolist())
+        return np.array([share_within(*pair, self.metric, self.parameters.threads) for pair in pairs])
 
     def point_rounding(self, rows: np.ndarray) -> np.ndarray:
         """How far float32 may move one point's unsquared distance, for each cloud."""
@@ -191,7 +187,7 @@ class Comparer(ABC):
         pair = self.precise_pair(row)
         precise = not self._single and len(self.collection.record(row)["residuals"])
         for side, wanted in enumerate((self.objective.forward, self.objective.backward)):
-            nearest = neighbours(pair[side], BlockedCloud(pair[1 - side], "a cloud"), L2, 1)[1]
+            nearest = nearest_in(pair[side], pair[1 - side])[1]
             if wanted and np.abs(pair[side] - pair[1 - side][nearest]).max() > SAME_POINT[bool(precise)]:
                 return False
         return True

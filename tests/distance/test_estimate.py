@@ -4,8 +4,9 @@ import pytest
 import cloudindex
 from cloudindex.base.metric import L1, point_metric
 from cloudindex.distance import crude
-from cloudindex.distance.crude import FAMILIES, Hashing, crude_distances
+from cloudindex.distance.crude import Hashing, crude_distances
 from cloudindex.distance.estimate import _stratified
+from cloudindex.hashing.families import FAMILIES
 from tests import reference
 from tests.reference import METRICS
 

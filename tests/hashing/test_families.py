@@ -3,8 +3,7 @@ import pytest
 
 from cloudindex.base.metric import L2
 from cloudindex.distance.brute_force import brute_force_neighbours
-from cloudindex.distance.crude import FAMILIES
-from cloudindex.hashing.pstable import collision_chance, stable_hash
+from cloudindex.hashing.families import FAMILIES, collision_chance, stable_hash
 from cloudindex.hashing.quantizer import groups, quantize
 
 

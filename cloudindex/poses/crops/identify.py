@@ -9,7 +9,7 @@ import numpy as np
 from cloudindex.base.cloud import transformed
 from cloudindex.base.metric import L2
 from cloudindex.base.text import warn
-from cloudindex.distance.exact import BlockedCloud, share_within
+from cloudindex.distance.exact import share_within
 from cloudindex.distance.objective import Objective
 from cloudindex.poses.comparer import PosedComparer
 from cloudindex.poses.crops.cost import Judged, costs_of, judge
@@ -69,14 +69,12 @@ def identify(
         judged.rows[best_poses].tolist(), costs[best_poses].tolist(), collection.ids, parameters.k
     )
     rows, transforms = judged.rows[best_poses[places]], judged.transforms[best_poses[places]]
-    own = BlockedCloud(scan - crop.origin, name)
+    own = scan - crop.origin
     models = (
         transformed(restore(collection.record(row), 3), moved)
         for row, moved in zip(rows.tolist(), transforms, strict=True)
     )
-    overlaps = [
-        share_within(own, BlockedCloud(model, "a model"), within_tolerance, parameters.threads) for model in models
-    ]
+    overlaps = [share_within(own, model, within_tolerance, parameters.threads) for model in models]
     transforms[:, :3, 3] += crop.origin
     return SearchResult(rows, costs, rows, costs, transforms, np.array(overlaps))
 

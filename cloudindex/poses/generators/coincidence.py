@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cloudindex.base.cached import cached_property
-from cloudindex.distance.exact import BlockedCloud, share_within
+from cloudindex.distance.exact import share_within
 from cloudindex.kernels.jit import kernel
 from cloudindex.kernels.memory import data, keep_alive, pointer, scratch
 from cloudindex.kernels.tasks import tasks
@@ -102,6 +102,6 @@ class Coincidence:
     def _is_within(self, row: int, pose: np.ndarray) -> bool:
         """Whether a cloud lies wholly on the query, or the query on it."""
         problem = self._problem
-        pair = [BlockedCloud(own, "a cloud") for own in (problem.bulk, problem.placed(row, pose))]
+        pair = problem.bulk, problem.placed(row, pose)
         metric = problem.parameters.objective.metric
-        return any(share_within(own, other, metric, 1) >= WHOLLY for own, other in (pair, pair[::-1]))
+        return any(share_within(own, other, metric) >= WHOLLY for own, other in (pair, pair[::-1]))
