@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from cloudindex.readers.files import read_cloud
     from cloudindex.registration import Registration, register
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Changes",
     "CloudIndexError",

@@ -131,7 +131,11 @@ def signature(function):
 
 
 def unpack_format(folder, version=1):
-    with tarfile.open(FIXTURES / f"format-{version}.tar.xz") as archive:
+    return unpack_fixture(folder, f"format-{version}")
+
+
+def unpack_fixture(folder, name):
+    with tarfile.open(FIXTURES / f"{name}.tar.xz") as archive:
         for member in archive:
             if member.isfile():
                 (folder / member.name).parent.mkdir(parents=True, exist_ok=True)

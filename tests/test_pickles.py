@@ -3,6 +3,7 @@
 import os
 import pickle
 
+import numpy as np
 import pytest
 
 import cloudindex
@@ -11,7 +12,7 @@ from tests.reference import FIXTURES, assert_top, unpack_format
 
 
 @pytest.mark.skipif(not os.path.isdir("/proc/self/cwd"), reason="the pickled index lies under /proc/self/cwd")
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0", "0.4.0"])
 def test_the_pickles_of_each_release(release, tmp_path, monkeypatch):
     monkeypatch.chdir(unpack_format(tmp_path))
     old = pickle.loads((FIXTURES / f"results-{release}.pickle").read_bytes())
@@ -37,6 +38,12 @@ def test_the_pickles_of_each_release(release, tmp_path, monkeypatch):
         scores = old["comparison"]
         assert scores.chamfer == pytest.approx(reference.chamfer(chair, index["mug/0000"], "l2"), rel=1e-5)
         assert scores.pairs["a/b"].f_score == scores.f_score and "mean of a" in repr(scores)
+    if release not in ("0.1.0", "0.2.0", "0.3.0"):
+        results, (report,) = old["results"], old["sweep"]
+        assert results.queries == ["chair", "mug"] and results[0] == matches and results.ids[1, 0] == "mug/0000"
+        assert np.array_equal(np.array(index.ids)[results.positions], results.ids)
+        assert report.settings == {"exact": True} and "exact=True" in repr(old["sweep"])
+        assert str(old["changes"]) == "1 added, 0 replaced, 0 removed"
 
 
 def test_a_pickled_call_of_pairwise():

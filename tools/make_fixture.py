@@ -1,11 +1,13 @@
-"""Writes the indexes of the current format version to tests/fixtures, with answers from SciPy.
+"""Writes the indexes that tests/fixtures lacks: those of the current format version, and one with a ledger.
 
-The fixture of a released version must never be written again.
+A fixture that was released must never be written again.
 """
 
 import json
 import tarfile
 import tempfile
+import zipfile
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +17,7 @@ import cloudindex
 from cloudindex.base.shapes import shape, shapes
 from cloudindex.store.manifest import FORMAT_VERSION
 
-TARGET = Path(__file__).parents[1] / f"tests/fixtures/format-{FORMAT_VERSION}.tar.xz"
+FIXTURES = Path(__file__).parents[1] / "tests/fixtures"
 
 
 def write(folder: Path, metric: str, dimension: int) -> None:
@@ -47,13 +49,37 @@ def write(folder: Path, metric: str, dimension: int) -> None:
     (folder / f"{name}.json").write_text(json.dumps({"ids": sorted(clouds), "searches": searches}))
 
 
+def write_format(folder: Path) -> None:
+    for metric, dimension in [("l1", 3), ("l2", 2), ("sqeuclidean", 6)]:
+        write(folder, metric, dimension)
+
+
+def write_with_ledger(folder: Path) -> None:
+    """An index beside its sources, a folder and a zip. It has skipped, left out, excluded and removed something."""
+    (source := folder / "clouds").mkdir()
+    chair, table, lamp, mug, car = (
+        shape(kind, 40, np.random.default_rng(0)) for kind in ["chair", "table", "lamp", "mug", "car"]
+    )
+    for name, points in {"chair": chair, "table": table, "draft": lamp, "stack": [lamp, mug]}.items():
+        np.save(source / name, points)
+    np.save(source / "chair_normals", chair / np.linalg.norm(chair, axis=1, keepdims=True))
+    (source / "broken.ply").write_text("ply")
+    with zipfile.ZipFile(folder / "more.zip", "x") as archive, archive.open("car.npy", "w") as entry:
+        np.save(entry, car)
+    index = cloudindex.build(source, folder / "index.zarr", exclude="draft")
+    index.add(folder / "more.zip")
+    index.add({"given": mug + 1})
+    index.remove("table")
+
+
 def main() -> None:
-    TARGET.parent.mkdir(exist_ok=True)
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(TARGET, "x:xz") as archive:
-        for metric, dimension in [("l1", 3), ("l2", 2), ("sqeuclidean", 6)]:
-            write(Path(folder), metric, dimension)
-        for path in sorted(Path(folder).iterdir()):
-            archive.add(path, path.name)
+    writers: dict[str, Callable[[Path], None]] = {f"format-{FORMAT_VERSION}": write_format, "ledger": write_with_ledger}
+    for name, fill in writers.items():
+        if not (target := FIXTURES / f"{name}.tar.xz").exists():
+            with tempfile.TemporaryDirectory() as folder, tarfile.open(target, "x:xz") as archive:
+                fill(Path(folder))
+                for path in sorted(Path(folder).iterdir()):
+                    archive.add(path, path.name)
 
 
 if __name__ == "__main__":

@@ -35,6 +35,10 @@ def main() -> None:
             results["posed"] = index.search(chair + 1, 1, align="rigid")
             results["registration"] = cloudindex.register(chair + 1, chair)
             results["comparison"] = cloudindex.compare({"a/b": chair}, {"a/b": mug}, threshold=0.1)
+        if hasattr(cloudindex, "sweep"):
+            results["results"] = index.search_many({"chair": chair, "mug": mug}, 3)
+            results["sweep"] = cloudindex.sweep(index, count=5, settings=[{"exact": True}])
+            results["changes"] = cloudindex.Changes(["new"], [], [])
         try:
             index["absent"]
         except cloudindex.CloudIndexError as error:

@@ -7,7 +7,7 @@ import zarr
 import cloudindex
 from cloudindex.index import snapshot_of
 from cloudindex.store import writer
-from tests.reference import blobs, unpack_format
+from tests.reference import assert_top, blobs, unpack_fixture, unpack_format
 
 
 @pytest.mark.parametrize("name", ["l1-3d", "l2-2d", "sqeuclidean-6d"])
@@ -24,6 +24,23 @@ def test_each_format_gives_its_recorded_answers(version, name, tmp_path):
                 assert matches.ids == case["ids"], step
                 np.testing.assert_allclose(matches.distances, case["distances"], rtol=1e-5)
         index.compact()
+
+
+def test_a_released_ledger_still_leads_to_its_files(tmp_path):
+    source = unpack_fixture(tmp_path, "ledger") / "clouds"
+    index = cloudindex.open(tmp_path / "index.zarr")
+    index.verify()
+    files = {"chair": source / "chair.npy", "car": tmp_path / "more.zip", "given": None}
+    files |= dict.fromkeys(["stack/0", "stack/1"], source / "stack.npy")
+    assert {name: index.path_of(name) for name in index} == files and list(index.skipped) == ["broken.ply"]
+    assert [row["names"] for row in snapshot_of(index).manifest.left_out] == [["chair_normals.npy"]]
+    chair, (lamp, mug) = np.load(source / "chair.npy"), np.load(source / "stack.npy")
+    clouds = {"chair": chair, "car": np.load(files["car"])["car"], "stack/0": lamp, "stack/1": mug, "given": mug + 1}
+    assert_top(index.search(chair, 5), clouds, chair, 5)
+    assert vars(index.sync()) == {"added": ["table"], "replaced": [], "removed": []}
+    np.save(source / "chair.npy", chair + 1)
+    (source / "table.npy").unlink()
+    assert vars(index.sync()) == {"added": [], "replaced": ["chair"], "removed": ["table"]}
 
 
 @pytest.mark.filterwarnings("error")
