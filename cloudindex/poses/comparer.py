@@ -181,6 +181,9 @@ class PosedComparer(Comparer):
         reach = stored_reach + self._record["rounding"][0, 0]
         return residual + reach * 2.0**-24 + (reach < 1e-9) * 1e-16
 
+    def restoring_error(self, row: int, points: np.ndarray) -> np.ndarray | float:
+        return self._problem.plain().restoring_error(row, points) if row in self._unmoved else 0.0
+
     def precise_pair(self, row: int) -> tuple[np.ndarray, np.ndarray]:
         if row in self._unmoved:
             return self._problem.plain().precise_pair(row)

@@ -17,6 +17,7 @@ from cloudindex.search.screen import ScreenStep
 TOLERANCE = 8e-6  # A distance that rounding may have moved by more than this share is measured again.
 # How far apart normalising may round two copies of a point, in float32 and in float64.
 SAME_POINT = 2.0**-21, 2.0**-36
+RESTORED = 2.0**-20  # Of the rounding in float32: the most that is left in what the store gives back.
 NO_KERNEL = 0, 0  # The first fields of a `Stage` that Python carries out.
 ROUND_SAMPLES, HASTY_SAMPLES = (48, 160, 2048), (32, 128, 2048)
 
@@ -180,15 +181,21 @@ class Comparer(ABC):
         """A measured distance, measured again if rounding may have moved it too far, or 0 for a copy."""
         if error > TOLERANCE * distance:
             distance = self.distance(*self.precise_pair(row))
-        return 0.0 if 0 < distance <= self.copy_distance() and self._is_copy(row) else distance
+        return 0.0 if 0 < distance <= max(self.copy_distance(), error * RESTORED) and self._is_copy(row) else distance
+
+    def restoring_error(self, row: int, points: np.ndarray) -> np.ndarray | float:
+        """How far apart storing may have put two copies of each of some points of a `precise_pair`."""
+        return 0.0
 
     def _is_copy(self, row: int) -> bool:
         """Whether every point that counts has a twin. A mean would hide the one point that moved."""
         pair = self.precise_pair(row)
         precise = not self._single and len(self.collection.record(row)["residuals"])
-        for side, wanted in enumerate((self.objective.forward, self.objective.backward)):
-            nearest = nearest_in(pair[side], pair[1 - side])[1]
-            if wanted and np.abs(pair[side] - pair[1 - side][nearest]).max() > SAME_POINT[bool(precise)]:
+        normalizing = SAME_POINT[bool(precise)] * self.parameters.normalized
+        for side in np.flatnonzero([self.objective.forward, self.objective.backward]):
+            own, other = pair[side], pair[1 - side]
+            gaps = np.abs(own - other[nearest_in(own, other)[1]]).max(axis=1)
+            if (gaps > normalizing + self.restoring_error(row, own)).any():
                 return False
         return True
 

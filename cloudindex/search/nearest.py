@@ -3,6 +3,7 @@
 import numpy as np
 
 from cloudindex.search import pipeline
+from cloudindex.search.candidates import DISTANCE_MARGIN
 from cloudindex.search.comparer import TOLERANCE, Comparer
 from cloudindex.search.result import TIE, SearchResult, empty_result, nearest_first
 from cloudindex.search.session import Session, take_steps
@@ -38,7 +39,7 @@ def finish(session: Session) -> SearchResult:
     """The k nearest of the measured clouds. A proof first adds every cloud that no bound rules out."""
     comparer, limit = session.comparer, session.state.limit
     rows, distances, errors = session.measured()
-    if comparer.parameters.exact or session.state.screen_failed:
+    if comparer.parameters.exact or session.state.screen_failed or _is_blurred(session):
         more, found = comparer.within(max(min(limit, comparer.parameters.reach), comparer.copy_distance()), rows)
         rows, distances = np.concatenate([rows, more]), np.concatenate([distances, found])
         errors = np.concatenate([errors, comparer.rounding_error(more, found)])
@@ -47,6 +48,22 @@ def finish(session: Session) -> SearchResult:
     ranked, findings = session.ranked(), session.findings()
     session.close()
     return SearchResult(rows, distances, *ranked, comparer.transforms(rows), comparer.overlaps(rows), findings)
+
+
+def _is_blurred(session: Session) -> bool:
+    """Whether float32, in which the screen works, has moved distances by more than the screen allows for.
+
+    That happens if a column lies far from the origin. One far point only widens the bounds, so some are measured again.
+    """
+    (rows, distances, errors), parameters = session.measured(), session.comparer.parameters
+    is_limited = parameters.alignment or parameters.candidates or parameters.rerank
+    if is_limited or not np.count_nonzero(errors > DISTANCE_MARGIN * distances):
+        return False
+    allowed = DISTANCE_MARGIN * np.median(session.values())
+    some = np.flatnonzero(errors > allowed)[: parameters.monitored]
+    return bool(
+        (np.abs(session.comparer.correct_rounding(rows[some], distances[some]) - distances[some]) > allowed).any()
+    )
 
 
 def range_search(comparer: Comparer, radius: float) -> SearchResult:

@@ -100,3 +100,20 @@ def test_the_kernels_that_are_compiled_ahead_are_those_of_a_search(tmp_path):
     before = list(estimate_all.signatures), list(measure_all.signatures)
     compile_last_stages()
     assert all(before) and before == (estimate_all.signatures, measure_all.signatures)
+
+
+@pytest.mark.parametrize("metric", ["l1", "l2", "sqeuclidean"])
+@pytest.mark.parametrize("place", [0, 5e6])
+def test_the_same_points_are_at_distance_0_from_any_origin(metric, place, path):
+    """A cloud's origin follows its median, so a few of its points, or repeats, have another."""
+    rng = np.random.default_rng(0)
+    clouds = {str(number): rng.random((5, 3)) + place for number in range(30)}
+    repeated = {name: points[[0] * 20 + [1, 2, 3, 4]] for name, points in clouds.items()}
+    index = cloudindex.build(clouds, path, metric=metric)
+    for name, points in clouds.items():
+        assert list(index.search(points[:1], None, radius=0, direction="forward")) == [(name, 0)]
+        moved = repeated[name].copy()
+        moved[-1, 0] += max(1e-12, 2 * np.spacing(place))
+        assert index.search(moved, 1).distances[0] > 0
+    assert sorted(index.duplicates(0, repeated)) == sorted((name, name, 0) for name in clouds)
+    assert not cloudindex.pairwise(clouds, repeated, metric=metric).diagonal().any()

@@ -2,6 +2,7 @@
 
 import csv
 from collections import defaultdict
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -22,7 +23,7 @@ from cloudindex.search.session import Session
 from cloudindex.search.spatial.layout import STRAY_SHARE
 from cloudindex.search.spatial.prepare import prepare
 from tests import reference
-from tests.reference import METRICS, SHARED, needs_shared
+from tests.reference import METRICS, SHARED, assert_top, needs_shared, top
 
 SIZE, QUERIES = 2400, 12
 
@@ -149,3 +150,35 @@ def test_modelnet40_against_its_published_answers(path):
         np.mean([matches.distances <= truth[name][-1] + 2e-7 for name, matches in zip(names, answers, strict=True)])
         >= 0.99
     )
+
+
+@pytest.mark.parametrize("options", [{}, {"reduction": "sum"}, {"max_distance": 2.0}])
+def test_a_column_far_from_the_origin_hides_no_neighbour(options, path):
+    """Float32 rounds these times to 128 s, and the tracks last about ten."""
+    rng = np.random.default_rng(0)
+    tracks = (rng.normal(size=(604, 60, 4)).cumsum(axis=1) * 0.05 + rng.random((604, 1, 4))) * [1, 1, 1, 10]
+    tracks[..., 3] += 1.7e9
+    clouds = {str(number): points for number, points in enumerate(tracks[4:])}
+    index = cloudindex.build(clouds, path, columns="all")
+    for query in tracks[:4]:
+        assert_top(index.search(query, **options), clouds, query, 10, **options)
+
+
+def test_nor_do_two_sites_far_apart(path):
+    rng = np.random.default_rng(0)
+    sites = rng.normal(size=(404, 2, 40, 3)) * 0.1 + rng.random((404, 2, 1, 3)) + np.array([0, 1e9])[:, None, None]
+    clouds = {str(number): points.reshape(-1, 3) for number, points in enumerate(sites[4:])}
+    index = cloudindex.build(clouds, path)
+    for query in sites[:4].reshape(4, -1, 3):
+        found = index.search(query)
+        assert found.ids == top(clouds, query, 10)[0]
+
+
+def test_one_far_point_calls_for_no_proof(path):
+    rng = np.random.default_rng(0)
+    clouds = {name: points * 1.1 for name, points in shapes(600, 200, seed=0)}
+    query = np.vstack([clouds["chair/0000"] + rng.normal(0, 0.01, (200, 3)), [1e9, 0, 0]]).astype(float)
+    with mock.patch.object(BoundedComparer, "within") as proof:
+        found = cloudindex.build(clouds, path).search(query, max_distance=0.5)
+    assert_top(found, clouds, query, 10, max_distance=0.5)
+    proof.assert_not_called()

@@ -35,6 +35,7 @@ from cloudindex.search.state import Request
 POINTS_A_CALL = 8_000_000
 PROOF_POINTS_A_CALL = 16_000_000  # Most clouds are ruled out early.
 SIGNATURES_A_CALL, SKETCHES_A_CALL = 10_000_000, 200_000
+LAST_DIGIT = 2.0**-47  # Of an offset that is kept in two float32.
 
 
 def table_rows(points: int, metric: PointMetric, exact: bool) -> int:
@@ -245,3 +246,8 @@ class SpatialComparer(BoundedComparer):
         origin = self._record["origins"][0]
         query, cloud = (restore(own, 3, about=origin) for own in (self._record, self.collection.record(row)))
         return query, cloud
+
+    def restoring_error(self, row: int, points: np.ndarray) -> np.ndarray:
+        """Each cloud keeps the leading digits of a point's offset from its own origin."""
+        theirs = self.collection.column("origins")[row] - self._record["origins"][0]
+        return LAST_DIGIT * (np.abs(points).max(axis=1) + np.abs(points - theirs).max(axis=1))
