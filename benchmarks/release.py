@@ -36,7 +36,7 @@ RUNS = {
     "build": 5,
     "open": 50,
     "new process": 7,
-    "first process": 1,
+    "first process": 3,
 }
 WARMING = {
     "search": 200,

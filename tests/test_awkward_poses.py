@@ -224,3 +224,14 @@ def test_a_roundish_shape_is_placed_though_its_density_has_turned_its_axes():
         fixed, moving = rng.choice(dense, 3000, replace=False, p=chances / chances.sum()), moved(home, rng)
         right += error(cloudindex.register(fixed, moving), moving, home) < 0.05
     assert right >= 87  # Principal axes alone place about 83.
+
+
+def test_a_noisy_copy_of_a_sphere_meets_its_own_points():
+    """Every turn fits the surface, and noise spoils the closest pairs. Only the moments of all points tell the pose."""
+    rng = np.random.default_rng(0)
+    for _ in range(4):
+        sphere = rng.normal(size=(4000, 3))
+        sphere /= np.linalg.norm(sphere, axis=1, keepdims=True)
+        noisy = sphere + rng.normal(0, 0.003, sphere.shape)
+        found = cloudindex.register(sphere, moved(noisy, rng), metric="l2")
+        assert found.distance < 1.02 * reference.chamfer(sphere, noisy, "l2")
