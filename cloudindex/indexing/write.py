@@ -102,9 +102,10 @@ def _tasks(options: WriteOptions, root: Path, files: list[FileEntry]) -> Iterato
     """The work on some files, in pieces that any thread may take."""
 
     def whole_files(run: list[tuple[FileEntry, File]]) -> Prepared:
-        own = Tally()
-        clouds = [cloud for file in run for cloud in _clouds(options, root, *file, own)]
-        return [options.record(*cloud) for cloud in clouds], own, len(run)
+        records, own, count = list[Record](), Tally(), len(run)
+        while run:  # A file's memory is let go at once, and so serves the next while it is still in the CPU's cache.
+            records += (options.record(*cloud) for cloud in _clouds(options, root, *run.pop(0), own))
+        return records, own, count
 
     def part_of_stack(run: list[tuple[str, np.ndarray]], own: Tally, done: int) -> Prepared:
         return [options.record(*cloud) for cloud in run], own, done
