@@ -59,6 +59,21 @@ def test_a_scan_in_its_own_units_finds_its_model_in_a_normalised_index(scene, tm
         assert matches.ids[0].startswith(name if name.startswith(DISTINCT) else name.partition("/")[0]), name
 
 
+@pytest.mark.parametrize("seed", [1, 28, 35])
+def test_a_scan_ends_on_the_faces_of_the_boards_that_it_shows(seed, scene, tmp_path, monkeypatch):
+    monkeypatch.setattr(plans, "PLACED", 40)  # So that these few are placed as quickly as those of a large index.
+    rng = np.random.default_rng(seed)
+    surface = rng.permutation(shape("chair", 200_000, rng))
+    view, models = depth_view(surface[8192:], rng), {**dict(list(scene[0].items())[:40]), "own": surface[:8192]}
+    index = cloudindex.build(models, tmp_path / "index", normalize="sphere")
+    move = np.array([[0.6, 0.8, 0], [-0.8, 0.6, 0], [0, 0, 1]]) * 450
+    scan = view @ move
+    (match,) = index.search(scan, 1, direction="forward", align="upright", scale=True)
+    radius = np.linalg.norm(scan - scan.mean(axis=0), axis=1).max()
+    assert match.id == "own"
+    assert match.distance * radius < 1.03 * reference.chamfer(scan, models["own"] @ move, direction="forward")
+
+
 def test_a_glance_at_a_large_collection_keeps_the_source(scene, standing, monkeypatch):
     monkeypatch.setattr(plans, "QUICKLY_PLACED", 60)
     monkeypatch.setattr(plans, "PLACED", 10)

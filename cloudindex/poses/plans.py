@@ -146,7 +146,8 @@ def for_part(problem: Problem, depth: int, outlines: Sequence[np.ndarray] = ()) 
         stages=[
             Stage(ROUGH, (second, *likely) if depth > 1 else (second,), SAMPLED * length),
             Stage(ROUGH, (Perturbations(problem, placing.axes, BOARD_SHIFT), symmetries), SAMPLED * length / 2),
-            Stage(CLOSE, (Perturbations(problem, placing.axes, SLIGHT_SHIFT),) * (depth > 1)),
+            # A round of shifts mends one axis, and a pose may lie on the wrong faces along two.
+            Stage(CLOSE, (Perturbations(problem, placing.axes, SLIGHT_SHIFT if depth > 1 else BOARD_SHIFT),)),
         ],
         finishers=(symmetries.settled,),
     )
