@@ -136,6 +136,8 @@ def for_part(problem: Problem, depth: int, outlines: Sequence[np.ndarray] = ()) 
     quick = (UPRIGHT_PLACING, [AsStored(problem)]) if is_upright else (QUICK_PLACING, likeliest)
     first = placing.placer(THOROUGH_PLACING, likeliest) if depth > 1 else placing.placer(*quick)
     second = placing.placer(DEEP_PLACING if depth > 1 else _affordable_placing(clouds), likely)
+    # A round of shifts mends one axis, and a pose may lie on the wrong faces along two.
+    again = Perturbations(problem, placing.axes, BOARD_SHIFT, multiples=(1, -1))
     filters = [Filter(first.distances)]
     # In any rotation a glance takes a third of the time of a placing, and loses too many clouds.
     if isinstance(placing, QueryInClouds) and is_upright and clouds > 2 * QUICKLY_PLACED * length:
@@ -146,8 +148,7 @@ def for_part(problem: Problem, depth: int, outlines: Sequence[np.ndarray] = ()) 
         stages=[
             Stage(ROUGH, (second, *likely) if depth > 1 else (second,), SAMPLED * length),
             Stage(ROUGH, (Perturbations(problem, placing.axes, BOARD_SHIFT), symmetries), SAMPLED * length / 2),
-            # A round of shifts mends one axis, and a pose may lie on the wrong faces along two.
-            Stage(CLOSE, (Perturbations(problem, placing.axes, SLIGHT_SHIFT if depth > 1 else BOARD_SHIFT),)),
+            Stage(CLOSE, (Perturbations(problem, placing.axes, SLIGHT_SHIFT) if depth > 1 else again,)),
         ],
         finishers=(symmetries.settled,),
     )

@@ -227,10 +227,11 @@ class Perturbations:
     problem: Problem
     axes: np.ndarray
     share: float
+    multiples: tuple[float, ...] = (1, -1, 8 / 3, -8 / 3)
 
     def poses(self, rows: np.ndarray, best: np.ndarray) -> np.ndarray:
         is_free = np.arange(3) < self.problem.alignment.dimension
-        lengths = self.share * self.problem.size * np.array([1, -1, 8 / 3, -8 / 3])
+        lengths = self.share * self.problem.size * np.array(self.multiples)
         shifts = np.vstack([length * self.axes.T[is_free] * is_free for length in lengths])
         poses = best[:, :1].repeat(len(shifts), axis=1)
         poses[:, :, SHIFT:] += shifts
