@@ -99,7 +99,7 @@ class Index(Contents):
         k : int or None
             How many to return. Fewer come back if there are fewer. With `radius`, None means all within it.
         exact : bool
-            Prove that no nearer cloud was missed. It takes about ten times as long.
+            Prove that no nearer cloud was missed. It takes up to about ten times as long.
         candidates : int, optional
             Clouds that pass the screen and are estimated. By default the search chooses, as for the next two.
         samples : int, optional
